@@ -1,0 +1,54 @@
+/* A dynamical system as a sum of terms, each member with its own parameters. */
+#ifndef EK_SYSTEM_H
+#define EK_SYSTEM_H
+
+#include "base.h"
+
+typedef enum {
+    EK_LORENZ63,   /* parameters: sigma, rho, beta */
+    EK_LORENZ96,   /* parameters: forcing */
+    EK_LORENZ05,   /* parameters: forcing, h, b, c; shape: slow variables */
+    EK_MONOMIAL,   /* the paper's surrogate on a ring; shape: stencil half-width */
+    EK_POLYNOMIAL, /* see polynomial_kernel.h */
+    EK_FORCING,    /* parameters: one forcing for each variable */
+    EK_CONVNET,    /* see convnet_kernel.h */
+    EK_COMPILED    /* the user's function */
+} ek_term_kind;
+
+/* One member's tendency. x holds the state and then the known inputs. */
+typedef void (*ek_tendency)(double time, const double *x, const double *parameters, double *dxdt);
+
+typedef struct {
+    ek_term_kind kind;
+    ek_index parameters;
+    const int32_t *shape; /* sizes and tables, as the kind defines them */
+    ek_index scratch;     /* values of scratch space for each member */
+    ek_tendency function;
+} ek_term;
+
+typedef struct {
+    ek_index variables, inputs, terms;
+    const ek_term *term;
+    /* Parameter k of the terms, taken in order, is row source[k] of the members' parameters, or
+     * the constant fixed[k] if source[k] is negative. */
+    const int32_t *source;
+    const double *fixed;
+} ek_system;
+
+typedef struct {
+    const ek_system *system;
+    ek_index members;
+    const double *state, *parameters; /* in lanes */
+    double *result;                   /* in lanes; may be state */
+    double start, step;
+    ek_index steps; /* 0 asks for the tendency at start */
+    /* (2 steps + 1, inputs): the known inputs at every half step */
+    const double *inputs;
+} ek_integration;
+
+size_t ek_integrate_workspace(const ek_context *context, const ek_system *system);
+
+/* Classical fourth-order Runge-Kutta. A member that overflows affects no other. */
+void ek_integrate(const ek_context *context, const ek_integration *job, double *workspace);
+
+#endif

@@ -1,0 +1,21 @@
+/* Compiled once per instruction set, with EK_ISA and EK_WIDTH set by the build. */
+#include "linalg/product_kernel.h"
+#include "linalg/row_kernels.h"
+#include "models/runge_kutta_kernel.h"
+
+#define JOIN(a, b) a##b
+#define TABLE(isa) JOIN(ek_kernels_, isa)
+#define QUOTE(text) #text
+#define NAME(isa) QUOTE(isa)
+
+const ek_kernels TABLE(EK_ISA) = {
+    .name = NAME(EK_ISA),
+    .width = EK_WIDTH,
+    .product = product,
+    .combine = combine,
+    .dots = dots,
+    .moments = moments,
+    .rescale = rescale,
+    .clenshaw = clenshaw,
+    .integrate = integrate,
+};

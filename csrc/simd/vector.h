@@ -1,0 +1,53 @@
+/* A vector of EK_WIDTH doubles with ordinary arithmetic, for code compiled per instruction set. */
+#ifndef EK_VECTOR_H
+#define EK_VECTOR_H
+
+#include <math.h>
+
+#include "base.h"
+
+#if defined(__GNUC__) || defined(__clang__)
+typedef double vec __attribute__((vector_size(8 * EK_WIDTH)));
+typedef double unaligned __attribute__((vector_size(8 * EK_WIDTH), aligned(8), may_alias));
+#define LANE(v, k) ((v)[k])
+/* Inlined with constant sizes, a loop over an array of vectors unrolls into registers. */
+#define TEMPLATE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+#else
+#undef EK_WIDTH
+#define EK_WIDTH 1
+typedef double vec, unaligned;
+#define LANE(v, k) ((&(v))[k])
+#define TEMPLATE static __forceinline
+#define UNROLL
+#endif
+
+TEMPLATE vec splat(double x) { return x - (vec){0}; }
+TEMPLATE vec load(const double *from) { return *(const unaligned *)from; }
+TEMPLATE void store(double *to, vec v) { *(unaligned *)to = v; }
+
+TEMPLATE vec lane_sqrt(vec v)
+{
+    UNROLL for (int k = 0; k < EK_WIDTH; k++) LANE(v, k) = sqrt(LANE(v, k));
+    return v;
+}
+
+TEMPLATE double lane_sum(vec v)
+{
+    double lanes[EK_WIDTH];
+    UNROLL for (int k = 0; k < EK_WIDTH; k++) lanes[k] = LANE(v, k);
+    UNROLL for (int half = EK_WIDTH / 2; half > 0; half /= 2)
+    {
+        UNROLL for (int k = 0; k < half; k++) lanes[k] += lanes[k + half];
+    }
+    return lanes[0];
+}
+
+/* Ones in the lanes of [at, at + EK_WIDTH) that lie below count, and zeros in the others. */
+TEMPLATE vec lanes_below(ek_index count, ek_index at)
+{
+    static const double step[2 * EK_LANES] = {1, 1, 1, 1, 1, 1, 1, 1};
+    return load(step + EK_LANES - ek_max(0, ek_min(EK_LANES, count - at)));
+}
+
+#endif
