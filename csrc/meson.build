@@ -41,6 +41,7 @@ core_library = static_library(
   'analysis/ensemble.c',
   'analysis/etkf.c',
   'analysis/finite_size.c',
+  'analysis/ledger.c',
   'analysis/lensrf.c',
   'analysis/letkf.c',
   'analysis/local.c',

@@ -50,11 +50,11 @@ void ek_series_coefficients(const ek_series *series, ek_index stride, double *co
     for (ek_index k = 0; k <= last; k++)
         root[k] *= scale;
 
-    /* G (A + A^1/2)^-1 = A^-1/2 - A^-1: divide that series by G = middle + radius t. */
+    /* G (A + A^1/2)^-1 = I - A^-1/2: divide that series by G = middle + radius t. */
     const double per_radius = 2 / radius;
     above = gain[last] = 0;
     for (ek_index k = last; k > 0; k--) {
-        gain[k - 1] = (root[k] - inverse[k] - series->middle * gain[k]) * per_radius - above;
+        gain[k - 1] = -(root[k] + series->middle * gain[k]) * per_radius - above;
         above = gain[k];
     }
     inverse[0] /= 2;

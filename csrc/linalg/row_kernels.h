@@ -107,6 +107,23 @@ static void moments(const ek_rows *rows, ek_index members, double *mean, double 
     }
 }
 
+static void covariances(const ek_rows *rows, const double *others, ek_index members,
+                        const double *mean, const double *other_mean, double *out)
+{
+    const ek_index full = members / EK_WIDTH * EK_WIDTH;
+    const vec tail = lanes_below(members, full);
+    const double per_freedom = 1.0 / (double)(members - 1);
+    for (ek_index r = 0; r < rows->count; r++, others += rows->stride) {
+        const double *row = row_at(rows, r), a = mean[r], b = other_mean[r];
+        vec sum = splat(0);
+        if (full < members)
+            sum = (load(row + full) - a) * tail * (load(others + full) - b);
+        for (ek_index j = 0; j < full; j += EK_WIDTH)
+            sum += (load(row + j) - a) * (load(others + j) - b);
+        out[r] = lane_sum(sum) * per_freedom;
+    }
+}
+
 static void rescale(const ek_rows *shared, ek_index members, const double *centre,
                     const double *scale, const double *shift, double *out)
 {

@@ -37,6 +37,9 @@ struct ek_kernels {
     void (*dots)(const ek_rows *rows, const double *x, double *out);
     /* Over the first members columns of each row. */
     void (*moments)(const ek_rows *rows, ek_index members, double *mean, double *std);
+    /* Of each row with the same row of others, given their means. */
+    void (*covariances)(const ek_rows *rows, const double *others, ek_index members,
+                        const double *mean, const double *other_mean, double *out);
     /* out[r] = (rows[r] - centre[r]) scale[r] + shift[r] in the first members columns, and zero in
      * the rest. NULL stands for a centre or shift of 0, or a scale of 1. out is dense. */
     void (*rescale)(const ek_rows *rows, ek_index members, const double *centre,

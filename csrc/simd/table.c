@@ -15,6 +15,7 @@ const ek_kernels TABLE(EK_ISA) = {
     .combine = combine,
     .dots = dots,
     .moments = moments,
+    .covariances = covariances,
     .rescale = rescale,
     .clenshaw = clenshaw,
     .integrate = integrate,

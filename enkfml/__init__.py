@@ -1,0 +1,91 @@
+"""Learn the state of a dynamical system and its equations together, online, from sparse and
+noisy observations, with ensemble Kalman filters."""
+
+from pathlib import Path as _Path
+
+from enkfml import _native, analysis  # noqa: F401  _native first: it explains a missing core
+from enkfml.analysis.inflation import FiniteSize, Hybrid
+from enkfml.diagnostics import Diagnostics
+from enkfml.errors import DivergenceError, FilterWarning
+from enkfml.experiments.dynamics import Comparison, compare, lyapunov_spectrum, minimum_members
+from enkfml.experiments.sweep import best, sweep
+from enkfml.experiments.twin import Twin, simulate
+from enkfml.filters.enks import EnKS
+from enkfml.filters.ensrf import EnSRF
+from enkfml.filters.etkf import ETKF
+from enkfml.filters.filter import Filter
+from enkfml.filters.ienkf import IEnKF
+from enkfml.filters.ienks import IEnKS
+from enkfml.filters.lensrf import LEnSRF
+from enkfml.filters.letkf import LETKF
+from enkfml.grid import Grid
+from enkfml.io.checkpoint import load
+from enkfml.io.read import read_observations
+from enkfml.models.convnet import ConvNet
+from enkfml.models.flow import Flow
+from enkfml.models.local_forcing import LocalForcing
+from enkfml.models.lorenz import Lorenz05III, Lorenz63, Lorenz96
+from enkfml.models.model import Model
+from enkfml.models.monomial import Monomial
+from enkfml.models.polynomial import Polynomial
+from enkfml.models.stencil import Stencil
+from enkfml.models.user import ODE, Map
+from enkfml.observations import Batch, Observations
+from enkfml.priors import LogNormal, Normal, Uniform
+from enkfml.result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ETKF",
+    "LETKF",
+    "ODE",
+    "Batch",
+    "Comparison",
+    "ConvNet",
+    "Diagnostics",
+    "DivergenceError",
+    "EnKS",
+    "EnSRF",
+    "Filter",
+    "FilterWarning",
+    "FiniteSize",
+    "Flow",
+    "Grid",
+    "Hybrid",
+    "IEnKF",
+    "IEnKS",
+    "LEnSRF",
+    "LocalForcing",
+    "LogNormal",
+    "Lorenz05III",
+    "Lorenz63",
+    "Lorenz96",
+    "Map",
+    "Model",
+    "Monomial",
+    "Normal",
+    "Observations",
+    "Polynomial",
+    "Result",
+    "Stencil",
+    "Twin",
+    "Uniform",
+    "analysis",
+    "best",
+    "compare",
+    "get_include",
+    "load",
+    "lyapunov_spectrum",
+    "minimum_members",
+    "read_observations",
+    "simulate",
+    "sweep",
+]
+
+
+def get_include() -> str:
+    """The folder that holds enkfml.h, for building an extension against `enkfml.capi`."""
+    from importlib.resources import files
+
+    return str(_Path(str(files("enkfml") / "include" / "enkfml.h")).parent)

@@ -1,0 +1,127 @@
+"""Argument checks. Every message names the argument."""
+
+from __future__ import annotations
+
+import importlib
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from enkfml._types import Floats
+
+MAX_VARIABLES = 2**31 - 1
+MAX_MEMBERS = 10_000
+
+
+def integer(name: str, value: object, least: int, most: int = MAX_VARIABLES) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most:,}, not {int(value):,}")
+    return int(value)
+
+
+def number(name: str, value: Any) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value}")
+    return float(value)
+
+
+def positive(name: str, value: object) -> float:
+    result = number(name, value)
+    if result <= 0:
+        raise ValueError(f"{name} must be positive, not {value}")
+    return result
+
+
+def floats(name: str, value: Any) -> Floats:
+    """A C-ordered float64 array, which may be the argument itself. Masked entries become NaN."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.c_contiguous:
+        return value
+    try:
+        if hasattr(value, "to_numpy") and hasattr(value, "isna"):
+            kinds = {dtype.kind for dtype in np.atleast_1d(value.dtypes)}
+            value = value.to_numpy(dtype=float, na_value=np.nan) if kinds <= set("iufO") else "text"
+        array = np.ma.asarray(value)
+        if value is not None and array.dtype.kind in "iufbO":
+            return np.asarray(array.astype(np.float64).filled(np.nan), order="C")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers: {error}") from None
+    raise TypeError(
+        f"{name} must hold real numbers, not {'None' if value is None else array.dtype}"
+    )
+
+
+def finite(name: str, value: object) -> Floats:
+    array = floats(name, value)
+    # Two reductions, so that a large array needs no temporary of its own size.
+    if array.size and not (math.isfinite(array.min()) and math.isfinite(array.max())):
+        raise ValueError(f"{name} must be finite, but has NaN or infinite entries")
+    return array
+
+
+def spread_to(name: str, array: Floats, shape: tuple[int, ...]) -> Floats:
+    """A read-only view of the array, broadcast to shape."""
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
+
+
+def deviations(name: str, value: object, size: int) -> Floats:
+    """Standard deviations that may be zero: one number, or one for each of size variables."""
+    array = spread_to(name, finite(name, value), (size,)).copy()
+    if (array < 0).any():
+        raise ValueError(f"{name} must not be negative")
+    return array
+
+
+def ensemble(name: str, value: object) -> Floats:
+    array = finite(name, value)
+    if array.ndim != 2:
+        raise ValueError(f"{name} must have shape (members, variables), not {array.shape}")
+    if len(array) < 2:
+        raise ValueError(f"{name} must have at least 2 members, not {len(array)}")
+    return array
+
+
+def choice(name: str, value: object, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value
+
+
+def names(name: str, value: object) -> tuple[str, ...]:
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        raise TypeError(f"{name} must be a list of names, not {value!r}")
+    result = tuple(value)
+    if not all(isinstance(item, str) and item for item in result):
+        raise TypeError(f"{name} must hold non-empty strings, not {result!r}")
+    if len(set(result)) < len(result):
+        repeated = next(item for item in result if result.count(item) > 1)
+        raise ValueError(f"{name} has {repeated!r} twice")
+    return tuple(map(str, result))
+
+
+def listing(items: Sequence[str], most: int = 12) -> str:
+    return ", ".join(map(repr, items[:most])) + (", ..." if len(items) > most else "")
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Imports a package that an extra provides."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module.split('.')[0]}: install it with pip install 'enkfml[{extra}]'"
+        ) from error

@@ -1,0 +1,10 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: initializedcheck=False, auto_pickle=False, binding=False
+"""The compiled core, as one module so that the C library is linked once."""
+
+include "engine.pxi"
+include "ensemble.pxi"
+include "weights.pxi"
+include "local.pxi"
+include "system.pxi"
+include "ledger.pxi"

@@ -1,0 +1,166 @@
+# Ensembles in lanes, and what observations see of them.
+from libc.stdint cimport int32_t
+from libc.string cimport memcpy
+
+
+@cython.final
+cdef class Ensemble:
+    """One row per variable. values is the (rows, members) view without the padding.
+
+    Whoever writes to values must call update_moments.
+    """
+
+    cdef c.ek_ensemble z
+    cdef readonly Py_ssize_t rows, members
+    cdef readonly object values, moments, mean, std
+    cdef Py_ssize_t width
+
+    def __init__(self, Py_ssize_t rows, Py_ssize_t members):
+        require(rows >= 0 and members >= 1, "sizes")
+        self.rows, self.members, self.width = rows, members, c.ek_padded(members)
+        lanes = aligned_zeros(rows, self.width)
+        self.values = lanes[:, :members]
+        self.moments = np.zeros((2, rows))
+        self.mean, self.std = self.moments
+        self.z = c.ek_ensemble(rows, members, data(lanes), data(self.mean), data(self.std))
+
+    def __reduce__(self):
+        return Ensemble, (self.rows, self.members), (self.values, self.moments)
+
+    def __setstate__(self, state):
+        self.values[...], self.moments[...] = state
+
+    def write(self, Py_ssize_t first, const double[:, ::1] array not None):
+        """Sets the rows from first on to a (members, count) array."""
+        cdef Py_ssize_t count = array.shape[1]
+        require(array.shape[0] == self.members and 0 <= first <= self.rows - count, "shapes")
+        with nogil:
+            c.ek_pack(self.members, count, &array[0, 0], count, self.z.values + first * self.width)
+
+    def read(self, Py_ssize_t first, Py_ssize_t stop):
+        """A copy of the rows [first, stop) as a (members, count) array."""
+        require(0 <= first <= stop <= self.rows, "rows")
+        result = np.empty((self.members, stop - first))
+        cdef double *out = data(result)
+        with nogil:
+            c.ek_unpack(self.members, stop - first, self.z.values + first * self.width, out,
+                        stop - first)
+        return result
+
+    def copy_from(self, Ensemble other not None):
+        require(other.rows == self.rows and other.members == self.members, "ensembles")
+        if other is not self:
+            with nogil:
+                memcpy(self.z.values, other.z.values, self.rows * self.width * sizeof(double))
+                memcpy(self.z.mean, other.z.mean, 2 * self.rows * sizeof(double))
+
+    def copy(self):
+        result = Ensemble(self.rows, self.members)
+        result.copy_from(self)
+        return result
+
+    def update_moments(self, Engine engine not None):
+        """Returns whether every member is finite."""
+        cdef const c.ek_context *context = engine.ready()
+        cdef c.ek_status status
+        with nogil:
+            status = c.ek_update_moments(context, &self.z)
+        return status == c.EK_OK
+
+    def grew(self, const double[:, ::1] earlier not None, double factor):
+        """Whether any row's spread is more than factor times that in the earlier moments."""
+        require(earlier.shape[0] == 2 and earlier.shape[1] == self.rows, "rows")
+        cdef Py_ssize_t i
+        cdef bint grown = False
+        for i in range(self.rows):
+            grown |= self.z.std[i] > factor * earlier[1, i]
+        return grown
+
+    def inflate(self, Engine engine not None, const double[::1] factors not None):
+        require(factors.shape[0] == self.rows, "factors")
+        cdef const c.ek_context *context = engine.ready()
+        with nogil:
+            c.ek_inflate(context, &self.z, &factors[0])
+
+    def multiply(self, Engine engine not None, matrix):
+        """Replaces the anomalies by their product with a (members, members) matrix."""
+        padded = aligned_zeros(self.members, self.width)
+        padded[:, :self.members] = matrix
+        self.multiply_by(engine, data(padded))
+
+    cdef int multiply_by(self, Engine engine, const double *matrix) except -1:
+        cdef const c.ek_context *context = engine.ready()
+        cdef double *space = engine.workspace(c.ek_multiply_workspace(context, self.members))
+        cdef c.ek_status status
+        with nogil:
+            status = c.ek_multiply_rows(context, self.rows, self.members, self.z.values,
+                                        self.z.mean, matrix, self.z.mean, &self.z, space)
+        return check(status)
+
+    def free_directions(self, Engine engine not None, const int32_t[::1] rows not None):
+        """Orthonormal rows spanning the anomalies that are uncorrelated with the given rows."""
+        check_indices(rows, 0, self.rows)
+        basis = aligned_zeros(self.members, self.width)
+        cdef double *space = engine.workspace(c.ek_basis_workspace(self.members))
+        cdef Py_ssize_t rank = c.ek_split_basis(engine.context.kernels, &self.z, rows.shape[0],
+                                                &rows[0], data(basis), space)
+        return basis[:self.members - 1 - rank, :self.members]
+
+
+cdef int check_indices(const int32_t[::1] indices, Py_ssize_t low, Py_ssize_t stop) except -1:
+    cdef Py_ssize_t k
+    cdef int32_t least = low, most = low - 1
+    for k in range(indices.shape[0]):
+        least = min(least, indices[k])
+        most = max(most, indices[k])
+    return require(least >= low and most < stop, "indices")
+
+
+@cython.final
+cdef class Observed:
+    """Observations in units of their errors: Y, d, and the forecast that they were made from."""
+
+    cdef c.ek_observed y
+    cdef readonly object anomalies, innovations
+    # (2, count): the forecast's mean and spread. A new array each time, for the caller to keep.
+    cdef public object forecast
+    cdef object lanes, row
+    cdef Py_ssize_t capacity
+
+    def __init__(self, Py_ssize_t members):
+        require(members >= 2, "members")
+        self.y.members, self.y.count, self.capacity = members, -1, -1
+        self.resize(0)
+
+    def __reduce__(self):
+        return Observed, (self.y.members,)
+
+    cpdef resize(self, Py_ssize_t count):
+        require(count >= 0, "count")
+        if count > self.capacity:
+            self.lanes = aligned_zeros(count, c.ek_padded(self.y.members))
+            self.row = np.zeros(count)
+            self.y.anomalies, self.y.innovations = data(self.lanes), data(self.row)
+            self.capacity, self.y.count = count, -1
+        if count != self.y.count:
+            self.y.count = count
+            self.anomalies = self.lanes[:count, :self.y.members]
+            self.innovations = self.row[:count]
+
+    def observe(self, Engine engine not None, Ensemble ensemble not None,
+                const int32_t[::1] rows not None, const double[::1] values not None,
+                const double[::1] std not None):
+        """Observation j sees rows[j] of the ensemble."""
+        cdef Py_ssize_t j, count = rows.shape[0]
+        require(values.shape[0] == count == std.shape[0], "observations")
+        require(ensemble.members == self.y.members, "members")
+        check_indices(rows, 0, ensemble.rows)
+        self.resize(count)
+        self.forecast = np.empty((2, count))
+        cdef double[:, ::1] forecast = self.forecast
+        cdef const c.ek_context *context = engine.ready()
+        with nogil:
+            c.ek_observe(context, &ensemble.z, &rows[0], &values[0], &std[0], &self.y)
+            for j in range(count):
+                forecast[0, j] = ensemble.z.mean[rows[j]]
+                forecast[1, j] = ensemble.z.std[rows[j]]

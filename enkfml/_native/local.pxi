@@ -1,0 +1,110 @@
+# The local analyses.
+from libc.stdint cimport int64_t
+
+
+@cython.final
+cdef class Sparse:
+    """Compressed sparse rows, checked once so that C can trust them."""
+
+    cdef c.ek_sparse matrix
+    cdef readonly object start, index, value
+    cdef readonly Py_ssize_t columns
+
+    def __init__(self, start, index, value, Py_ssize_t columns):
+        self.start = np.ascontiguousarray(start, dtype=np.int64)
+        self.index = np.ascontiguousarray(index, dtype=np.int32)
+        self.value = np.ascontiguousarray(value, dtype=np.float64)
+        self.columns = columns
+        cdef const int64_t[::1] starts = self.start
+        cdef const int32_t[::1] indices = self.index
+        cdef const double[::1] values = self.value
+        cdef Py_ssize_t i, rows = starts.shape[0] - 1
+        require(rows >= 0 and starts[0] == 0, "row starts")
+        require(starts[rows] == indices.shape[0] == values.shape[0], "entries")
+        for i in range(rows):
+            require(starts[i] <= starts[i + 1], "row starts")
+        check_indices(indices, 0, columns)
+        self.matrix = c.ek_sparse(rows, &starts[0], &indices[0], &values[0])
+
+    def __reduce__(self):
+        return Sparse, (self.start, self.index, self.value, self.columns)
+
+    def take_columns(self, const int32_t[::1] columns not None):
+        """The matrix of these columns, which may repeat. Linear in the number of entries."""
+        check_indices(columns, 0, self.columns)
+        # The positions at which a column is wanted form a linked list.
+        cdef int32_t[::1] first = np.full(self.columns, -1, np.int32)
+        cdef int32_t[::1] following = np.empty(columns.shape[0], np.int32)
+        cdef int32_t[::1] copies = np.zeros(self.columns, np.int32)
+        cdef int32_t k
+        cdef int64_t i, entry, size = 0
+        for k in range(columns.shape[0] - 1, -1, -1):
+            following[k], first[columns[k]] = first[columns[k]], k
+            copies[columns[k]] += 1
+        for entry in range(self.matrix.start[self.matrix.rows]):
+            size += copies[self.matrix.index[entry]]
+        cdef int64_t[::1] start = np.zeros(self.matrix.rows + 1, np.int64)
+        cdef int32_t[::1] index = np.empty(size, np.int32)
+        cdef double[::1] value = np.empty(size)
+        size = 0
+        for i in range(self.matrix.rows):
+            for entry in range(self.matrix.start[i], self.matrix.start[i + 1]):
+                k = first[self.matrix.index[entry]]
+                while k >= 0:
+                    index[size], value[size] = k, self.matrix.value[entry]
+                    size, k = size + 1, following[k]
+            start[i + 1] = size
+        return Sparse(start.base, index.base, value.base, columns.shape[0])
+
+
+def local_analysis(Engine engine not None, Ensemble ensemble not None, Observed observed not None,
+                   bint by_domain, Sparse site_rows not None, const int32_t[::1] global_rows,
+                   double taper, Sparse neighbours not None, const int32_t[::1] source_site,
+                   const int32_t[::1] observed_row, const double[::1] observed_std, double deficit,
+                   Sparse operator=None, Sparse transpose=None, add_up=None):
+    """Updates the ensemble in place and returns the misfit. csrc/analysis/local.h has the terms.
+
+    add_up, if given, turns this process's share of the reduction into the total, in place.
+    """
+    cdef c.ek_local job
+    cdef Py_ssize_t count = observed.y.count, sources = neighbours.columns
+    require(observed.y.members == ensemble.members, "members")
+    require(site_rows.columns == ensemble.rows, "rows")
+    require(site_rows.matrix.rows == neighbours.matrix.rows, "sites")
+    check_indices(global_rows, 0, ensemble.rows)
+    job.operator_ = job.transpose = c.ek_sparse(0, NULL, NULL, NULL)
+    if operator is None:
+        require(sources == count, "observations")
+    else:
+        require(not by_domain and transpose is not None and sources <= ensemble.rows, "method")
+        require(operator.matrix.rows == count == transpose.columns, "observations")
+        require(operator.columns == sources == transpose.matrix.rows, "sources")
+        job.operator_, job.transpose = operator.matrix, transpose.matrix
+    if by_domain:
+        require(observed_row.shape[0] == count == observed_std.shape[0], "observations")
+        check_indices(observed_row, -1, ensemble.rows)
+    else:
+        require(source_site.shape[0] == sources, "sources")
+        check_indices(source_site, 0, neighbours.matrix.rows)
+
+    reduction = aligned_zeros(ensemble.members, ensemble.width)
+    job.method = c.EK_LETKF if by_domain else c.EK_LENSRF
+    job.ensemble, job.observed = ensemble.z, observed.y
+    job.site_rows, job.neighbours = site_rows.matrix, neighbours.matrix
+    job.globals, job.global_rows = global_rows.shape[0], &global_rows[0]
+    job.source_site, job.observed_row = &source_site[0], &observed_row[0]
+    job.observed_std, job.reduction = &observed_std[0], data(reduction)
+    job.taper, job.deficit = taper, deficit
+
+    cdef const c.ek_context *context = engine.ready()
+    cdef double *space = engine.workspace(c.ek_local_workspace(context, &job))
+    cdef c.ek_status status
+    with nogil:
+        status = c.ek_local_update(context, &job, space)
+    check(status)
+    if add_up is not None:
+        add_up(reduction)
+    with nogil:
+        status = c.ek_local_finish(context, &job, space)
+    check(status)
+    return job.misfit

@@ -1,0 +1,83 @@
+# The integrator.
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
+
+cdef dict term_kinds = {
+    "lorenz63": c.EK_LORENZ63,
+    "lorenz96": c.EK_LORENZ96,
+    "lorenz05": c.EK_LORENZ05,
+    "monomial": c.EK_MONOMIAL,
+    "polynomial": c.EK_POLYNOMIAL,
+    "forcing": c.EK_FORCING,
+    "convnet": c.EK_CONVNET,
+    "compiled": c.EK_COMPILED,
+}
+
+cdef enum:
+    # Variables times steps between two looks for Ctrl-C: a fraction of a second.
+    WORK_PER_CALL = 1 << 20
+
+
+def capsule_address(capsule):
+    return <uintptr_t>PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
+
+
+@cython.final
+cdef class System:
+    """A sum of compiled terms, each a (kind, parameters, shape, scratch, address) tuple."""
+
+    cdef c.ek_system system
+    cdef c.ek_term *terms
+    cdef tuple arguments
+    cdef Py_ssize_t free_parameters
+
+    def __init__(self, Py_ssize_t variables, Py_ssize_t inputs, terms, source, fixed):
+        cdef const int32_t[::1] shape, sources = source
+        cdef const double[::1] constants = fixed
+        self.arguments = (variables, inputs, tuple(terms), source, fixed)
+        require(sum(term[1] for term in terms) == len(source) == len(fixed), "parameters")
+        self.free_parameters = source.max(initial=-1) + 1
+        self.terms = <c.ek_term *>PyMem_Calloc(len(terms), sizeof(c.ek_term))
+        if self.terms == NULL:
+            raise MemoryError
+        for k, (kind, parameters, shape, scratch, address) in enumerate(terms):
+            self.terms[k] = c.ek_term(term_kinds[kind], parameters, &shape[0], scratch,
+                                      <c.ek_tendency><uintptr_t>address)
+        self.system = c.ek_system(variables, inputs, len(terms), self.terms, &sources[0],
+                                  &constants[0])
+
+    def __dealloc__(self):
+        PyMem_Free(self.terms)
+
+    def integrate(self, Engine engine not None, Ensemble source not None, Ensemble target not None,
+                  double start, double step, Py_ssize_t steps, const double[:, ::1] inputs=None):
+        """Rows are the state and then the parameters, which are copied. Leaves moments stale.
+
+        Zero steps ask for the tendency. inputs has a row for every half step.
+        """
+        cdef Py_ssize_t n = self.system.variables, done = 0
+        require(source.rows == target.rows >= n + self.free_parameters, "rows")
+        require(source.members == target.members and steps >= 0, "members")
+        if self.system.inputs:
+            require(inputs is not None and inputs.shape[0] == 2 * steps + 1, "inputs")
+            require(inputs.shape[1] == self.system.inputs, "inputs")
+        cdef const c.ek_context *context = engine.ready()
+        cdef double *space = engine.workspace(c.ek_integrate_workspace(context, &self.system))
+        cdef c.ek_integration job = c.ek_integration(
+            &self.system, source.members, source.z.values, source.z.values + n * source.width,
+            target.z.values, start, step, 0, NULL)
+        if target is not source:
+            memcpy(target.z.values + n * source.width, job.parameters,
+                   (source.rows - n) * source.width * sizeof(double))
+        while True:
+            job.steps = min(steps - done, 1 + WORK_PER_CALL // n)
+            job.start = start + done * step
+            if self.system.inputs:
+                job.inputs = &inputs[2 * done, 0]
+            with nogil:
+                c.ek_integrate(context, &job, space)
+            done += job.steps
+            if done == steps:
+                return
+            job.state = job.result
+            PyErr_CheckSignals()

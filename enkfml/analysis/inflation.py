@@ -1,0 +1,53 @@
+"""The choices for `inflation=`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from enkfml import _checks
+
+
+@dataclass(frozen=True)
+class FiniteSize:
+    """Inflation that makes up for the sampling error of a small ensemble (Bocquet 2011).
+
+    It assumes a perfect model. A higher `certainty` gives less inflation.
+    """
+
+    certainty: float = 1.0
+
+    def __post_init__(self) -> None:
+        _checks.positive("certainty", self.certainty)
+
+
+@dataclass(frozen=True)
+class Hybrid:
+    """`FiniteSize` times a factor for model error, which is estimated from the innovations of
+    about `memory` cycles (Raanes, Bocquet and Carrassi 2019). The paper uses this scheme."""
+
+    certainty: float = 1.0
+    memory: float = 1e4
+
+    def __post_init__(self) -> None:
+        _checks.positive("certainty", self.certainty)
+        _checks.positive("memory", self.memory)
+
+
+#: None is adaptive. Two numbers are for the state and the parameters.
+InflationLike: TypeAlias = float | tuple[float, float] | FiniteSize | Hybrid | None
+
+
+def check_inflation(inflation: object) -> tuple[float, float] | FiniteSize | Hybrid | None:
+    if inflation is None or isinstance(inflation, FiniteSize | Hybrid):
+        return inflation
+    pair = inflation if isinstance(inflation, tuple | list) else (inflation, inflation)
+    if len(pair) != 2 or isinstance(inflation, str):
+        raise TypeError(
+            "inflation must be None, a number, a (state, parameters) pair, FiniteSize() or "
+            f"Hybrid(), not {inflation!r}"
+        )
+    state, parameters = (_checks.number("inflation", factor) for factor in pair)
+    if min(state, parameters) < 1:
+        raise ValueError(f"inflation must be at least 1, not {inflation}")
+    return state, parameters

@@ -1,0 +1,287 @@
+"""Sets up a local analysis for the C code, and keeps the geometry while it stays the same."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml._native.core import Engine, Ensemble, Observed, Sparse, local_analysis
+from enkfml._types import Floats, Indices
+from enkfml.analysis.localisation import Localisation, distinct
+from enkfml.errors import FilterWarning
+from enkfml.grid import Grid
+from enkfml.reading import Reading
+
+LETKF_FORMS = ("residual", "regression")
+LENSRF_FORMS = ("auto", "state", "observation")
+
+#: Members that the two-stage update needs for the state, and those that it does well with.
+LEAST_ROOM, ENOUGH_ROOM = 2, 8
+
+
+def check_room(members: int, n_global: int, taper: float | None) -> None:
+    room = members - 1 - n_global
+    if taper is not None or not n_global or room >= ENOUGH_ROOM:
+        return
+    message = (
+        f"members={members} is too few for {n_global} global parameters: without a taper, use at "
+        f"least {n_global + 1 + ENOUGH_ROOM}"
+    )
+    if room < LEAST_ROOM:
+        raise ValueError(message)
+    warnings.warn(message, FilterWarning, stacklevel=4)
+
+
+def grouped(site: Indices, sites: int) -> Sparse:
+    """The rows at each site. A row whose site is negative is at none."""
+    rows = np.flatnonzero(site >= 0)
+    start = np.append(0, np.cumsum(np.bincount(site[rows], minlength=sites)))
+    rows = rows[np.argsort(site[rows], kind="stable")]
+    return Sparse(start, rows, np.zeros(len(rows)), len(site))
+
+
+@dataclass(frozen=True)
+class Network:
+    """The geometry of one set of sources. csrc/analysis/local.h explains the terms."""
+
+    #: The indices or points that it was built for.
+    key: Any
+    site_rows: Sparse
+    neighbours: Sparse
+    source_site: Indices
+    deficit: float
+
+
+class LocalAnalysis:
+    """The ensemble's rows are the grid's variables, and then parameters at the given variables."""
+
+    def __init__(
+        self, form: str, grid: Grid, parameter_sites: Indices, half_width: object, taper: object
+    ) -> None:
+        self.form, self.by_domain = form, form in LETKF_FORMS
+        self.taper = None if taper is None else _checks.number("taper", taper)
+        if self.taper is not None and not 0 <= self.taper <= 1:
+            raise ValueError(f"taper must be between 0 and 1, not {taper}")
+        if form == "regression" and taper is None:
+            raise ValueError("form='regression' needs a taper")
+        self.localisation = Localisation(grid, half_width)
+        site_of = self.localisation.site_of
+        self._row_site = np.append(
+            site_of, np.where(parameter_sites < 0, -1, site_of[parameter_sites])
+        )
+        self._global_rows = np.flatnonzero(self._row_site < 0).astype(np.int32)
+        self._site_rows = grouped(self._row_site, len(self.localisation.sites))
+        self._network: Network | None = None
+
+    def _cached(self, key: Any) -> Network | None:
+        last = self._network
+        same = last and (
+            last.key is key or (last.key.ndim == key.ndim and np.array_equal(last.key, key))
+        )
+        return last if same else None
+
+    def _on_grid(self, variables: Indices) -> Network:
+        """The sources are these state variables."""
+        if network := self._cached(variables):
+            return network
+        where = self.localisation
+        source_site = where.site_of[variables]
+        # A network that keeps changing is cut from the weights between all sites, unless it is
+        # so sparse that those would dwarf it.
+        if self._network and 10 * len(variables) >= len(where.sites):
+            neighbours = where.between_sites.take_columns(source_site)
+        else:
+            neighbours = where.weights(where.sites, where.sites[source_site])
+        deficit = 0.0 if self.by_domain else where.site_deficit
+        if deficit:
+            deficit *= int(np.bincount(source_site).max())
+        self._network = Network(variables, self._site_rows, neighbours, source_site, deficit)
+        return self._network
+
+    def _off_grid(self, points: Floats, own: int) -> Network:
+        """The sources are at these points. The first own of them have rows, before the others."""
+        network = self._cached(points)
+        if network and len(network.source_site) == own:
+            return network
+        where = self.localisation
+        scaled = where.scaled(points)
+        sites, position = distinct(np.vstack([scaled[:own], where.sites]))
+        source_site, moved = position[:own], position[own:]
+        row_site = np.append(source_site, np.where(self._row_site < 0, -1, moved[self._row_site]))
+        self._network = Network(
+            points.copy(),
+            grouped(row_site, len(sites)),
+            where.weights(sites, scaled),
+            source_site,
+            0.0 if self.by_domain else where.deficit(scaled),
+        )
+        return self._network
+
+    def _points(self, reading: Reading) -> Floats:
+        if reading.locations is not None:
+            return reading.locations
+        variables = reading.indices
+        if variables is None and not callable(reading.operator):
+            matrix = _sparse(reading.operator[reading.columns])
+            variables = matrix.indices if (np.diff(matrix.indptr) == 1).all() else None
+        if variables is None:
+            raise ValueError(
+                "locations is needed: this local filter cannot tell where the observations are "
+                "from their operator"
+            )
+        return self.localisation.grid.points[variables]
+
+    def _state_operator(self, reading: Reading, linear: bool) -> Any:
+        """H, if the analysis is to be done in state space."""
+        linear = linear and not callable(reading.operator)
+        if self.form == "state" and not linear:
+            raise ValueError("form='state' needs indices or a matrix as operator, and no bounds")
+        suits = linear and reading.indices is None and reading.locations is None
+        if not (self.form == "state" or (self.form == "auto" and suits)):
+            return None
+        if reading.indices is None:
+            return _sparse(reading.operator[reading.columns])
+        count = len(reading.indices)
+        entries = np.ones(count), reading.indices, np.arange(count + 1)
+        return _sparse(entries, (count, len(self.localisation.grid)))
+
+    def update(
+        self,
+        engine: Engine,
+        ensemble: Ensemble,
+        observed: Observed,
+        reading: Reading,
+        predicted: Floats | None,
+        linear: bool = True,
+    ) -> float:
+        """Returns the misfit. predicted is None if the observations are rows of the ensemble.
+
+        linear says that the state's rows are the variables themselves, not latent ones.
+        """
+        before = ensemble.copy() if self.form == "regression" else None
+        matrix = None if self.by_domain else self._state_operator(reading, linear)
+        assert reading.std is not None
+        if matrix is not None:
+            everywhere = np.arange(len(self.localisation.grid), dtype=np.int32)
+            network = self._on_grid(everywhere)
+            misfit = self._run(engine, ensemble, observed, network, _whitened(reading, matrix))
+        elif predicted is None and reading.locations is None:
+            assert reading.indices is not None
+            network = self._on_grid(reading.indices)
+            misfit = self._run(
+                engine, ensemble, observed, network, None, reading.indices, reading.std
+            )
+        else:
+            if predicted is None:
+                predicted = ensemble.values[reading.indices].T
+            misfit = self._update_off_grid(engine, ensemble, observed, reading, predicted)
+        if before is not None:
+            self._regress(engine, before, ensemble)
+        return misfit
+
+    def _update_off_grid(
+        self, engine: Engine, ensemble: Ensemble, observed: Observed, reading: Reading, seen: Floats
+    ) -> float:
+        """Analyses the predicted observations too, as further rows at their own places."""
+        count, correlated = len(reading.values), None
+        extended = Ensemble(count + ensemble.rows, ensemble.members)
+        extended.values[count:] = ensemble.values
+        if reading.covariance is not None and not self.by_domain:
+            correlated = seen, reading.whitener()
+        misfit = self.update_extended(engine, extended, observed, self._points(reading), correlated)
+        ensemble.values[:], ensemble.moments[:] = (
+            extended.values[count:],
+            extended.moments[:, count:],
+        )
+        return misfit
+
+    def update_extended(
+        self,
+        engine: Engine,
+        extended: Ensemble,
+        observed: Observed,
+        points: Floats,
+        correlated: tuple[Floats, Floats] | None = None,
+        add_up: Callable[[Floats], None] | None = None,
+    ) -> float:
+        """extended starts with a blank row for each observation that this process accounts for.
+
+        correlated holds predictions and their whitener, for covariances that are to be localised
+        before they are whitened.
+        """
+        own, matrix = extended.rows - len(self._row_site), None
+        if correlated is None:
+            np.multiply(
+                observed.anomalies[:own], np.sqrt(extended.members - 1), extended.values[:own]
+            )
+        else:
+            extended.values[:own], matrix = correlated[0].T, _sparse(correlated[1])
+        extended.update_moments(engine)
+        rows = np.arange(len(points), dtype=np.int32)
+        rows[own:] = -1
+        network = self._off_grid(points, own)
+        return self._run(
+            engine, extended, observed, network, matrix, rows, np.ones(len(rows)), add_up
+        )
+
+    def _run(
+        self,
+        engine: Engine,
+        ensemble: Ensemble,
+        observed: Observed,
+        network: Network,
+        matrix: Any,
+        rows: Indices | None = None,
+        std: Floats | None = None,
+        add_up: Callable[[Floats], None] | None = None,
+    ) -> float:
+        taper = -1.0 if self.taper is None else 0.0 if self.form == "regression" else self.taper
+        extra = ensemble.rows - len(self._row_site)
+        return local_analysis(
+            engine,
+            ensemble,
+            observed,
+            self.by_domain,
+            network.site_rows,
+            self._global_rows + np.int32(extra) if extra else self._global_rows,
+            taper,
+            network.neighbours,
+            network.source_site,
+            rows,
+            std,
+            network.deficit,
+            None if matrix is None else _native(matrix),
+            None if matrix is None else _native(_sparse(matrix.T)),
+            add_up,
+        )
+
+    def _regress(self, engine: Engine, before: Ensemble, after: Ensemble) -> None:
+        """The paper's form: the parameters follow the state through the pseudo-inverse."""
+        n, rows = len(self.localisation.grid), self._global_rows
+        anomalies = before.values - before.mean[:, None]
+        increments = after.values[:n] - before.values[:n]
+        weights = np.linalg.lstsq(anomalies[:n], increments, rcond=1e-10)[0]
+        after.values[rows] += self.taper * anomalies[rows] @ weights
+        after.update_moments(engine)
+
+
+def _sparse(entries: Any, shape: tuple[int, int] | None = None) -> Any:
+    from scipy.sparse import csr_array
+
+    return csr_array(entries, shape=shape)
+
+
+def _native(matrix: Any) -> Sparse:
+    return Sparse(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
+
+
+def _whitened(reading: Reading, matrix: Any) -> Any:
+    assert reading.std is not None
+    if reading.covariance is not None:
+        return _sparse(reading.whitener() @ matrix)
+    return _sparse(matrix.multiply(1 / reading.std[:, None]))

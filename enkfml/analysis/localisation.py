@@ -1,0 +1,145 @@
+"""Gaspari-Cohn weights between the places of a grid and those of observations."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml._native.core import Sparse
+from enkfml._types import Floats, Indices
+from enkfml.grid import Grid
+
+if TYPE_CHECKING:
+    from scipy.spatial import cKDTree
+
+SITES_PER_QUERY = 8192
+MOST_PAIRS = 1_000_000_000
+
+
+def gaspari_cohn(r: Floats) -> Floats:
+    """The weight at r half-widths, for r below 2."""
+    near = 1 + r * r * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+    # Factored, so that it stays positive and accurate as it goes to zero.
+    far = np.square(np.square(2 - r)) * (r * (r + 2) - 0.5) / (12 * np.maximum(r, 1))
+    return np.where(r < 1, near, far)
+
+
+def check_half_width(half_width: object, grid: Grid) -> Floats:
+    axes = 1 if grid.radius else grid.points.shape[1]
+    widths = _checks.spread_to("half_width", _checks.floats("half_width", half_width), (axes,))
+    if not (widths > 0).all():
+        raise ValueError(f"half_width must be positive, not {half_width}")
+    return widths.copy()
+
+
+def distinct(points: Floats) -> tuple[Floats, Indices]:
+    """The distinct points in sorted order, which keeps neighbours close in memory, and where
+    each of the given ones went."""
+    order = np.lexsort(points.T[::-1])
+    new = np.append(True, np.diff(points[order], axis=0).any(axis=1))
+    position = np.empty(len(points), np.int32)
+    position[order] = np.cumsum(new) - 1
+    return points[order[new]], position
+
+
+class Localisation:
+    """Works in coordinates where the half-width is 1 along every axis."""
+
+    def __init__(self, grid: Grid, half_width: object) -> None:
+        self.grid, self.half_width = grid, check_half_width(half_width, grid)
+        self.box = np.zeros(3)
+        if not grid.radius:
+            wraps = np.isfinite(grid.period)
+            self.box = np.where(wraps, grid.period, 0) / self.half_width
+        self.sites, self.site_of = distinct(self.scaled(grid.points))
+
+    def scaled(self, points: Floats) -> Floats:
+        if not self.grid.radius:
+            scaled = points / self.half_width
+            wraps = self.box > 0
+            # Twice, because the remainder of a tiny negative number rounds up to the period.
+            scaled[:, wraps] = scaled[:, wraps] % self.box[wraps] % self.box[wraps]
+            return scaled
+        # Straight-line distance keeps the weights positive definite. The scale makes them reach
+        # zero at twice the half-width along a great circle.
+        angle = float(self.half_width[0]) / self.grid.radius
+        chord = np.sin(angle) if angle < np.pi / 2 else angle / (np.pi / 2)
+        north, east = np.radians(points.T)
+        ring = np.cos(north)
+        return np.column_stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)]) / chord
+
+    def tree(self, scaled: Floats) -> cKDTree[Any, Any]:
+        from scipy.spatial import cKDTree
+
+        return cKDTree(scaled, boxsize=self.box if self.box.any() else None)
+
+    def weights(self, sites: Floats, sources: Floats) -> Sparse:
+        """From each of these scaled places to the sources within reach."""
+        from scipy.sparse import coo_array
+
+        tree = self.tree(sources)
+        sample = sites[:: max(1, len(sites) // 64)]
+        pairs = np.mean(tree.query_ball_point(sample, 2.0, return_length=True)) * len(sites)
+        if pairs > MOST_PAIRS:
+            raise ValueError(
+                f"half_width {self.half_width} links about {pairs:.1e} pairs of places; the limit "
+                f"is {MOST_PAIRS:.0e}. Use a smaller one, or a global filter"
+            )
+        counts, indices, values = [np.zeros(1, np.int64)], [], []
+        for first in range(0, len(sites), SITES_PER_QUERY):
+            chunk = sites[first : first + SITES_PER_QUERY]
+            found = self.tree(chunk).sparse_distance_matrix(tree, 2 - 1e-9, output_type="ndarray")
+            entries = gaspari_cohn(np.ascontiguousarray(found["v"])), (found["i"], found["j"])
+            block = coo_array(entries, shape=(len(chunk), len(sources))).tocsr()
+            counts.append(np.diff(block.indptr))
+            indices.append(block.indices.astype(np.int32))
+            values.append(block.data)
+        start = np.cumsum(np.concatenate(counts))
+        return Sparse(start, np.concatenate(indices), np.concatenate(values), len(sources))
+
+    @cached_property
+    def between_sites(self) -> Sparse:
+        return self.weights(self.sites, self.sites)
+
+    def deficit(self, scaled: Floats) -> float:
+        """How far below zero an eigenvalue of the weights among these places can be.
+
+        Only weights that reach more than halfway around a periodic axis are indefinite.
+        """
+        from scipy.sparse import csr_array
+        from scipy.sparse.linalg import eigsh
+
+        if not ((self.box > 0) & (self.box < 4)).any():
+            return 0.0
+        near = self.weights(scaled, scaled)
+        matrix = csr_array((near.value, near.index, near.start), shape=(len(scaled),) * 2)
+        if len(scaled) <= 512:
+            return max(0.0, -float(np.linalg.eigvalsh(matrix.toarray())[0]))
+        start = np.sin(np.arange(len(scaled)) ** 2.0)
+        lowest = eigsh(matrix, 1, which="SA", v0=start, tol=1e-2, return_eigenvectors=False)[0]
+        return max(0.0, -1.1 * float(lowest))  # Lanczos approaches it from above
+
+    @cached_property
+    def site_deficit(self) -> float:
+        return self.deficit(self.sites)
+
+
+def default_half_width(grid: Grid, directions: int) -> float:
+    """The half-width that holds about as many sites as the ensemble has directions to resolve."""
+    unit = Localisation(grid, grid.radius * np.pi / 2 if grid.radius else 1.0)
+    wanted = 6 + 0.5 * directions
+    if len(unit.sites) <= wanted:
+        return np.inf
+    sample = unit.sites[:: max(1, len(unit.sites) // 64)]
+    distances = unit.tree(unit.sites).query(sample, min(len(unit.sites), int(40 * wanted)))[0]
+    low, high = 0.0, 10 * float(distances.max())
+    for _ in range(40):
+        middle = (low + high) / 2
+        held = gaspari_cohn(distances[distances < 2 * middle] / middle).sum() / len(sample)
+        low, high = (middle, high) if held < wanted else (low, middle)
+    if not grid.radius:
+        return high
+    return grid.radius * (float(np.arcsin(high)) if high < 1 else high * np.pi / 2)

@@ -1,0 +1,34 @@
+"""Finds and replaces members that have overflowed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from enkfml._types import Floats, Mask
+
+#: A member is on its way to overflow once it is this many typical deviations from the others,
+#: or once one forecast has made it this many times larger than anything before it.
+FAR, HUGE = 100.0, 1e6
+
+
+def ceiling(earlier: Floats) -> float:
+    """earlier holds the mean and spread of each row before the forecast."""
+    return min(HUGE * float(np.abs(earlier).max()) or np.inf, 1e150)
+
+
+def lost_members(values: Floats, earlier: Floats) -> Mask:
+    """values is `(rows, members)`."""
+    lost: Mask = ~(np.abs(values) < ceiling(earlier)).all(axis=0)
+    if 2 * lost.sum() <= len(lost):
+        rest = values[:, ~lost]
+        distance = np.abs(rest - np.median(rest, axis=1, keepdims=True))
+        typical = np.maximum(np.median(distance, axis=1), earlier[1])[:, None]
+        lost[~lost] = ((distance > FAR * typical) & (typical > 0)).any(axis=0)
+    return lost
+
+
+def replacement(rng: np.random.Generator, lost: Mask) -> Floats:
+    """`(survivors, lost)` weights that draw new members from the survivors' mean and covariance."""
+    survivors = int((~lost).sum())
+    draws = rng.standard_normal((survivors, int(lost.sum())))
+    return np.asarray((draws - draws.mean(axis=0)) / np.sqrt(survivors - 1) + 1 / survivors)

@@ -1,0 +1,57 @@
+"""Random numbers, and ensembles with as little sampling error as their size allows."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+import numpy as np
+
+from enkfml._types import Floats
+
+
+class Purpose(IntEnum):
+    PRIOR, CLIMATE, NOISE, ROTATION, RENEWAL = range(5)
+
+
+class Streams:
+    """A separate stream for each cycle and purpose. No draw depends on an earlier one, so a
+    cycle that fails, a forecast or a checkpoint leaves later numbers as they were."""
+
+    def __init__(self, seed: int, *key: int) -> None:
+        self.seed = seed
+        # The 1 sets these numbers apart from those of a twin experiment with the same seed.
+        self._bits = np.random.PCG64DXSM(np.random.SeedSequence(seed, spawn_key=(1, *key)))
+        self._origin = self._bits.state
+
+    def at(self, cycle: int, purpose: Purpose) -> np.random.Generator:
+        """Valid until the next call."""
+        self._bits.state = self._origin
+        # A golden-ratio stride: streams a power of two apart would share their low bits.
+        self._bits.advance((8 * cycle + purpose) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128)
+        return np.random.Generator(self._bits)
+
+
+def centred_basis(members: int) -> Floats:
+    """Orthonormal rows that span the anomalies."""
+    mirror = np.full(members, 1 / np.sqrt(members))
+    mirror[-1] += 1
+    return np.asarray(np.eye(members)[:-1] - np.outer(mirror[:-1], mirror) / mirror[-1])
+
+
+def standard_anomalies(rng: np.random.Generator, count: int, directions: Floats) -> Floats:
+    """`(count, members)` rows of unit sample variance within the span of these orthonormal
+    directions. If there are enough directions, the rows are also exactly uncorrelated."""
+    draws = rng.standard_normal((count, len(directions)))
+    if count <= len(directions):
+        basis, triangle = np.linalg.qr(draws.T)
+        draws = (basis * np.sign(np.diag(triangle))).T
+    else:
+        draws /= np.sqrt(np.einsum("ij,ij->i", draws, draws))[:, None]
+    return np.asarray(draws @ (directions * np.sqrt(directions.shape[1] - 1)))
+
+
+def rotation(rng: np.random.Generator, members: int) -> Floats:
+    """A uniformly random orthogonal matrix that keeps the mean."""
+    basis = centred_basis(members)
+    turned = standard_anomalies(rng, members - 1, basis) / np.sqrt(members - 1)
+    return basis.T @ turned + 1 / members

@@ -1,0 +1,171 @@
+"""One analysis, with nothing kept between calls."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from enkfml import _checks
+from enkfml._native import core
+from enkfml._types import Floats
+from enkfml.analysis.local import LocalAnalysis, check_room
+from enkfml.analysis.observing import observe_predicted
+from enkfml.grid import Grid, as_grid
+from enkfml.reading import Reading, checked_reading
+
+
+def check_observations(
+    members: int, predicted: ArrayLike, values: object, std: object, covariance: object, places: Any
+) -> tuple[Floats, Reading]:
+    """The predictions of the observations that are present, and those observations."""
+    if std is None and covariance is None:
+        raise TypeError("give the observation error as std or covariance")
+    array = _checks.floats("predicted", predicted)
+    count = _checks.floats("values", values).size
+    if array.shape != (members, count):
+        raise ValueError(
+            f"predicted must have shape (members, values) = {(members, count)}, not {array.shape}"
+        )
+    reading = checked_reading(0.0, values, std, None, places, covariance, count)
+    present = array if len(reading.values) == count else array[:, reading.columns]
+    return _checks.finite("predicted", present), reading
+
+
+def etkf(
+    ensemble: ArrayLike,
+    predicted: ArrayLike,
+    values: ArrayLike,
+    std: ArrayLike | None = None,
+    *,
+    covariance: ArrayLike | None = None,
+    out: Floats | None = None,
+) -> Floats:
+    """The ETKF analysis, with the symmetric square root.
+
+    Args:
+        ensemble: `(members, variables)`. To learn parameters, include them as columns.
+        predicted: `(members, observations)`: what each member would observe.
+        values: The observations. NaN means missing.
+        std: Their errors' standard deviations: one number, or one each.
+        covariance: Of the errors, in place of `std`.
+        out: A C-ordered float64 array for the result. It may be `ensemble` itself, which is
+            then updated in place with little extra memory.
+    """
+    prior = _checks.ensemble("ensemble", ensemble)
+    seen, reading = check_observations(len(prior), predicted, values, std, covariance, None)
+    if out is None:
+        out = np.empty_like(prior)
+    elif not (
+        isinstance(out, np.ndarray)
+        and (out.shape, out.dtype) == (prior.shape, prior.dtype)
+        and out.flags.c_contiguous
+        and out.flags.writeable
+    ):
+        raise ValueError(f"out must be a writeable C-ordered float64 array of shape {prior.shape}")
+    elif np.may_share_memory(out, prior) and out.ctypes.data != prior.ctypes.data:
+        raise ValueError("out must be ensemble itself, or not overlap it")
+    observed, errors = reading.values, reading.std
+    if not observed.size:
+        out[...] = prior
+        return out
+    if reading.covariance is not None:
+        whitener = reading.whitener()
+        seen, observed, errors = seen @ whitener.T, whitener @ observed, np.ones(len(observed))
+    assert errors is not None
+    core.etkf(core.Engine(), prior, seen, observed, errors, out)
+    return out
+
+
+def _local(
+    method: str,
+    ensemble: ArrayLike,
+    predicted: ArrayLike,
+    values: ArrayLike,
+    std: ArrayLike | None,
+    covariance: ArrayLike | None,
+    grid: Grid | ArrayLike,
+    locations: ArrayLike,
+    half_width: ArrayLike,
+    n_global: int,
+    taper: float | None,
+    workers: int,
+) -> Floats:
+    prior = _checks.ensemble("ensemble", ensemble)
+    members, variables = prior.shape
+    located = variables - _checks.integer("n_global", n_global, 0, variables - 1)
+    places = as_grid(grid, located)
+    points = places._locate("locations", locations)
+    seen, reading = check_observations(members, predicted, values, std, covariance, points)
+    analysis = LocalAnalysis(method, places, np.full(n_global, -1, np.int32), half_width, taper)
+    check_room(members, n_global, taper)
+    engine = core.Engine(_checks.integer("workers", workers, 1, 256))
+    if not reading.values.size:
+        return prior.copy()
+    lanes, observed = core.Ensemble(variables, members), core.Observed(members)
+    lanes.write(0, prior)
+    lanes.update_moments(engine)
+    observe_predicted(engine, observed, seen, reading)
+    reading.indices = None
+    analysis.update(engine, lanes, observed, reading, seen)
+    return lanes.read(0, variables)
+
+
+def letkf(
+    ensemble: ArrayLike,
+    predicted: ArrayLike,
+    values: ArrayLike,
+    std: ArrayLike | None = None,
+    *,
+    grid: Grid | ArrayLike,
+    locations: ArrayLike,
+    half_width: ArrayLike,
+    n_global: int = 0,
+    taper: float | None = None,
+    covariance: ArrayLike | None = None,
+    workers: int = 1,
+) -> Floats:
+    """The LETKF analysis. The arguments that `etkf` has mean the same here.
+
+    Args:
+        grid: The place of each column of the ensemble, apart from the global ones.
+        locations: The place of each observation.
+        half_width: Of the Gaspari-Cohn weights: one number, or one per axis.
+        n_global: How many of the last columns are global parameters.
+        taper: The paper's zeta for them. Leave it out for the two-stage update, which needs none.
+        workers: The number of threads.
+    """
+    observations = predicted, values, std, covariance
+    return _local(
+        "residual", ensemble, *observations, grid, locations, half_width, n_global, taper, workers
+    )
+
+
+def lensrf(
+    ensemble: ArrayLike,
+    predicted: ArrayLike,
+    values: ArrayLike,
+    std: ArrayLike | None = None,
+    *,
+    grid: Grid | ArrayLike,
+    locations: ArrayLike,
+    half_width: ArrayLike,
+    n_global: int = 0,
+    taper: float | None = None,
+    covariance: ArrayLike | None = None,
+    workers: int = 1,
+) -> Floats:
+    """The LEnSRF analysis, in observation space. It takes the arguments of `letkf`."""
+    observations = predicted, values, std, covariance
+    return _local(
+        "observation",
+        ensemble,
+        *observations,
+        grid,
+        locations,
+        half_width,
+        n_global,
+        taper,
+        workers,
+    )

@@ -1,0 +1,1 @@
+"""Twin experiments, sweeps and the paper's figures."""

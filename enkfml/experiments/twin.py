@@ -1,0 +1,121 @@
+"""A known truth, and noisy observations of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from enkfml import _checks
+from enkfml._native.core import Engine, Ensemble
+from enkfml._types import Floats
+from enkfml.errors import DivergenceError
+from enkfml.models.model import Model, as_model
+from enkfml.observations import Observations
+from enkfml.reading import Reading, check_operator
+
+
+@dataclass(frozen=True, eq=False)
+class Twin:
+    """`truth` is `(cycles, n_state)`, at the times of `observations`."""
+
+    truth: Floats
+    observations: Observations
+
+    @property
+    def times(self) -> Floats:
+        return self.observations.times
+
+    def __repr__(self) -> str:
+        return f"<Twin of {self.truth.shape[1]:,} variables with {self.observations!r}>"
+
+
+def start_of(model: Model, state: ArrayLike | None, rng: np.random.Generator) -> Floats:
+    start = model._settled_state(rng) if state is None else _checks.finite("state", state)
+    if start is None:
+        raise ValueError("state is needed: this model does not know where its attractor is")
+    if start.shape != (model.n_state,):
+        raise ValueError(f"state must have shape ({model.n_state},), not {start.shape}")
+    return start
+
+
+def parameters_of(model: Model, parameters: ArrayLike | None) -> Floats:
+    values = _checks.finite("parameters", [] if parameters is None else parameters)
+    if values.shape != (model.n_parameters,):
+        raise ValueError(f"parameters must be the model's {model.n_parameters} values")
+    return values
+
+
+def trajectory(
+    model: Model, start: Floats, parameters: Floats, times: Floats, kicks: Floats | None = None
+) -> Floats:
+    """`(times, n_state)`, from start at the first time. kicks are added after each interval."""
+    n, engine = model.n_state, Engine()
+    lanes = Ensemble(n + len(parameters), 1)
+    lanes.values[:, 0] = np.append(start, parameters)
+    state, path, ends = lanes.values[:n, 0], np.empty((len(times), n)), times.tolist()
+    path[0] = start
+    for k in range(1, len(ends)):
+        model._propagate(engine, lanes, lanes, ends[k - 1], ends[k], 0.0)
+        if kicks is not None:
+            state += kicks[k]
+        path[k] = state
+    if (lost := ~np.isfinite(path).all(axis=1)).any():
+        raise DivergenceError(
+            f"the model overflowed by time {times[lost][0]:g}; try a smaller step"
+        )
+    return path
+
+
+def simulate(
+    model: Model | Any,
+    cycles: int = 1000,
+    interval: float = 0.05,
+    std: ArrayLike = 1.0,
+    density: float = 1.0,
+    seed: int | None = None,
+    *,
+    state: ArrayLike | None = None,
+    parameters: ArrayLike | None = None,
+    observed: ArrayLike | None = None,
+    model_noise: ArrayLike = 0.0,
+) -> Twin:
+    """Runs a model and observes it, at times 0, `interval`, and so on.
+
+    Args:
+        cycles: The number of observation times.
+        std: Of the observation errors: one number, or one per observed variable.
+        density: The share of those variables that is observed, drawn anew at each time. The
+            others are NaN.
+        state: Where the truth starts. The Lorenz models default to a point on their attractor.
+        parameters: The true values, if the model has parameters.
+        observed: Indices of the variables to observe: by default all, or for `Lorenz05III` the
+            slow ones.
+        model_noise: Random forcing of the truth, per square root of time.
+    """
+    model = as_model(model)
+    interval, density = _checks.positive("interval", interval), _checks.positive("density", density)
+    times = interval * np.arange(_checks.integer("cycles", cycles, 1))
+    if density > 1:
+        raise ValueError(f"density must be at most 1, not {density}")
+    indices = model._usually_observed()
+    if observed is not None:
+        indices = check_operator(np.ravel(observed), np.size(observed))
+        Reading.layout(np.size(observed), indices, None, model.n_state)
+    count = model.n_state if indices is None else len(indices)
+    errors = _checks.deviations("std", std, count)
+    noise = _checks.deviations("model_noise", model_noise, model.n_state) * np.sqrt(interval)
+    entropy = None if seed is None else _checks.integer("seed", seed, 0, 2**128)
+    for_start, for_noise, for_errors, for_gaps = np.random.default_rng(entropy).spawn(4)
+
+    kicks = noise * for_noise.standard_normal((cycles, model.n_state)) if noise.any() else None
+    start = start_of(model, state, for_start)
+    truth = trajectory(model, start, parameters_of(model, parameters), times, kicks)
+    values = errors * for_errors.standard_normal((cycles, count))
+    values += truth if indices is None else truth[:, indices]
+    if density < 1:
+        missing = np.arange(count) >= max(1, round(density * count))
+        values[for_gaps.permuted(np.tile(missing, (cycles, 1)), axis=1)] = np.nan
+    return Twin(truth, Observations(times, values, errors, indices))

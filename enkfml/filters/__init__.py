@@ -1,0 +1,1 @@
+"""One shared cycle, and a small class for each variant."""

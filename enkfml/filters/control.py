@@ -1,0 +1,149 @@
+"""The model as a function of the iterative filters' control vector.
+
+The control vector w has one weight per member, for the ensemble at the start of the window, and
+then one per noisy variable, for the model error of the last interval.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from enkfml._native.core import Ensemble
+from enkfml._types import Floats, Indices
+from enkfml.analysis import repair
+from enkfml.analysis.sampling import centred_basis
+from enkfml.filters.forecaster import Forecaster
+from enkfml.reading import Reading
+
+#: How far a bundle shrinks the anomalies: near the tangent, but well above rounding.
+BUNDLE = 1e-4
+#: The transform variant never shrinks a direction more than this before undoing it.
+LEAST_SPREAD = 1e-5
+
+
+@dataclass(slots=True)
+class Pass:
+    """The model run from one value of w, and its linearisation there."""
+
+    control: Floats
+    #: The augmented state at the end of the window.
+    centre: Floats
+    #: `(rows, controls)`: its derivative by w.
+    slopes: Floats
+
+
+class Problem:
+    """start is the ensemble at the first of the times. Every pass overwrites work."""
+
+    def __init__(
+        self,
+        forecaster: Forecaster,
+        start: Ensemble,
+        work: Ensemble,
+        times: Sequence[float],
+        step: float,
+        noise: Floats | None,
+    ) -> None:
+        self.forecaster, self.start, self.work = forecaster, start, work
+        self._times, self._step, self.noise = times, step, noise
+        self.members, self._root = start.members, math.sqrt(start.members - 1)
+        self._anomalies = start.values - start.mean[:, None]
+        noisy = np.empty(0, int) if noise is None else np.flatnonzero(noise)
+        self.controls = self.members + len(noisy)
+        if noise is not None:
+            self._noise_slopes = np.zeros((start.rows, len(noisy)))
+            self._noise_slopes[noisy, np.arange(len(noisy))] = noise[noisy]
+        self._ceiling = repair.ceiling(start.moments)
+        # Members must stay apart by more than the rounding of their values.
+        varies = start.std > 0
+        grain = float(np.abs(start.mean[varies] / start.std[varies]).max(initial=0))
+        self._bundle = min(1.0, max(BUNDLE, 1e-10 * grain))
+
+    def with_noise(self, noise: Floats) -> Problem:
+        return Problem(self.forecaster, self.start, self.work, self._times, self._step, noise)
+
+    def propagate(
+        self, control: Floats, shape: Floats | None, path: list[Floats] | None = None
+    ) -> bool:
+        """Runs an ensemble centred on w: a bundle, or the anomalies times shape.
+
+        Returns whether no member overflowed. path collects the ensemble before each interval.
+        """
+        work, anomalies = self.work, self._anomalies
+        centre = self.start.mean + anomalies @ (control[: self.members] / self._root)
+        spread = anomalies * self._bundle if shape is None else anomalies @ shape
+        np.add(spread, centre[:, None], out=work.values)
+        finite = True
+        for t0, t1 in pairwise(self._times):
+            if path is not None:
+                path.append(work.values.copy())
+            finite = self.forecaster.integrate(work, work, t0, t1, self._step)
+        return finite and np.abs(work.moments).max() < self._ceiling
+
+    def linearise(self, control: Floats, transform: Floats | None) -> Pass | None:
+        """With a bundle, or with members as far apart as transform says. None on overflow."""
+        n, work = self.members, self.work
+        shape = None if transform is None else transform[:n, :n] + LEAST_SPREAD * np.eye(n)
+        if not self.propagate(control, shape):
+            return None
+        slopes = work.values - work.mean[:, None]
+        if shape is None:
+            slopes *= 1 / (self._bundle * self._root)
+        else:
+            slopes = slopes @ (np.linalg.inv(shape) / self._root)
+        if self.noise is None:
+            return Pass(control, work.mean.copy(), slopes)
+        centre = work.mean + self._noise_slopes @ control[n:]
+        return Pass(control, centre, np.hstack([slopes, self._noise_slopes]))
+
+    def member(self, k: int) -> Floats:
+        """The w that stands for one member."""
+        control = np.zeros(self.controls)
+        control[: self.members] = -self._root / self.members
+        control[k] += self._root
+        return control
+
+    def observe_members(self, values: Floats, reading: Reading) -> Floats:
+        """`(observations, columns)` for columns of the augmented state."""
+        bounds, n = self.forecaster.bounds, self.forecaster.model.n_state
+        physical = values if bounds is None else bounds.physical(values)
+        return reading.predict(np.ascontiguousarray(physical[:n].T)).T
+
+    def observe(
+        self, at: Pass, reading: Reading, transform: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """The predicted observations, and their `(observations, controls)` derivative."""
+        if reading.indices is not None and not self.forecaster.bounded_state:
+            return at.centre[reading.indices], at.slopes[reading.indices]
+        identity = np.eye(self.controls)
+        shape = BUNDLE * identity if transform is None else transform + LEAST_SPREAD * identity
+        offsets = np.column_stack([at.slopes @ (self._root * shape), np.zeros(len(at.centre))])
+        seen = self.observe_members(at.centre[:, None] + offsets, reading)
+        # The members' probes are centred on their own mean; the noise's on the last column.
+        n = self.members
+        centre = seen[:, :n].mean(axis=1)
+        change = np.hstack([seen[:, :n] - centre[:, None], seen[:, n:-1] - seen[:, -1:]])
+        return centre, np.linalg.solve(shape, change.T / self._root).T
+
+
+def _row_span(matrix: Floats, size: Floats) -> Floats:
+    """Orthonormal rows, most important first, for the rows of matrix divided by their sizes."""
+    _, singular, rows = np.linalg.svd(matrix[size > 0] / size[size > 0, None], full_matrices=False)
+    return np.asarray(rows[singular > 1e-11])
+
+
+def fewer_columns(anomalies: Floats, kept: Indices, members: int) -> Floats:
+    """`(controls, members)` orthonormal mixing that loses nothing of the kept rows, and as little
+    as it can of the others. Of all such mixings it moves the members the least."""
+    size = np.linalg.norm(anomalies, axis=1)
+    first = _row_span(anomalies[kept], size[kept])
+    rest = _row_span(anomalies - anomalies @ first.T @ first, size)
+    leading = np.vstack([first, rest])[: members - 1]
+    basis = centred_basis(members)
+    left, _, right = np.linalg.svd(leading[:, :members] @ basis.T, full_matrices=False)
+    return np.asarray(leading.T @ (left @ right @ basis))

@@ -1,0 +1,342 @@
+"""The one cycle that every filter runs: forecast, model noise, inflation, analysis."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from enkfml._native.core import Engine, Ensemble, Ledger, Observed, finite_size
+from enkfml._types import Floats, Indices
+from enkfml.analysis.forgetting import Forgetting
+from enkfml.analysis.noise import free_directions
+from enkfml.analysis.renewal import Renewal
+from enkfml.analysis.error_estimate import first_errors, updated_errors
+from enkfml.analysis.inflation import FiniteSize, Hybrid
+from enkfml.analysis.observing import observe_predicted
+from enkfml.analysis.sampling import Purpose, Streams, rotation
+from enkfml.errors import FilterWarning
+from enkfml.filters.forecaster import Forecaster, Overflow
+from enkfml.filters.prior import PriorTable, draw_parameters, draw_state
+from enkfml.filters.run_state import Outcome, RunState
+from enkfml.filters.settings import Settings
+from enkfml.filters.window import Window
+from enkfml.models.model import Model
+from enkfml.reading import Reading
+from enkfml.scales import Scales
+
+#: Sampling error calls for inflation that gives back up to this much of the spread that analyses
+#: remove, divided by the members that the parameters leave to the state.
+SAMPLING_SHARE = 4.0
+#: Deterministic updates slowly push single members far out. The adaptive scheme mixes the members
+#: this often, which keeps the ensemble near normal.
+MIXING_INTERVAL = 4
+#: Innovations whose variance stays this many times too large mean that the truth is lost.
+LOST = 3.0
+#: A gap of this many usual intervals is an outage.
+OUTAGE = 4.0
+#: A model that overflows twice within this many cycles is past saving.
+RESTART_GAP = 4
+#: A forecast that keeps less of the last analysis's variance than this has no memory to speak of.
+LEAST_MEMORY = 0.05
+#: Outliers that are the majority for longer than this many cycles are believed.
+MOST_REJECTIONS = 3
+#: The least that the finite-size and hybrid schemes may multiply the covariance by.
+LEAST_FACTOR = 0.9
+
+
+class Cycle:
+    """The numerical half of a filter. A variant supplies `_analyse`, or all of `_update`."""
+
+    _local = False
+    #: How many past times a smoother updates.
+    _lag = 0
+
+    def _set_up(self, model: Model, settings: Settings, workers: int) -> None:
+        self._model, self._settings = model, settings
+        self._engine, self._observed = Engine(workers), Observed(settings.members)
+        self._streams = Streams(settings.seed)
+        self._fields, self._redundancy = model._fields(), model._redundancy()
+        bounds, cold = settings.bounds(), settings.parameters.default.any()
+        if bounds is not None and bounds.rows[-1] >= model.n_state:
+            self._redundancy = None
+        self._forecaster = Forecaster(
+            self._engine,
+            model,
+            bounds,
+            settings.global_rows,
+            settings.noise,
+            settings.noise_method,
+            model._free_step and bool(cold or not model._conventional_step),
+        )
+        self._quiet = False
+        self._mixing = None
+        if settings.rotate is None and settings.inflation is None:
+            self._mixing = rotation(self._streams.at(0, Purpose.ROTATION), settings.members)
+
+    def _analyse(
+        self, ensemble: Ensemble, reading: Reading, predicted: Floats | None, past: Window | None
+    ) -> tuple[float, float, Window | None]:
+        """Updates the ensemble from self._observed. Returns misfit, log-determinant and past."""
+        raise NotImplementedError
+
+    def _new_ledger(self) -> Ledger:
+        settings, n = self._settings, self._model.n_state
+        fixed = None
+        if settings.inflation is not None:
+            pair = settings.inflation if isinstance(settings.inflation, tuple) else (1.0, 1.0)
+            fixed = np.repeat(pair, [n, settings.rows - n])
+        share = min(0.5, SAMPLING_SHARE / max(2, settings.members - 1 - len(settings.global_rows)))
+        layout = settings.rows, self._fields, settings.global_rows
+        return Ledger(*layout, fixed, share, settings.estimates_noise, self._local)
+
+    def _begin(self, time: float | None, scales: Scales | None) -> RunState:
+        """A run at its prior. With no time, a default state waits for the first observations."""
+        settings, model = self._settings, self._model
+        ensemble = Ensemble(settings.rows, settings.members)
+        rng = self._streams.at(0, Purpose.PRIOR)
+        draw_parameters(self._engine, ensemble, model, settings.parameters, scales, rng)
+        draw_state(self._engine, ensemble, settings.state, settings.global_rows, scales, None, rng)
+        run = RunState(ensemble, ensemble.copy(), self._new_ledger(), time, scales=scales)
+        if time is None and settings.state.default.any():
+            run.pending = settings.state
+        if settings.inflation is None:
+            learned, placebo = np.split(settings.global_rows, [settings.n_global])
+            local = np.arange(model.n_state, settings.rows, dtype=np.int32)
+            local = np.setdiff1d(local, settings.global_rows)
+            if settings.noise is not None:  # those that drift have their spread renewed by that
+                local = local[settings.noise[local] == 0]
+            run.forgetting = Forgetting.start(ensemble, learned, bool(placebo.size))
+            run.renewal = Renewal.start(ensemble, local)
+        if self._lag:
+            run.window = Window.empty(ensemble)
+        return run
+
+    def _cycle(self, run: RunState, reading: Reading) -> Outcome | None:
+        """Takes run to the reading's time. If this raises, the ensemble is as it was."""
+        t1 = reading.time
+        t0 = t1 if run.time is None else run.time
+        if reading.std is None:
+            reading = self._with_estimated_errors(run, reading)
+            estimated = True
+        else:
+            estimated = False
+        past = run.window
+        if past is not None and run.time is not None and run.cycle:
+            past = past.pushed(t0, run.ensemble, self._lag)
+
+        if run.pending is not None:
+            outcome, replaced, past = self._restart(run, run.pending, reading, past)
+        else:
+            if self._forecaster.chooses_step and t1 > t0:
+                self._forecaster.review_step(run, t0, t1)
+            try:
+                outcome, replaced, past = self._update(run, run.ensemble, reading, t0, past)
+            except Overflow:
+                if not self._can_restart(run, reading, t1 - t0):
+                    raise
+                blank = PriorTable.parse("state", None, self._model.n_state, tuple)
+                outcome, replaced, past = self._restart(run, blank, reading, past)
+                run.restarted = run.cycle
+                self._note(run, "restart", f"the forecast overflowed in the gap before time {t1:g}, "
+                           "so the state was started again from the observations")  # fmt: skip
+        if outcome is not None:
+            past = self._after_analysis(run, outcome, t1 - t0, past)
+            if estimated:
+                self._learn_errors(run, outcome)
+
+        run.ensemble, run.work, run.time, run.window = run.work, run.ensemble, t1, past
+        run.cycle += 1
+        if t1 > t0:
+            usual = run.interval or t1 - t0
+            run.interval = usual + (min(t1 - t0, OUTAGE * usual) - usual) / min(run.cycle, 20)
+        if replaced:
+            self._count_replaced(run, replaced)
+        if outcome is not None:
+            self._watch(run, outcome)
+        return outcome
+
+    def _update(
+        self, run: RunState, source: Ensemble, reading: Reading, t0: float, past: Window | None
+    ) -> tuple[Outcome | None, int, Window | None]:
+        """Leaves the analysis in run.work. Also returns the members replaced, and the past."""
+        work = run.work
+        replaced, past = self._forecaster.advance(
+            run, source, work, t0, reading.time, self._streams, past
+        )
+        if not reading.values.size:
+            return None, replaced, past
+        scheme, factor = self._settings.inflation, 1.0
+        if type(scheme) in (FiniteSize, Hybrid):
+            factor = self._finite_size_factor(run, reading)
+        run.ledger.inflate(self._engine, work, factor)
+        run.ledger.expect(self._engine, source, work)
+        predicted = self._observe(work, reading)
+        if self._settings.reject is not None:
+            reading = self._screened(run, reading, self._observed.forecast)
+            if not reading.values.size:
+                return None, replaced, past
+            predicted = self._observe(work, reading)
+        forecast = self._observed.forecast
+        misfit, log_determinant, past = self._analyse(work, reading, predicted, past)
+        return Outcome(reading, forecast, misfit, log_determinant), replaced, past
+
+    def _observe(self, ensemble: Ensemble, reading: Reading) -> Floats | None:
+        """Fills self._observed. Returns the predictions, unless they are rows of the ensemble."""
+        rows = reading.indices
+        if rows is not None and reading.covariance is None and not self._forecaster.bounded_state:
+            self._observed.observe(self._engine, ensemble, rows, reading.values, reading.std)
+            return None
+        predicted = reading.predict(
+            self._forecaster.physical(ensemble).read(0, self._model.n_state)
+        )
+        observe_predicted(self._engine, self._observed, predicted, reading)
+        return predicted
+
+    def _finite_size_factor(self, run: RunState, reading: Reading) -> float:
+        scheme, observed = self._settings.inflation, self._observed
+        assert isinstance(scheme, FiniteSize | Hybrid)
+        self._observe(run.work, reading)
+        beta = run.beta
+        if isinstance(scheme, Hybrid):
+            spread = float(np.einsum("ij,ij", observed.anomalies, observed.anomalies))
+            excess = float(observed.innovations @ observed.innovations) - len(reading.values)
+            if spread > 0:
+                beta += (excess / spread - beta) / (scheme.memory + 1)
+        self._next_beta = beta
+        beta = max(beta, 1e-3)  # a noisy estimate can be negative
+        alpha = finite_size(self._engine, observed, beta, scheme.certainty)
+        return float(max(LEAST_FACTOR, alpha * beta) ** 0.5)
+
+    def _screened(self, run: RunState, reading: Reading, forecast: Floats) -> Reading:
+        """Drops the outliers, unless so many persist that the filter is the one in the wrong."""
+        assert reading.std is not None
+        size = np.abs(reading.values - forecast[0]) / np.hypot(forecast[1], reading.std)
+        outliers = size > self._settings.reject
+        count = int(outliers.sum())
+        run.rejections_in_a_row = run.rejections_in_a_row + 1 if 4 * count > len(size) else 0
+        if not count or run.rejections_in_a_row > MOST_REJECTIONS:
+            return reading
+        run.rejected += count
+        return reading.only(~outliers)
+
+    def _can_restart(self, run: RunState, reading: Reading, interval: float) -> bool:
+        """After an outage, or now and then for a model that is being learned from nothing."""
+        outage = interval > OUTAGE * run.interval > 0
+        cold = self._settings.parameters.default.any() and run.cycle > run.restarted + RESTART_GAP
+        return (
+            self._settings.inflation is None
+            and bool(outage or cold)
+            and run.scales is not None
+            and reading.indices is not None
+            and not self._forecaster.bounded_state
+        )
+
+    def _restart(
+        self, run: RunState, prior: PriorTable, reading: Reading, past: Window | None
+    ) -> tuple[Outcome | None, int, Window | None]:
+        """Draws a new state at the reading's time, under the same parameters."""
+        start, rng = run.ensemble.copy(), self._streams.at(run.cycle + 1, Purpose.PRIOR)
+        kept = self._settings.global_rows
+        rest = draw_state(self._engine, start, prior, kept, run.scales, reading, rng)
+        assert rest is not None
+        result = self._update(run, start, rest, reading.time, past and past.cut_off())
+        if reading.values.size:
+            run.pending = None
+        return result
+
+    def _after_analysis(
+        self, run: RunState, outcome: Outcome, interval: float, past: Window | None
+    ) -> Window | None:
+        work, settings = run.work, self._settings
+        if self._redundancy is not None:
+            self._move_mean_forcing(work, *self._redundancy)
+        run.ledger.learn(work, interval, outcome.misfit / len(outcome.reading.values))
+        if type(settings.inflation) is Hybrid:
+            run.beta = self._next_beta
+        matrix = None if run.forgetting is None else run.forgetting.step(work, run.ledger.factor)
+        turn = None if run.cycle % MIXING_INTERVAL else self._mixing
+        if settings.rotate:
+            turn = rotation(self._streams.at(run.cycle, Purpose.ROTATION), work.members)
+        if turn is not None:
+            matrix = turn if matrix is None else matrix @ turn
+        if matrix is not None:
+            work.multiply(self._engine, matrix)
+            if past is not None:
+                past = past.transformed(matrix)
+        if run.renewal is not None and run.renewal.is_due():
+            free = free_directions(self._engine, work, settings.global_rows, work.rows)
+            run.renewal.renew(work, free, self._streams.at(run.cycle, Purpose.RENEWAL))
+            work.update_moments(self._engine)
+        return past
+
+    def _move_mean_forcing(self, ensemble: Ensemble, constant: int, forcings: Indices) -> None:
+        """The data cannot tell the two apart, so the constant takes it all. No tendency changes."""
+        values = ensemble.values[self._model.n_state :]
+        mean = values[forcings].mean(axis=0)
+        values[forcings] -= mean
+        values[constant] += mean
+        ensemble.update_moments(self._engine)
+
+    def _error_kinds(self, reading: Reading) -> Indices:
+        """One kind of error for each field, and a last one for all indirect observations."""
+        if reading.indices is not None:
+            return self._fields[reading.indices]
+        return np.full(len(reading.values), self._fields.max() + 1, np.int32)
+
+    def _with_estimated_errors(self, run: RunState, reading: Reading) -> Reading:
+        if run.errors is None:
+            noise = (
+                run.ensemble.std[: len(self._fields)] if run.scales is None else run.scales.noise
+            )
+            by_field = np.bincount(self._fields, noise) / np.bincount(self._fields)
+            # A guess that is too large can trap the parameters; one too small does no harm.
+            run.errors = first_errors(np.append(by_field / 2, 0.0))
+        kinds = self._error_kinds(reading)
+        if (run.errors[0, kinds] == 0).any():
+            state = self._forecaster.physical(run.ensemble).read(0, self._model.n_state)
+            misses = reading.values - reading.predict(state)
+            run.errors[0, kinds[run.errors[0, kinds] == 0]] = np.sqrt(np.mean(misses**2)) / 2 or 1.0
+        return replace(reading, std=run.errors[0, kinds])
+
+    def _learn_errors(self, run: RunState, outcome: Outcome) -> None:
+        assert run.errors is not None
+        reading, (mean, spread) = outcome.reading, outcome.forecast
+        kinds = self._error_kinds(reading)
+        run.errors = updated_errors(run.errors, kinds, reading.values - mean, spread)
+        if run.cycle in (64, 256, 1024) and run.scales is not None:
+            # Only the dynamics' memory separates the two, and a forecast may have none.
+            variance = run.scales.spread**2 + run.scales.noise**2
+            all_noise = run.errors[0, self._fields] ** 2 > 0.7 * variance
+            memory = run.ledger.memory()[self._fields]
+            confused = (run.errors[2, self._fields] > 0) & (all_noise | (memory < LEAST_MEMORY))
+            if self._settings.estimates_noise and confused.any():
+                name = self._model.state_names[int(confused.argmax())]
+                message = (
+                    f"observation error and model noise cannot be told apart for {name!r}: too "
+                    "little carries over from one observation to the next; give std"
+                )
+                self._note(run, "confounded", message)
+
+    def _watch(self, run: RunState, outcome: Outcome) -> None:
+        count, before = len(outcome.reading.values), run.surprise
+        # One wild observation must not raise the alarm.
+        run.surprise += min(0.1, 0.02 * count) * (min(outcome.misfit / count, 16.0) - before)
+        if run.surprise > LOST >= before:
+            self._note(run, "lost", f"by time {run.time:g} the innovations are far larger than the "
+                       "filter expects, so it may have lost the truth: check std, and try more "
+                       "members, more inflation or model_noise")  # fmt: skip
+
+    def _count_replaced(self, run: RunState, replaced: int) -> None:
+        before = run.replaced
+        run.replaced += replaced
+        if not before or len(str(run.replaced)) > len(str(before)):  # then at 10, 100, ...
+            self._note(run, "replaced", f"by time {run.time:g}, {run.replaced} members had "
+                       "overflowed and been replaced")  # fmt: skip
+
+    def _note(self, run: RunState, kind: str, message: str) -> None:
+        repeated = kind in run.notes and kind != "replaced"
+        run.notes[kind] = message
+        if not repeated and (kind == "confounded" or not self._quiet):
+            warnings.warn(message, FilterWarning, stacklevel=2)

@@ -1,0 +1,21 @@
+"""The ensemble Kalman smoother."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+from enkfml.filters.etkf import ETKF
+from enkfml.filters.settings import Options
+from enkfml.filters.smoother import Smoother
+from enkfml.models.model import Model
+
+
+class EnKS(Smoother, ETKF):
+    """An ETKF whose weights also update the last `lag` analyses (Evensen and van Leeuwen 2000).
+
+    `result.smoothed` holds those estimates. `Filter` describes the other keywords.
+    """
+
+    def __init__(self, model: Model | Any, *, lag: int = 10, **options: Unpack[Options]) -> None:
+        self._set_lag(lag)
+        super().__init__(model, **options)

@@ -1,0 +1,13 @@
+"""The serial ensemble square-root filter."""
+
+from enkfml.filters.etkf import ETKF
+
+
+class EnSRF(ETKF):
+    """Takes in one observation at a time (Whitaker and Hamill 2002).
+
+    Its mean and covariance are the ETKF's; its members differ by a rotation. `Filter` describes
+    the keywords.
+    """
+
+    _serial = True

@@ -1,0 +1,134 @@
+"""Minimises the iterative filters' cost (Sakov, Haussaire and Bocquet 2018)."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from enkfml._native.core import Engine, Observed, Weights
+from enkfml._types import Floats
+from enkfml.filters.control import Pass, Problem
+from enkfml.filters.forecaster import Overflow
+from enkfml.reading import Reading
+
+#: A misfit this many standard deviations above its expectation suggests a false minimum.
+IMPLAUSIBLE = 6.0
+#: A cost that is minimised in this many iterations is too near quadratic to have another minimum.
+NEARLY_LINEAR = 3
+RESTARTS = 4
+#: Weights on the observations that lead from the prior's single minimum to the full cost's.
+TEMPERING = (0.1, 0.3)
+
+
+@dataclass(slots=True)
+class Solution:
+    control: Floats
+    #: The inverse square root of the cost's Hessian.
+    transform: Floats
+    last: Pass
+    misfit: float
+    log_determinant: float
+    iterations: int
+
+
+def plausible_misfit(reading: Reading) -> float:
+    count = len(reading.values)
+    return count + IMPLAUSIBLE * math.sqrt(2 * count)
+
+
+def member_passes(problem: Problem, reading: Reading) -> Iterator[Pass]:
+    """Passes from the members themselves, those nearest the observations first."""
+    problem.propagate(np.zeros(problem.controls), np.eye(problem.members))
+    alive = np.flatnonzero((np.abs(problem.work.values) < 1e100).all(axis=0))
+    if alive.size:
+        seen = problem.observe_members(problem.work.values[:, alive], reading)
+        for k in alive[np.argsort((((seen.T - reading.values) / reading.std) ** 2).sum(axis=1))]:
+            if found := problem.linearise(problem.member(int(k)), None):
+                yield found
+
+
+class GaussNewton:
+    def __init__(self, engine: Engine, bundle: bool, most: int, tolerance: float) -> None:
+        self._engine, self._bundle, self._most, self._tolerance = engine, bundle, most, tolerance
+        self._controls = 0
+
+    def first_pass(self, problem: Problem, reading: Reading) -> Pass:
+        origin = np.zeros(problem.controls)
+        wide = None if self._bundle else problem.linearise(origin, np.eye(problem.members))
+        first = (
+            wide or problem.linearise(origin, None) or next(member_passes(problem, reading), None)
+        )
+        if first is None:
+            raise Overflow("the forecast overflowed from the ensemble's mean and from every member")
+        return first
+
+    def search(self, problem: Problem, first: Pass, reading: Reading) -> Solution:
+        """Minimises from first, and from other starts if the minimum looks false."""
+        best, limit = self.minimise(problem, first, reading), plausible_misfit(reading)
+        if best.misfit <= limit or best.iterations <= NEARLY_LINEAR:
+            return best
+        iterations = best.iterations
+        others = itertools.islice(member_passes(problem, reading), RESTARTS)
+        for start in itertools.chain([first], others):
+            for weight in (*TEMPERING, 1.0):
+                found = self.minimise(problem, start, reading, weight)
+                start, iterations = found.last, iterations + found.iterations
+            best = found if found.misfit < best.misfit else best
+            if best.misfit < 2 * limit:
+                break
+        best.iterations = iterations
+        return best
+
+    def minimise(
+        self, problem: Problem, first: Pass, reading: Reading, weight: float = 1.0
+    ) -> Solution:
+        """Gauss-Newton steps, each halved until it lowers the cost."""
+        if problem.controls != self._controls:
+            self._observed, self._weights = Observed(problem.controls), Weights(problem.controls)
+            self._controls = problem.controls
+        observed, weights = self._observed, self._weights
+        observed.resize(len(reading.values))
+        assert reading.std is not None
+        whitener = None if reading.covariance is None else weight * reading.whitener()
+        precision = weight / reading.std
+
+        trial: Pass | None = first
+        best, least_cost, shape = (
+            first,
+            math.inf,
+            None if self._bundle else np.eye(problem.controls),
+        )
+        step, length = first.control, math.inf
+        for iteration in itertools.count(1):
+            cost = math.nan
+            if trial is not None:
+                predicted, slopes = problem.observe(trial, reading, shape)
+                miss = reading.values - predicted
+                if whitener is None:
+                    miss, slopes = miss * precision, slopes * precision[:, None]
+                else:
+                    miss, slopes = whitener @ miss, whitener @ slopes
+                cost = float(miss @ miss + trial.control @ trial.control)
+            # The members of the transform variant move between passes, and its cost with them.
+            if trial is not None and cost <= least_cost + (0 if self._bundle else 1):
+                best, least_cost = trial, cost
+                observed.anomalies[:], observed.innovations[:] = (
+                    slopes,
+                    miss + slopes @ best.control,
+                )
+                weights.solve(self._engine, observed)
+                step = weights.shift - best.control
+                seen = slopes @ step
+                length = math.sqrt(step @ step + seen @ seen)
+                shape = None if self._bundle else weights.transform
+            else:
+                step, length = step / 2, length / 2
+            if length < self._tolerance or iteration == self._most:
+                break
+            trial = problem.linearise(best.control + step, shape)
+        scores = weights.misfit, weights.log_determinant, iteration
+        return Solution(best.control + step, weights.transform.copy(), best, *scores)

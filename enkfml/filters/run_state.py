@@ -1,0 +1,62 @@
+"""Everything about a filter that changes as it runs. A checkpoint stores exactly this."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from enkfml._native.core import Ensemble, Ledger
+from enkfml._types import Floats
+from enkfml.analysis.forgetting import Forgetting
+from enkfml.analysis.renewal import Renewal
+from enkfml.filters.prior import PriorTable
+from enkfml.filters.window import Window
+from enkfml.reading import Reading
+from enkfml.scales import Scales
+
+
+@dataclass(slots=True)
+class RunState:
+    #: Rows are the state and then the parameters; bounded ones are latent.
+    ensemble: Ensemble
+    #: A cycle builds its result here, so that a failure leaves `ensemble` as it was.
+    work: Ensemble
+    ledger: Ledger
+    #: None until the first observation, if the prior holds then.
+    time: float | None
+    forgetting: Forgetting | None = None
+    renewal: Renewal | None = None
+    scales: Scales | None = None
+    #: The estimated observation errors; see analysis/error_estimate.py.
+    errors: Floats | None = None
+    #: A prior from which to draw the state when the next observations come.
+    pending: PriorTable | None = None
+    cycle: int = 0
+    #: The integration step that the filter chose, and the interval it chose it for; or zeros.
+    step: float = 0.0
+    stepped_interval: float = 0.0
+    #: A running mean of the time between observations.
+    interval: float = 0.0
+    #: The hybrid scheme's factor for model error.
+    beta: float = 1.0
+    #: A running mean of the squared normalised innovations.
+    surprise: float = 1.0
+    rejections_in_a_row: int = 0
+    #: The cycle at which the state last had to start again.
+    restarted: int = 0
+    replaced: int = 0
+    rejected: int = 0
+    window: Window | None = None
+    notes: dict[str, str] = field(default_factory=dict)
+
+
+class Outcome(NamedTuple):
+    """What one analysis made of its observations."""
+
+    reading: Reading
+    #: `(2, observations)`: their forecast mean and spread.
+    forecast: Floats
+    #: d^T C^-1 d and log det C, in units of the errors. The second is NaN for local filters.
+    misfit: float
+    log_determinant: float
+    iterations: int = 1

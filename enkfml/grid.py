@@ -1,0 +1,91 @@
+"""Where a model's variables sit in space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from enkfml import _checks
+from enkfml._types import Floats
+
+
+class Grid:
+    """The place of each variable. Several variables may share a place.
+
+    Args:
+        points: Coordinates, `(variables,)` or `(variables, dimensions)`, in 1 to 3 dimensions.
+        period: The length after which an axis repeats: one number, or one per axis with None
+            for an axis that does not.
+
+    Attributes:
+        points: `(variables, dimensions)`.
+        period: One length per axis, infinite where it does not repeat.
+        radius: Of the sphere, or None.
+    """
+
+    def __init__(
+        self, points: ArrayLike, period: float | Sequence[float | None] | None = None
+    ) -> None:
+        array = _checks.finite("points", points)
+        self.points: Floats = (array[:, None] if array.ndim == 1 else array).copy()
+        if self.points.ndim != 2 or not 1 <= self.points.shape[1] <= 3 or not len(array):
+            raise ValueError(f"points must be (variables, 1 to 3 dimensions), not {array.shape}")
+        lengths = [np.inf if item is None else item for item in np.ravel(np.array(period, object))]
+        self.period: Floats = _checks.spread_to(
+            "period", _checks.floats("period", lengths), self.points.shape[1:]
+        )
+        if not (self.period > 0).all():
+            raise ValueError(f"period must be positive or None, not {period}")
+        self.radius: float | None = None
+        self.points.flags.writeable = False
+
+    @classmethod
+    def regular(
+        cls, shape: int | Sequence[int], periodic: bool | Sequence[bool] = True, fields: int = 1
+    ) -> Grid:
+        """Unit-spaced sites, ordered like a C array of shape `(fields, *shape)`."""
+        sizes = [_checks.integer("shape", size, 1) for size in np.ravel(shape)]
+        if np.size(periodic) not in (1, len(sizes)):
+            raise ValueError(f"periodic must be one flag or {len(sizes)}, not {periodic}")
+        sites = np.indices(sizes).reshape(len(sizes), -1).T
+        points = np.tile(sites, (_checks.integer("fields", fields, 1), 1))
+        return cls(points, np.where(periodic, sizes, np.inf).tolist())
+
+    @classmethod
+    def sphere(cls, latitude: ArrayLike, longitude: ArrayLike, radius: float = 6371.0) -> Grid:
+        """Places in degrees. Half-widths are great-circle distances in the unit of radius."""
+        north, east = _checks.finite("latitude", latitude), _checks.finite("longitude", longitude)
+        if north.shape != east.shape:
+            raise ValueError(f"latitude has shape {north.shape} but longitude has {east.shape}")
+        grid = cls(np.column_stack([north.ravel(), east.ravel()]))
+        grid.radius = _checks.positive("radius", radius)
+        grid._locate("latitude", grid.points)
+        return grid
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        kind = "on a sphere" if self.radius else f"in {self.points.shape[1]}-D"
+        return f"<Grid of {len(self):,} variables {kind}>"
+
+    def _locate(self, name: str, locations: object) -> Floats:
+        """Checks other points against this grid, and shapes them like its own."""
+        points, dimensions = _checks.finite(name, locations), self.points.shape[1]
+        if points.ndim < 2 and (dimensions == 1 or points.size in (0, dimensions)):
+            points = points.reshape(-1, dimensions)
+        if points.ndim != 2 or points.shape[1] != dimensions:
+            raise ValueError(f"{name} must be (observations, {dimensions}), not {points.shape}")
+        if self.radius and (np.abs(points[:, 0]) > 90).any():
+            raise ValueError(f"{name} has a latitude beyond 90 degrees; latitude comes first")
+        return points
+
+
+def as_grid(grid: Any, size: int | None = None) -> Grid:
+    result = grid if isinstance(grid, Grid) else Grid(_checks.finite("grid", grid))
+    if size is not None and len(result) != size:
+        raise ValueError(f"grid has {len(result)} points, but there are {size} state variables")
+    return result

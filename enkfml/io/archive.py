@@ -1,0 +1,60 @@
+"""Files that are written whole or not at all, and zip files of arrays that are read with care."""
+
+from __future__ import annotations
+
+import math
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+#: What reading a broken zip file can raise.
+DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, KeyError)
+
+
+@contextmanager
+def replacing(path: str | PathLike[str]) -> Iterator[Path]:
+    """Yields a path to write to, which then takes the place of path in one step."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {path}: it is a folder")
+    draft = target.with_name(f".{target.stem[:100]}-{secrets.token_hex(4)}{target.suffix}")
+    try:
+        yield draft
+        with draft.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_arrays(contents: zipfile.ZipFile) -> dict[str, Any]:
+    """Like numpy.load, but no header can make it allocate more than the entry holds."""
+    arrays = {}
+    for entry in contents.infolist():
+        if not entry.filename.endswith(".npy"):
+            continue
+        with contents.open(entry) as stream:
+            first = np.lib.format.read_magic(stream) == (1, 0)
+            read = (
+                np.lib.format.read_array_header_1_0
+                if first
+                else np.lib.format.read_array_header_2_0
+            )
+            shape, _, dtype = read(stream)
+            if dtype.hasobject:
+                raise ValueError(f"{entry.filename} holds Python objects, which are never loaded")
+            if math.prod(shape) * max(1, dtype.itemsize) != entry.file_size - stream.tell():
+                raise ValueError(f"{entry.filename} does not hold an array of its shape {shape}")
+            stream.seek(0)
+            arrays[entry.filename[:-4]] = np.lib.format.read_array(stream, allow_pickle=False)
+    return arrays

@@ -1,0 +1,86 @@
+"""Describes a model in a checkpoint, without storing any code."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from enkfml.models.convnet import ConvNet
+from enkfml.models.fixed import Fixed, FixedFlow
+from enkfml.models.flow import Flow
+from enkfml.models.local_forcing import LocalForcing
+from enkfml.models.lorenz import Lorenz05III, Lorenz63, Lorenz96
+from enkfml.models.model import Model
+from enkfml.models.monomial import Monomial
+from enkfml.models.polynomial import Polynomial
+from enkfml.models.stencil import Stencil
+from enkfml.models.sum import Sum
+
+BUILT_IN: dict[str, type[Model]] = {
+    "Lorenz63": Lorenz63,
+    "Lorenz96": Lorenz96,
+    "Lorenz05III": Lorenz05III,
+    "Monomial": Monomial,
+    "Polynomial": Polynomial,
+    "Stencil": Stencil,
+    "ConvNet": ConvNet,
+    "LocalForcing": LocalForcing,
+    "Sum": Sum,
+    "Fixed": Fixed,
+    "FixedFlow": FixedFlow,
+}
+
+
+def recipe(model: Model) -> dict[str, Any] | None:
+    """How to build the model again, or None if any part of it is the user's code."""
+    kind = next((name for name, built in BUILT_IN.items() if type(model) is built), None)
+    arguments = model._arguments()
+    if kind is None or arguments is None:
+        return None
+    parts = {name: recipe(part) for name, part in arguments.items() if isinstance(part, Model)}
+    plain = {name: value for name, value in arguments.items() if name not in parts}
+    return None if None in parts.values() else {"kind": kind, "arguments": plain, "parts": parts}
+
+
+def build(spec: dict[str, Any], n_state: int) -> Model:
+    arguments = spec["arguments"]
+    sizes = [arguments.get("size", 1), arguments.get("fast", 1), *arguments.get("shape", [])]
+    if math.prod(sizes) * len(arguments.get("fields", "x")) > n_state:
+        raise ValueError("its model is larger than its arrays")
+    parts = {name: build(part, n_state) for name, part in spec["parts"].items()}
+    return BUILT_IN[spec["kind"]](**arguments, **parts)
+
+
+def signature(model: Model, probe: Any) -> dict[str, Any]:
+    """What a model that is passed to `load` must agree with. probe is (time, x, p) or None."""
+    found = {
+        "state variables": list(model.state_names),
+        "parameters": list(model.parameter_names),
+        "local parameters": model._parameter_sites(),
+        "grid": np.empty(0) if model.grid is None else model.grid.points,
+        "step": np.array([np.nan if model._free_step else getattr(model, "step", None) or np.nan]),
+    }
+    # A time stepper may be costly, random or stateful, so only a tendency is tried out.
+    if probe is not None and isinstance(model, Flow):
+        found["equations"] = model.tendency(*probe)
+    return found
+
+
+def check_same(stored: dict[str, Any], model: Model, probe: Any) -> None:
+    for name in ("state variables", "parameters"):
+        count = model.n_state if name == "state variables" else model.n_parameters
+        if count != len(stored[name]):
+            raise ValueError(
+                f"model has {count} {name}, but the checkpoint has {len(stored[name])}"
+            )
+    for name, value in signature(model, probe).items():
+        saved = stored.get(name, value)
+        if isinstance(value, list):
+            same = saved == value
+        else:
+            slack = 1e-9 * np.abs(np.nan_to_num(saved)).max(initial=0)
+            same = saved.shape == value.shape and np.allclose(value, saved, 1e-9, slack, True)
+        if not same:
+            raise ValueError(f"model differs from the checkpoint's in its {name}")

@@ -1,0 +1,104 @@
+"""Splits a text file into cells, whatever its encoding and delimiter."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import itertools
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+
+from enkfml.errors import FilterWarning
+from enkfml.io.sheet import Row, is_value
+
+#: In order of preference. A space stands for any run of white space.
+DELIMITERS = ("\t", ";", "|", ",", " ")
+COMMENT = re.compile(r"\s*(?:#(?![A-Z]+[/!?])|%|//|!)")
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+SAMPLE_LINES = 300
+
+
+def decode(raw: bytes, encoding: str | None) -> str:
+    head = raw[:4096]
+    chosen = encoding or next((e for m, e in BYTE_ORDER_MARKS.items() if raw.startswith(m)), None)
+    if chosen is None and 4 * head.count(0) > len(head):
+        chosen = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    try:
+        text = raw.decode(chosen or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding {encoding!r} is unknown") from None
+    except UnicodeError as error:
+        if chosen:
+            raise ValueError(f"it is not valid {chosen} text ({error}); give encoding=") from None
+        # Numbers are the same in every legacy code page; only names can come out wrong.
+        text = raw.decode("cp1252", "replace")
+        message = (
+            "the file is not UTF-8, and was read as cp1252; if names look wrong, give encoding="
+        )
+        warnings.warn(message, FilterWarning, stacklevel=2)
+    text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
+    if "\0" in text:
+        raise ValueError("it is not a text table, xlsx, NetCDF or npz file")
+    return text
+
+
+def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
+    """Numbered rows of cells."""
+    if delimiter == " ":
+        lines = [" ".join(line.split()) for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield reader.line_num, [cell.strip() for cell in cells]
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num} cannot be split ({error})") from None
+
+
+def _fit(lines: Sequence[str], delimiter: str) -> float:
+    """The share of the sample's text that falls into cells that hold a number or a date."""
+    rows = [cells for _, cells in _split(lines, delimiter)]
+    if 2 * sum(len(cells) > 1 for cells in rows) <= len(rows):
+        return 0.0
+    cells = [cell for cells in rows for cell in cells if cell]
+    # Spaces inside a number are thousands separators only in groups of three.
+    good = [c for c in cells if is_value(c) and not re.search(r"\d (?!\d{3}(?!\d)|\d+:)\d", c)]
+    return len(good) / max(1, len(cells))
+
+
+def find_delimiter(lines: Sequence[str]) -> str:
+    sample = list(itertools.islice(filter(str.strip, lines), SAMPLE_LINES))
+    fits = [_fit(sample, delimiter) for delimiter in DELIMITERS]
+    # A comma inside a number raises its own fit, so a delimiter that is preferred need not lead.
+    for delimiter, fit in zip(DELIMITERS[:3], fits, strict=False):
+        if fit > 0.3 * max(fits):
+            return delimiter
+    head = sample[0] if sample else ""
+    if "," not in head and not any(map(is_value, head.split())) and len(head.split()) == 1:
+        one_column = all(map(is_value, sample[1:]))
+        if one_column:
+            return ";"  # so that decimal commas stay whole
+    return " " if fits[-1] > fits[-2] else ","
+
+
+def rows_of(text: str, delimiter: str | None) -> tuple[list[Row], list[str], str]:
+    """The rows, the last comment above them as cells in case it is the header, and the delimiter."""
+    lines = re.split(r"\r*\n|\r", text)
+    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
+        delimiter, lines[0] = delimiter or declared[1], ""
+    comment, started = "", False
+    for k, line in enumerate(lines):
+        if mark := COMMENT.match(line):
+            comment, lines[k] = comment if started else line[mark.end() :], ""
+        else:
+            started = started or bool(line.strip())
+    delimiter = "\t" if delimiter == "\\t" else delimiter or find_delimiter(lines)
+    if len(delimiter) != 1:
+        raise ValueError(f"delimiter must be one character, not {delimiter!r}")
+    header = [cell for _, cells in _split([comment], delimiter) for cell in cells]
+    return list(_split(lines, delimiter)), header, delimiter

@@ -1,0 +1,1 @@
+"""Dynamics: known, learnable, or the user's own."""

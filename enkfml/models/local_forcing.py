@@ -1,0 +1,53 @@
+"""A forcing that differs from site to site."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml._types import Floats, Indices
+from enkfml.equations import Equation
+from enkfml.models.flow import Flow, Program, Term
+from enkfml.scales import Scales
+
+#: The prior's width, as a share of the observed tendency.
+PRIOR_SHARE = 0.1
+
+
+class LocalForcing(Flow):
+    """Adds its own constant to the tendency of each of `size` variables.
+
+    The parameters are local, so a local filter needs no more members as the domain grows. It
+    takes its grid and names from the model that it is added to. If that model learns a constant,
+    the constant holds the mean forcing, and these parameters the departures from it.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.n_state = self.n_parameters = _checks.integer("size", size, 1)
+        self._set_step(None)
+
+    @cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(f"forcing[{k}]" for k in range(self.n_state))
+
+    @cached_property
+    def local_parameters(self) -> dict[str, int]:  # type: ignore[override]
+        return {name: k for k, name in enumerate(self.parameter_names)}
+
+    def _forcings(self) -> Indices:
+        return np.arange(self.n_state, dtype=np.int32)
+
+    def _program(self) -> Program:
+        return Program.learned(Term("forcing", self.n_state, np.zeros(1, np.int32)))
+
+    def _default_parameters(self, scales: Scales, normals: Floats) -> Floats:
+        return PRIOR_SHARE * scales.speed * normals
+
+    def _equations(self) -> list[Equation]:
+        return [Equation("dx[n]/dt", ((None, "forcing[n]"),))]
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"size": self.n_state}

@@ -1,0 +1,35 @@
+"""A default prior for parameters that the package knows nothing about."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from enkfml._types import Floats
+from enkfml.models.model import Model
+from enkfml.scales import Scales
+
+PROBES = 16
+NUDGE = 1e-6
+
+
+def prior_from_sensitivity(model: Model, scales: Scales, normals: Floats) -> Floats:
+    """Centred on zero, and each parameter wide enough to explain the observed rate of change."""
+    # Evenly spaced phases make unit-variance probes with no random numbers.
+    phases = np.outer(np.arange(1, PROBES + 1), np.sqrt(np.arange(2, model.n_state + 2)))
+    states = scales.centre + scales.spread * np.sqrt(2) * np.sin(phases)
+    zero = np.zeros((PROBES, model.n_parameters))
+    width = np.empty(model.n_parameters)
+    with np.errstate(all="ignore"):
+        base = model._rate(states, zero, scales.times)
+        for k, name in enumerate(model.parameter_names):
+            nudged = zero.copy()
+            nudged[:, k] = NUDGE
+            change = (model._rate(states, nudged, scales.times) - base) / NUDGE / scales.speed
+            usable = change[np.isfinite(change).all(axis=1)]
+            width[k] = 1 / np.sqrt((usable**2).sum(axis=0).max() / len(usable))
+            if not 0 < width[k] < np.inf:
+                raise ValueError(
+                    f"parameters needs a prior for {name!r}: near zero, the model is not finite "
+                    "or does not depend on it"
+                )
+    return normals * width

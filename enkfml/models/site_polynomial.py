@@ -1,0 +1,98 @@
+"""What the polynomial surrogates share: the same polynomials at each of some sites."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from enkfml._types import Floats, Indices
+from enkfml.equations import Equation
+from enkfml.models.flow import Flow, Program, Term
+from enkfml.models.inputs import Inputs
+from enkfml.scales import Scales
+
+MAX_TERMS = 5_000
+#: The prior's width for the terms of one degree together, as a share of the observed tendency.
+PRIOR_SHARE = 0.5
+
+
+def check_terms(count: int, cause: str) -> None:
+    if count > MAX_TERMS:
+        raise ValueError(f"{cause} gives {count:,} terms to learn; the limit is {MAX_TERMS:,}")
+
+
+class SitePolynomial(Flow):
+    """Each site reads some variables, and each of its outputs is a polynomial in them."""
+
+    #: Each monomial as the sorted reads that it multiplies, after all of its factors.
+    _monomials: Sequence[tuple[int, ...]]
+    _read_labels: Sequence[str]
+    _output_labels: Sequence[str]
+    _known_inputs = Inputs()
+
+    def _tables(self) -> tuple[Indices, Indices]:
+        """`(sites, reads)` variables, inputs counting after the state; `(sites, outputs)`."""
+        raise NotImplementedError
+
+    def _first_site(self) -> tuple[Indices, Indices]:
+        reads, writes = self._tables()
+        return reads[0], writes[0]
+
+    def _labels(self) -> list[str]:
+        def label(monomial: tuple[int, ...]) -> str:
+            powers = ((self._read_labels[r], len(list(g))) for r, g in itertools.groupby(monomial))
+            return "*".join(name if power == 1 else f"{name}^{power}" for name, power in powers)
+
+        return [label(monomial) or "1" for monomial in self._monomials]
+
+    @cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(f"{out}: {label}" for out in self._output_labels for label in self._labels())
+
+    def _equations(self) -> list[Equation]:
+        labels = self._labels()
+        return [
+            Equation(f"d{output}/dt", tuple(enumerate(labels, k * len(labels))))
+            for k, output in enumerate(self._output_labels)
+        ]
+
+    def _constant(self) -> int | None:
+        return 0 if len(self._output_labels) == 1 else None
+
+    def _program(self) -> Program:
+        position = {monomial: k for k, monomial in enumerate(self._monomials)}
+        recipe = [(position[m[:-1]], m[-1]) if m else (0, 0) for m in self._monomials]
+        reads, writes = self._tables()
+        sizes = [*reads.shape, len(recipe), writes.shape[1]]
+        shape = np.concatenate(
+            [np.ravel(t) for t in (sizes, recipe, reads, writes)], dtype=np.int32
+        )
+        term = Term("polynomial", self.n_parameters, shape, len(recipe))
+        return Program.learned(term, self._known_inputs)
+
+    def _default_parameters(self, scales: Scales, normals: Floats) -> Floats:
+        """Independent coefficients for the standardised variables, sized so that the tendency
+        is about as large as the one observed, and then expanded in the variables as given."""
+        reads, writes = self._first_site()
+        input_centre, input_spread = self._known_inputs.scales(scales.times)
+        centre = np.append(scales.centre, input_centre)[reads]
+        spread = np.append(scales.spread, input_spread)[reads]
+        position = {monomial: k for k, monomial in enumerate(self._monomials)}
+        expansion = np.zeros((len(position), len(position)))
+        expansion[0, 0] = 1
+        for row, monomial in enumerate(self._monomials[1:], 1):
+            parent, read = expansion[position[monomial[:-1]]], monomial[-1]
+            expansion[row] = -centre[read] / spread[read] * parent
+            for k in np.flatnonzero(parent):
+                product = tuple(sorted((*self._monomials[k], read)))
+                expansion[row, position[product]] += parent[k] / spread[read]
+        standard = normals.reshape(len(normals), len(writes), -1) * self._prior_widths()
+        return (standard @ expansion * scales.speed[writes, None]).reshape(len(normals), -1)
+
+    def _prior_widths(self) -> Floats:
+        """Every degree has the same share of the tendency's variance."""
+        degrees = np.array([len(monomial) for monomial in self._monomials])
+        return np.asarray(PRIOR_SHARE / np.sqrt(np.bincount(degrees)[degrees]))

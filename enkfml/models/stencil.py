@@ -1,0 +1,127 @@
+"""A stencil surrogate for regular grids with several fields."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from enkfml import _checks
+from enkfml._types import Indices
+from enkfml.grid import Grid
+from enkfml.models.site_polynomial import SitePolynomial, check_terms
+
+
+def _check_offsets(stencil: Any, shape: tuple[int, ...]) -> Indices:
+    if np.ndim(stencil) == 0:
+        reach = _checks.integer("stencil", stencil, 0, max(shape))
+        # The arms of a cross, in the order of a C array.
+        axes = np.eye(len(shape), dtype=int)
+        stencil = np.unique([k * axis for k in range(-reach, reach + 1) for axis in axes], axis=0)
+    offsets = np.asarray(stencil)
+    offsets = offsets[:, None] if offsets.ndim == 1 else offsets
+    if offsets.dtype.kind != "i" or offsets.shape[1:] != (len(shape),) or not len(offsets):
+        raise ValueError(f"stencil must be a reach, or integer offsets in {len(shape)}-D")
+    if len(np.unique(offsets, axis=0)) < len(offsets):
+        raise ValueError("stencil has an offset twice")
+    if (np.ptp(offsets, axis=0) >= shape).any():
+        raise ValueError(f"stencil is wider than the grid, whose shape is {shape}")
+    return offsets.astype(np.int32)
+
+
+class Stencil(SitePolynomial):
+    """The same polynomials in its neighbours at every site of a grid in 1 to 3 dimensions.
+
+    The state is a flattened C array of shape `(fields, *shape)`. The parameters go field by
+    field, and within one by degree; `parameter_names` lists them.
+
+    Args:
+        shape: The number of sites along each axis.
+        fields: The names of the variables at a site.
+        stencil: The reach along each axis, giving a cross; or a list of offsets.
+        degree: The highest degree.
+        products: Which products to include: "all"; "centre", those with at most one factor away
+            from the site, as in advection; or "site", those with none, as in reactions.
+        periodic: For all axes, or each. Past the end of a bounded axis a site reads the last
+            value, which is a zero gradient.
+        step: The largest integration step. If it is left out a filter chooses it, and
+            elsewhere it is 0.05.
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        fields: Sequence[str] = ("x",),
+        stencil: int | ArrayLike = 1,
+        degree: int = 2,
+        *,
+        products: str = "all",
+        periodic: bool | Sequence[bool] = True,
+        step: float | None = None,
+    ) -> None:
+        self.fields = _checks.names("fields", fields)
+        self.shape = tuple(_checks.integer("shape", size, 1) for size in np.ravel(shape))
+        size = len(self.fields) * math.prod(self.shape)
+        self.n_state = _checks.integer("the size of fields and shape", size, 1)
+        self.grid = Grid.regular(self.shape, periodic, len(self.fields))
+        self.periodic = tuple(np.isfinite(self.grid.period).tolist())
+        self.offsets = _check_offsets(stencil, self.shape)
+        self.degree = _checks.integer("degree", degree, 0, 20)
+        self.products = _checks.choice("products", products, ["all", "centre", "site"])
+
+        def label(name: str, offset: Sequence[int]) -> str:
+            places = (
+                f"{axis}{k:+d}" if k else axis for axis, k in zip("ijk", offset, strict=False)
+            )
+            return f"{name}[{','.join(places)}]"
+
+        self._read_labels = [label(f, o) for f in self.fields for o in self.offsets.tolist()]
+        self._output_labels = [label(name, [0] * len(self.shape)) for name in self.fields]
+        self._monomials = self._list_monomials()
+        self.n_parameters = len(self.fields) * len(self._monomials)
+        self._set_step(step)
+
+    def _list_monomials(self) -> list[tuple[int, ...]]:
+        away = np.tile(self.offsets.any(axis=1), len(self.fields)).tolist()
+        most_away = {"all": self.degree, "centre": 1, "site": 0}[self.products]
+        monomials: list[tuple[int, ...]] = [()]
+        for parent in monomials:  # grows as it is read, degree by degree
+            if len(parent) < self.degree:
+                longer = ((*parent, read) for read in range(max(parent, default=0), len(away)))
+                monomials += [
+                    m for m in longer if not parent or sum(away[read] for read in m) <= most_away
+                ]
+                check_terms(len(self.fields) * len(monomials), "this stencil and degree")
+        return monomials
+
+    @cached_property
+    def state_names(self) -> tuple[str, ...]:
+        sites = [",".join(map(str, site)) for site in itertools.product(*map(range, self.shape))]
+        return tuple(f"{name}[{site}]" for name in self.fields for site in sites)
+
+    def _tables(self) -> tuple[Indices, Indices]:
+        sites = np.indices(self.shape).reshape(len(self.shape), -1, 1)
+        modes: Any = tuple("wrap" if wraps else "clip" for wraps in self.periodic)
+        near = np.ravel_multi_index(tuple(sites + self.offsets.T[:, None]), self.shape, modes)
+        starts = len(near) * np.arange(len(self.fields))
+        reads = np.hstack([near + start for start in starts])
+        return reads.astype(np.int32), (np.arange(len(near))[:, None] + starts).astype(np.int32)
+
+    def _fields(self) -> Indices:
+        return np.arange(len(self.fields), dtype=np.int32).repeat(math.prod(self.shape))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "shape": list(self.shape),
+            "fields": list(self.fields),
+            "stencil": self.offsets,
+            "degree": self.degree,
+            "products": self.products,
+            "periodic": list(self.periodic),
+            "step": self._given_step(),
+        }

@@ -1,0 +1,137 @@
+"""The user's own equations or time stepper."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import LowLevelCallable
+
+from enkfml import _checks
+from enkfml._native.core import capsule_address
+from enkfml._types import Floats
+from enkfml.grid import Grid
+from enkfml.models.flow import Flow, Program, Term
+from enkfml.models.inputs import InputLike, Inputs
+from enkfml.models.model import (
+    Model,
+    check_interval,
+    count_steps,
+    name_variables,
+    place_variables,
+    returned,
+)
+
+SIGNATURE = "void (double, double *, double *, double *)"
+
+
+def _compiled_address(rhs: Any) -> int | None:
+    """The address of a Numba cfunc, ctypes function or LowLevelCallable; None for Python code."""
+    function = getattr(rhs, "ctypes", rhs)
+    if isinstance(function, ctypes._CFuncPtr):  # type: ignore[attr-defined]
+        function = LowLevelCallable(function)
+    if not isinstance(function, LowLevelCallable):
+        return None
+    if function.signature.replace("const", "").replace(" ", "") != SIGNATURE.replace(" ", ""):
+        raise TypeError(f"a compiled rhs must be {SIGNATURE}, not {function.signature}")
+    return capsule_address(tuple.__getitem__(function, 0))
+
+
+class ODE(Flow):
+    """dx/dt = rhs(t, x, p).
+
+    Args:
+        rhs: Takes the time, `(members, n_state)` states and `(members, n_parameters)`
+            parameters, and returns the tendencies in the shape of x. With `inputs` it also gets
+            their values, as rhs(t, x, p, u). It may instead be compiled: a Numba cfunc, ctypes
+            function or `scipy.LowLevelCallable` of the form
+            `void rhs(double t, double *x, double *p, double *dxdt)` for one member, where the
+            inputs follow the state in x.
+        states: The names of the state variables, or their number.
+        parameters: The names of the parameters, or their number.
+        step: The largest integration step. If it is left out a filter chooses it, and
+            elsewhere it is 0.05.
+        inputs: Known quantities by name: each a function of time, or `(times, values)` to
+            interpolate linearly.
+        grid: Where the state variables sit, for local filters.
+        local_parameters: Maps a parameter's name to the state variable at whose place it acts.
+    """
+
+    def __init__(
+        self,
+        rhs: Callable[..., ArrayLike] | Any,
+        states: int | Sequence[str],
+        parameters: int | Sequence[str] = (),
+        step: float | None = None,
+        *,
+        inputs: Mapping[str, InputLike] | None = None,
+        grid: Grid | ArrayLike | None = None,
+        local_parameters: Mapping[str, int] | None = None,
+    ) -> None:
+        if _compiled_address(rhs) is None and not callable(rhs):
+            raise TypeError(f"rhs must be a function of (t, x, p), not {rhs!r}")
+        self.rhs = rhs
+        name_variables(self, states, parameters)
+        place_variables(self, grid, local_parameters)
+        self._known_inputs = Inputs(inputs)
+        self._set_step(step)
+
+    def _program(self) -> Program | None:
+        address = _compiled_address(self.rhs)
+        if address is None:
+            return None
+        scratch = 2 * self.n_state + len(self._known_inputs) + self.n_parameters
+        term = Term("compiled", self.n_parameters, np.zeros(1, np.int32), scratch, address)
+        return Program.learned(term, self._known_inputs)
+
+    def _tendency(self, t: float, x: Floats, p: Floats) -> Floats:
+        if self._system is not None:
+            return super()._tendency(t, x, p)
+        inputs = self._known_inputs.at(np.array([t])) if self._known_inputs else ()
+        # Copies both ways: rhs may write to its arguments, or return the same buffer each time.
+        return returned("rhs", self.rhs(t, x.copy(), p.copy(), *inputs), x.shape).copy()
+
+
+class Map(Model):
+    """A model that is advanced by the user's own code.
+
+    Args:
+        advance: Takes `(x, p, t0, t1)`, with `(members, n_state)` states and
+            `(members, n_parameters)` parameters, and returns the states at t1.
+        states: The names of the state variables, or their number.
+        parameters: The names of the parameters, or their number.
+        step: If given, `advance` is called for equal intervals no longer than this.
+        grid: Where the state variables sit, for local filters.
+        local_parameters: Maps a parameter's name to the state variable at whose place it acts.
+    """
+
+    def __init__(
+        self,
+        advance: Callable[[Floats, Floats, float, float], ArrayLike],
+        states: int | Sequence[str],
+        parameters: int | Sequence[str] = (),
+        step: float | None = None,
+        *,
+        grid: Grid | ArrayLike | None = None,
+        local_parameters: Mapping[str, int] | None = None,
+    ) -> None:
+        if not callable(advance):
+            raise TypeError(f"advance must be a function of (x, p, t0, t1), not {advance!r}")
+        self._stepper = advance
+        self.step = None if step is None else _checks.positive("step", step)
+        name_variables(self, states, parameters)
+        place_variables(self, grid, local_parameters)
+
+    def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:
+        state, parameters, shape = self._check_call(x, p)
+        t0, t1 = check_interval(t0, t1)
+        steps = 0 if t0 == t1 else 1 if self.step is None else count_steps(t0, t1, self.step)
+        state = state.copy()
+        for start, end in pairwise(np.linspace(t0, t1, steps + 1).tolist()):
+            stepped = self._stepper(state, parameters.copy(), start, end)
+            state = returned("advance", stepped, state.shape).copy()
+        return state.reshape(shape)

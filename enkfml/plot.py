@@ -1,0 +1,228 @@
+"""Pictures of a run. They need matplotlib, and leave pyplot's global state alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from enkfml import _checks
+from enkfml._types import Floats
+from enkfml.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["plot"]
+
+MOST_LABELS, MOST_VARIABLES, MOST_CURVES, MOST_POINTS = 8, 3, 60, 1500
+#: The state panels show this many of the last times, so that single values can be told apart.
+RECENT = 200
+GREY = "0.55"
+
+
+def new_figure(width: float, height: float) -> Figure:
+    figure: Figure = _checks.optional("matplotlib.figure", "plot").Figure(
+        (width, height), dpi=110, layout="constrained"
+    )
+    return figure
+
+
+def _literal(text: str) -> str:
+    """Names come from the user's file, and must not be read as mathematics."""
+    return (text if len(text) <= 28 else text[:27] + "…").replace("$", r"\$")
+
+
+@dataclass(frozen=True)
+class _Scene:
+    result: Result
+    truth: Floats | None
+    forecast: tuple[Any, Floats] | None
+
+    def axis(self, times: Floats) -> Any:
+        dates = self.result._clock.dates(times)
+        return times if dates is None else dates
+
+    def observed(self, variable: int) -> Floats | None:
+        seen = self.result._seen
+        columns = () if seen is None else np.flatnonzero(seen == variable)
+        return self.result.observed[:, columns[0]] if len(columns) else None
+
+
+def _thinned(count: int) -> Any:
+    return np.unique(np.linspace(0, count - 1, min(count, MOST_POINTS)).astype(int))
+
+
+def _parameters(axes: Any, scene: _Scene, _: int) -> None:
+    result, rows = scene.result, _thinned(len(scene.result.times))
+    mean, std, time = (
+        result.parameter_mean[rows],
+        result.parameter_std[rows],
+        scene.axis(result.times[rows]),
+    )
+    certainty = np.abs(mean[-1]) / np.maximum(std[-1], 1e-300)
+    order = np.argsort(-certainty)[:MOST_CURVES]
+    named = (
+        order[:MOST_LABELS]
+        if len(order) <= MOST_LABELS
+        else order[certainty[order] > 3][:MOST_LABELS]
+    )
+    for k in np.setdiff1d(order, named):
+        axes.plot(time, mean[:, k], color=GREY, linewidth=0.5)
+    lines = []
+    for k in named:
+        lines += axes.plot(time, mean[:, k], linewidth=1.4)
+        band = mean[:, k] - 2 * std[:, k], mean[:, k] + 2 * std[:, k]
+        axes.fill_between(time, *band, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
+    # The first wide guesses would flatten everything after them.
+    settled = slice(len(rows) // 3, None)
+    low = (mean - 2 * std)[settled, named if len(named) else order].min(initial=0)
+    high = (mean + 2 * std)[settled, named if len(named) else order].max(initial=0)
+    if high > low:
+        axes.set_ylim(low - 0.2 * (high - low), high + 0.2 * (high - low))
+    axes.set_title("Coefficients, with 95% bands", loc="left")
+    names = result.parameter_names
+    labels = [
+        f" {_literal('constant' if names[k] == '1' else names[k])} = {mean[-1, k]:.3g}"
+        for k in named
+    ]
+    _legend(axes, lines, labels)
+
+
+def _state(axes: Any, scene: _Scene, variable: int) -> None:
+    result, rows = scene.result, slice(-RECENT, None)
+    time = scene.axis(result.times[rows])
+    mean, std = result.state_mean[rows, variable], result.state_std[rows, variable]
+    if (observed := scene.observed(variable)) is not None:
+        axes.plot(time, observed[rows], ".", color=GREY, markersize=4, label="observed")
+    if scene.truth is not None:
+        axes.plot(time, scene.truth[rows, variable], "k--", linewidth=0.8, label="truth", zorder=3)
+    axes.plot(time, mean, color="C0", label="estimate")
+    axes.fill_between(time, mean - 2 * std, mean + 2 * std, color="C0", alpha=0.25, linewidth=0)
+    if scene.forecast is not None:
+        ahead = scene.axis(np.append(result.times[-1], scene.forecast[0]))
+        bands = np.percentile(scene.forecast[1][..., variable], [2.5, 25, 50, 75, 97.5], axis=1)
+        bands = np.column_stack([np.full(5, mean[-1]), bands])
+        axes.plot(ahead, bands[2], color="C1", label="forecast")
+        for k, label in enumerate(["95%", "50%"]):
+            style = {"color": "C1", "alpha": 0.2 + 0.2 * k, "linewidth": 0, "label": label}
+            axes.fill_between(ahead, bands[k], bands[-1 - k], **style)
+    axes.set_title(_literal(result.state_names[variable]), loc="left")
+    _legend(axes, *axes.get_legend_handles_labels())
+
+
+def _error(axes: Any, scene: _Scene, _: int) -> None:
+    result, rows = scene.result, _thinned(len(scene.result.times))
+    if scene.truth is None:
+        field, title = (result.observed - result.predicted_mean)[rows], "Observation minus forecast"
+    else:
+        field, title = (result.state_mean - scene.truth)[rows], "Estimate minus truth"
+    columns = _thinned(field.shape[1])
+    size = np.abs(field[np.isfinite(field)])
+    limit = float(np.percentile(size, 99.5)) if size.any() else 1.0
+    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
+    mesh = axes.pcolormesh(scene.axis(result.times[rows]), columns, field[:, columns].T, **style)
+    axes.figure.colorbar(mesh, cax=axes.inset_axes([1.02, 0, 0.015, 1]))
+    axes.set_title(title, loc="left")
+    axes.set_ylabel("variable")
+
+
+def _innovations(axes: Any, scene: _Scene, _: int) -> None:
+    result = scene.result
+    time, z = scene.axis(result.times), result.innovations
+    rows, columns = np.nonzero(~np.isnan(z))
+    shown = np.random.default_rng(0).permutation(len(rows))[: 2 * MOST_POINTS]
+    axes.axhspan(-2, 2, color="C2", alpha=0.12, linewidth=0, label="95% expected")
+    size = 2 if len(shown) > 500 else 6
+    axes.plot(time[rows[shown]], z[rows[shown], columns[shown]], ".", color="0.3", markersize=size)
+    axes.set_title("Normalised innovations", loc="left")
+    _legend(axes, *axes.get_legend_handles_labels())
+
+
+def _legend(axes: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    if handles:
+        place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+        axes.legend(handles, labels, frameon=False, fontsize="small", **place)
+
+
+PANELS: dict[str, Callable[[Any, _Scene, int], None]] = {
+    "parameters": _parameters,
+    "state": _state,
+    "error": _error,
+    "innovations": _innovations,
+}
+
+
+def _variables(result: Result, variables: Sequence[int | str] | None) -> list[int]:
+    names = result.state_names
+    if variables is None:
+        return list(range(len(names) if len(names) <= MOST_VARIABLES else 1))
+    if unknown := [v for v in variables if isinstance(v, str) and v not in names]:
+        raise ValueError(
+            f"variables has {unknown[0]!r}, but the names are {_checks.listing(names)}"
+        )
+    return [
+        names.index(v) if isinstance(v, str) else _checks.integer("variables", v, 0, len(names) - 1)
+        for v in variables
+    ]
+
+
+def plot(
+    result: Result,
+    *panels: str,
+    truth: ArrayLike | None = None,
+    variables: Sequence[int | str] | None = None,
+    forecast: tuple[Any, ArrayLike] | None = None,
+) -> Figure:
+    """Draws a run, and returns the figure for `savefig` or a notebook.
+
+    Args:
+        panels: Any of "parameters", "state", "error" (in space and time) and "innovations". By
+            default, those that suit the result.
+        truth: `(times, n_state)`, if it is known.
+        variables: Those to give a state panel, by name or index.
+        forecast: `(times, kf.forecast(times))`, drawn as a fan after the state.
+    """
+    if not len(result.times):
+        raise ValueError("the result is empty, so there is nothing to plot")
+    suits = {
+        "parameters": result.parameter_mean.size > 0,
+        "state": True,
+        "error": result.state_mean.shape[1] > MOST_VARIABLES and result.observed.size > 0,
+        "innovations": result.observed.size > 0,
+    }
+    chosen = [_checks.choice("panels", name, list(PANELS)) for name in panels]
+    if "parameters" in chosen and not suits["parameters"]:
+        raise ValueError("panels asks for 'parameters', but the model has none")
+    fan = None
+    if forecast is not None:
+        fan = (
+            result._clock.numbers("forecast", forecast[0]),
+            _checks.finite("forecast", forecast[1]),
+        )
+        if fan[1].ndim != 3 or fan[1].shape[::2] != (fan[0].size, result.state_mean.shape[1]):
+            raise ValueError("forecast must be (times, kf.forecast(times))")
+    scene = _Scene(result, None if truth is None else result._aligned(truth), fan)
+    rows = [
+        (name, variable)
+        for name in chosen or filter(suits.__getitem__, PANELS)
+        for variable in (_variables(result, variables) if name == "state" else [0])
+    ]
+    heights = [1.5 if name == "parameters" else 1.0 for name, _ in rows]
+    figure = new_figure(9, 0.5 + 1.8 * sum(heights))
+    column = figure.subplots(len(rows), squeeze=False, height_ratios=heights)[:, 0]
+    for axes, (name, variable) in zip(column, rows, strict=True):
+        PANELS[name](axes, scene, variable)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.margins(x=0.005)
+        if result.dates is not None:
+            dates = _checks.optional("matplotlib.dates", "plot")
+            axes.xaxis.set_major_formatter(
+                dates.ConciseDateFormatter(axes.xaxis.get_major_locator())
+            )
+    unit = result.time_unit if result.dates is None else None
+    column[-1].set_xlabel(f"time ({_literal(unit)})" if unit else "time")
+    return figure
