@@ -35,8 +35,7 @@ foreach name, settings : instruction_sets
   )
 endforeach
 
-core_library = static_library(
-  'enkfml_core',
+core_sources = files(
   'parallel.c',
   'analysis/ensemble.c',
   'analysis/etkf.c',
@@ -46,16 +45,48 @@ core_library = static_library(
   'analysis/letkf.c',
   'analysis/local.c',
   'analysis/serial.c',
+  'api/advance.c',
   'api/etkf.c',
+  'api/local.c',
+  'api/observations.c',
+  'api/status.c',
   'linalg/basis.c',
   'linalg/chebyshev.c',
   'linalg/decompose.c',
   'models/system.c',
   'simd/select.c',
-  c_args: common_flags,
-  include_directories: headers,
-  link_whole: kernel_libraries,
-  dependencies: math,
-  gnu_symbol_visibility: 'hidden',
-  pic: true,
 )
+shared_settings = {
+  'include_directories': headers,
+  'link_whole': kernel_libraries,
+  'gnu_symbol_visibility': 'hidden',
+}
+
+if get_option('python')
+  core_library = static_library(
+    'enkfml_core', core_sources,
+    c_args: common_flags, dependencies: math, pic: true, kwargs: shared_settings,
+  )
+else
+  lapack = []
+  foreach name : get_option('lapack')
+    found = dependency(name, required: false)
+    lapack += found.found() ? found : cc.find_library(name)
+  endforeach
+  standalone = library(
+    'enkfml', core_sources, 'api/system_lapack.c',
+    c_args: common_flags + '-DEK_BUILDING_LIBRARY',
+    dependencies: [math, lapack],
+    soversion: 0,
+    install: true,
+    kwargs: shared_settings,
+  )
+  install_headers('include/enkfml.h')
+  import('pkgconfig').generate(
+    standalone, description: 'Ensemble Kalman analyses that also learn parameters',
+  )
+  test('c', executable(
+    'test_c', '../tests/c/test_api.c',
+    include_directories: include_directories('include'), link_with: standalone, dependencies: math,
+  ), timeout: 600)
+endif

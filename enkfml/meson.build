@@ -1,16 +1,19 @@
 add_languages('cython', native: false)
 python = import('python').find_installation(pure: false)
 
-python.extension_module(
-  'core', '_native/core.pyx',
-  include_directories: headers,
-  link_with: core_library,
-  dependencies: math,
-  # The generated C is Cython's to keep free of warnings.
-  override_options: ['warning_level=0', 'werror=false'],
-  install: true,
-  subdir: 'enkfml/_native',
-)
+foreach name, folder : {'core': '_native', 'capi': '.'}
+  python.extension_module(
+    name, folder / name + '.pyx',
+    include_directories: headers,
+    link_with: core_library,
+    dependencies: math,
+    # The generated C is Cython's to keep free of warnings.
+    override_options: ['warning_level=0', 'werror=false'],
+    limited_api: '3.11',
+    install: true,
+    subdir: folder == '.' ? 'enkfml' : 'enkfml' / folder,
+  )
+endforeach
 
 install_subdir(
   meson.current_source_dir(),
@@ -18,6 +21,7 @@ install_subdir(
   install_tag: 'python-runtime',
   exclude_files: [
     'meson.build',
+    'capi.pyx',
     '_native/c.pxd',
     '_native/core.pyx',
     '_native/engine.pxi',

@@ -92,6 +92,25 @@ def _parameters(axes: Any, scene: _Scene, _: int) -> None:
     _legend(axes, lines, labels)
 
 
+def _fan(axes: Any, time: Any, ensemble: Floats) -> None:
+    bands = np.percentile(ensemble, [2.5, 25, 50, 75, 97.5], axis=1)
+    axes.plot(time, bands[2], color="C1", label="forecast")
+    for k, label in enumerate(["95%", "50%"]):
+        style = {"color": "C1", "alpha": 0.2 + 0.2 * k, "linewidth": 0, "label": label}
+        axes.fill_between(time, bands[k], bands[-1 - k], **style)
+
+
+def plot_forecast(time: Any, ensemble: Floats, names: Sequence[str]) -> Figure:
+    """Fans for the first few variables of a forecast, with no run before them."""
+    shown = names[: 2 * MOST_VARIABLES]
+    figure = new_figure(9, 0.5 + 1.8 * len(shown))
+    for k, axes in enumerate(figure.subplots(len(shown), squeeze=False, sharex=True)[:, 0]):
+        _fan(axes, time, ensemble[..., k])
+        axes.set_title(_literal(shown[k]), loc="left")
+        _legend(axes, *axes.get_legend_handles_labels())
+    return figure
+
+
 def _state(axes: Any, scene: _Scene, variable: int) -> None:
     result, rows = scene.result, slice(-RECENT, None)
     time = scene.axis(result.times[rows])
@@ -103,13 +122,9 @@ def _state(axes: Any, scene: _Scene, variable: int) -> None:
     axes.plot(time, mean, color="C0", label="estimate")
     axes.fill_between(time, mean - 2 * std, mean + 2 * std, color="C0", alpha=0.25, linewidth=0)
     if scene.forecast is not None:
+        ensemble = scene.forecast[1][..., variable]
         ahead = scene.axis(np.append(result.times[-1], scene.forecast[0]))
-        bands = np.percentile(scene.forecast[1][..., variable], [2.5, 25, 50, 75, 97.5], axis=1)
-        bands = np.column_stack([np.full(5, mean[-1]), bands])
-        axes.plot(ahead, bands[2], color="C1", label="forecast")
-        for k, label in enumerate(["95%", "50%"]):
-            style = {"color": "C1", "alpha": 0.2 + 0.2 * k, "linewidth": 0, "label": label}
-            axes.fill_between(ahead, bands[k], bands[-1 - k], **style)
+        _fan(axes, ahead, np.vstack([np.full(ensemble.shape[1], mean[-1]), ensemble]))
     axes.set_title(_literal(result.state_names[variable]), loc="left")
     _legend(axes, *axes.get_legend_handles_labels())
 

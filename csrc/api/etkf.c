@@ -1,7 +1,6 @@
 /* The ETKF on the caller's own arrays. The ensemble is never copied whole. */
-#include <math.h>
-
 #include "analysis/weights.h"
+#include "api/observations.h"
 
 enum { COLUMNS = 512 }; /* variables transformed together: they stay in the second-level cache */
 
@@ -9,7 +8,7 @@ typedef struct {
     ek_ensemble predicted;
     ek_observed observed;
     ek_weights weights;
-    double *matrix, *chunk, *mean, *rest;
+    double *matrix, *chunk, *rest;
 } etkf_space;
 
 static etkf_space lay_out(ek_arena *arena, ek_index members, ek_index count)
@@ -30,6 +29,8 @@ static etkf_space lay_out(ek_arena *arena, ek_index members, ek_index count)
 
 size_t ek_etkf_workspace(ptrdiff_t members, ptrdiff_t observations)
 {
+    if (!ek_sizes_are_valid(members, 0, observations))
+        return 0;
     ek_arena arena = ek_arena_on(NULL);
     lay_out(&arena, members, observations);
     return arena.used;
@@ -73,26 +74,14 @@ ek_status ek_etkf(const ek_context *context, ptrdiff_t members, ptrdiff_t variab
                   const double *ensemble, ptrdiff_t observations, const double *predicted,
                   const double *values, const double *std, double *analysis, double *workspace)
 {
-    if (members < 2 || variables < 0 || variables > INT32_MAX || observations < 0 ||
-        observations > INT32_MAX || !workspace)
+    if (!ek_sizes_are_valid(members, variables, observations) || !context || !workspace)
         return EK_BAD_ARGUMENT;
-    const ek_index width = ek_padded(members);
     ek_arena arena = ek_arena_on(workspace);
     etkf_space space = lay_out(&arena, members, observations);
-
-    ek_pack(members, observations, predicted, observations, space.predicted.values);
-    ek_update_moments(context, &space.predicted);
-    ek_observe(context, &space.predicted, NULL, values, std, &space.observed);
-    for (ek_index j = 0; j < observations; j++) {
-        if (isnan(values[j])) {
-            space.observed.innovations[j] = 0;
-            for (ek_index k = 0; k < width; k++)
-                space.observed.anomalies[j * width + k] = 0;
-        } else if (!(std[j] > 0 && isfinite(std[j]))) {
-            return EK_BAD_ARGUMENT;
-        }
-    }
-    ek_status status = ek_etkf_weights(context, &space.observed, &space.weights, space.rest);
+    ek_status status =
+        ek_observe_arrays(context, predicted, values, std, &space.predicted, &space.observed);
+    if (status == EK_OK)
+        status = ek_etkf_weights(context, &space.observed, &space.weights, space.rest);
     if (status != EK_OK)
         return status;
     ek_merge_weights(members, &space.weights, space.matrix);

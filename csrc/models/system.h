@@ -15,15 +15,12 @@ typedef enum {
     EK_COMPILED    /* the user's function */
 } ek_term_kind;
 
-/* One member's tendency. x holds the state and then the known inputs. */
-typedef void (*ek_tendency)(double time, const double *x, const double *parameters, double *dxdt);
-
 typedef struct {
     ek_term_kind kind;
     ek_index parameters;
     const int32_t *shape; /* sizes and tables, as the kind defines them */
     ek_index scratch;     /* values of scratch space for each member */
-    ek_tendency function;
+    ek_tendency function; /* its x holds the state and then the known inputs */
 } ek_term;
 
 typedef struct {

@@ -31,6 +31,7 @@ cdef extern from "enkfml.h" nogil:
         int lapack_only
 
     const ek_kernels *ek_select_kernels(const char *)
+    const char *ek_status_text(ek_status)
     size_t ek_etkf_workspace(ptrdiff_t, ptrdiff_t)
     ek_status ek_etkf(const ek_context *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t,
                       const double *, const double *, const double *, double *, double *)

@@ -39,6 +39,8 @@ cdef c.ek_lapack lapack
 (<void **>&lapack.dgesvd)[0] = routine(cython_lapack, "dgesvd")
 (<void **>&lapack.dsytrd)[0] = routine(cython_lapack, "dsytrd")
 
+LAPACK_TABLE = <uintptr_t>&lapack
+
 # Best first. Asking the processor is slow on virtual machines, so it is done once.
 cdef dict kernel_tables = {}
 for _name in ("avx512", "avx2", "baseline", "wide"):
@@ -50,16 +52,8 @@ KERNELS = tuple(kernel_tables)
 cdef int check(c.ek_status status) except -1:
     if status == c.EK_OK:
         return 0
-    if status == c.EK_NOT_FINITE:
-        raise NumericalError("the analysis overflowed: the spread or an innovation is too large")
-    if status == c.EK_LAPACK_FAILED:
-        raise NumericalError("a matrix decomposition did not converge")
-    if status == c.EK_ILL_CONDITIONED:
-        raise NumericalError(
-            "the observations are too accurate, beside the spread, for an LEnSRF of this size and "
-            "half_width; use the LETKF, or a narrower prior"
-        )
-    raise ValueError("the ensemble has too few members for this analysis")
+    text = c.ek_status_text(status).decode()
+    raise ValueError(text) if status == c.EK_BAD_ARGUMENT else NumericalError(text)
 
 
 cdef int require(bint condition, str what) except -1:

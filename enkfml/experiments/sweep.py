@@ -92,11 +92,16 @@ class _Store:
 
 
 @contextmanager
-def _engine(executor: Executor | str | None, workers: int | None) -> Iterator[Executor]:
+def running_on(executor: Executor | str | None, workers: int | None) -> Iterator[Executor]:
     if executor is None:
         count = None if workers is None else _checks.integer("workers", workers, 1, 4096)
-        with ProcessPoolExecutor(count, initializer=_quieten) as pool:
+        pool = ProcessPoolExecutor(count, initializer=_quieten)
+        try:
+            # Workers that are forked must be so now, before any thread that submits to them.
+            pool.submit(int).result()
             yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
     elif isinstance(executor, str):
         with _checks.optional("distributed", "dask").Client(
             executor, set_as_default=False
@@ -166,7 +171,7 @@ def sweep(
     runs = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     folder = None if store is None else _Store(store, function)
     scores = {} if folder is None else folder.finished(runs)
-    with _engine(executor, workers) as engine:
+    with running_on(executor, workers) as engine:
         waiting = (k for k in range(len(runs)) if k not in scores)
         futures = {engine.submit(_run, function, runs[k], os.getpid()): k for k in waiting}
         bar = tqdm(as_completed(futures), None, len(runs), initial=len(scores), unit="run",

@@ -1,0 +1,1 @@
+"""The C API, for other Cython extensions to cimport. It has nothing for Python code."""
