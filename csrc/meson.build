@@ -53,6 +53,7 @@ core_sources = files(
   'linalg/basis.c',
   'linalg/chebyshev.c',
   'linalg/decompose.c',
+  'linalg/tiling.c',
   'models/system.c',
   'simd/select.c',
 )

@@ -64,8 +64,11 @@ def floats(name: str, value: Any) -> Floats:
 
 def finite(name: str, value: object) -> Floats:
     array = floats(name, value)
-    # Two reductions, so that a large array needs no temporary of its own size.
-    if array.size and not (math.isfinite(array.min()) and math.isfinite(array.max())):
+    # One pass, with no temporary. Only if the squares overflow does it take a second look.
+    flat = array.reshape(-1)
+    with np.errstate(all="ignore"):
+        plainly_finite = math.isfinite(flat @ flat)
+    if not plainly_finite and not np.isfinite(flat).all():
         raise ValueError(f"{name} must be finite, but has NaN or infinite entries")
     return array
 

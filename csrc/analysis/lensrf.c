@@ -8,6 +8,7 @@
 
 #include "analysis/local.h"
 #include "linalg/decompose.h"
+#include "linalg/tiling.h"
 
 enum { MAX_DENSE = 2048, MAX_DEGREE = 200000, STRIDE = MAX_DEGREE + 2, GRAIN = 512 };
 
@@ -23,7 +24,7 @@ typedef struct {
     const double *source_rows;
     int64_t *start;     /* of each source's covariances */
     double *covariance; /* between each source and its neighbours */
-    double *row_sum, *variance, *other, *weight, *coefficients, *scratch;
+    double *row_sum, *variance, *reach, *other, *weight, *coefficients, *scratch;
     double *copy, *lifted, *spread;      /* state space: X, H^T V and B H^T V */
     double *dense, *eigenvalues, *lapack; /* small problems */
 } problem;
@@ -48,7 +49,8 @@ static problem lay_out(const ek_context *context, const ek_local *job, ek_arena 
     p.row_sum = ek_take(arena, p.sources);
     p.variance = ek_take(arena, p.sources);
     p.other = ek_take(arena, count * width);
-    p.weight = ek_take(arena, width);
+    p.weight = ek_take(arena, EK_MOST_FUSED * width);
+    p.reach = ek_take(arena, p.sources);
     p.scratch = ek_take(arena, ek_workers(context) * (width + p.most_neighbours + EK_LANES));
     if (in_state_space(job)) {
         p.copy = ek_take(arena, p.sources * width);
@@ -104,6 +106,13 @@ static ek_status fill_covariances(const void *argument, ek_index begin, ek_index
         for (int64_t k = p->start[s]; k < p->start[s + 1]; k++)
             sum += fabs(p->covariance[k]);
         p->row_sum[s] = sum;
+        const ek_rows near = ek_rows_of(&p->job->neighbours, p->job->source_site[s], 0, NULL);
+        ek_index reach = 0;
+        for (ek_index r = 0; r < near.count; r++) {
+            const ek_index gap = near.index[r] > s ? near.index[r] - s : s - near.index[r];
+            reach = ek_max(reach, ek_min(gap, p->sources - gap));
+        }
+        p->reach[s] = (double)reach;
     }
     return EK_OK;
 }
@@ -156,7 +165,7 @@ static void covariance_row_times(const problem *p, ek_index s, const double *den
 /* out = alpha G in + beta in + weight * Y - out */
 typedef struct {
     const problem *p;
-    const double *in;
+    const double *weight, *in;
     double alpha, beta, *out;
 } step;
 
@@ -193,7 +202,7 @@ static ek_status step_rows(const void *argument, ek_index begin, ek_index end, i
         if (s->alpha == 0) /* the first step also clears both buffers */
             memset(s->out + at, 0, (size_t)p->width * sizeof(double));
         p->kernels->clenshaw(p->width, s->alpha, image, s->beta, s->in ? s->in + at : image,
-                             p->weight, p->job->observed.anomalies + at, s->out + at);
+                             s->weight, p->job->observed.anomalies + at, s->out + at);
     }
     return EK_OK;
 }
@@ -213,24 +222,41 @@ static ek_function function_of(const problem *p, ek_index column)
     return column < p->stage->localised ? EK_ROOT_GAIN : EK_INVERSE;
 }
 
-/* Clenshaw's recurrence, with its own coefficients for each column. */
+/* Step k of Clenshaw's recurrence, with its own coefficients for each column. Step degree + 1 only
+ * clears a buffer, and step 0 leaves the result in the residuals. */
+static step clenshaw_step(const problem *p, const ek_series *series, ek_index k, double *weight)
+{
+    double *buffer[2] = {p->stage->residuals, p->other};
+    for (ek_index column = 0; column < p->width; column++)
+        weight[column] = k > series->degree
+                             ? 0
+                             : p->coefficients[function_of(p, column) * (series->degree + 2) + k];
+    if (k >= series->degree)
+        return (step){p, weight, NULL, 0, 0, buffer[k % 2]};
+    const double alpha = (k ? 2 : 1) / series->radius;
+    return (step){p, weight, buffer[1 - k % 2], alpha, -alpha * series->middle, buffer[k % 2]};
+}
+
 static void solve_by_series(const problem *p, const ek_series *series)
 {
-    const ek_index stride = series->degree + 2;
-    double *buffer[2] = {p->stage->residuals, p->other};
-    ek_series_coefficients(series, stride, p->coefficients);
-    for (ek_index k = series->degree + 1; k >= 0; k--) {
-        for (ek_index column = 0; column < p->width; column++)
-            p->weight[column] = p->coefficients[function_of(p, column) * stride + k];
-        step s = {p, NULL, 0, 0, buffer[k % 2]};
-        if (k < series->degree) {
-            s.in = buffer[1 - k % 2];
-            s.alpha = (k ? 2 : 1) / series->radius;
-            s.beta = -s.alpha * series->middle;
-        } else if (k > series->degree) {
-            memset(p->weight, 0, (size_t)p->width * sizeof(double));
+    ek_series_coefficients(series, series->degree + 2, p->coefficients);
+    ek_recurrence fused = {.rows = p->job->observed.count, .task = step_rows};
+    for (ek_index s = 0; s < p->sources; s++)
+        fused.reach = ek_max(fused.reach, (ek_index)p->reach[s]);
+    const ek_index most = in_state_space(p->job)
+                              ? 1
+                              : ek_max(1, ek_fusable_steps(p->stage->context, fused.rows, fused.reach));
+    for (ek_index k = series->degree + 1; k >= 0; k -= fused.steps) {
+        step steps[EK_MOST_FUSED];
+        fused.steps = ek_min(most, k + 1);
+        for (ek_index i = 0; i < fused.steps; i++) {
+            steps[i] = clenshaw_step(p, series, k - i, p->weight + i * p->width);
+            fused.step[i] = steps + i;
         }
-        take_step(&s);
+        if (most > 1)
+            ek_run_fused(p->stage->context, &fused);
+        else
+            take_step(steps);
     }
 }
 
@@ -247,7 +273,7 @@ static ek_status solve_by_eigenvectors(const problem *p)
         memset(v, 0, bytes);
         for (ek_index k = 0; k < columns; k++)
             p->other[(first + k) * width + k] = 1;
-        take_step(&(step){p, p->other, 1, 0, v});
+        take_step(&(step){p, p->weight, p->other, 1, 0, v});
         for (ek_index j = 0; j < count; j++)
             memcpy(p->dense + j * stride + first, v + j * width, (size_t)columns * sizeof(double));
     }
@@ -319,6 +345,6 @@ ek_status ek_lensrf_stage(const ek_local_stage *stage)
         return EK_ILL_CONDITIONED;
     }
     if (in_state_space(job))
-        ek_parallel(context, p.sources, GRAIN, lift, &(step){&p, stage->residuals, 0, 0, NULL});
+        ek_parallel(context, p.sources, GRAIN, lift, &(step){&p, NULL, stage->residuals, 0, 0, NULL});
     return ek_parallel(context, job->site_rows.rows, GRAIN, update_sites, &p);
 }

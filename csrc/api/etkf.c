@@ -2,7 +2,7 @@
 #include "analysis/weights.h"
 #include "api/observations.h"
 
-enum { COLUMNS = 512 }; /* variables transformed together: they stay in the second-level cache */
+enum { COLUMNS = 384 }; /* variables transformed together: they stay in the second-level cache */
 
 typedef struct {
     ek_ensemble predicted;

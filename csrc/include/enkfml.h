@@ -91,7 +91,8 @@ typedef struct {
     const int32_t *variable_site;    /* of each variable, or -1 for a global parameter */
     const int32_t *observation_site; /* of each observation */
     /* The observations near site s are neighbour[k] for start[s] <= k < start[s + 1], with
-     * localisation weights weight[k] between 0 and 1. */
+     * localisation weights weight[k] between 0 and 1. For the LEnSRF they must be symmetric among
+     * the observations. */
     const int64_t *start;
     const int32_t *neighbour;
     const double *weight;

@@ -2,11 +2,11 @@
 
 #include <math.h>
 
-#define TOLERANCE 1e-13
+#define TOLERANCE 2e-12
 #define NARROWEST 1e-4 /* keeps the recurrences below clear of overflow */
 #define LONGEST 1e9    /* keeps the degree an integer */
 
-enum { MAX_BLOCK = 16, MAX_DEGREE = MAX_BLOCK * MAX_BLOCK - 1 };
+enum { MAX_BLOCK = 16, MAX_DEGREE = MAX_BLOCK * MAX_BLOCK };
 
 double ek_function_at(ek_function function, double eigenvalue)
 {
@@ -103,8 +103,10 @@ int ek_matrix_function(const ek_kernels *kernels, ek_function function, ek_index
 
     double all[EK_FUNCTIONS * (MAX_DEGREE + 2)], *c = all + function * (MAX_DEGREE + 2);
     ek_series_coefficients(&series, MAX_DEGREE + 2, all);
-    const ek_index block = ek_max(2, (ek_index)ceil(sqrt((double)(series.degree + 1))));
+    const ek_index block = ek_max(2, (ek_index)ceil(sqrt((double)series.degree)));
     const ek_index blocks = series.degree / block;
+    /* Then the last block is a multiple of the identity, and multiplying by it is no product. */
+    const int ends_on_block = series.degree % block == 0;
     /* T_(js + i) = 2 T_i T_js - T_(js - i) */
     for (ek_index k = series.degree; k > block; k--)
         if (k % block) {
@@ -127,10 +129,16 @@ int ek_matrix_function(const ek_kernels *kernels, ek_function function, ek_index
     double *newer = T(block + 1), *older = T(block + 2);
     for (ek_index j = blocks; j >= 0; j--) {
         double *next = j ? older : out;
+        const int takes_top = ends_on_block && j == blocks - 1;
+        double *weights = c + j * block + 1;
         ek_rows powers = ek_dense_rows(ek_min(block - 1, series.degree - j * block), size, T(1));
-        kernels->combine(&powers, c + j * block + 1, -1, j + 2 <= blocks ? older : NULL, next);
+        if (takes_top) {
+            weights[block - 1] *= j ? 2 : 1;
+            powers.count = block;
+        }
+        kernels->combine(&powers, weights, -1, j + 2 <= blocks ? older : NULL, next);
         add_to_diagonal(n, c[j * block], next);
-        if (j < blocks)
+        if (j < blocks && !takes_top)
             multiply(kernels, n, j ? 2 : 1, T(block), newer, 1, next, next);
         older = newer;
         newer = next;

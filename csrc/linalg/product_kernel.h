@@ -62,15 +62,19 @@ static void mirror(ek_index n, ek_index width, ek_index stride, double *c)
 {
     const ek_index panel = BLOCK_VECTORS * EK_WIDTH;
     for (ek_index column = panel; column < width; column += panel) {
-        ek_index end = ek_min(column + panel, width), above = ek_min(column, n);
-        for (ek_index j = column; j < end; j++) {
-            if (j < n)
-                for (ek_index i = 0; i < above; i++)
-                    c[i * stride + j] = c[j * stride + i];
-            else
-                for (ek_index i = 0; i < above; i++)
-                    c[i * stride + j] = 0;
+        const ek_index end = ek_min(column + panel, width), above = ek_min(column, n);
+        if (column + panel <= n) { /* the usual case, with a constant trip count to unroll */
+            for (ek_index i = 0; i < above; i++) {
+                UNROLL for (ek_index j = 0; j < panel; j++)
+                {
+                    c[i * stride + column + j] = c[(column + j) * stride + i];
+                }
+            }
+            continue;
         }
+        for (ek_index i = 0; i < above; i++)
+            for (ek_index j = column; j < end; j++)
+                c[i * stride + j] = j < n ? c[j * stride + i] : 0;
     }
 }
 

@@ -1,4 +1,5 @@
 # Ensembles in lanes, and what observations see of them.
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy
 
@@ -67,26 +68,24 @@ cdef class Ensemble:
             status = c.ek_update_moments(context, &self.z)
         return status == c.EK_OK
 
-    def grew(self, const double[:, ::1] earlier not None, double factor):
-        """Whether any row's spread is more than factor times that in the earlier moments."""
-        require(earlier.shape[0] == 2 and earlier.shape[1] == self.rows, "rows")
+    def grew(self, Ensemble earlier not None, double factor):
+        """Whether any row's spread is more than factor times what it was."""
+        require(earlier.rows == self.rows, "rows")
         cdef Py_ssize_t i
         cdef bint grown = False
         for i in range(self.rows):
-            grown |= self.z.std[i] > factor * earlier[1, i]
+            grown |= self.z.std[i] > factor * earlier.z.std[i]
         return grown
 
-    def inflate(self, Engine engine not None, const double[::1] factors not None):
-        require(factors.shape[0] == self.rows, "factors")
-        cdef const c.ek_context *context = engine.ready()
-        with nogil:
-            c.ek_inflate(context, &self.z, &factors[0])
-
-    def multiply(self, Engine engine not None, matrix):
+    def multiply(self, Engine engine not None, const double[:, ::1] matrix not None):
         """Replaces the anomalies by their product with a (members, members) matrix."""
-        padded = aligned_zeros(self.members, self.width)
-        padded[:, :self.members] = matrix
-        self.multiply_by(engine, data(padded))
+        require(matrix.shape[0] == matrix.shape[1] == self.members, "shapes")
+        if self.members == self.width:
+            self.multiply_by(engine, &matrix[0, 0])
+        else:
+            padded = np.zeros((self.members, self.width))
+            padded[:, :self.members] = matrix
+            self.multiply_by(engine, data(padded))
 
     cdef int multiply_by(self, Engine engine, const double *matrix) except -1:
         cdef const c.ek_context *context = engine.ready()
@@ -116,6 +115,41 @@ cdef int check_indices(const int32_t[::1] indices, Py_ssize_t low, Py_ssize_t st
     return require(least >= low and most < stop, "indices")
 
 
+cdef object new_array = np.empty
+
+
+@cython.final
+@cython.no_gc
+cdef class Borrowed:
+    """The memory of a contiguous array. A typed memoryview would cost a small filter a tenth of
+    its cycle, and this costs nothing while the array stays the same."""
+
+    cdef Py_buffer view
+    cdef void *array
+    cdef Py_ssize_t size
+
+    cdef int borrow(self, array, const char *kind) except -1:
+        if <void *>array == self.array:
+            return 0
+        self.release()
+        PyObject_GetBuffer(array, &self.view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
+        self.array, self.size = <void *>array, self.view.len // self.view.itemsize
+        # A 32-bit integer is a long on Windows.
+        cdef bint fits = self.view.itemsize == 4 and self.view.format[0] in b"il"
+        if not (fits if kind[0] == b"i" else self.view.format[0] == kind[0]):
+            self.release()
+            raise TypeError("mismatched array type")
+        return 0
+
+    cdef void release(self) noexcept:
+        if self.array != NULL:
+            PyBuffer_Release(&self.view)
+        self.array = NULL
+
+    def __dealloc__(self):
+        self.release()
+
+
 @cython.final
 cdef class Observed:
     """Observations in units of their errors: Y, d, and the forecast that they were made from."""
@@ -125,11 +159,13 @@ cdef class Observed:
     # (2, count): the forecast's mean and spread. A new array each time, for the caller to keep.
     cdef public object forecast
     cdef object lanes, row
+    cdef Borrowed rows, values, std, out
     cdef Py_ssize_t capacity
 
     def __init__(self, Py_ssize_t members):
         require(members >= 2, "members")
         self.y.members, self.y.count, self.capacity = members, -1, -1
+        self.rows, self.values, self.std, self.out = Borrowed(), Borrowed(), Borrowed(), Borrowed()
         self.resize(0)
 
     def __reduce__(self):
@@ -147,20 +183,24 @@ cdef class Observed:
             self.anomalies = self.lanes[:count, :self.y.members]
             self.innovations = self.row[:count]
 
-    def observe(self, Engine engine not None, Ensemble ensemble not None,
-                const int32_t[::1] rows not None, const double[::1] values not None,
-                const double[::1] std not None):
+    def observe(self, Engine engine not None, Ensemble ensemble not None, rows, values, std):
         """Observation j sees rows[j] of the ensemble."""
-        cdef Py_ssize_t j, count = rows.shape[0]
-        require(values.shape[0] == count == std.shape[0], "observations")
+        self.rows.borrow(rows, b"i")
+        self.values.borrow(values, b"d")
+        self.std.borrow(std, b"d")
+        cdef Py_ssize_t j, count = self.rows.size
+        cdef const int32_t *row = <const int32_t *>self.rows.view.buf
+        require(self.values.size == count == self.std.size, "observations")
         require(ensemble.members == self.y.members, "members")
-        check_indices(rows, 0, ensemble.rows)
+        for j in range(count):
+            require(0 <= row[j] < ensemble.rows, "indices")
         self.resize(count)
-        self.forecast = np.empty((2, count))
-        cdef double[:, ::1] forecast = self.forecast
+        self.forecast = new_array((2, count))
+        self.out.borrow(self.forecast, b"d")
+        cdef double *forecast = <double *>self.out.view.buf
         cdef const c.ek_context *context = engine.ready()
         with nogil:
-            c.ek_observe(context, &ensemble.z, &rows[0], &values[0], &std[0], &self.y)
+            c.ek_observe(context, &ensemble.z, row, <const double *>self.values.view.buf,
+                         <const double *>self.std.view.buf, &self.y)
             for j in range(count):
-                forecast[0, j] = ensemble.z.mean[rows[j]]
-                forecast[1, j] = ensemble.z.std[rows[j]]
+                forecast[j], forecast[count + j] = ensemble.z.mean[row[j]], ensemble.z.std[row[j]]

@@ -8,7 +8,7 @@ cdef class Ledger:
     cdef c.ek_ledger ledger
     cdef tuple arguments
     cdef object kinds
-    cdef bint noisy
+    cdef readonly bint noisy
     cdef readonly object by_row, by_field, factor
 
     def __init__(self, Py_ssize_t rows, fields, global_rows, fixed, double most_share,

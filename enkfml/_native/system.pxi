@@ -50,7 +50,7 @@ cdef class System:
         PyMem_Free(self.terms)
 
     def integrate(self, Engine engine not None, Ensemble source not None, Ensemble target not None,
-                  double start, double step, Py_ssize_t steps, const double[:, ::1] inputs=None):
+                  double start, double step, Py_ssize_t steps, known_inputs):
         """Rows are the state and then the parameters, which are copied. Leaves moments stale.
 
         Zero steps ask for the tendency. inputs has a row for every half step.
@@ -58,7 +58,9 @@ cdef class System:
         cdef Py_ssize_t n = self.system.variables, done = 0
         require(source.rows == target.rows >= n + self.free_parameters, "rows")
         require(source.members == target.members and steps >= 0, "members")
+        cdef const double[:, ::1] inputs
         if self.system.inputs:
+            inputs = known_inputs
             require(inputs is not None and inputs.shape[0] == 2 * steps + 1, "inputs")
             require(inputs.shape[1] == self.system.inputs, "inputs")
         cdef const c.ek_context *context = engine.ready()

@@ -71,6 +71,7 @@ class Cycle:
             model._free_step and bool(cold or not model._conventional_step),
         )
         self._quiet = False
+        self._finite_size = isinstance(settings.inflation, FiniteSize | Hybrid)
         self._mixing = None
         if settings.rotate is None and settings.inflation is None:
             self._mixing = rotation(self._streams.at(0, Purpose.ROTATION), settings.members)
@@ -150,7 +151,8 @@ class Cycle:
         run.cycle += 1
         if t1 > t0:
             usual = run.interval or t1 - t0
-            run.interval = usual + (min(t1 - t0, OUTAGE * usual) - usual) / min(run.cycle, 20)
+            gap = t1 - t0 if t1 - t0 < OUTAGE * usual else OUTAGE * usual
+            run.interval = usual + (gap - usual) / (run.cycle if run.cycle < 20 else 20)
         if replaced:
             self._count_replaced(run, replaced)
         if outcome is not None:
@@ -167,9 +169,7 @@ class Cycle:
         )
         if not reading.values.size:
             return None, replaced, past
-        scheme, factor = self._settings.inflation, 1.0
-        if type(scheme) in (FiniteSize, Hybrid):
-            factor = self._finite_size_factor(run, reading)
+        factor = self._finite_size_factor(run, reading) if self._finite_size else 1.0
         run.ledger.inflate(self._engine, work, factor)
         run.ledger.expect(self._engine, source, work)
         predicted = self._observe(work, reading)
@@ -253,7 +253,7 @@ class Cycle:
         if self._redundancy is not None:
             self._move_mean_forcing(work, *self._redundancy)
         run.ledger.learn(work, interval, outcome.misfit / len(outcome.reading.values))
-        if type(settings.inflation) is Hybrid:
+        if self._finite_size:
             run.beta = self._next_beta
         matrix = None if run.forgetting is None else run.forgetting.step(work, run.ledger.factor)
         turn = None if run.cycle % MIXING_INTERVAL else self._mixing
@@ -322,7 +322,8 @@ class Cycle:
     def _watch(self, run: RunState, outcome: Outcome) -> None:
         count, before = len(outcome.reading.values), run.surprise
         # One wild observation must not raise the alarm.
-        run.surprise += min(0.1, 0.02 * count) * (min(outcome.misfit / count, 16.0) - before)
+        surprise = outcome.misfit / count if outcome.misfit < 16 * count else 16.0
+        run.surprise += (0.02 * count if count < 5 else 0.1) * (surprise - before)
         if run.surprise > LOST >= before:
             self._note(run, "lost", f"by time {run.time:g} the innovations are far larger than the "
                        "filter expects, so it may have lost the truth: check std, and try more "

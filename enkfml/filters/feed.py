@@ -93,12 +93,13 @@ def from_series(layout: Reading, observations: Observations) -> Iterator[Reading
         std = np.broadcast_to(np.sqrt(np.diag(covariance)), observations.values.shape)
     varies = std is not None and std.strides[0] != 0
     errors = None if std is None or not len(std) else np.ascontiguousarray(std[0])
-    fixed = layout.columns, layout.width, layout.indices, layout.operator, layout.locations
+    columns, width, indices = layout.columns, layout.width, layout.indices
+    operator, locations = layout.operator, layout.locations
     gaps = np.isnan(observations.values).any(axis=1).tolist()
     for k, (time, values) in enumerate(
         zip(observations.times.tolist(), observations.values, strict=True)
     ):
         if varies and std is not None:
             errors = np.ascontiguousarray(std[k])
-        reading = Reading(time, values, errors, *fixed, covariance)
+        reading = Reading(time, values, errors, columns, width, indices, operator, locations, covariance)
         yield reading.only(~np.isnan(values)) if gaps[k] else reading

@@ -367,7 +367,7 @@ class Filter(Cycle):
             if forecaster.chooses_step and not copy.step and end > now:
                 forecaster.review_step(copy, now, end)
             try:
-                lost = forecaster.advance(copy, ahead, ahead, now, end, streams)[0]
+                lost = forecaster.advance(copy, ahead.copy(), ahead, now, end, streams)[0]
             except Overflow as cause:
                 raise DivergenceError(
                     f"in the forecast to time {self._clock.show(end)}, {cause}: the model is not "

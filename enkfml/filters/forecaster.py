@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -127,27 +128,27 @@ class Forecaster:
         streams: Streams,
         past: Window | None = None,
     ) -> tuple[int, Window | None]:
-        """Fills target. Returns how many members were replaced, and the past to go with it."""
-        ends: tuple[float, ...] | list[float] = (t1,)
-        std = self.noise_over(run, t1 - t0)
-        if std is not None and self.given_noise is None and t1 - t0 > 1.5 * run.interval > 0:
+        """Fills target, which must not be source. Returns how many members were replaced, and the past to go with it."""
+        std = self.noise_over(run, t1 - t0) if run.ledger.noisy or self.given_noise is not None else None
+        if std is None:
+            if self.integrate(source, target, t0, t1, run.step) and not target.grew(source, SUSPICIOUS_GROWTH):
+                return 0, past
+            return self.mend(target, source.moments, streams.at(run.cycle, Purpose.NOISE), past)
+
+        legs = 1
+        if self.given_noise is None and t1 - t0 > 1.5 * run.interval > 0:
             # Estimated noise holds for the usual interval. Over a longer one the dynamics must
             # act on it, or the spread would outgrow the attractor.
             legs = min(MOST_LEGS, round((t1 - t0) / run.interval))
-            ends, std = np.linspace(t0, t1, legs + 1)[1:].tolist(), std / math.sqrt(legs)
-        replaced, rng = 0, None
-        for end in ends:
-            earlier = source.moments if source is not target else source.moments.copy()
-            finite = self.integrate(source, target, t0, end, run.step)
-            if not finite or target.grew(earlier, SUSPICIOUS_GROWTH):
-                rng = rng or streams.at(run.cycle, Purpose.NOISE)
-                count, past = self.mend(target, earlier, rng, past)
+        ends = [t0, t1] if legs == 1 else np.linspace(t0, t1, legs + 1).tolist()
+        replaced, rng = 0, streams.at(run.cycle, Purpose.NOISE)
+        for start, end in pairwise(ends):
+            source = source if start == t0 else target.copy()
+            if not self.integrate(source, target, start, end, run.step) or target.grew(source, SUSPICIOUS_GROWTH):
+                count, past = self.mend(target, source.moments, rng, past)
                 replaced += count
-            if std is not None:
-                rng = rng or streams.at(run.cycle, Purpose.NOISE)
-                before = None if past is None else target.copy()
-                self.add_noise(target, std, rng)
-                if past is not None and before is not None and self.noise_method == "sqrt":
-                    past = past.across_noise(before, target)
-            source, t0 = target, end
+            before = None if past is None else target.copy()
+            self.add_noise(target, std / math.sqrt(legs), rng)
+            if past is not None and before is not None and self.noise_method == "sqrt":
+                past = past.across_noise(before, target)
         return replaced, past

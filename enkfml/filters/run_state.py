@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from enkfml._native.core import Ensemble, Ledger
 from enkfml._types import Floats
@@ -50,7 +49,8 @@ class RunState:
     notes: dict[str, str] = field(default_factory=dict)
 
 
-class Outcome(NamedTuple):
+@dataclass(slots=True)
+class Outcome:
     """What one analysis made of its observations."""
 
     reading: Reading

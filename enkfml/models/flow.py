@@ -115,19 +115,16 @@ class Flow(Model):
         self._inputs = program.inputs
         return System(self.n_state, len(self._inputs), program.terms, program.source, program.fixed)
 
-    def _integrate(
-        self, engine: Engine, source: Ensemble, target: Ensemble, t0: float, h: float, steps: int
-    ) -> None:
-        system = self._system
-        assert system is not None
-        inputs = self._inputs.at(t0 + h / 2 * np.arange(2 * steps + 1)) if self._inputs else None
-        system.integrate(engine, source, target, t0, h, steps, inputs)
+    def _half_step_inputs(self, t0: float, h: float, steps: int) -> Floats | None:
+        return self._inputs.at(t0 + h / 2 * np.arange(2 * steps + 1)) if self._inputs.names else None
 
     def _integrate_arrays(self, x: Floats, p: Floats, t0: float, h: float, steps: int) -> Floats:
         lanes = Ensemble(self.n_state + self.n_parameters, len(x))
         lanes.write(0, x)
         lanes.write(self.n_state, np.ascontiguousarray(p))
-        self._integrate(Engine(), lanes, lanes, t0, h, steps)
+        assert self._system is not None
+        inputs = self._half_step_inputs(t0, h, steps)
+        self._system.integrate(Engine(), lanes, lanes, t0, h, steps, inputs)
         return lanes.read(0, self.n_state)
 
     def _tendency(self, t: float, x: Floats, p: Floats) -> Floats:
@@ -139,11 +136,13 @@ class Flow(Model):
     def _propagate(
         self, engine: Engine, source: Ensemble, target: Ensemble, t0: float, t1: float, step: float
     ) -> None:
-        if self._system is None:
+        system = self._system
+        if system is None:
             super()._propagate(engine, source, target, t0, t1, step)
-        else:
-            steps = count_steps(t0, t1, step or self.step)
-            self._integrate(engine, source, target, t0, (t1 - t0) / steps, steps)
+            return
+        steps = count_steps(t0, t1, step or self.step)
+        h = (t1 - t0) / steps
+        system.integrate(engine, source, target, t0, h, steps, self._half_step_inputs(t0, h, steps))
 
     def _advance_with(self, x: Floats, p: Floats, t0: float, t1: float, step: float) -> Floats:
         if t1 == t0:

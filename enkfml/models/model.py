@@ -22,6 +22,8 @@ MAX_STEPS = 10_000_000
 
 def count_steps(t0: float, t1: float, step: float) -> int:
     """The fewest equal steps from t0 to t1 that are no longer than step, up to rounding."""
+    if t1 - t0 <= step * (1 + 1e-6):
+        return 1
     steps = (t1 - t0 - 4 * math.ulp(t1)) / step - 1e-6
     if steps > MAX_STEPS:
         raise ValueError(

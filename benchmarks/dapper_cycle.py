@@ -1,0 +1,49 @@
+"""Times one DAPPER method for speed.py, in an interpreter that has DAPPER."""
+
+import json
+import sys
+import time
+from unittest import mock
+
+import dapper
+import dapper.da_methods as methods
+import dapper.mods as modelling
+import dapper.tools.progressbar
+from dapper.mods import Lorenz96
+from dapper.tools.localization import nd_Id_localization
+
+method, settings = sys.argv[1], json.loads(sys.argv[2])
+size, cycles = 40, 300 if method == "IEnKF" else 1500
+steps = round(settings.get("interval", 0.05) / 0.05)
+observing = modelling.partial_Id_Obs(size, range(size))
+# One analysis per site, as in enkfml.
+observing |= {"noise": 1, "localizer": nd_Id_localization((size,), (1,))}
+model = modelling.HiddenMarkovModel(
+    {"M": size, "model": Lorenz96.step, "noise": 0},
+    observing,
+    modelling.Chronology(0.05, dko=steps, Ko=cycles - 1, BurnIn=10),
+    modelling.GaussRV(mu=Lorenz96.x0(size), C=0.001),
+)
+shared = {"N": settings["members"], "infl": settings["inflation"]}
+build = {
+    "ETKF": lambda: methods.EnKF("Sqrt", **shared),
+    # DAPPER's half-width is 1.82 times its radius.
+    "LETKF": lambda: methods.LETKF(loc_rad=settings["half_width"] / 1.82, **shared),
+    # The tolerance that DAPPER recommends; its default always takes 10 iterations.
+    "IEnKF": lambda: methods.iEnKS("Sqrt", wtol=1e-5, **shared),
+}[method]
+
+dapper.tools.progressbar.disable_progbar = True
+dapper.set_seed(3000)
+truth, observations = model.simulate()
+scored = build()
+scored.assimilate(model, truth, observations)
+scored.stats.average_in_time()
+
+seconds = []
+with mock.patch("dapper.stats.Stats.assess", lambda *_, **__: None):
+    for _ in range(2):
+        start = time.perf_counter()
+        build().assimilate(model, truth, observations)
+        seconds.append((time.perf_counter() - start) / cycles)
+print(json.dumps({"seconds": min(seconds), "rmse": float(scored.avrgs.err.rms.a.val)}))
