@@ -91,7 +91,9 @@ def large() -> None:
         row(f"{method}, 20,000 sites, two workers", f"{one / two:.2f} × one", "≥ 1.7")
 
     def importing(module: str) -> Timer:
-        return lambda: timed(lambda: subprocess.run([sys.executable, "-P", "-c", f"import {module}"], check=True))
+        return lambda: timed(
+            lambda: subprocess.run([sys.executable, "-P", "-c", f"import {module}"], check=True)
+        )
 
     ours, theirs = fastest(importing("enkfml"), importing("scipy.linalg"))
     row("import enkfml", f"{ours - theirs:.2f} s more than scipy.linalg", "≤ 0.15 s")
@@ -101,7 +103,9 @@ def cliffs() -> None:
     """Each case against the same code with its polynomial routes turned off."""
     table("Lorenz-96, known model", "ETKF, µs", "LAPACK route", "LETKF, µs a site", "LAPACK route",
           "LEnSRF, µs a site", "LAPACK route")  # fmt: skip
-    cases: dict[str, dict[str, Any]] = {f"{n} members": {"members": n} for n in (7, 25, 41, 100, 200)}
+    cases: dict[str, dict[str, Any]] = {
+        f"{n} members": {"members": n} for n in (7, 25, 41, 100, 200)
+    }
     cases["observation error 0.01"] = {"std": 0.01}
     cases["a new network each cycle"] = {"density": 0.7}
     cases |= {f"{name} kernels": {"kernels": name} for name in KERNELS if name != "wide"}
@@ -115,7 +119,10 @@ def cliffs() -> None:
             case = {"cycles": 100, "burn_in": 100}
             if method != "ETKF":
                 case = local(method, size, 0, 7) | {"cycles": 3, "burn_in": 30}
-            with threadpool_limits(DEFAULT_THREADS if threads else 1), environment(ENKFML_KERNELS=kernels):
+            with (
+                threadpool_limits(DEFAULT_THREADS if threads else 1),
+                environment(ENKFML_KERNELS=kernels),
+            ):
                 fast = cycle(**case | settings)
                 with environment(ENKFML_LAPACK_ONLY="1"):
                     plain = cycle(**case | settings)
@@ -136,11 +143,22 @@ def dapper(python: str) -> None:
         command = [python, str(script), method, json.dumps(settings)]
         printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
         theirs = json.loads(printed.splitlines()[-1])
-        settings |= {"method": method, "sigma_a": 0, "tolerance": 0.05} if method == "IEnKF" else {"method": method, "sigma_a": 0}
+        settings |= (
+            {"method": method, "sigma_a": 0, "tolerance": 0.05}
+            if method == "IEnKF"
+            else {"method": method, "sigma_a": 0}
+        )
         (ours,) = fastest(cycle(300, 100, **settings))
         rmse = paper.rmse(cycles=2000, burn_in=200, seed=0, **settings)
         times = f"{ours * 1e6:.0f}", f"{theirs['seconds'] * 1e6:.0f}"
-        row(method, *times, f"{rmse:.3f}", f"{theirs['rmse']:.3f}", f"{theirs['seconds'] / ours:.0f}", f"≥ {target}")
+        row(
+            method,
+            *times,
+            f"{rmse:.3f}",
+            f"{theirs['rmse']:.3f}",
+            f"{theirs['seconds'] / ours:.0f}",
+            f"≥ {target}",
+        )
 
 
 SECTIONS: dict[str, Callable[[], None]] = {"cycles": cycles, "large": large, "cliffs": cliffs}

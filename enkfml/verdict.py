@@ -42,6 +42,8 @@ def verdict(result: Result) -> str:
         doubts.append("The errors follow a pattern in time, so the model misses something.")
     if unknowns:
         clear = np.abs(result.parameter_mean[-1]) > SIGNIFICANT * result.parameter_std[-1]
-        remarks.append(f"{clear.sum()} of {unknowns} coefficients are two standard deviations from zero.")
+        remarks.append(
+            f"{clear.sum()} of {unknowns} coefficients are two standard deviations from zero."
+        )
     headline = "do not rely on this fit." if doubts else "the model fits the data."
     return "\n".join([f"Verdict: {headline}", *(f"- {line}" for line in doubts + remarks)])

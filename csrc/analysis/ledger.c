@@ -6,9 +6,11 @@
 /* Inflation that no analysis takes back stops at this multiple of a variable's own spread. */
 #define MOST_GROWTH 3.0
 #define RUNNING_MEAN 0.05
-/* The steps along the score fall as FIRST_GAIN / cycles, down to LEAST_GAIN. */
+/* The steps along the score fall as FIRST_GAIN / cycles, down to LEAST_GAIN. A large field has a
+ * precise score, and can follow it faster. */
 #define FIRST_GAIN 3.0
 #define LEAST_GAIN 0.006
+#define LARGE_FIELD_GAIN 0.04
 /* The size of the increments also depends on the observation error, which may be misstated. Their
  * correlation in time does not, so it counts for more. */
 #define WEIGHT_OF_SIZE 0.3
@@ -102,7 +104,8 @@ static void steer(const ek_ledger *ledger, ek_field *f, double interval)
         return;
     /* By how much the covariance seems too small, as a share of it. */
     const double shortfall = clip(f->sum[SCORE] / f->size / f->information, -10, 10);
-    const double step = larger(FIRST_GAIN / (f->cycles + 10), LEAST_GAIN) * shortfall;
+    const double least = clip(LEAST_GAIN * f->size / 40, LEAST_GAIN, LARGE_FIELD_GAIN);
+    const double step = larger(FIRST_GAIN / (f->cycles + 10), least) * shortfall;
     const double most = ledger->fixed ? 0 : ledger->estimates_noise ? ledger->most_share : 1;
     if (ledger->estimates_noise && interval > 0 && (f->noise > 0 || f->share >= most))
         f->noise = larger(0, f->noise + step * larger(f->removed / interval, f->noise));

@@ -6,7 +6,7 @@ import numpy as np
 
 from enkfml._native.core import Engine, Ensemble
 from enkfml._types import Floats, Indices
-from enkfml.analysis.sampling import centred_basis
+from enkfml.analysis.sampling import centred_basis, normals_along
 
 METHODS = ("sqrt", "stochastic")
 
@@ -44,6 +44,6 @@ def add_by_sampling(
     ensemble: Ensemble, rows: Indices, std: Floats, directions: Floats, rng: np.random.Generator
 ) -> None:
     """Random noise with zero mean over the members."""
-    draws = rng.standard_normal((len(rows), len(directions)))
+    draws = normals_along(rng, len(rows), directions)
     draws *= std[:, None] * np.sqrt((ensemble.members - 1) / len(directions))
     ensemble.values[rows] += draws @ directions

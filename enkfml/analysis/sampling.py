@@ -38,10 +38,16 @@ def centred_basis(members: int) -> Floats:
     return np.asarray(np.eye(members)[:-1] - np.outer(mirror[:-1], mirror) / mirror[-1])
 
 
+def normals_along(rng: np.random.Generator, count: int, directions: Floats) -> Floats:
+    """Standard normal coordinates. They are drawn per member and projected, so that the noise
+    that they stand for depends on the span of the directions and not on their choice."""
+    return rng.standard_normal((count, directions.shape[1])) @ directions.T
+
+
 def standard_anomalies(rng: np.random.Generator, count: int, directions: Floats) -> Floats:
     """`(count, members)` rows of unit sample variance within the span of these orthonormal
     directions. If there are enough directions, the rows are also exactly uncorrelated."""
-    draws = rng.standard_normal((count, len(directions)))
+    draws = normals_along(rng, count, directions)
     if count <= len(directions):
         basis, triangle = np.linalg.qr(draws.T)
         draws = (basis * np.sign(np.diag(triangle))).T

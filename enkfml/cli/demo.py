@@ -34,7 +34,9 @@ def run(options: argparse.Namespace) -> None:
     for name, mean, std, true in zip(learned.parameter_names, *estimates, strict=True):
         print(f"{name:18}{true:5g}  {'' if mean < 0 else ' '}{with_error(mean, std)}")
     print(f"\nTrue:\n{known.equations()}")
-    print(f"Learned, without the terms within 4 standard deviations of zero:\n{learned.equations(4)}")
+    print(
+        f"Learned, without the terms within 4 standard deviations of zero:\n{learned.equations(4)}"
+    )
     print("\nRMSE of the state over the second half:")
     for label, result in {"learned model": learned, "known model": known}.items():
         print(f"  {label:15}{result.rmse(twin.truth, cycles // 2):.3f}")

@@ -18,10 +18,14 @@ MOST_VALUES = 200_000_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("checkpoint", type=Path, help="a checkpoint, or the folder that learn wrote")
+    parser.add_argument(
+        "checkpoint", type=Path, help="a checkpoint, or the folder that learn wrote"
+    )
     parser.add_argument("--steps", type=int, default=20, help="how many times (default 20)")
     parser.add_argument("--interval", type=float, help="between them (default: as in the data)")
-    parser.add_argument("--level", type=float, default=95, help="of the interval, in %% (default 95)")
+    parser.add_argument(
+        "--level", type=float, default=95, help="of the interval, in %% (default 95)"
+    )
     parser.add_argument("--model", metavar="MODULE:NAME", help="if the model is your own")
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: forecast.csv beside it")
     parser.add_argument("--figure", type=Path, metavar="FILE", help="also draw the forecast")
@@ -44,7 +48,12 @@ def run(options: argparse.Namespace) -> None:
 
     ensemble = kf.forecast(times)
     low, high = np.percentile(ensemble, [50 - options.level / 2, 50 + options.level / 2], axis=1)
-    columns = {"": ensemble.mean(axis=1), "_std": ensemble.std(axis=1, ddof=1), "_low": low, "_high": high}
+    columns = {
+        "": ensemble.mean(axis=1),
+        "_std": ensemble.std(axis=1, ddof=1),
+        "_low": low,
+        "_high": high,
+    }
     dates = kf._clock.dates(times)
     table = pd.DataFrame(
         np.stack(list(columns.values()), axis=2).reshape(len(times), -1),
@@ -55,4 +64,6 @@ def run(options: argparse.Namespace) -> None:
     print(table.to_string(max_rows=12, max_cols=12, float_format="{:.4g}".format))
     print(f"Wrote {out}; low and high bound {options.level:g}% of the {kf.members} members.")
     if options.figure:
-        plot_forecast(table.index.to_numpy(), ensemble, kf.model.state_names).savefig(options.figure)
+        plot_forecast(table.index.to_numpy(), ensemble, kf.model.state_names).savefig(
+            options.figure
+        )

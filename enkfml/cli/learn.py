@@ -54,12 +54,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the data (detected if left out)").add_argument
     add("--columns", type=_list, metavar="A,B", help="the variables to use")
     add("--time", type=_list, metavar="NAME", help="the time column")
-    add("--no-time", dest="time", action="store_false", default=None, help="number the rows instead")
+    add(
+        "--no-time", dest="time", action="store_false", default=None, help="number the rows instead"
+    )
     add("--time-unit", metavar="UNIT", help="second, minute, hour, day or year")
     add("--std", type=_std, help="the observation error: a number, one per variable, or a column")
     add("--dayfirst", action="store_true", default=None, help="01/02/2024 is in February")
     add("--monthfirst", dest="dayfirst", action="store_false", help="01/02/2024 is in January")
-    add("--missing", type=lambda t: [_number_or_text(i) for i in _list(t)], help="what means no value")
+    add(
+        "--missing",
+        type=lambda t: [_number_or_text(i) for i in _list(t)],
+        help="what means no value",
+    )
     add("--decimal", metavar="MARK", help="a point or a comma")
     add("--delimiter", metavar="CHARACTER")
     add("--encoding")
@@ -148,7 +154,9 @@ def _report(result: Result, folder: Path, written: list[str]) -> None:
     if (errors := result.settings.get("observation_std")) is not None:
         each = np.broadcast_to(errors, len(result.state_names))
         pairs = [f"{n} {e:.2g}" for n, e in zip(result.state_names, each, strict=True) if e > 0]
-        report += f"\n- Estimated observation error: {', '.join(pairs[:6])}{', ...' * (len(pairs) > 6)}."
+        report += (
+            f"\n- Estimated observation error: {', '.join(pairs[:6])}{', ...' * (len(pairs) > 6)}."
+        )
     print(f"\n{report}\n")
     (folder / "equations.txt").write_text(report + "\n", encoding="utf-8")
     written.append("equations.txt")
@@ -191,7 +199,10 @@ def run(options: argparse.Namespace) -> None:
 
     every, count = _checks.integer("--every", options.every, 1), len(observations)
     readings, seen = kf._readings(observations)
-    with _deferred_interrupt() as stop, tqdm(readings, total=count, unit="time", leave=False) as bar:
+    with (
+        _deferred_interrupt() as stop,
+        tqdm(readings, total=count, unit="time", leave=False) as bar,
+    ):
         try:
             until_stopped = itertools.takewhile(lambda _: not stop.is_set(), bar)
             result = kf._record(until_stopped, seen, every, count)

@@ -25,7 +25,9 @@ FLAGS = {
     "give std": "give --std",
     "operator=": "--columns",
 }
-KEYWORD = re.compile(r"\b(time|decimal|missing|encoding|sheet|value|variable|location|model|members)=")
+KEYWORD = re.compile(
+    r"\b(time|decimal|missing|encoding|sheet|value|variable|location|model|members)="
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,7 +52,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"enkfml {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in COMMANDS.items():
-        module.add_arguments(commands.add_parser(name, help=module.__doc__, description=module.__doc__))
+        module.add_arguments(
+            commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        )
     options = parser.parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every console has ±

@@ -9,11 +9,17 @@ from enkfml import _checks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("figures", nargs="*", type=int, metavar="FIGURE", help="1 to 7 (default all)")
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="run again to resume")
+    parser.add_argument(
+        "figures", nargs="*", type=int, metavar="FIGURE", help="1 to 7 (default all)"
+    )
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="run again to resume"
+    )
     effort = parser.add_mutually_exclusive_group().add_argument
     effort("--quick", dest="effort", action="store_const", const="quick", help="a few minutes")
-    effort("--full", dest="effort", action="store_const", const="full", help="the paper's run lengths")
+    effort(
+        "--full", dest="effort", action="store_const", const="full", help="the paper's run lengths"
+    )
     parser.add_argument("--workers", type=int, help="local processes (default one per core)")
     parser.add_argument("--dask", metavar="ADDRESS", help="run on this Dask scheduler instead")
 

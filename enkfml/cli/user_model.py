@@ -16,7 +16,9 @@ def import_model(spec: str) -> Any:
     path = Path(module)
     sys.path.insert(0, str(path.parent.resolve()) if path.suffix == ".py" else str(Path.cwd()))
     try:
-        found = getattr(importlib.import_module(path.stem if path.suffix == ".py" else module), name)
+        found = getattr(
+            importlib.import_module(path.stem if path.suffix == ".py" else module), name
+        )
         return found() if callable(found) and not hasattr(found, "n_state") else found
     except Exception as error:
         raise ValueError(f"--model {spec} failed with {type(error).__name__}: {error}") from None

@@ -32,7 +32,9 @@ def _measure(panel: Panel, point: Point, executor: Executor, store: Path) -> dic
     chosen = {name: values[0] for name, values in point.choices.items()}
     if any(len(values) > 1 for values in point.choices.values()):
         seeds = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + panel.tuning_seeds)
-        tuning = sweep(paper.rmse, {**fixed, **point.choices}, seeds, executor=executor, store=store)
+        tuning = sweep(
+            paper.rmse, {**fixed, **point.choices}, seeds, executor=executor, store=store
+        )
         mean = tuning["score"].mean("seed", skipna=False)
         place: Any = mean.argmin(...)
         chosen = {name: values[int(place[name])] for name, values in point.choices.items()}
@@ -40,7 +42,13 @@ def _measure(panel: Panel, point: Point, executor: Executor, store: Path) -> dic
     runs = sweep(paper.rmse, fixed, panel.seeds, executor=executor, store=store)
     scores, lost = runs["score"].to_numpy().ravel(), int(runs["lost"].sum())
     spread = np.nan if lost else scores.std(ddof=1)
-    return {"x": point.x, "rmse": scores.mean(), "rmse_std": spread, "runs": len(scores), "lost": lost} | chosen
+    return {
+        "x": point.x,
+        "rmse": scores.mean(),
+        "rmse_std": spread,
+        "runs": len(scores),
+        "lost": lost,
+    } | chosen
 
 
 def _table(panel: Panel, executor: Executor, store: Path, tick: Callable[[], Any]) -> pd.DataFrame:
@@ -70,11 +78,17 @@ def _draw(axes: Any, panel: Panel, table: pd.DataFrame) -> None:
         y = rows[panel.y].where(rows["lost"] == 0) if panel.y == "rmse" else rows[panel.y]
         error = rows["rmse_std"].clip(upper=0.9 * y) if panel.y == "rmse" else None
         known = "known" in str(curve)
-        style = {"color": f"C{k // 2 if 'model' in str(curve) else k}", "capsize": 2, "markersize": 4}
+        style = {
+            "color": f"C{k // 2 if 'model' in str(curve) else k}",
+            "capsize": 2,
+            "markersize": 4,
+        }
         axes.errorbar(rows["x"], y, error, fmt="s--" if known else "o-", label=curve, **style)
     if panel.log_x:
         scale, exponent = taper_exponent(table)
-        axes.plot(table["x"], scale * table["x"] ** -exponent, "C3--", label=f"slope −{exponent:.2f}")
+        axes.plot(
+            table["x"], scale * table["x"] ** -exponent, "C3--", label=f"slope −{exponent:.2f}"
+        )
         axes.set_xscale("log")
     if panel.log_x or panel.y == "rmse":
         axes.set_yscale("log")
@@ -98,7 +112,9 @@ def _coefficients(axes: Any) -> pd.DataFrame:
     axes.set(xscale="log", xlabel="cycle", ylabel="coefficient")
     axes.set_title("Figure 2", loc="left", fontsize="medium")
     axes.legend(frameon=False, fontsize="small")
-    return pd.DataFrame(result.parameter_mean, columns=list(result.parameter_names)).reset_index(names="cycle")
+    return pd.DataFrame(result.parameter_mean, columns=list(result.parameter_names)).reset_index(
+        names="cycle"
+    )
 
 
 def _spectra(axes: Any, cycles: int) -> pd.DataFrame:
@@ -107,12 +123,17 @@ def _spectra(axes: Any, cycles: int) -> pd.DataFrame:
     true = paper.lorenz96_coefficients()
     spectra = {
         "L96": lyapunov_spectrum(Lorenz96(40), state=start, cycles=cycles),
-        "surrogate": lyapunov_spectrum(Monomial(40), true, state=start, cycles=cycles, augmented=True),
+        "surrogate": lyapunov_spectrum(
+            Monomial(40), true, state=start, cycles=cycles, augmented=True
+        ),
     }
     rows = []
     for curve, spectrum in spectra.items():
         axes.plot(1 + np.arange(len(spectrum)), spectrum, ".-", label=curve)
-        rows += [{"panel": "3b", "curve": curve, "x": k, "exponent": e} for k, e in enumerate(spectrum, 1)]
+        rows += [
+            {"panel": "3b", "curve": curve, "x": k, "exponent": e}
+            for k, e in enumerate(spectrum, 1)
+        ]
     axes.axhline(0, color="0.7", linewidth=0.6)
     axes.set(xlabel="index", ylabel="Lyapunov exponent")
     axes.set_title("Figure 3b", loc="left", fontsize="medium")

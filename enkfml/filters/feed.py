@@ -101,5 +101,7 @@ def from_series(layout: Reading, observations: Observations) -> Iterator[Reading
     ):
         if varies and std is not None:
             errors = np.ascontiguousarray(std[k])
-        reading = Reading(time, values, errors, columns, width, indices, operator, locations, covariance)
+        reading = Reading(
+            time, values, errors, columns, width, indices, operator, locations, covariance
+        )
         yield reading.only(~np.isnan(values)) if gaps[k] else reading

@@ -23,6 +23,7 @@ from enkfml.models.model import Model
 SUSPICIOUS_GROWTH = 8.0
 STEP_REVIEW = 1024
 MOST_LEGS = 2000
+LARGEST_ROOT = 6000
 
 
 class Overflow(DivergenceError):
@@ -107,16 +108,21 @@ class Forecaster:
             rate = np.hypot(rate, self.given_noise)
         return None if rate is None or interval == 0 else rate * math.sqrt(interval)
 
-    def add_noise(self, ensemble: Ensemble, std: Floats, rng: np.random.Generator) -> None:
-        """Parameters that get no noise keep their covariance with everything."""
+    def add_noise(self, ensemble: Ensemble, std: Floats, rng: np.random.Generator) -> bool:
+        """Returns whether it took the square root. Parameters that get no noise keep their
+        covariance with everything."""
         kept = self.global_rows[std[self.global_rows] == 0]
         rows = np.delete(np.arange(ensemble.rows, dtype=np.int32), kept)
         directions = noise.free_directions(self.engine, ensemble, kept, len(rows))
-        if self.noise_method == "sqrt":
+        # Estimated noise is worth a decomposition only while that is cheap.
+        cheap = len(rows) * len(directions) <= LARGEST_ROOT
+        by_root = self.noise_method == "sqrt" and (cheap or self.given_noise is not None)
+        if by_root:
             noise.add_by_square_root(ensemble, rows, std[rows], directions)
         else:
             noise.add_by_sampling(ensemble, rows, std[rows], directions, rng)
         ensemble.update_moments(self.engine)
+        return by_root
 
     def advance(
         self,
@@ -129,9 +135,15 @@ class Forecaster:
         past: Window | None = None,
     ) -> tuple[int, Window | None]:
         """Fills target, which must not be source. Returns how many members were replaced, and the past to go with it."""
-        std = self.noise_over(run, t1 - t0) if run.ledger.noisy or self.given_noise is not None else None
+        std = (
+            self.noise_over(run, t1 - t0)
+            if run.ledger.noisy or self.given_noise is not None
+            else None
+        )
         if std is None:
-            if self.integrate(source, target, t0, t1, run.step) and not target.grew(source, SUSPICIOUS_GROWTH):
+            if self.integrate(source, target, t0, t1, run.step) and not target.grew(
+                source, SUSPICIOUS_GROWTH
+            ):
                 return 0, past
             return self.mend(target, source.moments, streams.at(run.cycle, Purpose.NOISE), past)
 
@@ -144,11 +156,13 @@ class Forecaster:
         replaced, rng = 0, streams.at(run.cycle, Purpose.NOISE)
         for start, end in pairwise(ends):
             source = source if start == t0 else target.copy()
-            if not self.integrate(source, target, start, end, run.step) or target.grew(source, SUSPICIOUS_GROWTH):
+            if not self.integrate(source, target, start, end, run.step) or target.grew(
+                source, SUSPICIOUS_GROWTH
+            ):
                 count, past = self.mend(target, source.moments, rng, past)
                 replaced += count
             before = None if past is None else target.copy()
-            self.add_noise(target, std / math.sqrt(legs), rng)
-            if past is not None and before is not None and self.noise_method == "sqrt":
-                past = past.across_noise(before, target)
+            by_root = self.add_noise(target, std / math.sqrt(legs), rng)
+            if past is not None and before is not None:
+                past = past.across_noise(before, target) if by_root else replace(past, unbroken=0)
         return replaced, past

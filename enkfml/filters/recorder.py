@@ -43,7 +43,9 @@ def _pack(outcomes: list[Outcome | None], table: Floats) -> tuple[Floats, Indice
     if np.isnan(determinant).any():
         # A local filter has no determinant; the product of the variances stands in for it.
         determinant = np.add.reduceat(np.log1p((packed[3] / packed[1]) ** 2), starts)
-    determinant += 2 * np.add.reduceat(np.log(packed[1]), starts) + np.log(2 * np.pi) * np.array(counts)
+    determinant += 2 * np.add.reduceat(np.log(packed[1]), starts) + np.log(2 * np.pi) * np.array(
+        counts
+    )
     for k, reading in enumerate(readings):
         if reading.covariance is not None and reading.std is not None:
             correlation = reading.covariance / np.outer(reading.std, reading.std)
@@ -88,7 +90,11 @@ class Recorder:
             self._seen = seen
         scores = _pack(outcomes, self._seen[:, done : done + len(outcomes)])
         # In one statement, so that Ctrl-C cannot come between them.
-        self._packed, self._outcomes, self._scores[len(self._scores) :] = done + len(outcomes), [], [scores]
+        self._packed, self._outcomes, self._scores[len(self._scores) :] = (
+            done + len(outcomes),
+            [],
+            [scores],
+        )
 
     def result(self, model: Model, **rest: Any) -> Result:
         n_state, end = model.n_state, model.n_state + model.n_parameters

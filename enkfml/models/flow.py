@@ -116,7 +116,9 @@ class Flow(Model):
         return System(self.n_state, len(self._inputs), program.terms, program.source, program.fixed)
 
     def _half_step_inputs(self, t0: float, h: float, steps: int) -> Floats | None:
-        return self._inputs.at(t0 + h / 2 * np.arange(2 * steps + 1)) if self._inputs.names else None
+        return (
+            self._inputs.at(t0 + h / 2 * np.arange(2 * steps + 1)) if self._inputs.names else None
+        )
 
     def _integrate_arrays(self, x: Floats, p: Floats, t0: float, h: float, steps: int) -> Floats:
         lanes = Ensemble(self.n_state + self.n_parameters, len(x))
