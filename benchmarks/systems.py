@@ -130,7 +130,7 @@ def two_scales(seed: int, model: str, cycles: int = 5000, **options: Any) -> dic
     return {"rmse": result.rmse(twin.truth, cycles * 2 // 5, slice(36))}
 
 
-def plane(seed: int, side: int = 32, cycles: int = 1500, density: float = 0.3) -> dict[str, float]:
+def plane(seed: int, side: int = 32, cycles: int = 1000, density: float = 0.3) -> dict[str, float]:
     """Lorenz-96 advection along both axes of a torus, which is chaotic."""
     model = ek.Stencil((side, side), stencil=2, products="all")
     terms = {"1": 8.0, "x[i,j]": -1.0}
@@ -144,7 +144,9 @@ def plane(seed: int, side: int = 32, cycles: int = 1500, density: float = 0.3) -
     )
     twin = ek.simulate(true_model, cycles, std=0.5, density=density, seed=seed, state=start)
     learned = ek.LETKF(model, seed=seed).run(twin.observations)
-    members = learned.settings["members"]
-    reference = ek.LETKF(true_model, members=members, seed=seed).run(twin.observations)
-    rmse, best = (result.rmse(twin.truth, cycles // 2) for result in (learned, reference))
-    return {"rmse": rmse, "known": best, "ratio": rmse / best}
+    reference = ek.LETKF(true_model, seed=seed).run(twin.observations)
+    larger = ek.LETKF(true_model, members=learned.settings["members"], seed=seed).run(
+        twin.observations
+    )
+    runs = {"rmse": learned, "known": reference, "known with as many members": larger}
+    return {name: result.rmse(twin.truth, cycles // 2) for name, result in runs.items()}

@@ -54,7 +54,8 @@ void ek_ledger_inflate(const ek_context *context, const ek_ledger *ledger,
 void ek_ledger_expect(const ek_context *context, const ek_ledger *ledger, const ek_ensemble *earlier,
                       const ek_ensemble *forecast);
 
-/* surprise is the misfit per observation. Returns whether any model noise is called for. */
+/* surprise is the mean squared normalised innovation; only a local ledger reads it.
+ * Returns whether any model noise is called for. */
 int ek_ledger_learn(const ek_ledger *ledger, const ek_ensemble *analysis, double interval,
                     double surprise);
 

@@ -128,7 +128,13 @@ class Problem:
         n = self.members
         centre = seen[:, :n].mean(axis=1)
         change = np.hstack([seen[:, :n] - centre[:, None], seen[:, n:-1] - seen[:, -1:]])
-        return centre, np.linalg.solve(shape, change.T / self._root).T
+        if transform is None:
+            return centre, change / (BUNDLE * self._root)
+        # Regress on the state, or the operator's curvature would pass for further directions.
+        state = offsets[: self.forecaster.model.n_state, :-1]
+        size = np.linalg.norm(state, axis=1, keepdims=True) + 1e-300
+        linear = np.linalg.lstsq((state / size).T, change.T, rcond=1e-9)[0].T
+        return centre, linear @ (at.slopes[: len(state)] / size)
 
 
 def _row_span(matrix: Floats, size: Floats) -> Floats:

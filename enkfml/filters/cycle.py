@@ -252,7 +252,7 @@ class Cycle:
         work, settings = run.work, self._settings
         if self._redundancy is not None:
             self._move_mean_forcing(work, *self._redundancy)
-        run.ledger.learn(work, interval, outcome.misfit / len(outcome.reading.values))
+        run.ledger.learn(work, interval, outcome.surprise() if self._local else 1.0)
         if self._finite_size:
             run.beta = self._next_beta
         matrix = None if run.forgetting is None else run.forgetting.step(work, run.ledger.factor)

@@ -188,7 +188,7 @@ class Filter(Cycle):
             return outcome
         if run is not None and not (reading.values.size and warm_up.is_due(len(informative))):
             try:
-                outcome = self._cycle_quietly(run, [reading], cold)
+                outcome = self._catch_up(run, [reading])
                 self._history = history if len(history) < 8 * warm_up.MOST_READINGS else None
                 return outcome
             except Overflow:
@@ -200,7 +200,7 @@ class Filter(Cycle):
         for narrowing in itertools.count():
             run = self._begin(self._start_time, replace(scales, speed=scales.speed / 2**narrowing))
             try:
-                outcome = self._cycle_quietly(run, history, True)
+                outcome = self._catch_up(run, history)
                 break
             except Overflow:
                 if narrowing == MOST_NARROWINGS or not settings.parameters.default.any():
@@ -209,11 +209,14 @@ class Filter(Cycle):
         self._run, self._history = run, None if over else history
         return outcome
 
-    def _cycle_quietly(self, run: RunState, readings: list[Reading], quiet: Any) -> Outcome | None:
-        """A cold start is rough by design, and a repeated cycle has had its say."""
-        self._quiet = bool(quiet)
+    def _catch_up(self, run: RunState, readings: list[Reading]) -> Outcome | None:
+        """A repeated cycle has given its warnings, and a cold start is rough by design."""
+        self._quiet = True
         try:
-            return [self._cycle(run, reading) for reading in readings][-1]
+            for reading in readings[:-1]:
+                self._cycle(run, reading)
+            self._quiet = bool(self._settings.parameters.default.any())
+            return self._cycle(run, readings[-1])
         finally:
             self._quiet = False
 

@@ -102,7 +102,7 @@ class GaussNewton:
             math.inf,
             None if self._bundle else np.eye(problem.controls),
         )
-        step, length = first.control, math.inf
+        step, length, comparable, again = first.control, math.inf, True, False
         for iteration in itertools.count(1):
             cost = math.nan
             if trial is not None:
@@ -113,8 +113,7 @@ class GaussNewton:
                 else:
                     miss, slopes = whitener @ miss, whitener @ slopes
                 cost = float(miss @ miss + trial.control @ trial.control)
-            # The members of the transform variant move between passes, and its cost with them.
-            if trial is not None and cost <= least_cost + (0 if self._bundle else 1):
+            if trial is not None and (again or cost <= least_cost):
                 best, least_cost = trial, cost
                 observed.anomalies[:], observed.innovations[:] = (
                     slopes,
@@ -124,8 +123,16 @@ class GaussNewton:
                 step = weights.shift - best.control
                 seen = slopes @ step
                 length = math.sqrt(step @ step + seen @ seen)
-                shape = None if self._bundle else weights.transform
+                comparable, again = self._bundle or again, False
+                if not comparable:
+                    shape = weights.transform.copy()
+            elif not comparable and iteration < self._most:
+                # The transform variant's cost changes with its spread, so before blaming the step
+                # it measures the best point again, at the new spread.
+                trial, comparable, again = problem.linearise(best.control, shape), True, True
+                continue
             else:
+                again = False
                 step, length = step / 2, length / 2
             if length < self._tolerance or iteration == self._most:
                 break

@@ -23,6 +23,8 @@ from enkfml.reading import Reading
 
 #: The model error tried for a cycle that fits badly, in multiples of the analysis spread.
 ERROR_LADDER = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
+#: Once the innovations have been this much too large for a while, restarts only cost time.
+HOPELESS = 10.0
 
 
 class IEnKF(Filter):
@@ -94,7 +96,8 @@ class IEnKF(Filter):
             if not kept.values.size:
                 return super()._update(run, source, kept, t0, past)
             forecast, reading = forecast[:, np.isin(reading.columns, kept.columns)], kept
-        solution = self._solver.search(problem, first, reading)
+        solve = self._solver.search if run.surprise < HOPELESS else self._solver.minimise
+        solution = solve(problem, first, reading)
         scores = solution.misfit, solution.log_determinant, solution.iterations
         if self._settings.estimates_noise and solution.iterations > NEARLY_LINEAR:
             problem, solution = self._admit_model_error(problem, solution, reading)

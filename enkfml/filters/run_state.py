@@ -60,3 +60,9 @@ class Outcome:
     misfit: float
     log_determinant: float
     iterations: int = 1
+
+    def surprise(self) -> float:
+        """The mean squared normalised innovation. Unlike the misfit, localisation does not bias it."""
+        assert self.reading.std is not None
+        miss = self.reading.values - self.forecast[0]
+        return float(miss @ (miss / (self.forecast[1] ** 2 + self.reading.std**2))) / len(miss)

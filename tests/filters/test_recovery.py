@@ -1,0 +1,100 @@
+"""Real observations: outages, outliers, drift, and errors that nobody states."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import enkfml as ek
+
+import cases
+
+quiet = pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
+MAIN = [ek.ETKF, ek.LETKF, ek.LEnSRF, ek.IEnKF]
+
+
+@quiet
+@pytest.mark.parametrize("kind", MAIN)
+@pytest.mark.parametrize("as_rows", [False, True])
+def test_recovers_from_a_long_outage(kind, as_rows):
+    twin, values = cases.lorenz96(1500), cases.lorenz96(1500).observations.values.copy()
+    values[500:900] = np.nan
+    keep = slice(None) if as_rows else ~np.isnan(values[:, 0])
+    result = kind(ek.Monomial(40), seed=0).run(ek.Observations(twin.times[keep], values[keep], 1))
+    assert result.rmse(twin.truth[keep], len(result.times) - 200) < 0.25
+
+
+@quiet
+@pytest.mark.parametrize("kind", MAIN)
+def test_finds_the_truth_again_after_it_jumps(kind):
+    first, second = cases.lorenz96(500), cases.lorenz96(1000, seed=1)
+    values = np.vstack([first.observations.values, second.observations.values])
+    result = kind(ek.Monomial(40), seed=0).run(ek.Observations(np.arange(1500) / 20, values, 1))
+    assert result.rmse(np.vstack([first.truth, second.truth]), 1300) < 0.25
+
+
+def test_an_overflow_in_an_outage_restarts_the_state():
+    model = ek.ODE(lambda t, x, p: x * x, 1, step=0.01)
+    with pytest.warns(ek.FilterWarning, match="started again"):
+        result = ek.ETKF(model, seed=0).run(ek.Observations([0, 0.01, 0.02, 9], [1, 1, 1, -3], 0.1))
+    assert result.state_mean[-1, 0] == pytest.approx(-3)
+
+
+@pytest.mark.parametrize("kind", cases.FILTERS)
+def test_outliers_can_be_rejected(kind, rng):
+    twin = cases.lorenz96(200, 12)
+    wild = rng.random(twin.truth.shape) < 0.02
+    spoiled = ek.Observations(twin.times, twin.observations.values + 50 * wild, 1)
+    result = cases.ring_filter(kind, reject=5).run(spoiled)
+    assert result.rejected == wild.sum()
+    assert np.array_equal(np.isnan(result.observed), wild)
+    assert result.rmse(twin.truth) < 0.3
+
+
+@quiet
+def test_rejection_does_not_lock_out_a_real_change(rng):
+    values = np.repeat([0.0, 30.0], 100) + rng.standard_normal(200)
+    level = ek.Map(lambda x, p, t0, t1: x, 1)
+    result = ek.ETKF(level, reject=4, seed=0).run(ek.Observations(np.arange(200), values, 1))
+    assert result.state_mean[-1, 0] == pytest.approx(30, abs=2)
+
+
+def test_a_drifting_parameter_is_tracked(rng):
+    times = np.arange(1000) / 10
+    rate = np.sin(times / 10)
+    observations = ek.Observations(
+        times, np.cumsum(rate) / 10 + 0.05 * rng.standard_normal(1000), 0.05
+    )
+    result = ek.ETKF(ek.Polynomial(["x"], 0), parameter_noise=0.1, seed=0).run(observations)
+    assert np.std(result.parameter_mean[100:, 0] - rate[100:]) < 0.08
+
+
+def test_model_noise_is_estimated_only_when_it_is_asked_for(rng):
+    walk = np.cumsum(0.5 * rng.standard_normal(3000))
+    observations = ek.Observations(np.arange(3000), walk + rng.standard_normal(3000), 1)
+
+    def noise(**options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ek.FilterWarning)
+            kf = ek.ETKF(ek.Map(lambda x, p, t0, t1: x, 1), seed=0, **options)
+            return kf.run(observations).settings["model_noise"][0]
+
+    assert noise() == pytest.approx(0.5, rel=0.25)
+    assert noise(inflation=1, model_noise="auto") == pytest.approx(0.5, rel=0.25)
+    assert noise(inflation=1) == 0
+
+
+@pytest.mark.parametrize("kind", MAIN)
+def test_the_observation_error_is_estimated(kind):
+    twin = cases.lorenz96(1200, std=0.6)
+    result = kind(ek.Monomial(40), seed=0).run(
+        ek.Observations(twin.times, twin.observations.values)
+    )
+    assert result.settings["observation_std"] == pytest.approx(0.6, rel=0.05)
+    assert not any("told apart" in note for note in result.notes)
+
+
+def test_it_says_when_the_two_errors_cannot_be_told_apart(rng):
+    observations = ek.Observations(np.arange(300), rng.standard_normal(300))
+    with pytest.warns(ek.FilterWarning, match="cannot be told apart"):
+        ek.ETKF(ek.Polynomial(["x"], 1), seed=0).run(observations)

@@ -1,0 +1,40 @@
+"""Set-ups that several test files share."""
+
+import functools
+
+import numpy as np
+
+import enkfml as ek
+
+GLOBAL = [ek.ETKF, ek.EnSRF, ek.IEnKF, ek.EnKS, ek.IEnKS]
+LOCAL = [ek.LETKF, ek.LEnSRF]
+FILTERS = GLOBAL + LOCAL
+
+
+@functools.cache
+def lorenz96(cycles, size=40, seed=0, **options):
+    return ek.simulate(ek.Lorenz96(size), cycles, seed=seed, **options)
+
+
+def ring_filter(kind, size=12, **options):
+    """A small filter for the known model, started near the truth of lorenz96(..., size)."""
+    prior = ek.Normal(lorenz96(1, size).truth[0], 0.5)
+    return kind(ek.Lorenz96(size), **{"members": 20, "state": prior, "seed": 1} | options)
+
+
+def linear_model(matrix, n_state):
+    """z -> matrix z at each call, where the rows after the state are parameters."""
+
+    def advance(x, p, t0, t1):
+        return np.hstack([x, p]) @ matrix[:n_state].T
+
+    return ek.Map(advance, n_state, len(matrix) - n_state, grid=np.arange(n_state))
+
+
+def augmented(kf):
+    return np.hstack([kf.state, kf.parameters])
+
+
+def assert_same_results(a, b):
+    for name in ("times", "state_mean", "state_std", "parameter_mean", "parameter_std"):
+        np.testing.assert_array_equal(getattr(a, name), getattr(b, name), name)
