@@ -55,17 +55,19 @@ def section(title: str) -> None:
 
 def dapper_set_up(seed: int, case: str) -> float:
     """DAPPER starts its filters very near the truth."""
-    rotated = {"rotate": True}
-    kind, model, interval, std, cycles, options = {
-        "ETKF": (ek.ETKF, ek.Lorenz96(), 0.05, 1, 3000, {"members": 24, "inflation": 1.013, **rotated}),
-        "serial": (ek.EnSRF, ek.Lorenz96(), 0.05, 1, 3000, {"members": 28, "inflation": 1.02, **rotated}),
-        "finite-size 1": (ek.ETKF, ek.Lorenz96(), 0.05, 1, 3000, {"members": 24, "inflation": ek.FiniteSize(1), **rotated}),
-        "finite-size 2": (ek.ETKF, ek.Lorenz96(), 0.05, 1, 3000, {"members": 24, "inflation": ek.FiniteSize(2), **rotated}),
-        "LETKF": (ek.LETKF, ek.Lorenz96(), 0.05, 1, 3000, {"members": 7, "inflation": 1.04, "half_width": 7.28, **rotated}),
-        "IEnKF": (ek.IEnKF, ek.Lorenz96(), 0.6, 1, 600, {"members": 25, "inflation": 1.2, "variant": "transform", **rotated}),
-        "ETKF, L63": (ek.ETKF, ek.Lorenz63(), 0.25, 2**0.5, 2000, {"members": 10, "inflation": 1.02, **rotated}),
-        "IEnKF, L63": (ek.IEnKF, ek.Lorenz63(), 0.25, 2**0.5, 2000, {"members": 10, "inflation": 1.02, "variant": "transform", **rotated}),
-    }[case]  # fmt: skip
+    ring, three = (ek.Lorenz96(), 0.05, 1, 3000), (ek.Lorenz63(), 0.25, 2**0.5, 2000)
+    wide = {"variant": "transform"}
+    kind, (model, interval, std, cycles), members, inflation, options = {
+        "ETKF": (ek.ETKF, ring, 24, 1.013, {}),
+        "serial": (ek.EnSRF, ring, 28, 1.02, {}),
+        "finite-size 1": (ek.ETKF, ring, 24, ek.FiniteSize(1), {}),
+        "finite-size 2": (ek.ETKF, ring, 24, ek.FiniteSize(2), {}),
+        "LETKF": (ek.LETKF, ring, 7, 1.04, {"half_width": 7.28}),
+        "IEnKF": (ek.IEnKF, (ek.Lorenz96(), 0.6, 1, 600), 25, 1.2, wide),
+        "ETKF, L63": (ek.ETKF, three, 10, 1.02, {}),
+        "IEnKF, L63": (ek.IEnKF, three, 10, 1.02, wide),
+    }[case]
+    options = {"members": members, "inflation": inflation, "rotate": True, **options}
     twin = ek.simulate(model, cycles, interval, std, seed=seed)
     kf = kind(model, state=ek.Normal(twin.truth[0], 0.03), seed=seed, **options)
     return kf.run(twin.observations).rmse(twin.truth, cycles // 10)
@@ -76,7 +78,7 @@ def dapper() -> None:
     published = {"ETKF": 0.18, "serial": 0.18, "finite-size 1": 0.21, "finite-size 2": 0.18}
     published |= {"LETKF": 0.22, "IEnKF": 0.46, "ETKF, L63": 0.60, "IEnKF, L63": 0.31}
     for case, score in published.items():
-        report(f"{case} ({score})", scores(dapper_set_up, 10, case=case))
+        report(f"{case} ({score})", scores(dapper_set_up, 10, case=case), round(2 * score, 2))
 
 
 def warm() -> None:

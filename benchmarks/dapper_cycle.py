@@ -40,8 +40,13 @@ scored = build()
 scored.assimilate(model, truth, observations)
 scored.stats.average_in_time()
 
+
+def ignore(*_, **__):
+    """Stands in for the statistics, at less cost than a mock."""
+
+
 seconds = []
-with mock.patch("dapper.stats.Stats.assess", lambda *_, **__: None):
+with mock.patch("dapper.stats.Stats.assess", ignore):
     for _ in range(2):
         start = time.perf_counter()
         build().assimilate(model, truth, observations)

@@ -54,7 +54,7 @@ def floats(name: str, value: Any) -> Floats:
             value = value.to_numpy(dtype=float, na_value=np.nan) if kinds <= set("iufO") else "text"
         array = np.ma.asarray(value)
         if value is not None and array.dtype.kind in "iufbO":
-            return np.asarray(array.astype(np.float64).filled(np.nan), order="C")
+            return np.asarray(np.ma.filled(array.astype(float), np.nan), np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
     raise TypeError(

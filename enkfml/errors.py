@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import os
+import sys
+import warnings
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -26,3 +29,11 @@ class FilterWarning(UserWarning):
 
 class NumericalError(DivergenceError):
     """The compiled core reported a failure. A filter adds the time and advice."""
+
+
+def warn(message: str) -> None:
+    """Gives a FilterWarning that points at the user's own line."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FilterWarning, stacklevel=level)

@@ -48,7 +48,7 @@ class _Scene:
 
     def observed(self, variable: int) -> Floats | None:
         seen = self.result._seen
-        columns = () if seen is None else np.flatnonzero(seen == variable)
+        columns = [] if seen is None else np.flatnonzero(seen == variable).tolist()
         return self.result.observed[:, columns[0]] if len(columns) else None
 
 

@@ -146,7 +146,7 @@ ek_status ek_multiply_rows(const ek_context *context, ek_index count, ek_index m
                            double *rows, const double *centre, const double *matrix,
                            const double *shift, const ek_ensemble *moments, double *workspace)
 {
-    multiply_job job = {{context->kernels, moments, NULL}, members, rows, workspace, centre, matrix,
-                        shift};
+    multiply_job job = {
+        {context->kernels, moments, NULL}, members, rows, workspace, centre, matrix, shift};
     return ek_parallel(context, count, EK_ROW_GRAIN / 2, multiply_chunks, &job);
 }

@@ -85,8 +85,8 @@ ek_status ek_finite_size(const ek_context *context, const ek_observed *observed,
     if (info)
         return EK_LAPACK_FAILED;
 
-    dual_cost cost = {n, diagonal + 1, beside + 1, beta, (members + 1) / members,
-                      members / (members - 1)};
+    dual_cost cost = {
+        n, diagonal + 1, beside + 1, beta, (members + 1) / members, members / (members - 1)};
     double slope, trace;
     eliminate(&cost, 1, &slope, &trace);
     /* Without information from the observations the prior's mode must be alpha = 1. */

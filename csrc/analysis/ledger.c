@@ -49,8 +49,10 @@ void ek_ledger_inflate(const ek_context *context, const ek_ledger *ledger,
             factor[i] = field == EK_GLOBAL_PARAMETER ? common : 1;
         } else {
             const double std = ensemble->std[i];
-            double wanted = ledger->fixed ? extra * ledger->fixed[i] : ledger->by_field[field].sum[0];
-            if (wanted > 1 && wanted * excess[i] > MOST_GROWTH && wanted * std > MOST_GROWTH * peak[i])
+            double wanted =
+                ledger->fixed ? extra * ledger->fixed[i] : ledger->by_field[field].sum[0];
+            if (wanted > 1 && wanted * excess[i] > MOST_GROWTH &&
+                wanted * std > MOST_GROWTH * peak[i])
                 wanted = clip(MOST_GROWTH * larger(peak[i] / std, 1 / excess[i]), 1, wanted);
             factor[i] = wanted;
         }
@@ -81,8 +83,8 @@ static ek_status correlate(const void *argument, ek_index begin, ek_index end, i
     return EK_OK;
 }
 
-void ek_ledger_expect(const ek_context *context, const ek_ledger *ledger, const ek_ensemble *earlier,
-                      const ek_ensemble *forecast)
+void ek_ledger_expect(const ek_context *context, const ek_ledger *ledger,
+                      const ek_ensemble *earlier, const ek_ensemble *forecast)
 {
     const size_t bytes = (size_t)ledger->rows * sizeof(double);
     memcpy(array(ledger, EK_FORECAST_MEAN), forecast->mean, bytes);

@@ -51,8 +51,8 @@ void ek_ledger_inflate(const ek_context *context, const ek_ledger *ledger,
                        const ek_ensemble *ensemble, double extra);
 
 /* Notes the forecast that is about to be analysed, and the analysis that it came from. */
-void ek_ledger_expect(const ek_context *context, const ek_ledger *ledger, const ek_ensemble *earlier,
-                      const ek_ensemble *forecast);
+void ek_ledger_expect(const ek_context *context, const ek_ledger *ledger,
+                      const ek_ensemble *earlier, const ek_ensemble *forecast);
 
 /* surprise is the mean squared normalised innovation; only a local ledger reads it.
  * Returns whether any model noise is called for. */

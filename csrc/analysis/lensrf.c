@@ -25,7 +25,7 @@ typedef struct {
     int64_t *start;     /* of each source's covariances */
     double *covariance; /* between each source and its neighbours */
     double *row_sum, *variance, *reach, *other, *weight, *coefficients, *scratch;
-    double *copy, *lifted, *spread;      /* state space: X, H^T V and B H^T V */
+    double *copy, *lifted, *spread;       /* state space: X, H^T V and B H^T V */
     double *dense, *eigenvalues, *lapack; /* small problems */
 } problem;
 
@@ -243,9 +243,10 @@ static void solve_by_series(const problem *p, const ek_series *series)
     ek_recurrence fused = {.rows = p->job->observed.count, .task = step_rows};
     for (ek_index s = 0; s < p->sources; s++)
         fused.reach = ek_max(fused.reach, (ek_index)p->reach[s]);
-    const ek_index most = in_state_space(p->job)
-                              ? 1
-                              : ek_max(1, ek_fusable_steps(p->stage->context, fused.rows, fused.reach));
+    const ek_index most =
+        in_state_space(p->job)
+            ? 1
+            : ek_max(1, ek_fusable_steps(p->stage->context, fused.rows, fused.reach));
     for (ek_index k = series->degree + 1; k >= 0; k -= fused.steps) {
         step steps[EK_MOST_FUSED];
         fused.steps = ek_min(most, k + 1);
@@ -345,6 +346,7 @@ ek_status ek_lensrf_stage(const ek_local_stage *stage)
         return EK_ILL_CONDITIONED;
     }
     if (in_state_space(job))
-        ek_parallel(context, p.sources, GRAIN, lift, &(step){&p, NULL, stage->residuals, 0, 0, NULL});
+        ek_parallel(context, p.sources, GRAIN, lift,
+                    &(step){&p, NULL, stage->residuals, 0, 0, NULL});
     return ek_parallel(context, job->site_rows.rows, GRAIN, update_sites, &p);
 }

@@ -26,7 +26,8 @@ ek_status ek_serial_weights(const ek_context *context, const ek_observed *observ
         kernels->combine(&rows, prior, 0, NULL, current);
         kernels->dots(&rows, current, gain);
         double variance = 1 + ek_dot(kernels, width, current, current);
-        double innovation = observed->innovations[j] - ek_dot(kernels, width, prior, weights->shift);
+        double innovation =
+            observed->innovations[j] - ek_dot(kernels, width, prior, weights->shift);
         double pull = innovation / variance;
         for (ek_index i = 0; i < n; i++)
             weights->shift[i] += pull * gain[i];

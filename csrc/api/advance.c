@@ -51,7 +51,8 @@ ek_status ek_advance(const ek_context *context, const ek_model *model, ptrdiff_t
     if (!workspace || !ek_advance_workspace(context, model, members) || !(model->step > 0))
         return EK_BAD_ARGUMENT;
     /* As in the Python package, rounding in the times must not add a step. */
-    const double steps = ceil((t1 - t0 - 4 * (nextafter(fabs(t1), INFINITY) - fabs(t1))) / model->step - 1e-6);
+    const double steps =
+        ceil((t1 - t0 - 4 * (nextafter(fabs(t1), INFINITY) - fabs(t1))) / model->step - 1e-6);
     if (!(t1 >= t0 && steps < MAX_STEPS))
         return EK_BAD_ARGUMENT;
     if (t1 == t0)
@@ -68,8 +69,9 @@ ek_status ek_advance(const ek_context *context, const ek_model *model, ptrdiff_t
 
     const ek_system system = {n, 0, 1, &term, source, NULL};
     const ek_index count = ek_max(1, (ek_index)steps);
-    const ek_integration job = {&system, members, lanes, lanes + n * width, lanes, t0,
-                                (t1 - t0) / (double)count, count, NULL};
+    const ek_integration job = {
+        &system, members, lanes, lanes + n * width, lanes, t0, (t1 - t0) / (double)count,
+        count,   NULL};
     ek_pack(members, rows, ensemble, rows, lanes);
     ek_integrate(context, &job, ek_take(&arena, 0));
     ek_unpack(members, n, lanes, ensemble, rows);

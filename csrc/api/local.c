@@ -112,7 +112,8 @@ static ek_status analyse(ek_local_method method, const ek_context *context, ek_i
     double *rest = ek_take(&arena, 0), *lanes = job.ensemble.values + count * width;
     ek_ensemble first_rows = job.ensemble;
     first_rows.rows = count;
-    ek_status status = ek_observe_arrays(context, predicted, values, std, &first_rows, &job.observed);
+    ek_status status =
+        ek_observe_arrays(context, predicted, values, std, &first_rows, &job.observed);
     if (status != EK_OK)
         return status;
     const double root = sqrt((double)(members - 1));
@@ -143,6 +144,6 @@ ek_status ek_lensrf(const ek_context *context, ptrdiff_t members, ptrdiff_t vari
                     const double *values, const double *std, const ek_localisation *localisation,
                     double *analysis, double *workspace)
 {
-    return analyse(EK_LENSRF, context, members, variables, ensemble, observations, predicted, values,
-                   std, localisation, analysis, workspace);
+    return analyse(EK_LENSRF, context, members, variables, ensemble, observations, predicted,
+                   values, std, localisation, analysis, workspace);
 }

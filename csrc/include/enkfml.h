@@ -82,8 +82,9 @@ EK_API size_t ek_etkf_workspace(ptrdiff_t members, ptrdiff_t observations);
  * Parameters are learned by including them among the variables. analysis may be ensemble itself,
  * and is written only if the status is EK_OK. */
 EK_API ek_status ek_etkf(const ek_context *context, ptrdiff_t members, ptrdiff_t variables,
-                  const double *ensemble, ptrdiff_t observations, const double *predicted,
-                  const double *values, const double *std, double *analysis, double *workspace);
+                         const double *ensemble, ptrdiff_t observations, const double *predicted,
+                         const double *values, const double *std, double *analysis,
+                         double *workspace);
 
 /* Where things are, for a local analysis. Sites are numbered from 0. */
 typedef struct {

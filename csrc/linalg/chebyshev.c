@@ -21,7 +21,8 @@ ek_series ek_series_on(double lower, double upper)
     double ratio = radius / (1 + middle + sqrt((1 + lower) * (1 + upper)));
     /* The result is multiplied by up to 1 + upper again, and so is its error. */
     double degree = log(TOLERANCE / (1 + upper)) / log(ratio);
-    return (ek_series){middle, radius, ratio, (ek_index)(ratio < 1 && degree < LONGEST ? degree : LONGEST)};
+    return (ek_series){middle, radius, ratio,
+                       (ek_index)(ratio < 1 && degree < LONGEST ? degree : LONGEST)};
 }
 
 void ek_series_coefficients(const ek_series *series, ek_index stride, double *coefficients)

@@ -39,7 +39,15 @@ static void combine(const ek_rows *rows, const double *weight, double beta, cons
         column += EK_WIDTH * (vectors);                                                            \
         continue;                                                                                  \
     }
-        PANEL(12) PANEL(10) PANEL(8) PANEL(6) PANEL(5) PANEL(4) PANEL(3) PANEL(2) PANEL(1)
+        PANEL(12)
+        PANEL(10)
+        PANEL(8)
+        PANEL(6)
+        PANEL(5)
+        PANEL(4)
+        PANEL(3)
+        PANEL(2)
+        PANEL(1)
 #undef PANEL
     }
 }

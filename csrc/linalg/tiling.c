@@ -14,7 +14,8 @@ ek_index ek_fusable_steps(const ek_context *context, ek_index rows, ek_index rea
     return ek_min(EK_MOST_FUSED, rows / ek_workers(context) / (2 * reach + 1));
 }
 
-static void run_rows(const ek_recurrence *r, ek_index step, ek_index begin, ek_index end, int worker)
+static void run_rows(const ek_recurrence *r, ek_index step, ek_index begin, ek_index end,
+                     int worker)
 {
     if (begin < end)
         r->task(r->step[step], begin, end, worker);

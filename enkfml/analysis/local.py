@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble, Observed, Sparse, local_analysis
 from enkfml._types import Floats, Indices
 from enkfml.analysis.localisation import Localisation, distinct
-from enkfml.errors import FilterWarning
+from enkfml.errors import warn
 from enkfml.grid import Grid
 from enkfml.reading import Reading
 
@@ -34,7 +33,7 @@ def check_room(members: int, n_global: int, taper: float | None) -> None:
     )
     if room < LEAST_ROOM:
         raise ValueError(message)
-    warnings.warn(message, FilterWarning, stacklevel=4)
+    warn(message)
 
 
 def grouped(site: Indices, sites: int) -> Sparse:
@@ -266,7 +265,7 @@ class LocalAnalysis:
         anomalies = before.values - before.mean[:, None]
         increments = after.values[:n] - before.values[:n]
         weights = np.linalg.lstsq(anomalies[:n], increments, rcond=1e-10)[0]
-        after.values[rows] += self.taper * anomalies[rows] @ weights
+        after.values[rows] += (self.taper or 0.0) * anomalies[rows] @ weights
         after.update_moments(engine)
 
 

@@ -69,7 +69,8 @@ class Localisation:
         chord = np.sin(angle) if angle < np.pi / 2 else angle / (np.pi / 2)
         north, east = np.radians(points.T)
         ring = np.cos(north)
-        return np.column_stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)]) / chord
+        axes = [ring * np.cos(east), ring * np.sin(east), np.sin(north)]
+        return np.asarray(np.column_stack(axes) / chord)
 
     def tree(self, scaled: Floats) -> cKDTree[Any, Any]:
         from scipy.spatial import cKDTree
@@ -134,7 +135,8 @@ def default_half_width(grid: Grid, directions: int) -> float:
     if len(unit.sites) <= wanted:
         return np.inf
     sample = unit.sites[:: max(1, len(unit.sites) // 64)]
-    distances = unit.tree(unit.sites).query(sample, min(len(unit.sites), int(40 * wanted)))[0]
+    nearest = min(len(unit.sites), int(40 * wanted))
+    distances = np.asarray(unit.tree(unit.sites).query(sample, nearest)[0])
     low, high = 0.0, 10 * float(distances.max())
     for _ in range(40):
         middle = (low + high) / 2

@@ -18,7 +18,7 @@ def ceiling(earlier: Floats) -> float:
 
 def lost_members(values: Floats, earlier: Floats) -> Mask:
     """values is `(rows, members)`."""
-    lost: Mask = ~(np.abs(values) < ceiling(earlier)).all(axis=0)
+    lost = np.asarray(~(np.abs(values) < ceiling(earlier)).all(axis=0))
     if 2 * lost.sum() <= len(lost):
         rest = values[:, ~lost]
         distance = np.abs(rest - np.median(rest, axis=1, keepdims=True))

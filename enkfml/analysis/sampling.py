@@ -60,4 +60,4 @@ def rotation(rng: np.random.Generator, members: int) -> Floats:
     """A uniformly random orthogonal matrix that keeps the mean."""
     basis = centred_basis(members)
     turned = standard_anomalies(rng, members - 1, basis) / np.sqrt(members - 1)
-    return basis.T @ turned + 1 / members
+    return np.asarray(basis.T @ turned + 1 / members)

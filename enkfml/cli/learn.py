@@ -84,8 +84,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the output").add_argument
     add("--out", type=Path, metavar="DIR", help="default: the file's name with -enkfml, here")
     add("--every", type=int, default=1, metavar="N", help="record one time in N")
-    add("--resume", nargs="?", const=True, type=Path, metavar="CHECKPOINT",
-        help="take in the observations that are later than a checkpoint (default: the one in DIR)")  # fmt: skip
+    add(
+        "--resume",
+        nargs="?",
+        const=True,
+        type=Path,
+        metavar="CHECKPOINT",
+        help="take in what is later than a checkpoint (default: the one in DIR)",
+    )
     add("--overwrite", action="store_true", help="replace an earlier run in DIR")
 
 

@@ -59,7 +59,9 @@ def lyapunov_spectrum(
     rng = np.random.default_rng(_checks.integer("seed", seed, 0, 2**128))
     centre = np.append(start_of(model, state, rng), parameters_of(model, parameters))
     # Exponents do not depend on the metric, but rounding does: scale each variable by its size.
-    sample = trajectory(model, centre[:n], centre[n:], interval * np.arange(min(cycles, 200) + 1))
+    sample = trajectory(
+        model, centre[:n], centre[n:], interval * np.arange(min(cycles, 200) + 1, dtype=np.float64)
+    )
     unit = np.append(np.abs(sample).max(axis=0), np.abs(centre[n:]))[:size]
     unit = NUDGE * np.where(unit > 0, unit, np.median(unit[unit > 0]) if unit.any() else 1.0)
 
@@ -141,7 +143,7 @@ def compare(
     if n > reference.n_state:
         raise ValueError(f"model has {n} variables, but reference has only {reference.n_state}")
     interval = _interval(model, interval)
-    times = interval * np.arange(_checks.integer("cycles", cycles, 10))
+    times = interval * np.arange(_checks.integer("cycles", cycles, 10), dtype=np.float64)
     start = start_of(reference, state, np.random.default_rng(seed))
     true = trajectory(reference, start, nothing, times)[:, :n]
     free = trajectory(model, start[:n], nothing, times)

@@ -97,7 +97,7 @@ def simulate(
     """
     model = as_model(model)
     interval, density = _checks.positive("interval", interval), _checks.positive("density", density)
-    times = interval * np.arange(_checks.integer("cycles", cycles, 1))
+    times = interval * np.arange(_checks.integer("cycles", cycles, 1), dtype=np.float64)
     if density > 1:
         raise ValueError(f"density must be at most 1, not {density}")
     indices = model._usually_observed()

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import replace
-
 import numpy as np
 
 from enkfml._native.core import Engine, Ensemble, Ledger, Observed, finite_size
 from enkfml._types import Floats, Indices
 from enkfml.analysis.forgetting import Forgetting
-from enkfml.analysis.noise import free_directions
-from enkfml.analysis.renewal import Renewal
-from enkfml.analysis.error_estimate import first_errors, updated_errors
 from enkfml.analysis.inflation import FiniteSize, Hybrid
+from enkfml.analysis.noise import free_directions
 from enkfml.analysis.observing import observe_predicted
+from enkfml.analysis.renewal import Renewal
 from enkfml.analysis.sampling import Purpose, Streams, rotation
-from enkfml.errors import FilterWarning
+from enkfml.filters import error_estimate
 from enkfml.filters.forecaster import Forecaster, Overflow
+from enkfml.filters.monitor import Monitor
 from enkfml.filters.prior import PriorTable, draw_parameters, draw_state
 from enkfml.filters.run_state import Outcome, RunState
 from enkfml.filters.settings import Settings
@@ -32,14 +29,10 @@ SAMPLING_SHARE = 4.0
 #: Deterministic updates slowly push single members far out. The adaptive scheme mixes the members
 #: this often, which keeps the ensemble near normal.
 MIXING_INTERVAL = 4
-#: Innovations whose variance stays this many times too large mean that the truth is lost.
-LOST = 3.0
 #: A gap of this many usual intervals is an outage.
 OUTAGE = 4.0
 #: A model that overflows twice within this many cycles is past saving.
 RESTART_GAP = 4
-#: A forecast that keeps less of the last analysis's variance than this has no memory to speak of.
-LEAST_MEMORY = 0.05
 #: Outliers that are the majority for longer than this many cycles are believed.
 MOST_REJECTIONS = 3
 #: The least that the finite-size and hybrid schemes may multiply the covariance by.
@@ -70,7 +63,7 @@ class Cycle:
             settings.noise_method,
             model._free_step and bool(cold or not model._conventional_step),
         )
-        self._quiet = False
+        self._monitor = Monitor()
         self._finite_size = isinstance(settings.inflation, FiniteSize | Hybrid)
         self._mixing = None
         if settings.rotate is None and settings.inflation is None:
@@ -118,11 +111,9 @@ class Cycle:
         """Takes run to the reading's time. If this raises, the ensemble is as it was."""
         t1 = reading.time
         t0 = t1 if run.time is None else run.time
-        if reading.std is None:
-            reading = self._with_estimated_errors(run, reading)
-            estimated = True
-        else:
-            estimated = False
+        estimates_errors, restarted = reading.std is None, False
+        if estimates_errors:
+            reading = error_estimate.with_errors(run, reading, self._fields, self._forecaster)
         past = run.window
         if past is not None and run.time is not None and run.cycle:
             past = past.pushed(t0, run.ensemble, self._lag)
@@ -139,13 +130,11 @@ class Cycle:
                     raise
                 blank = PriorTable.parse("state", None, self._model.n_state, tuple)
                 outcome, replaced, past = self._restart(run, blank, reading, past)
-                run.restarted = run.cycle
-                self._note(run, "restart", f"the forecast overflowed in the gap before time {t1:g}, "
-                           "so the state was started again from the observations")  # fmt: skip
+                run.restarted, restarted = run.cycle, True
         if outcome is not None:
             past = self._after_analysis(run, outcome, t1 - t0, past)
-            if estimated:
-                self._learn_errors(run, outcome)
+            if estimates_errors:
+                error_estimate.learn(run, outcome, self._fields)
 
         run.ensemble, run.work, run.time, run.window = run.work, run.ensemble, t1, past
         run.cycle += 1
@@ -153,10 +142,16 @@ class Cycle:
             usual = run.interval or t1 - t0
             gap = t1 - t0 if t1 - t0 < OUTAGE * usual else OUTAGE * usual
             run.interval = usual + (gap - usual) / (run.cycle if run.cycle < 20 else 20)
+        # Last, because the user may have turned warnings into errors.
         if replaced:
-            self._count_replaced(run, replaced)
+            self._monitor.replaced(run, replaced)
+        if restarted:
+            self._monitor.restarted(run)
         if outcome is not None:
-            self._watch(run, outcome)
+            self._monitor.watch(run, outcome)
+        if estimates_errors and run.cycle in (64, 256, 1024) and self._settings.estimates_noise:
+            for variable in np.flatnonzero(error_estimate.confounded(run, self._fields))[:1]:
+                self._monitor.confounded(run, self._model.state_names[variable])
         return outcome
 
     def _update(
@@ -278,66 +273,3 @@ class Cycle:
         values[forcings] -= mean
         values[constant] += mean
         ensemble.update_moments(self._engine)
-
-    def _error_kinds(self, reading: Reading) -> Indices:
-        """One kind of error for each field, and a last one for all indirect observations."""
-        if reading.indices is not None:
-            return self._fields[reading.indices]
-        return np.full(len(reading.values), self._fields.max() + 1, np.int32)
-
-    def _with_estimated_errors(self, run: RunState, reading: Reading) -> Reading:
-        if run.errors is None:
-            noise = (
-                run.ensemble.std[: len(self._fields)] if run.scales is None else run.scales.noise
-            )
-            by_field = np.bincount(self._fields, noise) / np.bincount(self._fields)
-            # A guess that is too large can trap the parameters; one too small does no harm.
-            run.errors = first_errors(np.append(by_field / 2, 0.0))
-        kinds = self._error_kinds(reading)
-        if (run.errors[0, kinds] == 0).any():
-            state = self._forecaster.physical(run.ensemble).read(0, self._model.n_state)
-            misses = reading.values - reading.predict(state)
-            run.errors[0, kinds[run.errors[0, kinds] == 0]] = np.sqrt(np.mean(misses**2)) / 2 or 1.0
-        return replace(reading, std=run.errors[0, kinds])
-
-    def _learn_errors(self, run: RunState, outcome: Outcome) -> None:
-        assert run.errors is not None
-        reading, (mean, spread) = outcome.reading, outcome.forecast
-        kinds = self._error_kinds(reading)
-        run.errors = updated_errors(run.errors, kinds, reading.values - mean, spread)
-        if run.cycle in (64, 256, 1024) and run.scales is not None:
-            # Only the dynamics' memory separates the two, and a forecast may have none.
-            variance = run.scales.spread**2 + run.scales.noise**2
-            all_noise = run.errors[0, self._fields] ** 2 > 0.7 * variance
-            memory = run.ledger.memory()[self._fields]
-            confused = (run.errors[2, self._fields] > 0) & (all_noise | (memory < LEAST_MEMORY))
-            if self._settings.estimates_noise and confused.any():
-                name = self._model.state_names[int(confused.argmax())]
-                message = (
-                    f"observation error and model noise cannot be told apart for {name!r}: too "
-                    "little carries over from one observation to the next; give std"
-                )
-                self._note(run, "confounded", message)
-
-    def _watch(self, run: RunState, outcome: Outcome) -> None:
-        count, before = len(outcome.reading.values), run.surprise
-        # One wild observation must not raise the alarm.
-        surprise = outcome.misfit / count if outcome.misfit < 16 * count else 16.0
-        run.surprise += (0.02 * count if count < 5 else 0.1) * (surprise - before)
-        if run.surprise > LOST >= before:
-            self._note(run, "lost", f"by time {run.time:g} the innovations are far larger than the "
-                       "filter expects, so it may have lost the truth: check std, and try more "
-                       "members, more inflation or model_noise")  # fmt: skip
-
-    def _count_replaced(self, run: RunState, replaced: int) -> None:
-        before = run.replaced
-        run.replaced += replaced
-        if not before or len(str(run.replaced)) > len(str(before)):  # then at 10, 100, ...
-            self._note(run, "replaced", f"by time {run.time:g}, {run.replaced} members had "
-                       "overflowed and been replaced")  # fmt: skip
-
-    def _note(self, run: RunState, kind: str, message: str) -> None:
-        repeated = kind in run.notes and kind != "replaced"
-        run.notes[kind] = message
-        if not repeated and (kind == "confounded" or not self._quiet):
-            warnings.warn(message, FilterWarning, stacklevel=2)

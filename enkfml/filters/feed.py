@@ -95,7 +95,7 @@ def from_series(layout: Reading, observations: Observations) -> Iterator[Reading
     errors = None if std is None or not len(std) else np.ascontiguousarray(std[0])
     columns, width, indices = layout.columns, layout.width, layout.indices
     operator, locations = layout.operator, layout.locations
-    gaps = np.isnan(observations.values).any(axis=1).tolist()
+    gaps: Any = np.isnan(observations.values).any(axis=1).tolist()
     for k, (time, values) in enumerate(
         zip(observations.times.tolist(), observations.values, strict=True)
     ):

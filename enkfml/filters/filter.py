@@ -90,6 +90,14 @@ class Filter(Cycle):
         return {}
 
     @property
+    def _clock(self) -> Clock:
+        return self._monitor.clock
+
+    @_clock.setter
+    def _clock(self, clock: Clock) -> None:
+        self._monitor.clock = clock
+
+    @property
     def model(self) -> Model:
         return self._model
 
@@ -211,14 +219,14 @@ class Filter(Cycle):
 
     def _catch_up(self, run: RunState, readings: list[Reading]) -> Outcome | None:
         """A repeated cycle has given its warnings, and a cold start is rough by design."""
-        self._quiet = True
+        self._monitor.quiet = True
         try:
             for reading in readings[:-1]:
                 self._cycle(run, reading)
-            self._quiet = bool(self._settings.parameters.default.any())
+            self._monitor.quiet = bool(self._settings.parameters.default.any())
             return self._cycle(run, readings[-1])
         finally:
-            self._quiet = False
+            self._monitor.quiet = False
 
     def run(
         self, observations: Observations | Iterable[Any], *, every: int = 1, progress: bool = False
@@ -364,7 +372,7 @@ class Filter(Cycle):
         if ends.ndim != 1 or (np.diff(ends, prepend=now - 4 * np.spacing(abs(now))) < 0).any():
             raise ValueError(f"times must be a list in order, from {self._clock.show(now)} on")
         ahead, copy = run.ensemble.copy(), replace(run)
-        streams = Streams(self._settings.seed, run.cycle)
+        streams, replaced = Streams(self._settings.seed, run.cycle), 0
         result = np.empty((len(ends), self.members, self._model.n_state))
         for copy.cycle, end in enumerate(np.maximum(ends, now).tolist()):
             if forecaster.chooses_step and not copy.step and end > now:
@@ -377,8 +385,9 @@ class Filter(Cycle):
                     "stable that far ahead"
                 ) from None
             if lost:
-                copy.time, copy.notes = end, {}
-                self._count_replaced(copy, lost)
+                copy.time, copy.notes, copy.replaced = end, {}, replaced
+                replaced += lost
+                self._monitor.replaced(copy, lost)
             result[copy.cycle], now = forecaster.physical(ahead).read(0, result.shape[2]), end
         return result
 

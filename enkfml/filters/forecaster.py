@@ -134,7 +134,7 @@ class Forecaster:
         streams: Streams,
         past: Window | None = None,
     ) -> tuple[int, Window | None]:
-        """Fills target, which must not be source. Returns how many members were replaced, and the past to go with it."""
+        """Fills target, which is not source. Returns the members replaced, and the past."""
         std = (
             self.noise_over(run, t1 - t0)
             if run.ledger.noisy or self.given_noise is not None

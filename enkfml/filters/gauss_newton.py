@@ -44,7 +44,7 @@ def member_passes(problem: Problem, reading: Reading) -> Iterator[Pass]:
     """Passes from the members themselves, those nearest the observations first."""
     problem.propagate(np.zeros(problem.controls), np.eye(problem.members))
     alive = np.flatnonzero((np.abs(problem.work.values) < 1e100).all(axis=0))
-    if alive.size:
+    if alive.size and reading.std is not None:
         seen = problem.observe_members(problem.work.values[:, alive], reading)
         for k in alive[np.argsort((((seen.T - reading.values) / reading.std) ** 2).sum(axis=1))]:
             if found := problem.linearise(problem.member(int(k)), None):

@@ -66,7 +66,7 @@ class PriorTable:
 
     @property
     def default(self) -> Mask:
-        return np.isnan(self.table[0])
+        return np.asarray(np.isnan(self.table[0]))
 
     def moments(self) -> tuple[Floats, Floats]:
         """A rough mean and spread of the variables themselves; NaN for a default."""

@@ -30,7 +30,7 @@ def _pack(outcomes: list[Outcome | None], table: Floats) -> tuple[Floats, Indice
         return likelihood, iterations
     packed = np.empty((4, sum(counts)))
     np.concatenate([reading.values for reading in readings], out=packed[0])
-    np.concatenate([reading.std for reading in readings], out=packed[1])  # type: ignore[arg-type,misc]
+    np.concatenate([reading.std for reading in readings], out=packed[1])
     np.concatenate([outcome.forecast for outcome in made], axis=1, out=packed[2:])
     if packed.size == table.size:
         table[:] = packed.reshape(table.shape)

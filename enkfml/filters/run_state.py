@@ -26,7 +26,7 @@ class RunState:
     forgetting: Forgetting | None = None
     renewal: Renewal | None = None
     scales: Scales | None = None
-    #: The estimated observation errors; see analysis/error_estimate.py.
+    #: The estimated observation errors; see error_estimate.py.
     errors: Floats | None = None
     #: A prior from which to draw the state when the next observations come.
     pending: PriorTable | None = None
@@ -62,7 +62,7 @@ class Outcome:
     iterations: int = 1
 
     def surprise(self) -> float:
-        """The mean squared normalised innovation. Unlike the misfit, localisation does not bias it."""
+        """The mean squared normalised innovation, which localisation does not bias."""
         assert self.reading.std is not None
         miss = self.reading.values - self.forecast[0]
         return float(miss @ (miss / (self.forecast[1] ** 2 + self.reading.std**2))) / len(miss)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import secrets
-import warnings
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -15,7 +14,7 @@ from enkfml._types import Floats, Indices
 from enkfml.analysis import noise
 from enkfml.analysis.bounds import Bounds
 from enkfml.analysis.inflation import FiniteSize, Hybrid, InflationLike, check_inflation
-from enkfml.errors import FilterWarning
+from enkfml.errors import warn
 from enkfml.filters.prior import PriorTable
 from enkfml.models.model import Model
 from enkfml.priors import PriorLike
@@ -124,11 +123,9 @@ class Settings:
     def warn_if_crowded(self) -> None:
         count = self.n_global
         if self.members <= count + 1:
-            warnings.warn(
+            warn(
                 f"members={self.members} is too few for {count} parameters: they need "
-                f"{count + 1}, and the state one more for each of its unstable directions",
-                FilterWarning,
-                stacklevel=4,
+                f"{count + 1}, and the state one more for each of its unstable directions"
             )
 
 

@@ -127,7 +127,7 @@ def _contents(kf: Filter) -> dict[str, Any]:
                 "the filter still needs its first observations, whose operator is a function and "
                 "cannot be saved; save after the next cycle"
             )
-        blank = {"operator": None, "indices": np.empty(0, np.int32)}
+        blank: dict[str, Any] = {"operator": None, "indices": np.empty(0, np.int32)}
         history = [r if r.values.size else dataclasses.replace(r, **blank) for r in history]
     stored, probe = None, None
     if run is not None:

@@ -37,24 +37,30 @@ def _first_data_row(rows: Sequence[Row]) -> int:
     counts = Counter(k for cells in sample for k, cell in enumerate(cells) if is_value(cell))
     if not counts:
         raise ValueError("it has no rows of numbers")
-    numeric = [k for k, count in counts.items() if 2 * count >= max(counts.values())]
+    numeric = [k for k, count in sorted(counts.items()) if 2 * count >= max(counts.values())]
     for index, cells in enumerate(sample):
         own = [cells[k] for k in numeric if k < len(cells)]
         words = [c for c in own if not is_value(c) and c.casefold() not in NOT_AVAILABLE]
         # One bad cell in a row of data must be reported, not taken for a header.
         starts_right = len(own) > 1 and is_value(own[0]) and len(words) < len(own)
-        if any(map(is_value, own)) and (not words or starts_right):
+        above = sample[index - 1] if index else []
+        under_names = min(_filled(above), _width(cells)) > numeric[-1] and not any(
+            map(is_value, above)
+        )
+        if any(map(is_value, own)) and (not words or starts_right or under_names):
             return index
     raise ValueError("it has no rows of numbers")
 
 
 def _header(above: Sequence[Row], comment: list[str], width: int, exact: bool) -> list[str] | None:
     """Of the full rows above the data, the one with names rather than a title or units."""
-    full = [
-        cells
-        for cells in [comment, *(cells for _, cells in above)]
-        if (_width(cells) == width if exact else _filled(cells) >= max(min(2, width), width - 1))
-    ]
+
+    def is_full(cells: list[str]) -> bool:
+        if exact:
+            return _width(cells) == width
+        return _width(cells) >= width and _filled(cells) >= max(min(2, width), width - 1)
+
+    full = list(filter(is_full, [comment, *(cells for _, cells in above)]))
     if above and (not full or full == [comment]):
         line, cells = above[-1]
         if exact and _width(cells) > 1 and any(map(names_time, cells)):
@@ -66,7 +72,7 @@ def _header(above: Sequence[Row], comment: list[str], width: int, exact: bool) -
             )
     with_time = [cells for cells in full if any(map(names_time, cells))]
     plain = [cells for cells in full if not all(re.match(r"[(\[]|-?$", cell) for cell in cells)]
-    return (with_time or plain or [None])[-1]
+    return next(reversed(with_time or plain), None)
 
 
 def to_frame(rows: Sequence[Row], comment: list[str], spaced: bool) -> pd.DataFrame:

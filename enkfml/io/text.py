@@ -6,10 +6,9 @@ import codecs
 import csv
 import itertools
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 
-from enkfml.errors import FilterWarning
+from enkfml.errors import warn
 from enkfml.io.sheet import Row, is_value
 
 #: In order of preference. A space stands for any run of white space.
@@ -41,7 +40,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
         message = (
             "the file is not UTF-8, and was read as cp1252; if names look wrong, give encoding="
         )
-        warnings.warn(message, FilterWarning, stacklevel=2)
+        warn(message)
     text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
     if "\0" in text:
         raise ValueError("it is not a text table, xlsx, NetCDF or npz file")
@@ -87,7 +86,7 @@ def find_delimiter(lines: Sequence[str]) -> str:
 
 
 def rows_of(text: str, delimiter: str | None) -> tuple[list[Row], list[str], str]:
-    """The rows, the last comment above them as cells in case it is the header, and the delimiter."""
+    """The rows; the last comment above them, which may be the header; and the delimiter."""
     lines = re.split(r"\r*\n|\r", text)
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or declared[1], ""

@@ -21,7 +21,7 @@ class _Chaotic(Flow):
         # A short step, so that a coarse one cannot overflow in the first transient.
         start = 0.1 * rng.standard_normal((1, self.n_state))
         nothing = np.empty((1, 0))
-        return self._advance_with(start, nothing, 0.0, SPIN_UP, min(self.step / 2, 0.025))[0]
+        return self._advance_with(start, nothing, 0.0, SPIN_UP, min(self.step / 2, 0.025)).ravel()
 
 
 class Lorenz63(_Chaotic):

@@ -86,7 +86,7 @@ class SitePolynomial(Flow):
         for row, monomial in enumerate(self._monomials[1:], 1):
             parent, read = expansion[position[monomial[:-1]]], monomial[-1]
             expansion[row] = -centre[read] / spread[read] * parent
-            for k in np.flatnonzero(parent):
+            for k in np.flatnonzero(parent).tolist():
                 product = tuple(sorted((*self._monomials[k], read)))
                 expansion[row, position[product]] += parent[k] / spread[read]
         standard = normals.reshape(len(normals), len(writes), -1) * self._prior_widths()

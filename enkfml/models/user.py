@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,7 +33,7 @@ def _compiled_address(rhs: Any) -> int | None:
     """The address of a Numba cfunc, ctypes function or LowLevelCallable; None for Python code."""
     function = getattr(rhs, "ctypes", rhs)
     if isinstance(function, ctypes._CFuncPtr):  # type: ignore[attr-defined]
-        function = LowLevelCallable(function)
+        function = LowLevelCallable(cast(Any, function))
     if not isinstance(function, LowLevelCallable):
         return None
     if function.signature.replace("const", "").replace(" ", "") != SIGNATURE.replace(" ", ""):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 
 from enkfml import _checks
 from enkfml._types import Floats
-from enkfml.errors import FilterWarning
+from enkfml.errors import warn
 from enkfml.observations import Observations
 from enkfml.tables import numbers
 from enkfml.tables.times import find_time, is_dated, names_time, plain, read_time
@@ -95,7 +94,7 @@ class _Reader:
             ]
             if left_out := [name for name in others if name not in chosen]:
                 message = f"left out {_checks.listing(left_out)}, which hold no numbers"
-                warnings.warn(message, FilterWarning, stacklevel=2)
+                warn(message)
         if not chosen:
             raise ValueError("the table has no column of numbers besides the time")
         values = np.column_stack([self.column(name) for name in chosen])
@@ -106,17 +105,19 @@ class _Reader:
     def series(self, keys: list[str], places: list[str]) -> tuple[list[str], Any, Floats | None]:
         """The names of a long table's series, each row's series, and where they are."""
         parts = pd.DataFrame(index=self.frame.index)
+        spellings: dict[str, str] = {}
         for name in keys:
             text = self.frame[name].astype(str).str.strip()
             if (blank := self.frame[name][(text == "") | self.frame[name].isna()]).size:
                 raise ValueError(f"{numbers.row_name(blank)} is empty")
-            spelling = text.groupby(text.str.casefold()).transform("first")
-            parts[name] = self.column(name) if numbers.is_numeric(self.frame[name]) else spelling
+            folded = text.str.normalize("NFKC").str.casefold()
+            spellings |= dict(zip(folded[::-1], text[::-1], strict=True))
+            parts[name] = self.column(name) if numbers.is_numeric(self.frame[name]) else folded
         # By place and name, so that the order of the rows does not matter.
         groups = parts.groupby(keys, sort=True, dropna=False)
         distinct = groups.size().index.to_frame(index=False)
         labels = [
-            ",".join(f"{part:.10g}" if isinstance(part, float) else part for part in row)
+            ",".join(f"{part:.10g}" if isinstance(part, float) else spellings[part] for part in row)
             for row in distinct.itertuples(index=False)
         ]
         located = places and all(parts[name].dtype.kind == "f" for name in places)
@@ -125,10 +126,9 @@ class _Reader:
 
 def _spread_out(times: Any, series: Any, count: int, cells: Floats) -> tuple[Any, Floats]:
     """One row per time, and a further row wherever a series is measured again at that time."""
-    rows = pd.DataFrame(
-        {"time": times, "series": series, **dict(enumerate(cells))}
-    ).drop_duplicates()
-    rows = rows.sort_values([0], kind="stable")
+    kinds = ["value", "error"][: len(cells)]
+    rows = pd.DataFrame({"time": times, "series": series, **dict(zip(kinds, cells, strict=True))})
+    rows = rows.drop_duplicates().sort_values("value", kind="stable")
     rows["again"] = rows.groupby(["time", "series"]).cumcount()
     groups = rows.groupby(["time", "again"], sort=True)
     if groups.ngroups * count > MOST_CELLS:
@@ -137,7 +137,7 @@ def _spread_out(times: Any, series: Any, count: int, cells: Floats) -> tuple[Any
             f"{MOST_CELLS:,} for their product. Give run() one batch per time instead"
         )
     table = np.full((len(cells), groups.ngroups, count), np.nan)
-    table[:, groups.ngroup(), rows["series"]] = rows[list(range(len(cells)))].to_numpy().T
+    table[:, groups.ngroup(), rows["series"]] = rows[kinds].to_numpy().T
     return groups.size().index.get_level_values(0).to_numpy(), table
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from enkfml._types import Floats
-from enkfml.errors import FilterWarning
+from enkfml.errors import warn
 
 NOT_AVAILABLE = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "..", "...", "?", "*", "na", "n/a", "n.a.", "n.a", "n/d"}
@@ -140,5 +139,5 @@ def drop_fill_values(values: Floats, name: str) -> None:
             f"{values[fills][0]:g} in {name!r} was read as a fill value, meaning missing; give "
             "missing=[] if it is a measurement"
         )
-        warnings.warn(message, FilterWarning, stacklevel=2)
+        warn(message)
         values[fills] = np.nan

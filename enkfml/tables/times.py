@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from enkfml.errors import FilterWarning
+from enkfml.errors import warn
 from enkfml.tables.numbers import as_text, is_numeric, row_name, to_numbers
 
 TIME_NAMES = ("time", "times", "t", "date", "dates", "datetime", "date time", "timestamp", "zeit")
@@ -87,9 +87,12 @@ def find_time(frame: pd.DataFrame, decimal: str, wanted: list[str]) -> list[str]
         return []
     values = to_numbers(frame[first], decimal)
     gaps = np.diff(np.unique(values))
-    if len(gaps) > 1 and np.allclose(gaps, gaps[0], rtol=1e-3, atol=0):
+    steps = np.diff(values)
+    # Small counts are evenly spaced too, but they neither keep to an order nor avoid repeats.
+    orderly = (steps >= 0).all() or (steps <= 0).all() or len(gaps) + 1 == len(values) >= 10
+    if orderly and len(gaps) > 1 and np.allclose(gaps, gaps[0], rtol=1e-3, atol=0):
         return [first]
-    if (np.diff(values) >= 0).all():
+    if (steps >= 0).all() and steps.any():
         raise ValueError(
             f"column {first!r} only increases, so it may be the time or a variable; give "
             f"time={first!r}, or time=False to number the rows"
@@ -113,7 +116,7 @@ def _in_iso_order(text: pd.Series[Any], dayfirst: bool | None) -> pd.Series[Any]
             )
     if (year < 100).any():
         message = "two-digit years were read as 1969 to 2068"
-        warnings.warn(message, FilterWarning, stacklevel=2)
+        warn(message)
         year = year.where(year >= 100, year + 1900 + 100 * (year < 69))
     day, month = (parts[0], parts[2]) if dayfirst else (parts[2], parts[0])
     result = text.copy()
@@ -171,4 +174,7 @@ def read_time(
     values = parts[plain(names[0])]
     if plain(names[0]).startswith("date") and ((values >= 1e7) & (values < 3e7)).all():
         return _to_dates(as_text(column).str.replace(r"\.0$", "", regex=True), None), None
+    if plain(names[0]).startswith("date") and ((values > 10_000) & (values < 80_000)).all():
+        warn(f"the numbers in {names[0]!r} were read as a spreadsheet's dates, in days since 1900")
+        return np.datetime64("1899-12-30") + np.round(values * 86400).astype("timedelta64[s]"), None
     return values, unit_of(names[0])

@@ -194,7 +194,7 @@ def test_bounded_variables_stay_in_bounds(kind, rng):
         for k in range(30):
             kf.assimilate(k / 10, 1 + k / 50 + 0.1 * rng.standard_normal(3), 0.1)
             assert kf.parameters.min() > 0
-            assert 0 < kf.state[:, 1:].min()
+            assert kf.state[:, 1:].min() > 0
             assert kf.state[:, 1].max() < 1.2
 
 
@@ -291,7 +291,9 @@ def test_the_result_is_finite_or_the_error_is_clear(
     }[shape]
     values[rng.random(values.shape) < missing] = np.nan
     when = 10.0**log_interval * np.cumsum(rng.choice([0, 1, 1, 1, 7], times))
-    observations = ek.Observations(when, scale * values, log_std and scale * 10.0**log_std or None)
+    observations = ek.Observations(
+        when, scale * values, (log_std and scale * 10.0**log_std) or None
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ek.FilterWarning)
         try:

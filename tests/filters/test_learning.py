@@ -13,6 +13,8 @@ from enkfml.experiments import paper
 
 import cases
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize(
     ("case", "published", "slack"),

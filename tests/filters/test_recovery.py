@@ -9,6 +9,8 @@ import enkfml as ek
 
 import cases
 
+pytestmark = pytest.mark.long
+
 quiet = pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
 MAIN = [ek.ETKF, ek.LETKF, ek.LEnSRF, ek.IEnKF]
 

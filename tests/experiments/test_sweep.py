@@ -1,0 +1,80 @@
+import shutil
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import runs
+
+import enkfml as ek
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+SETTINGS = {"inflation": [1.05, 1.5, None]}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return ek.sweep(runs.short, SETTINGS, 4, workers=2)
+
+
+def test_runs_are_labelled_and_a_lost_one_is_never_averaged_away(expected):
+    assert float(expected["rmse"].sel(inflation=1.5, seed=3)) == runs.short(3, 1.5)["rmse"]
+    assert expected["lost"].sum("seed").values.tolist() == [0, 0, 4]
+    assert float(expected["rmse"].mean()) == np.inf
+
+
+def test_any_executor_gives_the_same(expected):
+    with ThreadPoolExecutor(2) as threads:
+        assert ek.sweep(runs.short, SETTINGS, 4, executor=threads).identical(expected)
+
+
+def test_a_dask_cluster_gives_the_same_and_survives_losing_a_worker(expected, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "silence_logs": 60}
+    options |= {"dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    with distributed.LocalCluster(**options) as cluster:
+        address = cluster.scheduler_address
+        assert ek.sweep(runs.short, SETTINGS, 4, executor=address).identical(expected)
+        found = ek.sweep(runs.dies_once, {"folder": [str(tmp_path)]}, 8, executor=address)
+    assert found["score"].values.ravel().tolist() == [k * k for k in range(8)]
+    assert len(list(tmp_path.glob("call-4-*"))) == 2
+
+
+def test_a_killed_sweep_resumes_without_repeating_runs(tmp_path):
+    def attempt():
+        return ek.sweep(
+            runs.dies_once, {"folder": [str(tmp_path)]}, 7, workers=1, store=tmp_path / "s"
+        )
+
+    with pytest.raises(BrokenExecutor):
+        attempt()
+    assert attempt()["score"].values.ravel().tolist() == [k * k for k in range(7)]
+    assert [len(list(tmp_path.glob(f"call-{k}-*"))) for k in range(7)] == [1, 1, 1, 1, 2, 1, 1]
+    with pytest.raises(ValueError, match="another sweep"):
+        ek.sweep(runs.short, SETTINGS, store=tmp_path / "s")
+
+
+def test_a_store_of_format_1_still_opens(root, tmp_path):
+    def recorded(seed, inflation):
+        raise AssertionError("every run is in the store")
+
+    recorded.__qualname__ = "short"
+    store = shutil.copytree(root / "tests/fixtures/sweep-1", tmp_path / "store")
+    with ThreadPoolExecutor(1) as thread:
+        found = ek.sweep(recorded, {"inflation": [1.05, None]}, 1, executor=thread, store=store)
+    assert found["lost"].values.ravel().tolist() == [False, True]
+    assert 0.2 < found["rmse"].values[0, 0] < 1
+
+
+def test_settings_are_chosen_and_scored_on_different_seeds():
+    def flattering(seed, knob):
+        return {0: [5, 5, 1, 1], 1: [2, 2, 9, 7], 2: [0, np.nan, 0, 0]}[knob][seed]
+
+    with ThreadPoolExecutor(1) as thread:
+        chosen = ek.best(ek.sweep(flattering, {"knob": [0, 1, 2]}, 4, executor=thread), "knob")
+    assert (int(chosen["knob"]), chosen["score"].values.tolist()) == (1, [9, 7])
+
+
+def test_a_mistake_in_a_run_is_raised_with_its_settings():
+    with pytest.raises(ValueError, match="inflation") as caught:
+        ek.sweep(runs.short, {"inflation": [0.5]}, 1)
+    assert "0.5" in caught.value.__notes__[0]

@@ -1,0 +1,169 @@
+import io
+import json
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+
+import enkfml as ek
+
+import cases
+
+OBSERVATIONS = cases.lorenz96(100, 12, density=0.8).observations
+CHOICES = {
+    "cold": lambda: (ek.Monomial(12), {}),
+    "noisy": lambda: (
+        ek.Lorenz96(12) + ek.Monomial(12, 1).fix({"x[n]": 0}),
+        {
+            "parameters": ek.Uniform(-0.3, 0.3),
+            "model_noise": 0.1,
+            "inflation": (1.02, 1.01),
+            "rotate": True,
+        },
+    ),
+    "local": lambda: (ek.Lorenz96(12) + ek.LocalForcing(12), {"reject": 3.0, "time": 0.0}),
+}
+
+
+def resumes(make, observations, split, path, model=None):
+    whole, first = make(), make()
+    whole.run(observations[:split])
+    expected = whole.run(observations[split:])
+    first.run(observations[:split])
+    first.save(path)
+    resumed = ek.load(path, model)
+    result = resumed.run(observations[split:])
+    cases.assert_same_results(result, expected)
+    assert_array_equal(cases.augmented(resumed), cases.augmented(whole))
+    if expected.smoothed:
+        cases.assert_same_results(resumed.smoothed(), whole.smoothed())
+    return result
+
+
+@pytest.mark.parametrize("kind", cases.FILTERS)
+@pytest.mark.parametrize("choice", CHOICES)
+@pytest.mark.parametrize("split", [0, 3, 50])
+def test_a_resumed_run_is_the_same_bit_for_bit(tmp_path, kind, choice, split):
+    model, options = CHOICES[choice]()
+    resumes(lambda: kind(model, seed=5, **options), OBSERVATIONS, split, tmp_path / "kf")
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (ek.Monomial(12), {"inflation": ek.Hybrid(2, 100)}),
+        (ek.ConvNet(12, 1, 2), {}),
+        (ek.Stencil(12, stencil=[-2, -1, 0, 1]), {}),
+        (ek.Polynomial([f"v{k}" for k in range(12)], 0, inputs={"u": ([0, 9], [0, 1])}), {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
+def test_other_models_dates_and_estimated_errors(tmp_path, model, options):
+    series = ek.Observations(OBSERVATIONS.times[:40], OBSERVATIONS.values[:40])
+    if not isinstance(model, ek.Polynomial):
+        series = ek.Observations(np.datetime64("2020-01-01T00") + np.arange(40), series.values)
+    result = resumes(lambda: ek.ETKF(model, seed=1, **options), series, 9, tmp_path / "kf")
+    assert result.time_unit == series.time_unit
+
+
+def test_a_warm_up_with_a_sparse_operator(tmp_path):
+    series = ek.Observations(OBSERVATIONS.times, OBSERVATIONS.values, 1, scipy.sparse.identity(12))
+    resumes(lambda: ek.ETKF(ek.Monomial(12), seed=1), series[:20], 3, tmp_path / "kf")
+
+
+def test_the_users_model_is_passed_again_and_checked(tmp_path):
+    def model(power=1, name="rate"):
+        return ek.ODE(lambda t, x, p: -p * x**power, ["x"], [name], step=0.1)
+
+    series, path = (
+        ek.Observations(np.arange(9) / 4, np.exp(-np.arange(9) / 4), 0.02),
+        tmp_path / "kf",
+    )
+    resumes(
+        lambda: ek.ETKF(model(), parameters=ek.Normal(1, 0.3), seed=0), series, 4, path, model()
+    )
+    for other, words in [
+        (None, "pass it again"),
+        (model(2), "equations"),
+        (model(name="k"), "parameters"),
+        (ek.Lorenz63(), "3 state"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            ek.load(path, other)
+
+
+@pytest.mark.parametrize("name", ["checkpoint-1-enks.npz", "checkpoint-1-letkf.npz"])
+def test_format_1_still_loads(root, name):
+    """Saved after 6 of these observations, with the estimate that the 7th then gave."""
+    kf = ek.load(root / "tests/fixtures" / name)
+    expected = json.loads((root / "tests/fixtures/checkpoint-1.json").read_text())[name]
+    assert_array_equal(cases.augmented(kf).mean(axis=0), expected["saved"])
+    kf.assimilate(0.3, expected["values"])
+    assert_allclose(cases.augmented(kf).mean(axis=0), expected["next"], atol=1e-6)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    kf = cases.ring_filter(ek.ETKF)
+    kf.run(OBSERVATIONS[:5])
+    kf.save(tmp_path / "kf")
+    return tmp_path / "kf"
+
+
+def test_being_killed_while_saving_leaves_the_earlier_file(saved):
+    script = f"""
+import os, numpy, enkfml
+kf = enkfml.load({str(saved)!r})
+kf.assimilate(1.0, [])
+numpy.lib.format.write_array = lambda *_, **__: os._exit(9)
+kf.save({str(saved)!r})
+"""
+    before = saved.read_bytes()
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 9
+    assert saved.read_bytes() == before
+
+
+def test_a_damaged_file_is_refused_or_unaffected(saved, rng):
+    whole, state = saved.read_bytes(), ek.load(saved).state
+    for size in (0, 10, len(whole) // 2, len(whole) - 5):
+        saved.write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="not a checkpoint"):
+            ek.load(saved)
+    for place in rng.integers(0, len(whole), 150):
+        saved.write_bytes(whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :])
+        try:
+            loaded = ek.load(saved)
+        except ValueError:
+            continue
+        assert_array_equal(loaded.state, state)
+
+
+def pickled(_):
+    stream = io.BytesIO()
+    np.save(stream, np.array([print], object))
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("entry", "change", "words"),
+    [
+        ("enkfml.json", lambda b: b.replace(b'"format": 1', b'"format": 99'), "format 99"),
+        ("enkfml.json", lambda b: b.replace(b'"size": 12', b'"size": 2000000000'), "larger"),
+        ("enkfml.json", lambda b: b.replace(b'"members": 20', b'"members": 9000'), "members"),
+        ("enkfml.json", lambda b: b.replace(b'"Clock"', b'"Popen"'), "Popen"),
+        ("array0.npy", lambda b: b.replace(b"(4, 12), }        ", b"(4, 99999999999)} "), "shape"),
+        ("array0.npy", pickled, "never loaded"),
+    ],
+)
+def test_a_file_cannot_ask_for_code_or_for_huge_arrays(saved, entry, change, words):
+    with zipfile.ZipFile(saved) as contents:
+        entries = {name: contents.read(name) for name in contents.namelist()}
+    with zipfile.ZipFile(saved, "w") as contents:
+        for name, data in entries.items():
+            contents.writestr(name, change(data) if name == entry else data)
+    with pytest.raises(ValueError, match=words):
+        ek.load(saved)
