@@ -18,7 +18,8 @@ need_tools() {
   pip install --quiet --group lint --group packaging
   python -m build --outdir "$scratch/dist" -Csetup-args=-Dwerror=true . >"$scratch/build.log" 2>&1 ||
     { cat "$scratch/build.log"; return 1; }
-  auditwheel repair --wheel-dir "$scratch/wheels" "$scratch"/dist/*.whl
+  auditwheel repair --wheel-dir "$scratch/wheels" "$scratch"/dist/*.whl 2>"$scratch/repair.log" ||
+    { cat "$scratch/repair.log"; return 1; }
   wheel=$(echo "$scratch"/wheels/*.whl)
   pip install --quiet "${wheel}[test]"
 }

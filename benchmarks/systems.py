@@ -83,7 +83,7 @@ def oscillator(seed: int, cycles: int = 4000, std: float | None = 0.3) -> dict[s
     ours, best = (
         np.linalg.norm((f - truth)[cycles // 2 :]) for f in (result.predicted_mean, exact)
     )
-    return {"ratio": ours / best, "std": result.observed_std[-1].mean()}
+    return {"ratio": ours / best, "error": result.observed_std[-1].mean()}
 
 
 def sea_temperature(seed: int) -> dict[str, float]:

@@ -1,4 +1,4 @@
-# cython: language_level=3
+# cython: language_level=3, autotestdict=False
 """The C API, for other Cython extensions to cimport. It has nothing for Python code."""
 from libc.stdint cimport uintptr_t
 

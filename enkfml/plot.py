@@ -65,11 +65,8 @@ def _parameters(axes: Any, scene: _Scene, _: int) -> None:
     )
     certainty = np.abs(mean[-1]) / np.maximum(std[-1], 1e-300)
     order = np.argsort(-certainty)[:MOST_CURVES]
-    named = (
-        order[:MOST_LABELS]
-        if len(order) <= MOST_LABELS
-        else order[certainty[order] > 3][:MOST_LABELS]
-    )
+    clear = max(4, int((certainty > 3).sum())) if len(order) > MOST_LABELS else len(order)
+    named = order[: min(clear, MOST_LABELS)]
     for k in np.setdiff1d(order, named):
         axes.plot(time, mean[:, k], color=GREY, linewidth=0.5)
     lines = []
@@ -79,8 +76,8 @@ def _parameters(axes: Any, scene: _Scene, _: int) -> None:
         axes.fill_between(time, *band, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
     # The first wide guesses would flatten everything after them.
     settled = slice(len(rows) // 3, None)
-    low = (mean - 2 * std)[settled, named if len(named) else order].min(initial=0)
-    high = (mean + 2 * std)[settled, named if len(named) else order].max(initial=0)
+    low = (mean - 2 * std)[settled, named].min(initial=0)
+    high = (mean + 2 * std)[settled, named].max(initial=0)
     if high > low:
         axes.set_ylim(low - 0.2 * (high - low), high + 0.2 * (high - low))
     axes.set_title("Coefficients, with 95% bands", loc="left")
@@ -238,6 +235,8 @@ def plot(
             axes.xaxis.set_major_formatter(
                 dates.ConciseDateFormatter(axes.xaxis.get_major_locator())
             )
+        elif (result.times % 1 == 0).all():
+            axes.locator_params(axis="x", integer=True)
     unit = result.time_unit if result.dates is None else None
     column[-1].set_xlabel(f"time ({_literal(unit)})" if unit else "time")
     return figure

@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-# cython: initializedcheck=False, auto_pickle=False, binding=False
+# cython: initializedcheck=False, auto_pickle=False, binding=False, autotestdict=False
 """The compiled core, as one module so that the C library is linked once."""
 
 include "engine.pxi"

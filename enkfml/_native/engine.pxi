@@ -75,6 +75,7 @@ cdef aligned_zeros(Py_ssize_t rows, Py_ssize_t width):
 
 
 @cython.final
+@cython.internal
 cdef class Worker:
     """A thread that waits for tasks without the GIL."""
 

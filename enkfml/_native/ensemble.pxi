@@ -120,6 +120,7 @@ cdef object new_array = np.empty
 
 @cython.final
 @cython.no_gc
+@cython.internal
 cdef class Borrowed:
     """The memory of a contiguous array. A typed memoryview would cost a small filter a tenth of
     its cycle, and this costs nothing while the array stays the same."""

@@ -40,6 +40,8 @@ def _run(function: Callable[..., Any], arguments: dict[str, Any], parent: int) -
         except DivergenceError:
             return None
     named = scores if isinstance(scores, Mapping) else {"score": scores}
+    if taken := [name for name in named if name in arguments or name == "lost"]:
+        raise ValueError(f"function returned a score named {taken[0]!r}, a name already in use")
     plain = {str(name): _checks.number(name, value) if np.isfinite(value) else None
              for name, value in named.items()}  # fmt: skip
     return None if None in plain.values() else plain

@@ -17,7 +17,7 @@ from enkfml._native.core import Ensemble
 from enkfml._types import Floats
 from enkfml.analysis.sampling import Purpose, Streams
 from enkfml.clock import Clock
-from enkfml.errors import DivergenceError
+from enkfml.errors import DivergenceError, warn
 from enkfml.filters import feed, warm_up
 from enkfml.filters.cycle import Cycle
 from enkfml.filters.forecaster import Overflow
@@ -384,10 +384,12 @@ class Filter(Cycle):
                     f"in the forecast to time {self._clock.show(end)}, {cause}: the model is not "
                     "stable that far ahead"
                 ) from None
-            if lost:
-                copy.time, copy.notes, copy.replaced = end, {}, replaced
-                replaced += lost
-                self._monitor.replaced(copy, lost)
+            if lost and not replaced:
+                warn(
+                    f"members overflowed in the forecast to time {self._clock.show(end)} and were "
+                    "replaced, so from there on its spread is too narrow"
+                )
+            replaced += lost
             result[copy.cycle], now = forecaster.physical(ahead).read(0, result.shape[2]), end
         return result
 

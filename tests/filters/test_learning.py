@@ -102,7 +102,7 @@ def test_lorenz63_from_nothing():
 def test_forced_oscillator_forecasts_like_the_kalman_filter(std):
     scores = systems.oscillator(0, std=std)
     assert scores["ratio"] < 1.05
-    assert scores["std"] == pytest.approx(0.3, rel=0.15)
+    assert scores["error"] == pytest.approx(0.3, rel=0.15)
 
 
 def test_a_measured_series_is_forecast_better_than_by_persistence():
