@@ -96,9 +96,9 @@ def _netcdf(file: Path) -> Any:
         if raw.nbytes > MOST_BYTES:
             raise ValueError(f"it holds {raw.nbytes:,} bytes; the limit is {MOST_BYTES:,}")
         raw.load()
-    coder = xarray.decode_cf
+    dates = xarray.coders.CFDatetimeCoder(use_cftime=False)
     try:
-        return coder(raw, use_cftime=False, decode_timedelta=False)
+        return xarray.decode_cf(raw, decode_times=dates, decode_timedelta=False)
     except (ValueError, OverflowError):
         return raw  # a model calendar: its times stay numbers in their stated unit
 

@@ -36,8 +36,8 @@ def test_netcdf_has_names_dates_and_settings(run, tmp_path):
 
 def test_csv_keeps_every_digit_and_no_formula(run, tmp_path):
     run[1].save(tmp_path / "r.csv")
-    saved = pd.read_csv(tmp_path / "r.csv", float_precision="round_trip")
-    assert_array_equal(saved["'" + NAMES[0]], run[1].state_mean[:, 0])
+    saved = pd.read_csv(tmp_path / "r.csv", dtype=str)
+    assert_array_equal(list(map(float, saved["'" + NAMES[0]])), run[1].state_mean[:, 0])
     assert saved["time"][0] == "2024-01-01"
     assert not [name for name in saved.columns if name[0] in "=+-@"]
     with pytest.raises(ValueError, match=r"\.nc or \.csv"):
