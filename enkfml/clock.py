@@ -40,6 +40,12 @@ class Clock:
     unit: str | None = None
     dated: bool = False
 
+    def __post_init__(self) -> None:
+        if self.dated:
+            _checks.choice("time_unit", self.unit, list(SECONDS))
+        elif not isinstance(self.unit, str | None):
+            raise TypeError(f"time_unit must be text, not {self.unit!r}")
+
     @classmethod
     def suited_to(cls, times: Any, unit: str | None = None) -> Clock:
         dates = as_dates(times)
@@ -51,7 +57,7 @@ class Clock:
             # Monthly data are in years, and hourly data in hours.
             reach = {**SECONDS, "year": 27 * SECONDS["day"]}
             unit = next((u for u in reversed(SECONDS) if usual > 0.99 * reach[u]), "second")
-        return cls(_checks.choice("time_unit", unit, list(SECONDS)), True)
+        return cls(unit, True)
 
     def numbers(self, name: str, times: Any) -> Floats:
         dates = as_dates(times)
@@ -70,9 +76,29 @@ class Clock:
         ticks = np.round(times * (1e5 * SECONDS[str(self.unit)])).astype(np.int64)
         return (10 * ticks).astype("datetime64[us]")
 
+    def convert(self, times: Floats, other: Clock) -> Floats:
+        """Times on the other clock, as times on this one."""
+        if self.unit == other.unit or not (self.dated and other.dated):
+            return times
+        return self.numbers("times", other.dates(times))
+
     def show(self, time: float) -> str:
         dates = self.dates(np.array([time]))
         return f"{time:.10g}" if dates is None else str(np.datetime_as_string(dates[0], "auto"))
 
     def span(self, times: Floats) -> str:
         return f"from {self.show(times[0])} to {self.show(times[-1])}"
+
+
+class Instant(float):
+    """A model time that remembers its clock, so that a batch taken from a series keeps its date."""
+
+    clock: Clock
+
+    @classmethod
+    def on(cls, clock: Clock, time: float) -> float:
+        if clock.unit is None:
+            return float(time)
+        instant = cls(time)
+        instant.clock = clock
+        return instant

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
-from enkfml._types import Floats
+from enkfml._types import Floats, Indices
+
+#: Points this close, as a share of the largest coordinate, are the same place.
+SAME_PLACE = 2e-7
 
 
 class Grid:
@@ -82,6 +86,27 @@ class Grid:
         if self.radius and (np.abs(points[:, 0]) > 90).any():
             raise ValueError(f"{name} has a latitude beyond 90 degrees; latitude comes first")
         return points
+
+    @cached_property
+    def _finder(self) -> tuple[Any, Floats] | None:
+        """A tree of the points and its scale, unless several variables share a place."""
+        from scipy.spatial import cKDTree
+
+        largest = np.abs(self.points).max(axis=0)
+        scale = np.where(largest > 0, largest, 1.0)
+        tree = cKDTree(self.points / scale)
+        shared = len(self) > 1 and not np.asarray(tree.query(tree.data, 2)[0])[:, 1].all()
+        return None if shared else (tree, scale)
+
+    def _variables_at(self, points: Floats) -> Indices | None:
+        """The variable at each point, allowing for coordinates that were stored as float32."""
+        if not len(points):
+            return np.empty(0, np.int32)
+        if points.size != len(points) * self.points.shape[1] or self._finder is None:
+            return None
+        tree, scale = self._finder
+        distance, found = tree.query(points.reshape(len(points), -1) / scale)
+        return found.astype(np.int32) if distance.max() < SAME_PLACE else None
 
 
 def as_grid(grid: Any, size: int | None = None) -> Grid:

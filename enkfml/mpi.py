@@ -85,16 +85,18 @@ class DistributedLETKF:
     def _halo(self, rows: Floats, scaled: Floats, extents: list[Floats]) -> Floats:
         """Sends each rank the rows within reach of its extent, and returns those received."""
         period, shares = self._analysis.localisation.box, []
-        for rank, (low, high) in enumerate(extents):
-            offset = np.abs(scaled - (low + high) / 2)
-            offset = np.where(period > 0, np.minimum(offset, period - offset), offset)
-            near = (offset < (high - low) / 2 + 2).all(axis=1) & (rank != self._comm.rank)
-            shares.append(rows[near])
-        sent = np.array([share.size for share in shares], np.int64)
-        counts = np.empty_like(sent)
+        with self._together():
+            for rank, (low, high) in enumerate(extents):
+                offset = np.abs(scaled - (low + high) / 2)
+                offset = np.where(period > 0, np.minimum(offset, period - offset), offset)
+                near = (offset < (high - low) / 2 + 2).all(axis=1) & (rank != self._comm.rank)
+                shares.append(rows[near])
+            sent = np.array([share.size for share in shares], np.int64)
+            outgoing, counts = np.concatenate(shares), np.empty_like(sent)
         self._comm.Alltoall(sent, counts)
-        received = np.empty(counts.sum())
-        self._comm.Alltoallv([np.concatenate(shares), sent], [received, counts])
+        with self._together():
+            received = np.empty(counts.sum())
+        self._comm.Alltoallv([outgoing, sent], [received, counts])
         return received.reshape(-1, rows.shape[1])
 
     def __call__(

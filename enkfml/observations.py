@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._types import Floats
-from enkfml.clock import Clock
+from enkfml.clock import Clock, Instant
 from enkfml.reading import OperatorLike, check_covariance, check_operator, check_values
 
 
@@ -24,6 +24,7 @@ class Batch(NamedTuple):
     operator: OperatorLike | None = None
     locations: ArrayLike | None = None
     covariance: ArrayLike | None = None
+    names: Sequence[str] | None = None
 
 
 class Observations:
@@ -50,6 +51,9 @@ class Observations:
         times: Model time as numbers. Dates count from 1970.
         dates: The times as `datetime64`, or None if they were numbers.
     """
+
+    #: Whether the times are only the row numbers of a table that had none.
+    _numbered = False
 
     def __init__(
         self,
@@ -127,8 +131,9 @@ class Observations:
     def __getitem__(self, index: int | slice) -> Batch | Observations:
         std = None if self.std is None else self.std[index]
         if not isinstance(index, slice):
-            time, values = float(self.times[index]), self.values[index]
-            return Batch(time, values, std, self.operator, self.locations, self.covariance)
+            time, values = Instant.on(self._clock, self.times[index]), self.values[index]
+            where = self.operator, self.locations
+            return Batch(time, values, std, *where, self.covariance, self.names)
         if (index.step or 1) < 0:
             raise ValueError("a slice of observations must keep the times in order")
         part = copy.copy(self)

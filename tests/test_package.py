@@ -55,7 +55,7 @@ import numpy, scipy.linalg, threadpoolctl
 
 def world():
     seeded = numpy.random.get_state()[1].tolist()
-    threads = threadpoolctl.threadpool_info(), threading.active_count()
+    threads = sorted(map(str, threadpoolctl.threadpool_info())), threading.active_count()
     return dict(os.environ), threads, seeded, numpy.geterr()
 
 before = world()

@@ -48,7 +48,8 @@ size_t ek_advance_workspace(const ek_context *context, const ek_model *model, pt
 ek_status ek_advance(const ek_context *context, const ek_model *model, ptrdiff_t members,
                      double *ensemble, double t0, double t1, double *workspace)
 {
-    if (!workspace || !ek_advance_workspace(context, model, members) || !(model->step > 0))
+    if (!workspace || !ensemble || !ek_advance_workspace(context, model, members) ||
+        !(model->step > 0))
         return EK_BAD_ARGUMENT;
     /* As in the Python package, rounding in the times must not add a step. */
     const double steps =

@@ -74,7 +74,8 @@ ek_status ek_etkf(const ek_context *context, ptrdiff_t members, ptrdiff_t variab
                   const double *ensemble, ptrdiff_t observations, const double *predicted,
                   const double *values, const double *std, double *analysis, double *workspace)
 {
-    if (!ek_sizes_are_valid(members, variables, observations) || !context || !workspace)
+    if (!ek_sizes_are_valid(members, variables, observations) || !context || !workspace ||
+        !ek_arrays_are_given(variables, ensemble, analysis, observations, predicted, values, std))
         return EK_BAD_ARGUMENT;
     ek_arena arena = ek_arena_on(workspace);
     etkf_space space = lay_out(&arena, members, observations);

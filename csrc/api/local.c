@@ -104,7 +104,8 @@ static ek_status analyse(ek_local_method method, const ek_context *context, ek_i
                          const double *predicted, const double *values, const double *std,
                          const ek_localisation *where, double *analysis, double *workspace)
 {
-    if (!workspace || !is_valid(context, members, variables, count, where))
+    if (!workspace || !is_valid(context, members, variables, count, where) ||
+        !ek_arrays_are_given(variables, ensemble, analysis, count, predicted, values, std))
         return EK_BAD_ARGUMENT;
     const ek_index width = ek_padded(members);
     ek_arena arena = ek_arena_on(workspace);

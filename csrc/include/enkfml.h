@@ -21,6 +21,9 @@ extern "C" {
 #define EK_API
 #endif
 
+/* Rises when a release adds to this header. Nothing is ever changed or taken away. */
+#define EK_API_VERSION 1
+
 /* The integer of the BLAS and LAPACK in use. */
 typedef int ek_blas_int;
 
@@ -80,7 +83,8 @@ EK_API size_t ek_etkf_workspace(ptrdiff_t members, ptrdiff_t observations);
 /* ETKF analysis with the symmetric square root. predicted is (members, observations); std holds
  * the standard deviations of independent errors; a NaN in values is a missing observation.
  * Parameters are learned by including them among the variables. analysis may be ensemble itself,
- * and is written only if the status is EK_OK. */
+ * and is written only if the status is EK_OK. To save a pass over memory, ensemble is not checked:
+ * a variable that is not finite in one member comes back so in all, and affects no other. */
 EK_API ek_status ek_etkf(const ek_context *context, ptrdiff_t members, ptrdiff_t variables,
                          const double *ensemble, ptrdiff_t observations, const double *predicted,
                          const double *values, const double *std, double *analysis,

@@ -30,31 +30,27 @@ cdef class Sparse:
         return Sparse, (self.start, self.index, self.value, self.columns)
 
     def take_columns(self, const int32_t[::1] columns not None):
-        """The matrix of these columns, which may repeat. Linear in the number of entries."""
+        """These columns, which may repeat, of a symmetric matrix. Each row's entries come out in
+        order, so sums over them round as they would in a matrix that was built directly."""
+        cdef c.ek_sparse m = self.matrix
+        require(m.rows == self.columns, "a square matrix")
         check_indices(columns, 0, self.columns)
-        # The positions at which a column is wanted form a linked list.
-        cdef int32_t[::1] first = np.full(self.columns, -1, np.int32)
-        cdef int32_t[::1] following = np.empty(columns.shape[0], np.int32)
-        cdef int32_t[::1] copies = np.zeros(self.columns, np.int32)
+        cdef int64_t[::1] start = np.zeros(m.rows + 2, np.int64)
         cdef int32_t k
-        cdef int64_t i, entry, size = 0
-        for k in range(columns.shape[0] - 1, -1, -1):
-            following[k], first[columns[k]] = first[columns[k]], k
-            copies[columns[k]] += 1
-        for entry in range(self.matrix.start[self.matrix.rows]):
-            size += copies[self.matrix.index[entry]]
-        cdef int64_t[::1] start = np.zeros(self.matrix.rows + 1, np.int64)
-        cdef int32_t[::1] index = np.empty(size, np.int32)
-        cdef double[::1] value = np.empty(size)
-        size = 0
-        for i in range(self.matrix.rows):
-            for entry in range(self.matrix.start[i], self.matrix.start[i + 1]):
-                k = first[self.matrix.index[entry]]
-                while k >= 0:
-                    index[size], value[size] = k, self.matrix.value[entry]
-                    size, k = size + 1, following[k]
-            start[i + 1] = size
-        return Sparse(start.base, index.base, value.base, columns.shape[0])
+        cdef int64_t i, entry, place
+        for k in range(columns.shape[0]):
+            for entry in range(m.start[columns[k]], m.start[columns[k] + 1]):
+                start[m.index[entry] + 2] += 1
+        for i in range(2, m.rows + 2):
+            start[i] += start[i - 1]
+        cdef int32_t[::1] index = np.empty(start[m.rows + 1], np.int32)
+        cdef double[::1] value = np.empty(start[m.rows + 1])
+        for k in range(columns.shape[0]):
+            for entry in range(m.start[columns[k]], m.start[columns[k] + 1]):
+                place = start[m.index[entry] + 1]
+                index[place], value[place] = k, m.value[entry]
+                start[m.index[entry] + 1] += 1
+        return Sparse(start.base[:m.rows + 1], index.base, value.base, columns.shape[0])
 
 
 def local_analysis(Engine engine not None, Ensemble ensemble not None, Observed observed not None,

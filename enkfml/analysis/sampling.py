@@ -18,7 +18,6 @@ class Streams:
     cycle that fails, a forecast or a checkpoint leaves later numbers as they were."""
 
     def __init__(self, seed: int, *key: int) -> None:
-        self.seed = seed
         # The 1 sets these numbers apart from those of a twin experiment with the same seed.
         self._bits = np.random.PCG64DXSM(np.random.SeedSequence(seed, spawn_key=(1, *key)))
         self._origin = self._bits.state

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import argparse
 import importlib.util
-import itertools
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,15 +15,17 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
+from enkfml.cli import resume
 from enkfml.cli.user_model import import_model
-from enkfml.errors import DivergenceError
 from enkfml.filters.filter import Filter
+from enkfml.io.archive import replacing
 from enkfml.io.checkpoint import FILTERS, load
 from enkfml.io.export import write_csv
 from enkfml.io.read import read_observations
 from enkfml.models.monomial import Monomial
 from enkfml.models.polynomial import Polynomial
 from enkfml.observations import Observations
+from enkfml.reading import Reading
 from enkfml.result import Result
 from enkfml.verdict import verdict
 
@@ -120,15 +121,15 @@ def _resumed_filter(options: argparse.Namespace, checkpoint: Path) -> Filter:
     if given := [name for name in SETTLED if getattr(options, name) is not None]:
         raise ValueError(f"--{given[0]} cannot change with --resume; the checkpoint has settled it")
     own = options.model not in (None, "polynomial", "monomial")
-    return load(checkpoint, import_model(options.model) if own else None)
-
-
-def _later(kf: Filter, observations: Observations) -> Observations:
-    if kf.time is None or kf._clock.dated != (observations.dates is not None):
-        return observations
-    dates = observations.dates
-    times = observations.times if dates is None else kf._clock.numbers("times", dates)
-    return observations[int(np.searchsorted(times, kf.time + 4 * np.spacing(abs(kf.time)))) :]
+    kf = load(checkpoint, import_model(options.model) if own else None)
+    built_in = type(kf.model).__name__.lower()
+    for flag, asked, saved in (
+        ("--model", None if own else options.model, built_in),
+        ("--time-unit", options.time_unit, kf._clock.unit or options.time_unit),
+    ):
+        if asked not in (None, saved):
+            raise ValueError(f"{flag} cannot change with --resume; the checkpoint has {saved}")
+    return kf
 
 
 @contextmanager
@@ -148,11 +149,23 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, earlier)
 
 
-def _write(kf: Filter, result: Result, folder: Path, append: bool) -> list[str]:
+def _write(kf: Filter, result: Result, taken: Observations, folder: Path, append: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    kf.save(folder / CHECKPOINT)
-    write_csv(result.to_pandas(), folder / "results.csv", append)
-    return [CHECKPOINT, "results.csv"]
+    resume.remember(kf, taken[: int(result._cycles[-1]) + 1])
+    # The checkpoint moves on only once the results are safe, so that a retry repeats both.
+    with replacing(folder / CHECKPOINT) as draft:
+        kf.save(draft)
+        write_csv(result.to_pandas(), folder / "results.csv", append)
+
+
+def _until(stop: threading.Event, readings: Iterable[Reading]) -> Iterator[Reading]:
+    """Stops only between distinct times, since --resume takes in what is later."""
+    last = None
+    for reading in readings:
+        if stop.is_set() and last is not None and reading.time != last:
+            return
+        last = reading.time
+        yield reading
 
 
 def _report(result: Result, folder: Path, written: list[str]) -> None:
@@ -199,8 +212,7 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(f"{options.file} has too few observations to learn from")
     else:
         kf = _resumed_filter(options, resumed)
-        if not len(observations := _later(kf, observations)):
-            print(f"Nothing is later than the checkpoint's time, {kf._clock.show(kf.time or 0)}.")
+        if not len(observations := resume.new_rows(kf, observations)):
             return
 
     every, count = _checks.integer("--every", options.every, 1), len(observations)
@@ -210,16 +222,16 @@ def run(options: argparse.Namespace) -> None:
         tqdm(readings, total=count, unit="time", leave=False) as bar,
     ):
         try:
-            until_stopped = itertools.takewhile(lambda _: not stop.is_set(), bar)
-            result = kf._record(until_stopped, seen, every, count)
-        except (DivergenceError, KeyboardInterrupt) as error:
+            result = kf._record(_until(stop, bar), seen, every, count)
+        except (Exception, KeyboardInterrupt) as error:
             if (partial := getattr(error, "result", None)) is not None and len(partial.times):
-                _write(kf, partial, folder, continues)
+                _write(kf, partial, observations, folder, continues)
                 print(f"\nThe run so far is in {folder}.", file=sys.stderr)
             raise
-        written = _write(kf, result, folder, continues)
+        _write(kf, result, observations, folder, continues)
     if stop.is_set():
         print(f"\nThe run so far is in {folder}; carry on with --resume.", file=sys.stderr)
         raise KeyboardInterrupt
+    written = [CHECKPOINT, "results.csv"]
     _report(result, folder, written)
     print(f"Wrote {', '.join(written)} in {folder}")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import hashlib
 import itertools
 import json
@@ -12,13 +14,16 @@ from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager, nullcontext
 from os import PathLike
 from pathlib import Path
+from types import MethodType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from enkfml import _checks
 from enkfml.errors import DivergenceError, FilterWarning
+from enkfml.io import model_spec
 from enkfml.io.archive import replacing
+from enkfml.models.model import Model
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -51,21 +56,40 @@ def _quieten() -> None:
     warnings.simplefilter("ignore", FilterWarning)
 
 
+def _describe(value: Any) -> Any:
+    """JSON that tells one function from another, with whatever functools.partial has bound."""
+    if isinstance(value, functools.partial):
+        return _describe({"partial": [value.func, value.args, value.keywords]})
+    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+        return [str(value.dtype), list(value.shape), hashlib.sha256(value.tobytes()).hexdigest()]
+    if isinstance(value, str | int | float | PathLike | None):
+        return repr(os.fspath(value) if isinstance(value, PathLike) else value)
+    if isinstance(value, list | tuple):
+        return [_describe(item) for item in value]
+    if isinstance(value, dict):
+        return {str(name): _describe(item) for name, item in value.items()}
+    if isinstance(value, Model) and (recipe := model_spec.recipe(value)):
+        return _describe(recipe)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {type(value).__name__: _describe(fields)}
+    if isinstance(value, MethodType):
+        return [_describe(value.__self__), value.__name__]
+    if hasattr(value, "__qualname__"):
+        return value.__qualname__
+    raise ValueError(
+        f"store cannot tell {value!r} from another of its kind; give a plain function, and make "
+        "that object inside it"
+    )
+
+
 class _Store:
     """A folder with one small JSON file for each finished run."""
 
     def __init__(self, folder: str | PathLike[str], function: Any) -> None:
         self._folder = Path(folder)
         self._folder.mkdir(parents=True, exist_ok=True)
-        # The arguments bound by functools.partial are part of what is being run.
-        bound = [repr(getattr(function, part, "")) for part in ("args", "keywords")]
-        function = getattr(function, "func", function)
-        name = getattr(function, "__qualname__", type(function).__qualname__)
-        ours = {
-            "format": FORMAT,
-            "function": name,
-            "bound": [b for b in bound if " at 0x" not in b],
-        }
+        ours = {"format": FORMAT, "function": _describe(function)}
         manifest = self._folder / MANIFEST
         if not manifest.exists():
             self._write(manifest, ours)

@@ -108,29 +108,34 @@ class Cycle:
         return run
 
     def _cycle(self, run: RunState, reading: Reading) -> Outcome | None:
-        """Takes run to the reading's time. If this raises, the ensemble is as it was."""
+        """Takes run to the reading's time. If this raises, run is as it was."""
         t1 = reading.time
         t0 = t1 if run.time is None else run.time
         estimates_errors, restarted = reading.std is None, False
-        if estimates_errors:
-            reading = error_estimate.with_errors(run, reading, self._fields, self._forecaster)
-        past = run.window
+        steps, counts = (run.step, run.stepped_interval), (run.rejected, run.rejections_in_a_row)
+        errors, past = run.errors, run.window
         if past is not None and run.time is not None and run.cycle:
             past = past.pushed(t0, run.ensemble, self._lag)
-
-        if run.pending is not None:
-            outcome, replaced, past = self._restart(run, run.pending, reading, past)
-        else:
-            if self._forecaster.chooses_step and t1 > t0:
-                self._forecaster.review_step(run, t0, t1)
-            try:
-                outcome, replaced, past = self._update(run, run.ensemble, reading, t0, past)
-            except Overflow:
-                if not self._can_restart(run, reading, t1 - t0):
-                    raise
-                blank = PriorTable.parse("state", None, self._model.n_state, tuple)
-                outcome, replaced, past = self._restart(run, blank, reading, past)
-                run.restarted, restarted = run.cycle, True
+        try:
+            if estimates_errors:
+                reading = error_estimate.with_errors(run, reading, self._fields, self._forecaster)
+            if run.pending is not None:
+                outcome, replaced, past = self._restart(run, run.pending, reading, past)
+            else:
+                if self._forecaster.chooses_step and t1 > t0:
+                    self._forecaster.review_step(run, t0, t1)
+                try:
+                    outcome, replaced, past = self._update(run, run.ensemble, reading, t0, past)
+                except Overflow:
+                    if not self._can_restart(run, reading, t1 - t0):
+                        raise
+                    blank = PriorTable.parse("state", None, self._model.n_state, tuple)
+                    outcome, replaced, past = self._restart(run, blank, reading, past)
+                    run.restarted, restarted = run.cycle, True
+        except BaseException:
+            (run.step, run.stepped_interval), run.errors = steps, errors
+            run.rejected, run.rejections_in_a_row = counts
+            raise
         if outcome is not None:
             past = self._after_analysis(run, outcome, t1 - t0, past)
             if estimates_errors:

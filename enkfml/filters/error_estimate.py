@@ -40,8 +40,11 @@ def with_errors(
         run.errors[0, :-1] = np.bincount(fields, guess) / np.bincount(fields) / 2
     kinds = _kinds(fields, reading)
     if (unknown := kinds[run.errors[0, kinds] == 0]).size:
-        misses = reading.values - reading.predict(forecaster.physical(run.ensemble).read(0, n))
-        run.errors[0, unknown] = np.sqrt(np.mean(misses**2)) / 2 or 1.0
+        predicted = reading.predict(forecaster.physical(run.ensemble).read(0, n))
+        miss, spread = np.abs(reading.values - predicted).mean(), predicted.std(axis=0).mean()
+        run.errors = run.errors.copy()
+        # Bounded by the spread, so that one wild value cannot set it.
+        run.errors[0, unknown] = min(miss, 4 * spread or np.inf) / 2 or 1.0
     return replace(reading, std=run.errors[0, kinds])
 
 
@@ -56,7 +59,7 @@ def learn(run: RunState, outcome: Outcome, fields: Indices) -> None:
     kinds, (mean, spread) = _kinds(fields, outcome.reading), outcome.forecast
     variance = std[kinds] ** 2 + spread**2
     share = std[kinds] ** 2 / variance
-    excess = np.minimum((outcome.reading.values - mean) ** 2 / variance, 16) - 1
+    excess = np.minimum(np.abs(outcome.reading.values - mean) / np.sqrt(variance), 4) ** 2 - 1
     score, weight = (np.bincount(kinds, x, len(std)) for x in (share * excess, share))
     seen = weight > 0
     cycles[seen] += 1

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from enkfml import _checks
-from enkfml._types import Floats
-from enkfml.clock import Clock
+from enkfml._types import Floats, Indices
+from enkfml.errors import warn
 from enkfml.models.model import Model
 from enkfml.observations import Batch, Observations
 from enkfml.reading import Reading, checked_reading
@@ -21,14 +21,18 @@ def _locate(model: Model, locations: object) -> Floats | None:
     return model.grid._locate("locations", locations).copy()
 
 
-def from_batch(model: Model, clock: Clock, batch: Batch) -> Reading:
-    time = batch.time if type(batch.time) is float else clock.numbers("time", batch.time)
+def from_batch(model: Model, time: float, batch: Batch) -> Reading:
+    operator, locations = batch.operator, batch.locations
+    if operator is None and (locations is not None or batch.names is not None):
+        one_time = Observations([0], np.reshape(_checks.floats("values", batch.values), (1, -1)),
+                                names=batch.names, locations=locations)  # fmt: skip
+        operator, locations = _implied_operator(model, one_time), None
     return checked_reading(
         _checks.number("time", time),
         batch.values,
         batch.std,
-        batch.operator,
-        _locate(model, batch.locations),
+        operator,
+        _locate(model, locations),
         batch.covariance,
         model.n_state,
     )
@@ -46,28 +50,15 @@ def as_batches(observations: Any) -> Iterator[Batch]:
         yield batch
 
 
-def _operator_by_place(model: Model, observations: Observations) -> Any:
-    """Observations at the points of a one-field grid see the variables there."""
-    points, grid = observations.locations, model.grid
-    if points is None or grid is None or points.size != len(points) * grid.points.shape[1]:
-        return None
-    position = {tuple(point): k for k, point in enumerate(grid.points.tolist())}
-    found = [position.get(tuple(point), -1) for point in points.reshape(len(points), -1).tolist()]
-    one_field = len(position) == model.n_state
-    return np.array(found, np.int32) if one_field and min(found, default=-1) >= 0 else None
-
-
-def _operator_by_name(model: Model, observations: Observations) -> Any:
-    if observations.names is None:
-        return None
+def _operator_by_name(model: Model, names: Sequence[str]) -> Indices | None:
     position = {name.casefold(): k for k, name in enumerate(model.state_names)}
     position |= {name: k for k, name in enumerate(model.state_names)}
-    found = [position.get(name, position.get(name.casefold(), -1)) for name in observations.names]
+    found = [position.get(name, position.get(name.casefold(), -1)) for name in names]
     if min(found, default=0) >= 0:
         return np.array(found, np.int32)
     # Names that the model does not use are only labels, if there is no doubt about the order.
     if len(found) != model.n_state or any(at not in (-1, k) for k, at in enumerate(found)):
-        unknown = [name for name, at in zip(observations.names, found, strict=True) if at < 0]
+        unknown = [name for name, at in zip(names, found, strict=True) if at < 0]
         raise ValueError(
             f"observations has {_checks.listing(unknown)}, but the model's state variables are "
             f"{_checks.listing(model.state_names)}; rename them, or give operator="
@@ -75,18 +66,34 @@ def _operator_by_name(model: Model, observations: Observations) -> Any:
     return None
 
 
+def _implied_operator(model: Model, observations: Observations) -> Indices | None:
+    """Each value is of one state variable: the one at its place, or of its name, or in order."""
+    names, points, grid = observations.names, observations.locations, model.grid
+    count, found = observations.values.shape[1], None
+    if points is not None and grid is not None:
+        points = points.reshape(1, -1) if count == 1 else points
+        if len(points) != count:
+            raise ValueError(f"locations has {len(points)} points for {count} values")
+        found = grid._variables_at(points)
+    if found is None and names is not None:
+        found = _operator_by_name(model, names)
+    if found is None and points is not None and grid is not None and count == model.n_state:
+        warn(
+            "the locations of the observations do not each pick out one point of the model's "
+            "grid, so the values were matched to the state variables in order"
+        )
+    return found
+
+
 def layout_of(model: Model, observations: Observations) -> Reading:
-    operator, locations = observations.operator, None
-    if operator is not None:
-        locations = _locate(model, observations.locations)
-    else:  # each value is then of one state variable, and is where that variable is
-        operator = _operator_by_place(model, observations)
-    if operator is None:
-        operator = _operator_by_name(model, observations)
+    if observations.operator is None:
+        operator, locations = _implied_operator(model, observations), None
+    else:
+        operator, locations = observations.operator, _locate(model, observations.locations)
     return Reading.layout(observations.values.shape[1], operator, locations, model.n_state)
 
 
-def from_series(layout: Reading, observations: Observations) -> Iterator[Reading]:
+def from_series(layout: Reading, times: Floats, observations: Observations) -> Iterator[Reading]:
     """The series was checked when it was made, so this only cuts it up."""
     std, covariance = observations.std, observations.covariance
     if covariance is not None:
@@ -96,9 +103,7 @@ def from_series(layout: Reading, observations: Observations) -> Iterator[Reading
     columns, width, indices = layout.columns, layout.width, layout.indices
     operator, locations = layout.operator, layout.locations
     gaps: Any = np.isnan(observations.values).any(axis=1).tolist()
-    for k, (time, values) in enumerate(
-        zip(observations.times.tolist(), observations.values, strict=True)
-    ):
+    for k, (time, values) in enumerate(zip(times.tolist(), observations.values, strict=True)):
         if varies and std is not None:
             errors = np.ascontiguousarray(std[k])
         reading = Reading(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import operator as operators
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Unpack
@@ -16,27 +16,25 @@ from enkfml import _checks
 from enkfml._native.core import Ensemble
 from enkfml._types import Floats
 from enkfml.analysis.sampling import Purpose, Streams
-from enkfml.clock import Clock
+from enkfml.clock import Clock, Instant
 from enkfml.errors import DivergenceError, warn
-from enkfml.filters import feed, warm_up
-from enkfml.filters.cycle import Cycle
+from enkfml.filters import feed
 from enkfml.filters.forecaster import Overflow
 from enkfml.filters.prior import PriorTable, draw_state
 from enkfml.filters.recorder import Recorder
 from enkfml.filters.run_state import Outcome, RunState
 from enkfml.filters.settings import Options, Settings
+from enkfml.filters.start import Start
 from enkfml.models.model import Model, as_model
 from enkfml.observations import Batch, Observations
 from enkfml.priors import PriorLike
 from enkfml.reading import OperatorLike, Reading
 from enkfml.result import Result
 
-#: How often a default prior is halved before an overflow in the warm-up counts as divergence.
-MOST_NARROWINGS = 6
 ADVICE = "Try a narrower prior, a smaller step, more members or more frequent observations"
 
 
-class Filter(Cycle):
+class Filter(Start):
     """An ensemble Kalman filter on the state and, if the model has any, its parameters.
 
     Every keyword has a working default.
@@ -62,10 +60,14 @@ class Filter(Cycle):
             adaptive inflation mixes them every few cycles, and other inflation never.
         reject: Drop observations this many standard deviations from their forecast.
         time: When the prior holds; by default at the first observation.
+        time_unit: The unit of model time. By default that of the first `Observations`, or for
+            dates that come one at a time, "day".
         seed: For all random numbers. By default a new one, which the result reports.
     """
 
     def __init__(self, model: Model | Any, **options: Unpack[Options]) -> None:
+        if type(self) is Filter:
+            raise TypeError("Filter is a base class; use ETKF, LETKF or another of its kinds")
         self._construct(model, options, workers=1)
 
     def _construct(self, model: Model | Any, options: Options, workers: int) -> None:
@@ -74,11 +76,11 @@ class Filter(Cycle):
         self._set_up(checked, settings, workers)
         self._prepare_analysis()
         time = options.get("time")
-        self._clock = Clock.suited_to(time)
+        self._clock = Clock.suited_to(time, settings.time_unit)
         self._start_time = None if time is None else float(self._clock.numbers("time", time))
-        self._run: RunState | None = None
-        #: The readings of the warm-up, or None once it is over.
-        self._history: list[Reading] | None = []
+        self._run, self._history = None, []
+        #: What the command line keeps about the file that was read.
+        self._source: dict[str, Any] | None = None
         if not (settings.state.default.any() or settings.parameters.default.any()):
             self._run = self._begin(self._start_time, None)
 
@@ -140,6 +142,7 @@ class Filter(Cycle):
         operator: OperatorLike | None = None,
         locations: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         """Advances to `time` and takes in the observations made then.
 
@@ -149,20 +152,51 @@ class Filter(Cycle):
             std: Their errors' standard deviations: one number, or one each. If it and
                 `covariance` are left out, they are estimated.
             operator: Indices of state variables, a dense or sparse matrix, or a function of the
-                `(members, n_state)` ensemble. By default every variable is observed.
+                `(members, n_state)` ensemble. By default, the state variables at
+                `locations`, or those that `names` lists, or else all of them in order.
             locations: Where the observations are. A local filter needs them unless the
                 operator picks out single variables.
             covariance: Of the errors, in place of `std`.
+            names: Of the values.
         """
-        self._step(self._read(Batch(time, values, std, operator, locations, covariance)))
+        self._step(self._read(Batch(time, values, std, operator, locations, covariance, names)))
 
     def _read(self, batch: Batch) -> Reading:
-        if self.time is None and not self._clock.dated and type(batch.time) is not float:
-            clock = Clock.suited_to(batch.time)
-            reading = feed.from_batch(self._model, clock, batch)
-            self._clock = clock if clock.dated else self._clock
-            return reading
-        return feed.from_batch(self._model, self._clock, batch)
+        time, clock = batch.time, self._clock
+        if isinstance(time, Instant):
+            clock = self._clock_for(time.clock)
+            time = float(clock.convert(np.array(float(time)), time.clock))
+        elif type(time) is not float:
+            if self.time is None and not clock.dated:
+                clock = Clock.suited_to(time, clock.unit)
+            time = _checks.number("time", clock.numbers("time", time))
+        reading = feed.from_batch(self._model, time, batch)
+        self._set_clock(clock)
+        return reading
+
+    def _clock_for(self, theirs: Clock) -> Clock:
+        """The clock to use with observations on theirs. The unit is open until the first cycle."""
+        ours = self._clock
+        if self.time is not None and theirs.dated != ours.dated:
+            kinds = ("dates", "numbers") if theirs.dated else ("numbers", "dates")
+            raise ValueError("observations has {} as times, but the filter has {}".format(*kinds))
+        settled = self._settings.time_unit or (self._run is not None and self._run.cycle)
+        if not settled or ours.unit is None:
+            return theirs
+        if not theirs.dated and theirs.unit not in (None, ours.unit):
+            raise ValueError(
+                f"observations has the time_unit {theirs.unit!r}, but the filter has {ours.unit!r}"
+            )
+        return Clock(ours.unit, theirs.dated)
+
+    def _set_clock(self, clock: Clock) -> None:
+        if clock is self._clock:
+            return
+        if self._start_time is not None and clock.unit != self._clock.unit:
+            self._start_time = float(clock.convert(np.array(self._start_time), self._clock))
+        if self._run is not None and self._run.time is not None and clock.unit != self._clock.unit:
+            self._run.time = float(clock.convert(np.array(self._run.time), self._clock))
+        self._clock = clock
 
     def _step(self, reading: Reading) -> Outcome | None:
         run = self._run
@@ -183,51 +217,6 @@ class Filter(Cycle):
             error.time = reading.time
             raise error from None
 
-    def _warm_up(self, reading: Reading) -> Outcome | None:
-        """See warm_up.py."""
-        assert self._history is not None
-        settings, history = self._settings, [*self._history, reading]
-        informative = [item for item in history if item.values.size]
-        run = self._run
-        cold = settings.parameters.default.any() or any(r.std is None for r in informative)
-        if run is not None and not cold and not settings.state.default.any():
-            outcome = self._cycle(run, reading)
-            self._history = None if informative else history
-            return outcome
-        if run is not None and not (reading.values.size and warm_up.is_due(len(informative))):
-            try:
-                outcome = self._catch_up(run, [reading])
-                self._history = history if len(history) < 8 * warm_up.MOST_READINGS else None
-                return outcome
-            except Overflow:
-                if not settings.parameters.default.any():
-                    raise
-        scales = warm_up.measure(
-            self._model, settings.state, history, self._streams.at(0, Purpose.CLIMATE)
-        )
-        for narrowing in itertools.count():
-            run = self._begin(self._start_time, replace(scales, speed=scales.speed / 2**narrowing))
-            try:
-                outcome = self._catch_up(run, history)
-                break
-            except Overflow:
-                if narrowing == MOST_NARROWINGS or not settings.parameters.default.any():
-                    raise
-        over = warm_up.is_over(self._model, informative, scales, bool(cold))
-        self._run, self._history = run, None if over else history
-        return outcome
-
-    def _catch_up(self, run: RunState, readings: list[Reading]) -> Outcome | None:
-        """A repeated cycle has given its warnings, and a cold start is rough by design."""
-        self._monitor.quiet = True
-        try:
-            for reading in readings[:-1]:
-                self._cycle(run, reading)
-            self._monitor.quiet = bool(self._settings.parameters.default.any())
-            return self._cycle(run, readings[-1])
-        finally:
-            self._monitor.quiet = False
-
     def run(
         self, observations: Observations | Iterable[Any], *, every: int = 1, progress: bool = False
     ) -> Result:
@@ -241,18 +230,22 @@ class Filter(Cycle):
             every: Record only one cycle in this many, and the last.
             progress: Show a progress bar.
         """
+        every = _checks.integer("every", every, 1)
         readings, seen = self._readings(observations)
         expected = operators.length_hint(observations)
         if progress:
             from tqdm import tqdm
 
             readings = iter(tqdm(readings, total=expected or None, unit="cycle", leave=False))
-        return self._record(readings, seen, _checks.integer("every", every, 1), expected)
+        return self._record(readings, seen, every, expected)
 
     def stream(
         self, observations: Observations | Iterable[Any], cycles: int = 1000
     ) -> Iterator[Result]:
-        """Like `run`, but yields a result for each stretch of `cycles`, so memory stays bounded."""
+        """Like `run`, but yields a result for each stretch of `cycles`, so memory stays bounded.
+
+        A smoother's last `lag` rows in a stretch have seen only that stretch's observations.
+        """
         _checks.integer("cycles", cycles, 1)
         readings, seen = self._readings(observations)
 
@@ -266,21 +259,11 @@ class Filter(Cycle):
         """The readings, and the variable that each of their columns sees if that is known."""
         if not isinstance(observations, Observations):
             return map(self._read, feed.as_batches(observations)), None
-        layout, theirs = feed.layout_of(self._model, observations), observations._clock
-        if self.time is not None and theirs.dated != self._clock.dated:
-            kinds = ("dates", "numbers") if theirs.dated else ("numbers", "dates")
-            raise ValueError("observations has {} as times, but the filter has {}".format(*kinds))
-        if self._run is None or (not self._run.cycle and self._run.time is None):
-            if self._start_time is not None and theirs.dated:
-                start = self._clock.dates(np.array(self._start_time))
-                self._start_time = float(theirs.numbers("time", start))
-            self._clock = theirs
-        elif theirs.dated and theirs != self._clock:
-            observations = observations[:]
-            observations.times = self._clock.numbers("times", observations.dates)
-        elif theirs.unit is not None and self._clock.unit is None:
-            self._clock = theirs
-        return feed.from_series(layout, observations), layout.indices
+        clock = self._clock_for(observations._clock)
+        layout = feed.layout_of(self._model, observations)
+        times = clock.convert(observations.times, observations._clock)
+        self._set_clock(clock)
+        return feed.from_series(layout, times, observations), layout.indices
 
     def _record(self, readings: Iterator[Reading], seen: Any, every: int, expected: int) -> Result:
         bounded = self._forecaster.bounds is not None
@@ -418,7 +401,10 @@ class Filter(Cycle):
         self._history = None
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Writes a checkpoint, from which `enkfml.load` carries on bit for bit."""
+        """Writes a checkpoint, from which `enkfml.load` carries on bit for bit.
+
+        Your own subclass of a filter loads as the class that it extends.
+        """
         from enkfml.io.checkpoint import save
 
         save(self, path)

@@ -14,7 +14,7 @@ WILDEST = 16.0
 
 class Monitor:
     def __init__(self) -> None:
-        #: While set, notes are kept but not given as warnings.
+        #: While set, only what outlasts a warm-up is noted.
         self.quiet = False
         self.clock = Clock()
 
@@ -22,27 +22,29 @@ class Monitor:
         count, before = len(outcome.reading.values), run.surprise
         surprise = outcome.misfit / count if outcome.misfit < WILDEST * count else WILDEST
         run.surprise += (0.02 * count if count < 5 else 0.1) * (surprise - before)
-        if run.surprise > LOST >= before:
+        if run.surprise > LOST and not self.quiet and (before <= LOST or "lost" not in run.notes):
             message = (
                 f"by {self._now(run)} the innovations are far larger than the filter expects, so "
                 "it may have lost the truth: check std, and try more members, more inflation or "
                 "model_noise"
             )
-            self._note(run, "lost", message, "lost" not in run.notes and not self.quiet)
+            self._note(run, "lost", message, "lost" not in run.notes)
 
     def replaced(self, run: RunState, count: int) -> None:
         before = run.replaced
         run.replaced += count
         message = f"by {self._now(run)}, {run.replaced} members had overflowed and been replaced"
-        news = not before or len(str(run.replaced)) > len(str(before))  # then at 10, 100, ...
-        self._note(run, "replaced", message, news and not self.quiet)
+        more_digits = len(str(run.replaced)) > len(str(before))  # again at 10, 100, ...
+        if not self.quiet:
+            self._note(run, "replaced", message, more_digits or "replaced" not in run.notes)
 
     def restarted(self, run: RunState) -> None:
         message = (
             f"the forecast to {self._now(run)} overflowed, so the state was started again from "
             "the observations"
         )
-        self._note(run, "restart", message, "restart" not in run.notes and not self.quiet)
+        if not self.quiet:
+            self._note(run, "restart", message, "restart" not in run.notes)
 
     def confounded(self, run: RunState, name: str) -> None:
         message = (

@@ -35,6 +35,7 @@ class Options(TypedDict, total=False):
     rotate: bool | None
     reject: float | None
     time: Any
+    time_unit: str | None
     seed: int | None
 
 
@@ -50,6 +51,7 @@ class Settings:
     noise_method: str
     rotate: bool | None
     reject: float | None
+    time_unit: str | None
     seed: int
     #: The ensemble's rows: the state, the parameters, and perhaps a placebo (see forgetting.py).
     rows: int
@@ -110,6 +112,7 @@ class Settings:
             ),
             rotate=None if rotate is None else bool(rotate),
             reject=None if reject is None else _checks.positive("reject", reject),
+            time_unit=options.get("time_unit"),
             seed=secrets.randbits(63) if seed is None else _checks.integer("seed", seed, 0, 2**128),
             global_rows=global_rows,
         )

@@ -1,8 +1,4 @@
-"""Measures the scales of the first observations, for the defaults that depend on them.
-
-Nothing may look ahead in time, and one batch says little. So the filter keeps its first readings
-and, each time their number doubles, measures again and repeats the run so far.
-"""
+"""Measures the scales of the first observations, for the defaults that depend on them."""
 
 from __future__ import annotations
 
@@ -29,7 +25,7 @@ def _as_direct(reading: Reading) -> Reading | None:
     """The reading as values of single variables; a matrix gives weighted means at its peaks."""
     if reading.indices is not None:
         return reading
-    if callable(reading.operator):
+    if reading.operator is None or callable(reading.operator):
         return None
     matrix = reading.operator[reading.columns]
     total, size = np.ravel(matrix.sum(axis=1)), np.ravel(abs(matrix).sum(axis=1))
@@ -117,8 +113,6 @@ def is_over(model: Model, history: Sequence[Reading], scales: Scales, cold: bool
     values = sum(len(reading.values) for reading in history)
     if not cold and values >= min(16, model.n_state * 8):
         return True
-    if len(history) > 1 and any(callable(reading.operator) for reading in history):
-        return True  # such readings tell only the interval
     if len(history) < 4:
         return False
     sizes = np.bincount(fields)[fields]

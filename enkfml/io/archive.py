@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import os
 import secrets
+import shutil
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -15,8 +17,17 @@ from typing import Any
 
 import numpy as np
 
-#: What reading a broken zip file can raise.
-DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, KeyError)
+#: What reading a broken zip file, or a broken array header in it, can raise.
+DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    NotImplementedError,
+    RuntimeError,
+    KeyError,
+    SyntaxError,
+    tokenize.TokenError,
+)
 
 
 @contextmanager
@@ -32,6 +43,8 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as stream:
             os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

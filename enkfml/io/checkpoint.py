@@ -58,10 +58,11 @@ RECORDS: dict[str, Any] = {
 }
 
 
-def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+def _encode(value: Any, arrays: dict[int, tuple[str, Any]]) -> Any:
     """JSON for the header, with the arrays set aside."""
     if isinstance(value, np.ndarray):
-        arrays[name := f"array{len(arrays)}"] = value
+        # By identity, since the readings of a warm-up share their operator.
+        name, _ = arrays.setdefault(id(value), (f"array{len(arrays)}", value))
         return {"array": name}
     if hasattr(value, "tocsr"):
         return {"sparse": _encode([value.data, value.indices, value.indptr, value.shape], arrays)}
@@ -108,6 +109,7 @@ def _options(kf: Filter) -> dict[str, Any]:
         "noise_method",
         "rotate",
         "reject",
+        "time_unit",
         "seed",
     )
     return {
@@ -120,15 +122,7 @@ def _options(kf: Filter) -> dict[str, Any]:
 
 def _contents(kf: Filter) -> dict[str, Any]:
     kind = next(base.__name__ for base in type(kf).__mro__ if base in FILTERS.values())
-    history, run = kf._history, kf._run
-    if history is not None:
-        if any(callable(reading.operator) and reading.values.size for reading in history):
-            raise ValueError(
-                "the filter still needs its first observations, whose operator is a function and "
-                "cannot be saved; save after the next cycle"
-            )
-        blank: dict[str, Any] = {"operator": None, "indices": np.empty(0, np.int32)}
-        history = [r if r.values.size else dataclasses.replace(r, **blank) for r in history]
+    run = kf._run
     stored, probe = None, None
     if run is not None:
         stored = _fields(run) | {"ledger": [run.ledger.by_row, run.ledger.by_field]}
@@ -143,17 +137,18 @@ def _contents(kf: Filter) -> dict[str, Any]:
         "probe": probe,
         "clock": kf._clock,
         "start_time": kf._start_time,
-        "history": history,
+        "history": kf._history,
+        "source": kf._source,
         "run": stored,
     }
 
 
 def save(kf: Filter, path: str | PathLike[str]) -> None:
-    arrays: dict[str, Any] = {}
+    arrays: dict[int, tuple[str, Any]] = {}
     header = json.dumps({"format": FORMAT, "contents": _encode(_contents(kf), arrays)})
     with archive.replacing(path) as draft, zipfile.ZipFile(draft, "w") as contents:
         contents.writestr(HEADER, header)
-        for name, array in arrays.items():
+        for name, array in arrays.values():
             with contents.open(f"{name}.npy", "w", force_zip64=True) as stream:
                 np.lib.format.write_array(stream, array, allow_pickle=False)
 
@@ -218,7 +213,7 @@ def load(path: str | PathLike[str], model: Model | Any | None = None) -> Filter:
             warnings.simplefilter("ignore", FilterWarning)  # given when the filter was made
             kf = FILTERS[stored["filter"]](model, **options)
         kf._clock, kf._start_time = stored["clock"], stored["start_time"]
-        kf._history = stored["history"]
+        kf._history, kf._source = stored["history"], stored.get("source")
         kf._run = stored["run"] and _restore_run(kf, stored["run"])
     except faults as error:
         raise damaged(error) from None

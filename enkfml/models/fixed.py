@@ -91,9 +91,14 @@ class FixedFlow(Fixed, Flow):
     _whole: Flow
     advance = Flow.advance
 
-    def __init__(self, model: Flow, values: Mapping[str, float] | ArrayLike) -> None:
+    def __init__(
+        self, model: Flow, values: Mapping[str, float] | ArrayLike, step: float | None = None
+    ) -> None:
         super().__init__(model, values)
-        self._set_step(model._given_step())
+        self._set_step(step or model._given_step())
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"step": self._given_step()}
 
     def _program(self) -> Program | None:
         program = self._whole._program()

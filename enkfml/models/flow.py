@@ -81,13 +81,19 @@ class Flow(Model):
             raise TypeError(f"only models with a tendency can be added, and {other!r} has none")
         return Sum(self, other)
 
+    def __setattr__(self, name: str, value: object) -> None:
+        """The compiled system and the filters that use it would not see the change."""
+        if name in vars(self) and not name.startswith("_"):
+            raise AttributeError(f"{name} cannot be changed; make a new {type(self).__name__}")
+        super().__setattr__(name, value)
+
     def __getstate__(self) -> dict[str, Any]:
         """Leaves out the compiled system, which holds addresses."""
         return {k: v for k, v in vars(self).items() if k not in ("_system", "_inputs")}
 
     def _set_step(self, step: float | None) -> None:
         self._free_step = step is None
-        self.step = STANDALONE_STEP if step is None else _checks.positive("step", step)
+        vars(self)["step"] = STANDALONE_STEP if step is None else _checks.positive("step", step)
 
     def _adopt_step(self, step: float | None) -> None:
         self._set_step(step)

@@ -190,13 +190,17 @@ def returned(name: str, value: object, shape: tuple[int, ...]) -> Floats:
     return array
 
 
-def name_variables(model: Model, states: int | Sequence[str], parameters: object) -> None:
-    """Sets sizes and names, each from a count or a list of names."""
+def name_states(model: Model, states: int | Sequence[str]) -> None:
     if isinstance(states, int | np.integer):
         model.n_state = _checks.integer("states", states, 1)
     else:
         model.state_names = _checks.names("states", states)
         model.n_state = _checks.integer("the number of states", len(model.state_names), 1)
+
+
+def name_variables(model: Model, states: int | Sequence[str], parameters: object) -> None:
+    """Sets sizes and names, each from a count or a list of names."""
+    name_states(model, states)
     if isinstance(parameters, int | np.integer):
         model.n_parameters = _checks.integer("parameters", parameters, 0)
     else:

@@ -12,7 +12,7 @@ import numpy as np
 from enkfml import _checks
 from enkfml._types import Indices
 from enkfml.models.inputs import InputLike, Inputs
-from enkfml.models.model import name_variables
+from enkfml.models.model import name_states
 from enkfml.models.site_polynomial import SitePolynomial, check_terms
 
 
@@ -39,7 +39,7 @@ class Polynomial(SitePolynomial):
         *,
         inputs: Mapping[str, InputLike] | None = None,
     ) -> None:
-        name_variables(self, states, 0)
+        name_states(self, states)
         self.degree = _checks.integer("degree", degree, 0, 20)
         self._known_inputs = Inputs(inputs)
         reads = self.n_state + len(self._known_inputs)

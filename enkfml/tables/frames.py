@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,8 @@ def match(argument: str, wanted: object, names: Sequence[str]) -> str:
 
 
 def as_list(names: Any) -> list[Any]:
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
+    single = isinstance(names, str) or not isinstance(names, Iterable)
+    return [] if names is None else [names] if single else list(names)
 
 
 def _flattened(data: Any) -> pd.DataFrame:
@@ -77,12 +78,14 @@ def _error_columns(names: Sequence[str]) -> dict[str, str]:
 class _Reader:
     def __init__(self, frame: pd.DataFrame, decimal: str, missing: Any) -> None:
         self.frame, self.decimal, self.guess_fills = frame, decimal, missing is None
-        self.missing = as_list([missing] if isinstance(missing, int | float) else missing)
+        self.missing = as_list(missing)
 
     def column(self, name: str) -> Floats:
         return numbers.to_numbers(self.frame[name], self.decimal, self.missing)
 
-    def wide(self, free: list[str], wanted: list[str]) -> tuple[list[str], Floats, Floats | None]:
+    def wide(
+        self, free: list[str], wanted: list[str], has_std: bool
+    ) -> tuple[list[str], Floats, Floats | None]:
         pairs = _error_columns(free)
         chosen = [match("columns", name, free) for name in wanted]
         if not wanted:
@@ -98,7 +101,12 @@ class _Reader:
         if not chosen:
             raise ValueError("the table has no column of numbers besides the time")
         values = np.column_stack([self.column(name) for name in chosen])
-        if not all(name in pairs for name in chosen):
+        if bare := [name for name in chosen if name not in pairs]:
+            if not has_std and len(bare) < len(chosen):
+                warn(
+                    f"there is no column of errors for {_checks.listing(bare)}, so the others are "
+                    "not used either; give std to set them all"
+                )
             return wanted or chosen, values, None
         return wanted or chosen, values, np.column_stack([self.column(pairs[n]) for n in chosen])
 
@@ -209,12 +217,13 @@ def from_frame(
         raise ValueError("a long table needs a time column; name it with time=")
     times, unit = np.arange(len(frame), dtype=float), None
     if clock:
-        times, unit = read_time(frame, clock, decimal, dayfirst)
+        times, unit = read_time(frame, clock, decimal, dayfirst, reader.missing)
     error = match("std", std, header) if isinstance(std, str) else None
 
     points = None
     if not long:
-        names, values, errors = reader.wide([n for n in header if n not in (*clock, error)], wanted)
+        free = [name for name in header if name not in (*clock, error)]
+        names, values, errors = reader.wide(free, wanted, std is not None)
         if error:
             errors = np.broadcast_to(reader.column(error)[:, None], values.shape)
     else:
@@ -229,4 +238,6 @@ def from_frame(
         values, errors = table[0], table[1] if error else None
     errors = errors if std is None or isinstance(std, str) else std
     rest = {"locations": points, "time_unit": time_unit or unit}
-    return assemble(times, values, errors, names, reader.guess_fills, **rest)
+    observations = assemble(times, values, errors, names, reader.guess_fills, **rest)
+    observations._numbered = not clock
+    return observations

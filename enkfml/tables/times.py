@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from enkfml.clock import SECONDS
 from enkfml.errors import warn
 from enkfml.tables.numbers import as_text, is_numeric, row_name, to_numbers
 
@@ -70,7 +71,10 @@ def find_time(frame: pd.DataFrame, decimal: str, wanted: list[str]) -> list[str]
     names = [name for name in frame.columns if name not in wanted]
     by_word = {plain(name): name for name in reversed(names)}
     if dated := [name for name in names if is_dated(frame[name])]:
-        return [dated[0], *[name for name in names if _mostly(frame[name], CLOCK)][:1]]
+        within = [name for name in names if _mostly(frame[name], CLOCK)][:1]
+        if not within and "hour" in by_word and frame[dated[0]].duplicated().any():
+            within = [by_word[unit] for unit in ("hour", "minute", "second") if unit in by_word]
+        return [dated[0], *within]
     if "year" in by_word and "month" in by_word:
         return [by_word[unit] for unit in UNIT_NAMES if unit in by_word and unit != "week"]
     named = [name for name in names if names_time(name) or _mostly(frame[name], CLOCK)]
@@ -154,20 +158,30 @@ def _to_durations(column: pd.Series[Any]) -> Any:
     return pd.to_timedelta(text.where(text.str.count(":") == 2, text + ":00")).to_numpy()
 
 
+def _present(column: pd.Series[Any], decimal: str, missing: Any) -> Any:
+    values = to_numbers(column, decimal, missing)
+    if (blank := column[np.isnan(values)]).size:
+        raise ValueError(f"the time is missing in {row_name(blank)}")
+    return values
+
+
 def read_time(
-    frame: pd.DataFrame, names: list[str], decimal: str, dayfirst: bool | None
+    frame: pd.DataFrame, names: list[str], decimal: str, dayfirst: bool | None, missing: Any
 ) -> tuple[Any, str | None]:
     """Numbers or datetime64, and the unit of the numbers if the table states it."""
     column = frame[names[0]]
     if is_dated(column):
         dates = _to_dates(column, dayfirst)
-        return (dates + _to_durations(frame[names[1]]) if names[1:] else dates), None
+        for name in names[1:]:
+            if unit_of(name) in SECONDS and not _mostly(frame[name], CLOCK):
+                seconds = _present(frame[name], decimal, missing) * SECONDS[str(unit_of(name))]
+                dates = dates + np.round(1e6 * seconds).astype("timedelta64[us]")
+            else:
+                dates = dates + _to_durations(frame[name])
+        return dates, None
     if column.dtype.kind == "m" or _mostly(column, CLOCK):
         return _to_durations(column) / np.timedelta64(1, "s"), "second"
-    parts = {plain(name): to_numbers(frame[name], decimal) for name in names}
-    for name, values in zip(names, parts.values(), strict=True):
-        if (blank := frame[name][np.isnan(values)]).size:
-            raise ValueError(f"the time is missing in {row_name(blank)}")
+    parts = {plain(name): _present(frame[name], decimal, missing) for name in names}
     if len(names) > 1:
         calendar = pd.DataFrame({"day": 1, **parts}, index=frame.index)
         return _to_dates(pd.to_datetime(calendar, errors="coerce").rename(names[0]), None), None

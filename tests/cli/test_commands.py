@@ -153,3 +153,47 @@ def test_reproduce_writes_pictures_and_numbers():
     tapers = pd.read_csv("figures/figure6.csv").query("panel == '6b'")["taper"]
     assert tapers.iloc[0] > 3 * tapers.iloc[-1]
     assert Path("figures/figure6.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("first_new_row", [0, 20, 100])
+def test_resume_without_times_takes_each_row_once(first_new_row):
+    table = pd.read_csv("wave.csv")[["x", "v"]]
+    table[:100].to_csv("a.csv", index=False)
+    table[first_new_row:].to_csv("b.csv", index=False)
+    table.to_csv("whole.csv", index=False)
+    for arguments in (["a.csv"], ["b.csv", "--resume", "a-enkfml"], ["whole.csv"]):
+        assert main(["learn", *arguments]) == 0
+    assert Path("a-enkfml/results.csv").read_text() == Path("whole-enkfml/results.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("header", "flags", "cause"),
+    [
+        ("time (s),rain,wind", [], "learned from"),
+        ("time (min),x,v", [], "'minute'"),
+        ("time (s),x,v", ["--model", "monomial"], "--model cannot change"),
+        ("x,v", ["--no-time"], "has none"),
+    ],
+)
+def test_resume_refuses_other_data(header, flags, cause, capsys):
+    values = pd.read_csv("wave.csv")[["x", "v"]]
+    values[:20].rename_axis("time (s)").to_csv("a.csv")
+    rows = values.to_csv(header=False, index=header.count(",") == 2)
+    Path("b.csv").write_text(f"{header}\n{rows}")
+    assert main(["learn", "a.csv"]) == 0
+    before = Path("a-enkfml/checkpoint.npz").read_bytes()
+    assert main(["learn", "b.csv", "--resume", "a-enkfml", *flags]) == 2
+    assert cause in capsys.readouterr().err
+    assert Path("a-enkfml/checkpoint.npz").read_bytes() == before
+
+
+def test_the_checkpoint_stays_if_the_results_cannot_be_written():
+    write("start.csv", 20)
+    assert main(["learn", "start.csv", "--out", "run"]) == 0
+    Path("run/results.csv").rename("kept.csv")
+    Path("run/results.csv").mkdir()
+    assert main(["learn", "wave.csv", "--resume", "run"]) == 2
+    Path("run/results.csv").rmdir()
+    Path("kept.csv").rename("run/results.csv")
+    assert main(["learn", "wave.csv", "--resume", "run"]) == 0
+    assert len(pd.read_csv("run/results.csv")) == 300

@@ -1,5 +1,6 @@
 import shutil
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -78,3 +79,18 @@ def test_a_mistake_in_a_run_is_raised_with_its_settings():
     with pytest.raises(ValueError, match="inflation") as caught:
         ek.sweep(runs.short, {"inflation": [0.5]}, 1)
     assert "0.5" in caught.value.__notes__[0]
+
+
+def test_a_store_tells_bound_arguments_apart(tmp_path):
+    def forcing(seed, model):
+        return model.forcing
+
+    def run(model):
+        with ThreadPoolExecutor(1) as thread:
+            return ek.sweep(partial(forcing, model=model), seeds=1, executor=thread, store=tmp_path)
+
+    assert run(ek.Lorenz96(8, 8))["score"] == run(ek.Lorenz96(8, 8))["score"] == 8
+    with pytest.raises(ValueError, match="another sweep"):
+        run(ek.Lorenz96(8, 16))
+    with pytest.raises(ValueError, match="cannot tell"):
+        run(object())

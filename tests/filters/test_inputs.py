@@ -1,6 +1,7 @@
 """Inputs that break other libraries, for every filter."""
 
 import copy
+import itertools
 import multiprocessing
 import tracemalloc
 import warnings
@@ -312,3 +313,36 @@ def test_the_result_is_finite_or_the_error_is_clear(
         result.parameter_std,
     ):
         assert np.isfinite(estimate).all()
+
+
+def test_a_refused_call_does_not_count_towards_believing_outliers(kind):
+    def failing(x):
+        if next(calls) % 2:  # the second call of a cycle comes after the screening
+            raise RuntimeError("offline")
+        return x
+
+    calls, values = itertools.count(), lorenz96(1, 12).truth[0] + 30 * (np.arange(12) < 6)
+    kf, fresh = ring_filter(kind, reject=4), ring_filter(kind, reject=4)
+    for _ in range(4):
+        calls = itertools.count()
+        with pytest.raises(RuntimeError, match="offline"):
+            kf.assimilate(0, values, 1, failing, np.arange(12))
+    for each in (kf, fresh):
+        assert each.run([(0, values, 1)]).rejected == 6
+    assert_array_equal(kf.state, fresh.state)
+
+
+@pytest.mark.parametrize("parameters", [0, 1])
+def test_an_operator_function_is_not_called_after_its_cycle(kind, parameters):
+    truth, means = np.array([1.0, 5, 9]), []
+    for bind in (False, True):
+        model = line_model(lambda t, x, p: 0 * x + 1e-3 * p.sum(axis=1)[:, None], parameters)
+        kf = kind(model, state=ek.Normal(5, 5), seed=0)
+        for time, seen in enumerate([[0], [2, 1], [1]]):
+            now = (lambda x, seen=seen: x[:, seen]) if bind else (lambda x: x[:, seen])  # noqa: B023
+            kf.assimilate(time, truth[seen], 0.1, now, 50 * np.array(seen))
+        means.append(kf.state.mean(axis=0))
+    assert_array_equal(*means)
+    assert not np.isnan(means).any()
+    if not parameters:
+        assert_allclose(means[0], truth, atol=0.3)

@@ -1,5 +1,6 @@
 """Real observations: outages, outliers, drift, and errors that nobody states."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -100,3 +101,24 @@ def test_it_says_when_the_two_errors_cannot_be_told_apart(rng):
     observations = ek.Observations(np.arange(300), rng.standard_normal(300))
     with pytest.warns(ek.FilterWarning, match="cannot be told apart"):
         ek.ETKF(ek.Polynomial(["x"], 1), seed=0).run(observations)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rough_cold_start_does_not_silence_a_later_warning(seed):
+    twin = ek.simulate(ek.Lorenz63(), 420, interval=0.15, std=0.01, seed=seed)
+    kf, noise = ek.ETKF(ek.Polynomial(["x", "y", "z"]), seed=seed), np.random.default_rng(seed)
+    wild = twin.truth[400:] + 10 * noise.standard_normal((20, 3))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        kf.run(twin.observations[:400])
+        with contextlib.suppress(ek.DivergenceError):
+            kf.run(ek.Observations(twin.times[400:], wild, 0.01))
+    assert any("lost the truth" in str(warning.message) for warning in caught)
+
+
+def test_one_wild_value_does_not_set_the_error_of_indirect_observations(rng):
+    model = ek.ODE(lambda t, x, p: 0 * x, 2)
+    kf = ek.ETKF(model, state=ek.Normal(0, 1), reject=5, seed=0)
+    values = np.append(1e200, rng.standard_normal(60))
+    result = kf.run((t, [value], None, [[1.0, 1.0]]) for t, value in enumerate(values))
+    assert 0.5 < result.observed_std[-1, 0] < 2

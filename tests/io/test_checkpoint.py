@@ -167,3 +167,42 @@ def test_a_file_cannot_ask_for_code_or_for_huge_arrays(saved, entry, change, wor
             contents.writestr(name, change(data) if name == entry else data)
     with pytest.raises(ValueError, match=words):
         ek.load(saved)
+
+
+def resumes_exactly(kf, first, second, path):
+    kf.run(first)
+    kf.save(path)
+    cases.assert_same_results(ek.load(path).run(second), kf.run(second))
+
+
+@pytest.mark.parametrize("kind", cases.LOCAL)
+def test_a_shuffled_network_resumes_bit_for_bit(kind, rng, tmp_path):
+    twin = cases.lorenz96(10)
+    seen = [rng.permutation(40)[:30] for _ in twin.times]
+    batches = [(twin.times[k], twin.observations.values[k, s], 1, s) for k, s in enumerate(seen)]
+    resumes_exactly(cases.ring_filter(kind, 40), batches[:5], batches[5:], tmp_path / "f")
+
+
+def test_a_learned_model_keeps_its_step(tmp_path):
+    seen = ek.simulate(ek.Lorenz63(), 120, interval=0.1, std=0.1, seed=0).observations
+    model = ek.ETKF(ek.Polynomial(["x", "y", "z"]), seed=0).run(seen[:60]).learned_model()
+    resumes_exactly(ek.ETKF(model, seed=0), seen[60:80], seen[80:], tmp_path / "f")
+
+
+def test_saving_straight_after_an_operator_function(tmp_path):
+    twin, path = cases.lorenz96(5, 12), tmp_path / "f"
+    batches = [(t, v, 1, lambda x: x) for t, v in zip(twin.times, twin.truth, strict=True)]
+    kf = ek.ETKF(ek.Monomial(12), state=ek.Normal(twin.truth[0], 1), seed=0)
+    resumes_exactly(kf, batches[:1], batches[1:], path)
+
+
+def test_a_shared_operator_is_stored_once_and_permissions_stay(rng, tmp_path):
+    matrix, path = 1 + rng.random((100, 40)), tmp_path / "f"
+    kf = ek.ETKF(ek.Monomial(40), seed=0)
+    kf.run(ek.Observations(np.arange(12), 100 + rng.random((12, 100)), 1, matrix))
+    path.touch(0o600)
+    mode = path.stat().st_mode
+    kf.save(path)
+    with np.load(path) as stored:
+        assert sum(np.shape(stored[name]) == matrix.shape for name in stored) == 1
+    assert path.stat().st_mode == mode

@@ -26,7 +26,7 @@ def test_netcdf_has_names_dates_and_settings(run, tmp_path):
     result = run[1]
     result.save(tmp_path / "r.nc")
     with xr.open_dataset(tmp_path / "r.nc") as saved:
-        xr.testing.assert_equal(saved, result.to_xarray())
+        xr.testing.assert_equal(saved.drop_vars("time"), result.to_xarray().drop_vars("time"))
         assert_array_equal(saved["time"], DAYS)
         assert_array_equal(
             saved["smoothed_state_mean"].sel(variable=NAMES[1]), result.smoothed.state_mean[:, 1]

@@ -210,3 +210,20 @@ def test_memory_is_linear_in_the_rows(read):
 
     peak(10)
     assert peak(20_000) < 12 * peak(2000)
+
+
+def test_a_date_with_a_column_of_hours(tmp_path):
+    path = tmp_path / "hours.csv"
+    path.write_text("date,hour,temp\n2024-01-01,0,3\n2024-01-01,12,9\n2024-01-02,0,2\n")
+    read = ek.read_observations(path)
+    assert read.names == ("temp",)
+    assert list(read.dates) == list(np.datetime64("2024-01-01T00") + np.array([0, 12, 24]))
+
+
+def test_unused_errors_and_missing_times_are_pointed_out(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("time,x,x_std,y\n0,1,0.1,5\n1,2,0.1,6\n-999,3,0.1,7\n")
+    with pytest.warns(ek.FilterWarning, match="errors for 'y'"):
+        ek.read_observations(path)
+    with pytest.raises(ValueError, match="time is missing in column .time., line 4"):
+        ek.read_observations(path, missing=-999)

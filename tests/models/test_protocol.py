@@ -118,3 +118,8 @@ def test_user_code_cannot_corrupt_the_integration():
 def test_bad_arguments_are_named(make, error, words):
     with pytest.raises(error, match=words):
         make()
+
+
+def test_a_model_cannot_be_changed_under_a_filter():
+    with pytest.raises(AttributeError, match="make a new Lorenz96"):
+        ek.Lorenz96().forcing = 10

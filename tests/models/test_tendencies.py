@@ -61,7 +61,7 @@ def test_monomial(rng, size, stencil):
 
 def test_polynomial_with_inputs(rng):
     inputs = {"u": np.sin, "w": ([0.0, 1.0], [2.0, 5.0])}
-    model = ek.Polynomial(["a", "b"], 3, inputs=inputs)
+    model = ek.Polynomial(["a", "b"], 3, 0.002, inputs=inputs)
 
     def formula(t, x, p):
         reads = [*x.T, np.sin(t) + 0 * x[:, 0], 2 + 3 * t + 0 * x[:, 0]]
@@ -69,7 +69,6 @@ def test_polynomial_with_inputs(rng):
         terms = [np.ones(len(x)), *(np.prod(g, axis=0) for g in itertools.chain(*groups))]
         return np.einsum("km,mok->mo", terms, p.reshape(len(x), 2, -1))
 
-    model.step = 0.002
     check(model, formula, rng)
     assert model.parameter_names[:7] == ("a: 1", "a: a", "a: b", "a: u", "a: w", "a: a^2", "a: a*b")
 

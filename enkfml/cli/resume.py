@@ -1,0 +1,67 @@
+"""Finds the rows of a file that a checkpoint has not yet taken in."""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml.filters.filter import Filter
+from enkfml.observations import Observations
+
+#: A table with no times is recognised by this many of the last rows that were taken in.
+TAIL = 64
+
+
+def _digests(observations: Observations) -> list[str]:
+    rows = np.nan_to_num(observations.values, nan=np.inf)
+    return [hashlib.sha256(row.tobytes()).hexdigest()[:16] for row in rows]
+
+
+def remember(kf: Filter, taken: Observations) -> None:
+    earlier = kf._source or {"names": [], "tail": []}
+    names = list(dict.fromkeys([*earlier["names"], *(taken.names or ())]))
+    tail = [*earlier["tail"], *_digests(taken[-TAIL:])][-TAIL:] if taken._numbered else []
+    kf._source = {"names": names, "tail": tail}
+
+
+def _check_names(kf: Filter, observations: Observations) -> None:
+    """Columns that the model does not know by name go by their order, which must not change."""
+    earlier = [name.casefold() for name in kf._source["names"]] if kf._source else []
+    names = [name.casefold() for name in observations.names or ()]
+    by_name = set(names) <= {name.casefold() for name in kf.model.state_names}
+    if earlier and names != earlier and not by_name and observations.locations is None:
+        raise ValueError(
+            f"the file has {_checks.listing(names)}, but the checkpoint was learned from "
+            f"{_checks.listing(earlier)}; rename them, or choose --columns"
+        )
+
+
+def _after_tail(kf: Filter, observations: Observations, tail: list[str]) -> Observations:
+    """The file may be the earlier one with rows added, or only new rows."""
+    rows, taken = _digests(observations), int(kf.time or 0) + 1
+    ends = [taken, *(k + 1 for k, row in enumerate(rows) if row == tail[-1])]
+    skipped = next((end for end in ends if rows[max(0, end - len(tail)) : end] == tail), 0)
+    new = observations[skipped:]
+    new.times = taken + np.arange(len(new), dtype=float)
+    return new
+
+
+def new_rows(kf: Filter, observations: Observations) -> Observations:
+    if kf.time is None:
+        return observations
+    _check_names(kf, observations)
+    if observations._numbered:
+        if not (kf._source and kf._source["tail"]):
+            raise ValueError("the checkpoint has times, but the file has none; give time=")
+        new = _after_tail(kf, observations, kf._source["tail"])
+    else:
+        times = kf._clock_for(observations._clock).convert(observations.times, observations._clock)
+        new = observations[int(np.searchsorted(times, kf.time + 4 * np.spacing(abs(kf.time)))) :]
+    now, skipped = kf._clock.show(kf.time), len(observations) - len(new)
+    if not len(new):
+        print(f"Nothing is later than the checkpoint's time, {now}.")
+    else:
+        print(f"Taking in {len(new):,} rows after time {now}, and skipping {skipped:,} before.")
+    return new
