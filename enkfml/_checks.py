@@ -57,9 +57,8 @@ def floats(name: str, value: Any) -> Floats:
             return np.asarray(np.ma.filled(array.astype(float), np.nan), np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
-    raise TypeError(
-        f"{name} must hold real numbers, not {'None' if value is None else array.dtype}"
-    )
+    found = "None" if value is None else "text" if array.dtype.kind in "US" else array.dtype
+    raise TypeError(f"{name} must hold real numbers, not {found}")
 
 
 def finite(name: str, value: object) -> Floats:

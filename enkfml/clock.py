@@ -84,7 +84,7 @@ class Clock:
 
     def show(self, time: float) -> str:
         dates = self.dates(np.array([time]))
-        return f"{time:.10g}" if dates is None else str(np.datetime_as_string(dates[0], "auto"))
+        return f"{time:.13g}" if dates is None else str(np.datetime_as_string(dates[0], "auto"))
 
     def span(self, times: Floats) -> str:
         return f"from {self.show(times[0])} to {self.show(times[-1])}"

@@ -21,6 +21,15 @@ class Equation:
     terms: tuple[tuple[int | float | None, str], ...]
 
 
+@dataclass(frozen=True)
+class Statement:
+    """Equations, with the estimates of the parameters that their terms refer to."""
+
+    equations: Sequence[Equation]
+    mean: Floats
+    std: Floats
+
+
 def with_error(value: float, std: float) -> str:
     """The value, to the two leading digits of its standard deviation."""
     if not 0 < std < math.inf:
@@ -52,13 +61,12 @@ def _lines(left: str, terms: Sequence[str]) -> list[str]:
     return lines
 
 
-def render(
-    equations: Sequence[Equation], names: Sequence[str], mean: Floats, std: Floats, sigmas: float
-) -> str:
+def render(statement: Statement, names: Sequence[str], sigmas: float) -> str:
     """The equations, then the parameters that they do not show."""
+    mean, std = statement.mean, statement.std
     lines: list[str] = []
     shown: set[int] = set()
-    for equation in equations:
+    for equation in statement.equations:
         terms = []
         for coefficient, label in equation.terms:
             if isinstance(coefficient, int):

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.result import Result
+from enkfml.scales import OUTAGE, usual_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -116,13 +117,19 @@ def _state(axes: Any, scene: _Scene, variable: int) -> None:
         axes.plot(time, observed[rows], ".", color=GREY, markersize=4, label="observed")
     if scene.truth is not None:
         axes.plot(time, scene.truth[rows, variable], "k--", linewidth=0.8, label="truth", zorder=3)
+    # Nothing is drawn across an outage.
+    times = result.times[rows]
+    gaps = 1 + np.flatnonzero(np.diff(times) > OUTAGE * usual_interval(times))
+    time = np.insert(time, gaps, time[gaps])
+    mean, std = np.insert(mean, gaps, np.nan), np.insert(std, gaps, np.nan)
     axes.plot(time, mean, color="C0", label="estimate")
     axes.fill_between(time, mean - 2 * std, mean + 2 * std, color="C0", alpha=0.25, linewidth=0)
     if scene.forecast is not None:
         ensemble = scene.forecast[1][..., variable]
         ahead = scene.axis(np.append(result.times[-1], scene.forecast[0]))
         _fan(axes, ahead, np.vstack([np.full(ensemble.shape[1], mean[-1]), ensemble]))
-    axes.set_title(_literal(result.state_names[variable]), loc="left")
+    part = f", the last {RECENT} times" if len(result.times) > RECENT else ""
+    axes.set_title(_literal(result.state_names[variable]) + part, loc="left")
     _legend(axes, *axes.get_legend_handles_labels())
 
 

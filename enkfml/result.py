@@ -14,7 +14,7 @@ from enkfml import _checks
 from enkfml._types import Floats, Indices
 from enkfml.clock import Clock, Dates
 from enkfml.diagnostics import Diagnostics, diagnose, last_seen
-from enkfml.equations import render
+from enkfml.equations import Statement, render
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,13 +33,14 @@ class Result:
         times: Model times.
         state_mean, state_std: `(times, n_state)`, after each analysis.
         parameter_mean, parameter_std: `(times, n_parameters)`.
-        observed: `(times, quantities)`: the values used, NaN where missing or rejected.
+        observed: `(times, quantities)`: the values used, NaN where missing or rejected, and for
+            a first value from which a variable with no prior starts.
         observed_std: Their errors, as given or estimated.
         predicted_mean, predicted_std: The forecast of each of them.
         log_likelihood: Of each time's observations, given the earlier ones.
         iterations: Of each analysis; 0 where there was none.
-        replaced: How many members overflowed and were replaced.
-        rejected: How many observations were rejected as outliers.
+        replaced: How many members the filter has replaced, since it was made, for overflowing.
+        rejected: Likewise, how many observations it has rejected as outliers.
         settings: What the filter used, including what it chose or estimated itself.
         notes: The warnings that the filter has given.
         smoothed: A smoother's estimates at the same times, or None.
@@ -65,6 +66,7 @@ class Result:
     _clock: Clock = field(default_factory=Clock)
     #: The state variable that each column of `observed` sees, if that never changed.
     _seen: Indices | None = None
+    _centred: Statement | None = None
     #: Which of the run's cycles each row is.
     _cycles: Indices
 
@@ -128,19 +130,20 @@ class Result:
     def equations(self, sigmas: float = 0.0) -> str:
         """The equations at the last time, each coefficient ± one standard deviation.
 
+        A polynomial surrogate shows a variable that stays far from zero as, say, (x - 288).
+        `parameter_mean` is always for the variables as given.
+
         Args:
             sigmas: Leave out the terms that are within this many standard deviations of zero.
         """
         if not len(self.times):
             raise ValueError("the result is empty, so there are no equations")
-        text = render(
-            self._model._equations(),
-            self.parameter_names,
-            self.parameter_mean[-1],
-            self.parameter_std[-1],
-            _checks.number("sigmas", sigmas),
-        )
+        text = render(self._statement(), self.parameter_names, _checks.number("sigmas", sigmas))
         return text if self.time_unit is None else f"{text}\n(unit of time: {self.time_unit})"
+
+    def _statement(self) -> Statement:
+        estimates = self.parameter_mean[-1], self.parameter_std[-1]
+        return self._centred or Statement(self._model._equations(), *estimates)
 
     def learned_model(self) -> Model:
         """The model with its parameters fixed at their last mean, and the step that was used."""

@@ -8,6 +8,9 @@ import numpy as np
 
 from enkfml._types import Floats, Indices
 
+#: A gap of this many usual intervals is an outage.
+OUTAGE = 4.0
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -21,6 +24,16 @@ class Scales:
     noise: Floats
     #: The observation times so far.
     times: Floats
+
+
+def usual_interval(times: Floats) -> float:
+    gaps = np.diff(times)
+    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+
+
+def time_covered(times: Floats) -> float:
+    """The length of the record, without its outages."""
+    return float(np.minimum(np.diff(times), OUTAGE * usual_interval(times)).sum())
 
 
 def measure_field(times: Floats, table: Floats, noise: float | None) -> tuple[float, ...]:
@@ -51,11 +64,12 @@ def _noise(table: Floats, variance: float) -> float:
 
 def _speed(times: Floats, table: Floats, noise: float) -> float:
     """The change over the shortest lag at which it stands out from the noise, per unit time."""
-    speed, lag = np.nan, 1
+    speed, lag, usual = np.nan, 1, usual_interval(times)
     while lag < len(times):
         change = table[lag:] - table[:-lag]
         span = np.broadcast_to((times[lag:] - times[:-lag])[:, None], change.shape)
-        usable = ~np.isnan(change) & (span > 0)
+        # Across an outage the change has long since stopped growing with the span.
+        usable = ~np.isnan(change) & (span > 0) & (span <= OUTAGE * lag * usual)
         if usable.any():
             signal = float(np.mean(change[usable] ** 2)) - 2 * noise**2
             speed = np.sqrt(max(signal, noise**2 / 2) / np.mean(span[usable] ** 2))

@@ -29,4 +29,6 @@ def fit(path, seed=0):
 
 
 if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
     print(fit(sys.argv[1]).equations())

@@ -1,3 +1,4 @@
+import re
 import tracemalloc
 
 import numpy as np
@@ -157,3 +158,17 @@ def test_dates_go_in_and_come_out():
     assert kf.forecast([days[35]]).mean() == pytest.approx(105, abs=0.3)
     with pytest.raises(ValueError, match="numbers as times"):
         kf.run(ek.Observations([1e6], [1.0], 1))
+
+
+def test_equations_are_stated_about_a_level_that_is_far_from_zero():
+    def equations(table):
+        seen = ek.Observations.from_pandas(table, std=0.05)
+        return ek.ETKF(ek.Polynomial(["x", "v"]), seed=0).run(seen).equations(sigmas=4)
+
+    table = cases.oscillator()
+    plain, warm = equations(table), equations(table.assign(x=table.x + 288))
+    level = re.search(r"\(x - (28\d(\.\d+)?)\)", warm)
+    assert abs(float(level[1]) - 288) < 0.3
+    slopes = [float(re.search(r"\(([\d.]+) ± [\d.]+\) \(?x\b", t)[1]) for t in (plain, warm)]
+    assert slopes == pytest.approx([1, 1], abs=0.25)
+    assert slopes[0] == pytest.approx(slopes[1], abs=0.05)

@@ -7,6 +7,7 @@ import importlib.util
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,84 +17,65 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml.cli import resume
+from enkfml.cli.learn_flags import add_arguments
 from enkfml.cli.user_model import import_model
+from enkfml.errors import warn
 from enkfml.filters.filter import Filter
 from enkfml.io.archive import replacing
 from enkfml.io.checkpoint import FILTERS, load
 from enkfml.io.export import write_csv
 from enkfml.io.read import read_observations
+from enkfml.models.model import as_model
 from enkfml.models.monomial import Monomial
 from enkfml.models.polynomial import Polynomial
 from enkfml.observations import Observations
+from enkfml.priors import Normal
 from enkfml.reading import Reading
 from enkfml.result import Result
 from enkfml.verdict import verdict
 
+__all__ = ["CHECKPOINT", "add_arguments", "run"]
+
 CHECKPOINT = "checkpoint.npz"
 #: Options that a checkpoint has settled.
-SETTLED = ("degree", "stencil", "filter", "members", "seed", "reject")
+SETTLED = ("degree", "stencil", "filter", "members", "seed", "reject", "prior")
+READING = (*resume.KEPT, "time_unit", "decimal", "delimiter", "encoding", "sheet")
 
 
-def _list(text: str) -> list[str]:
-    return [item.strip() for item in text.split(",")]
+def _read(file: Path, reading: dict[str, Any]) -> Observations:
+    observations = read_observations(file, **reading)
+    print(f"{file}: {repr(observations).strip('<>')}")
+    return observations
 
 
-def _number_or_text(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
+def _read_new(options: argparse.Namespace, reading: dict[str, Any]) -> Observations:
+    """Constant columns would only duplicate each equation's constant, so reading loses them."""
+    observations = _read(options.file, reading)
+    values = np.ma.masked_invalid(observations.values)
+    if len(observations) < 3 or not values.count():
+        raise ValueError(f"{options.file} has too few observations to learn from")
+    varies, names = values.ptp(axis=0).filled(0) > 0, np.array(observations.names)
+    if options.columns or options.model not in (None, "polynomial") or varies.all():
+        return observations
+    if not varies.any():
+        raise ValueError(f"nothing in {options.file} ever changes")
+    warn(f"left out {_checks.listing(names[~varies].tolist())}, which never change")
+    reading["columns"] = names[varies].tolist()
+    if isinstance(reading["std"], list | dict) and observations.std is not None:
+        reading["std"] = observations.std[0, varies].tolist()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the first reading gave them
+        return read_observations(options.file, **reading)
 
 
-def _std(text: str) -> Any:
-    items = list(map(_number_or_text, _list(text)))
-    return items[0] if len(items) == 1 else items
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="CSV or other text table, xlsx, NetCDF or npz")
-    add = parser.add_argument_group("the data (detected if left out)").add_argument
-    add("--columns", type=_list, metavar="A,B", help="the variables to use")
-    add("--time", type=_list, metavar="NAME", help="the time column")
-    add(
-        "--no-time", dest="time", action="store_false", default=None, help="number the rows instead"
-    )
-    add("--time-unit", metavar="UNIT", help="second, minute, hour, day or year")
-    add("--std", type=_std, help="the observation error: a number, one per variable, or a column")
-    add("--dayfirst", action="store_true", default=None, help="01/02/2024 is in February")
-    add("--monthfirst", dest="dayfirst", action="store_false", help="01/02/2024 is in January")
-    add(
-        "--missing",
-        type=lambda t: [_number_or_text(i) for i in _list(t)],
-        help="what means no value",
-    )
-    add("--decimal", metavar="MARK", help="a point or a comma")
-    add("--delimiter", metavar="CHARACTER")
-    add("--encoding")
-    add("--sheet", metavar="NAME")
-    add("--value", metavar="NAME", help="a long table's column of values")
-    add("--variable", metavar="NAME", help="a long table's column of variable names")
-    add("--location", type=_list, metavar="NAME", help="a long table's columns of places")
-    add = parser.add_argument_group("the fit").add_argument
-    add("--model", help="polynomial (default), monomial, or your own as module:name")
-    add("--degree", type=int, help="of the polynomial (default 2)")
-    add("--stencil", type=int, help="of the monomial model (default 2)")
-    add("--filter", type=str.lower, choices=[name.lower() for name in FILTERS], help="default etkf")
-    add("--members", type=int, help="the size of the ensemble")
-    add("--reject", type=float, metavar="SIGMAS", help="drop outliers this far from the forecast")
-    add("--seed", type=int, help="default 0")
-    add = parser.add_argument_group("the output").add_argument
-    add("--out", type=Path, metavar="DIR", help="default: the file's name with -enkfml, here")
-    add("--every", type=int, default=1, metavar="N", help="record one time in N")
-    add(
-        "--resume",
-        nargs="?",
-        const=True,
-        type=Path,
-        metavar="CHECKPOINT",
-        help="take in what is later than a checkpoint (default: the one in DIR)",
-    )
-    add("--overwrite", action="store_true", help="replace an earlier run in DIR")
+def _priors(model: Any, given: list[tuple[str, Normal]]) -> dict[str, Any]:
+    names = {"state": model.state_names, "parameters": model.parameter_names}
+    known = [*model.parameter_names, *model.state_names]
+    if unknown := [name for name, _ in given if name not in known]:
+        raise ValueError(
+            f"--prior names {unknown[0]!r}, but the model has {_checks.listing(known)}"
+        )
+    return {kind: {n: p for n, p in given if n in own} or None for kind, own in names.items()}
 
 
 def _new_filter(options: argparse.Namespace, observations: Observations) -> Filter:
@@ -112,9 +94,15 @@ def _new_filter(options: argparse.Namespace, observations: Observations) -> Filt
     elif kind == "monomial":
         model = Monomial(len(names), 2 if options.stencil is None else options.stencil)
     else:
-        model = import_model(kind)
+        model = as_model(import_model(kind))
     method = {name.lower(): kind for name, kind in FILTERS.items()}[options.filter or "etkf"]
-    return method(model, members=options.members, seed=options.seed or 0, reject=options.reject)
+    return method(
+        model,
+        members=options.members,
+        seed=options.seed or 0,
+        reject=options.reject,
+        **_priors(model, options.prior or []),
+    )
 
 
 def _resumed_filter(options: argparse.Namespace, checkpoint: Path) -> Filter:
@@ -149,9 +137,8 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, earlier)
 
 
-def _write(kf: Filter, result: Result, taken: Observations, folder: Path, append: bool) -> None:
+def _write(kf: Filter, result: Result, folder: Path, append: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    resume.remember(kf, taken[: int(result._cycles[-1]) + 1])
     # The checkpoint moves on only once the results are safe, so that a retry repeats both.
     with replacing(folder / CHECKPOINT) as draft:
         kf.save(draft)
@@ -202,17 +189,17 @@ def run(options: argparse.Namespace) -> None:
     if any(place.is_file() for place in (folder, *folder.parents)):
         raise ValueError(f"--out {folder} must be a folder")
 
-    reading = ("std", "time", "columns", "value", "variable", "location", "time_unit", "dayfirst")
-    reading += ("decimal", "missing", "delimiter", "encoding", "sheet")  # type: ignore[assignment]
-    observations = read_observations(options.file, **{k: getattr(options, k) for k in reading})
-    print(f"{options.file}: {repr(observations).strip('<>')}")
+    reading = {name: getattr(options, name) for name in READING}
     if resumed is None:
+        observations = _read_new(options, reading)
         kf = _new_filter(options, observations)
-        if len(observations) < 3 or np.isnan(observations.values).all():
-            raise ValueError(f"{options.file} has too few observations to learn from")
     else:
         kf = _resumed_filter(options, resumed)
-        if not len(observations := resume.new_rows(kf, observations)):
+        kept = (kf._source or {}).get("reading", {})
+        reading = {
+            name: kept.get(name) if given is None else given for name, given in reading.items()
+        }
+        if not len(observations := resume.new_rows(kf, _read(options.file, reading))):
             return
 
     every, count = _checks.integer("--every", options.every, 1), len(observations)
@@ -225,10 +212,12 @@ def run(options: argparse.Namespace) -> None:
             result = kf._record(_until(stop, bar), seen, every, count)
         except (Exception, KeyboardInterrupt) as error:
             if (partial := getattr(error, "result", None)) is not None and len(partial.times):
-                _write(kf, partial, observations, folder, continues)
+                resume.remember(kf, observations[: int(partial._cycles[-1]) + 1], reading)
+                _write(kf, partial, folder, continues)
                 print(f"\nThe run so far is in {folder}.", file=sys.stderr)
             raise
-        _write(kf, result, observations, folder, continues)
+        resume.remember(kf, observations[: int(result._cycles[-1]) + 1], reading)
+        _write(kf, result, folder, continues)
     if stop.is_set():
         print(f"\nThe run so far is in {folder}; carry on with --resume.", file=sys.stderr)
         raise KeyboardInterrupt

@@ -24,6 +24,8 @@ FLAGS = {
     "missing=[]": "--missing ''",
     "give std": "give --std",
     "operator=": "--columns",
+    "a narrower prior, a smaller step": "fewer terms, a narrower --prior",
+    "parameters needs a prior": "--prior is needed",
 }
 KEYWORD = re.compile(
     r"\b(time|decimal|missing|encoding|sheet|value|variable|location|model|members)="

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import hashlib
+from typing import Any
 
 import numpy as np
 
 from enkfml import _checks
 from enkfml.filters.filter import Filter
 from enkfml.observations import Observations
+from enkfml.scales import usual_interval
 
 #: A table with no times is recognised by this many of the last rows that were taken in.
 TAIL = 64
+#: The options that say what the data mean, and so hold for later files too.
+KEPT = ("std", "columns", "time", "value", "variable", "location", "dayfirst", "missing")
 
 
 def _digests(observations: Observations) -> list[str]:
@@ -19,11 +23,18 @@ def _digests(observations: Observations) -> list[str]:
     return [hashlib.sha256(row.tobytes()).hexdigest()[:16] for row in rows]
 
 
-def remember(kf: Filter, taken: Observations) -> None:
-    earlier = kf._source or {"names": [], "tail": []}
-    names = list(dict.fromkeys([*earlier["names"], *(taken.names or ())]))
-    tail = [*earlier["tail"], *_digests(taken[-TAIL:])][-TAIL:] if taken._numbered else []
-    kf._source = {"names": names, "tail": tail}
+def remember(kf: Filter, taken: Observations, reading: dict[str, Any]) -> None:
+    """reading holds the options that the file was read with."""
+    earlier = kf._source or {"names": [], "tail": [], "interval": None}
+    kf._source = {
+        "names": list(dict.fromkeys([*earlier["names"], *(taken.names or ())])),
+        "tail": [*earlier["tail"], *_digests(taken[-TAIL:])][-TAIL:] if taken._numbered else [],
+        "interval": earlier["interval"],
+        "reading": {name: reading[name] for name in KEPT if reading[name] is not None},
+    }
+    if len(np.unique(taken.times)) > 2:
+        times = kf._clock.convert(taken.times, taken._clock)
+        kf._source["interval"] = usual_interval(times)
 
 
 def _check_names(kf: Filter, observations: Observations) -> None:

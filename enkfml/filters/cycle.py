@@ -21,7 +21,7 @@ from enkfml.filters.settings import Settings
 from enkfml.filters.window import Window
 from enkfml.models.model import Model
 from enkfml.reading import Reading
-from enkfml.scales import Scales
+from enkfml.scales import OUTAGE, Scales
 
 #: Sampling error calls for inflation that gives back up to this much of the spread that analyses
 #: remove, divided by the members that the parameters leave to the state.
@@ -29,8 +29,6 @@ SAMPLING_SHARE = 4.0
 #: Deterministic updates slowly push single members far out. The adaptive scheme mixes the members
 #: this often, which keeps the ensemble near normal.
 MIXING_INTERVAL = 4
-#: A gap of this many usual intervals is an outage.
-OUTAGE = 4.0
 #: A model that overflows twice within this many cycles is past saving.
 RESTART_GAP = 4
 #: Outliers that are the majority for longer than this many cycles are believed.

@@ -22,10 +22,13 @@ def _locate(model: Model, locations: object) -> Floats | None:
 
 
 def from_batch(model: Model, time: float, batch: Batch) -> Reading:
-    operator, locations = batch.operator, batch.locations
-    if operator is None and (locations is not None or batch.names is not None):
-        one_time = Observations([0], np.reshape(_checks.floats("values", batch.values), (1, -1)),
-                                names=batch.names, locations=locations)  # fmt: skip
+    operator, locations, names = batch.operator, batch.locations, batch.names
+    if operator is None and names is None and hasattr(batch.values, "iloc"):
+        labels = list(getattr(batch.values, "index", ()))
+        names = labels if all(isinstance(label, str) for label in labels) else None
+    if operator is None and (locations is not None or names is not None):
+        row = np.reshape(_checks.floats("values", batch.values), (1, -1))
+        one_time = Observations([0], row, names=names, locations=locations)
         operator, locations = _implied_operator(model, one_time), None
     return checked_reading(
         _checks.number("time", time),

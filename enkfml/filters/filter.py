@@ -313,6 +313,7 @@ class Filter(Start):
 
     def _result(self, recorder: Recorder, seen: Any) -> Result:
         run = self._run
+        scales = run.scales if run else None
         return recorder.result(
             self._model,
             replaced=run.replaced if run else 0,
@@ -321,6 +322,7 @@ class Filter(Start):
             settings=self._report(),
             _clock=self._clock,
             _seen=seen,
+            _centred=scales and self._model._centred(scales, lambda: self.parameters),
         )
 
     def _report(self) -> dict[str, Any]:

@@ -22,7 +22,8 @@ class Monitor:
         count, before = len(outcome.reading.values), run.surprise
         surprise = outcome.misfit / count if outcome.misfit < WILDEST * count else WILDEST
         run.surprise += (0.02 * count if count < 5 else 0.1) * (surprise - before)
-        if run.surprise > LOST and not self.quiet and (before <= LOST or "lost" not in run.notes):
+        # The second case is a run that has been lost since its quiet warm-up.
+        if run.surprise > LOST and not self.quiet and (before <= LOST or not run.cycle % 100):
             message = (
                 f"by {self._now(run)} the innovations are far larger than the filter expects, so "
                 "it may have lost the truth: check std, and try more members, more inflation or "

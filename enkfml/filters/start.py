@@ -86,7 +86,7 @@ class Start(Cycle):
         """Measures the scales, and runs through the history; or on from the state of `since`."""
         settings, n = self._settings, self._model.n_state
         rng = self._streams.at(0, Purpose.CLIMATE)
-        scales = warm_up.measure(self._model, settings.state, history, rng)
+        scales = warm_up.measure(self._model, settings, history, rng)
         for narrowing in itertools.count():
             run = self._begin(self._start_time, replace(scales, speed=scales.speed / 2**narrowing))
             if since is not None:

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from enkfml._types import Floats, Indices
-from enkfml.filters.prior import PriorTable
-from enkfml.models.model import Model, usual_interval
+from enkfml.filters.settings import Settings
+from enkfml.models.model import Model
 from enkfml.reading import Reading
-from enkfml.scales import Scales, measure_field, members_of
+from enkfml.scales import Scales, measure_field, members_of, time_covered, usual_interval
 
 MOST_READINGS = 1024
 MOST_VALUES = 4_000_000
@@ -19,6 +19,8 @@ MOST_VALUES = 4_000_000
 ENOUGH_TURNS = 64
 #: Data that give no rate of change are taken to move this share of their spread per interval.
 USUAL_CHANGE = 0.25
+#: With `reject`, values this many median deviations out do not size the priors.
+WILD = 30.0
 
 
 def _as_direct(reading: Reading) -> Reading | None:
@@ -36,7 +38,18 @@ def _as_direct(reading: Reading) -> Reading | None:
     return replace(part, values=part.values / total[usable], std=std)
 
 
-def _from_data(history: Sequence[Reading], n_state: int, groups: list[Indices]) -> Floats:
+def _without_outliers(table: Floats) -> Floats:
+    seen = table[~np.isnan(table)]
+    if seen.size < 3:
+        return table
+    centre = np.median(seen)
+    limit = WILD * np.median(np.abs(seen - centre))
+    return np.where(np.abs(table - centre) > (limit or np.inf), np.nan, table)
+
+
+def _from_data(
+    history: Sequence[Reading], n_state: int, groups: list[Indices], rejects: bool
+) -> Floats:
     """Rows of centre, spread, speed and noise, NaN where the data do not tell."""
     times = np.array([reading.time for reading in history])
     values, errors = np.full((2, len(history), n_state), np.nan)
@@ -48,18 +61,21 @@ def _from_data(history: Sequence[Reading], n_state: int, groups: list[Indices]) 
     for group in groups:
         known = errors[:, group][~np.isnan(errors[:, group])]
         noise = float(np.median(known)) if known.size else None
-        measured[:, group] = np.array(measure_field(times, values[:, group], noise))[:, None]
+        table = _without_outliers(values[:, group]) if rejects else values[:, group]
+        measured[:, group] = np.array(measure_field(times, table, noise))[:, None]
     return measured
 
 
 def measure(
-    model: Model, state: PriorTable, history: Sequence[Reading], rng: np.random.Generator
+    model: Model, settings: Settings, history: Sequence[Reading], rng: np.random.Generator
 ) -> Scales:
     """What the data do not tell comes from the state's prior, then from the model's attractor,
     then from the variables that were observed."""
     groups = members_of(model._fields())
     times = np.array([reading.time for reading in history])
-    centre, spread, speed, noise = _from_data(history, model.n_state, groups)
+    centre, spread, speed, noise = _from_data(
+        history, model.n_state, groups, settings.reject is not None
+    )
 
     def fill(group: Indices, level: float, width: float) -> None:
         if np.isnan(centre[group[0]]):
@@ -67,7 +83,7 @@ def measure(
         if np.isnan(spread[group[0]]) and width > 0:
             spread[group] = width
 
-    mean, std = state.moments()
+    mean, std = settings.state.moments()
     for group in groups:
         fill(group, mean[group].mean(), np.sqrt(mean[group].var() + np.mean(std[group] ** 2)))
     climate = _climate(model, rng) if np.isnan(spread).any() else None
@@ -116,7 +132,7 @@ def is_over(model: Model, history: Sequence[Reading], scales: Scales, cold: bool
     if len(history) < 4:
         return False
     sizes = np.bincount(fields)[fields]
-    turns = np.ptp(scales.times) * scales.speed / scales.spread * np.sqrt(sizes)
+    turns = time_covered(scales.times) * scales.speed / scales.spread * np.sqrt(sizes)
     settled = turns.min() >= ENOUGH_TURNS and values >= 64 * (fields.max() + 1)
     return bool(
         settled or len(history) >= MOST_READINGS or len(history) * len(fields) >= MOST_VALUES

@@ -83,6 +83,11 @@ def to_frame(rows: Sequence[Row], comment: list[str], spaced: bool) -> pd.DataFr
     width = Counter(_width(cells) for _, cells in data).most_common(1)[0][0]
     if width > MOST_COLUMNS:
         raise ValueError(f"it has {width:,} columns; the limit is {MOST_COLUMNS:,}")
+    counts = [[str(k + i) for i in range(min(50, len(data)))] for k in (0, 1)]
+    if start and spaced and [cells[0] for _, cells in data[:50]] == counts[1]:
+        line, cells = rows[start - 1]
+        if len(cells) == width - 1:  # R gives its row numbers no name
+            rows[start - 1] = line, ["", *cells]
     header = _header(rows[:start], comment, width, spaced)
     # Footnotes have no values, or too few cells for a row.
     while not any(map(is_value, data[-1][1])) or (spaced and _is_prose(data[-1][1])):

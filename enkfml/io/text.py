@@ -37,10 +37,10 @@ def decode(raw: bytes, encoding: str | None) -> str:
             raise ValueError(f"it is not valid {chosen} text ({error}); give encoding=") from None
         # Numbers are the same in every legacy code page; only names can come out wrong.
         text = raw.decode("cp1252", "replace")
-        message = (
-            "the file is not UTF-8, and was read as cp1252; if names look wrong, give encoding="
-        )
-        warn(message)
+        if "\0" not in text.rstrip("\0"):
+            warn(
+                "the file is not UTF-8, and was read as cp1252; if names look wrong, give encoding="
+            )
     text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
     if "\0" in text:
         raise ValueError("it is not a text table, xlsx, NetCDF or npz file")

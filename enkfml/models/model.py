@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble
 from enkfml._types import Floats, Indices
-from enkfml.equations import Equation
+from enkfml.equations import Equation, Statement
 from enkfml.grid import Grid, as_grid
-from enkfml.scales import Scales
+from enkfml.scales import Scales, usual_interval
 
 MAX_STEPS = 10_000_000
 
@@ -145,6 +145,10 @@ class Model:
     def _equations(self) -> list[Equation]:
         return []
 
+    def _centred(self, scales: Scales, parameters: Callable[[], Floats]) -> Statement | None:
+        """The equations about the level of the data, if that makes them easier to read."""
+        return None
+
     def _redundancy(self) -> tuple[int, Indices] | None:
         """A constant, and the local parameters whose mean has the same effect."""
         return None
@@ -168,11 +172,6 @@ class Model:
             raise ValueError(f"p must have shape (members, {self.n_parameters}), not {given.shape}")
         parameters = _checks.spread_to("p", given, (len(members), self.n_parameters))
         return members, np.array(parameters, order="C"), state.shape
-
-
-def usual_interval(times: Floats) -> float:
-    gaps = np.diff(times)
-    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
 
 
 def check_interval(t0: object, t1: object) -> tuple[float, float]:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from enkfml._types import Floats, Indices
-from enkfml.equations import Equation
+from enkfml.equations import Equation, Statement
 from enkfml.models.flow import Flow, Program, Term
 from enkfml.models.inputs import Inputs
 from enkfml.scales import Scales
@@ -17,6 +17,9 @@ from enkfml.scales import Scales
 MAX_TERMS = 5_000
 #: The prior's width for the terms of one degree together, as a share of the observed tendency.
 PRIOR_SHARE = 0.5
+#: The powers of a variable this many spreads from zero are nearly proportional to each other, so
+#: their coefficients are huge and uncertain however well the equation is known.
+FAR_FROM_ZERO = 5.0
 
 
 def check_terms(count: int, cause: str) -> None:
@@ -41,9 +44,11 @@ class SitePolynomial(Flow):
         reads, writes = self._tables()
         return reads[0], writes[0]
 
-    def _labels(self) -> list[str]:
+    def _labels(self, reads: Sequence[str] | None = None) -> list[str]:
+        names = reads or self._read_labels
+
         def label(monomial: tuple[int, ...]) -> str:
-            powers = ((self._read_labels[r], len(list(g))) for r, g in itertools.groupby(monomial))
+            powers = ((names[r], len(list(g))) for r, g in itertools.groupby(monomial))
             return "*".join(name if power == 1 else f"{name}^{power}" for name, power in powers)
 
         return [label(monomial) or "1" for monomial in self._monomials]
@@ -52,8 +57,8 @@ class SitePolynomial(Flow):
     def parameter_names(self) -> tuple[str, ...]:
         return tuple(f"{out}: {label}" for out in self._output_labels for label in self._labels())
 
-    def _equations(self) -> list[Equation]:
-        labels = self._labels()
+    def _equations(self, reads: Sequence[str] | None = None) -> list[Equation]:
+        labels = self._labels(reads)
         return [
             Equation(f"d{output}/dt", tuple(enumerate(labels, k * len(labels))))
             for k, output in enumerate(self._output_labels)
@@ -80,6 +85,12 @@ class SitePolynomial(Flow):
         input_centre, input_spread = self._known_inputs.scales(scales.times)
         centre = np.append(scales.centre, input_centre)[reads]
         spread = np.append(scales.spread, input_spread)[reads]
+        standard = normals.reshape(len(normals), len(writes), -1) * self._prior_widths()
+        expanded = standard @ self._expansion(centre, spread) * scales.speed[writes, None]
+        return expanded.reshape(len(normals), -1)
+
+    def _expansion(self, centre: Floats, spread: Floats) -> Floats:
+        """Each monomial of (x - centre) / spread, as a row of coefficients for those of x."""
         position = {monomial: k for k, monomial in enumerate(self._monomials)}
         expansion = np.zeros((len(position), len(position)))
         expansion[0, 0] = 1
@@ -89,8 +100,23 @@ class SitePolynomial(Flow):
             for k in np.flatnonzero(parent).tolist():
                 product = tuple(sorted((*self._monomials[k], read)))
                 expansion[row, position[product]] += parent[k] / spread[read]
-        standard = normals.reshape(len(normals), len(writes), -1) * self._prior_widths()
-        return (standard @ expansion * scales.speed[writes, None]).reshape(len(normals), -1)
+        return expansion
+
+    def _centred(self, scales: Scales, parameters: Callable[[], Floats]) -> Statement | None:
+        far = np.abs(scales.centre) > FAR_FROM_ZERO * scales.spread
+        if not far.any():
+            return None
+        grain = 10 ** np.floor(np.log10(scales.spread))
+        levels = np.where(far, grain * np.round(scales.centre / grain), 0)
+        levels = np.append(levels, np.zeros(len(self._known_inputs)))[self._first_site()[0]]
+        reads = [
+            f"({name} {'-' if level > 0 else '+'} {abs(level):.14g})" if level else name
+            for name, level in zip(self._read_labels, levels.tolist(), strict=True)
+        ]
+        members = parameters()
+        by_output = members.reshape(len(members), len(self._output_labels), -1)
+        shifted = (by_output @ self._expansion(-levels, np.ones(len(reads)))).reshape(members.shape)
+        return Statement(self._equations(reads), shifted.mean(axis=0), shifted.std(axis=0, ddof=1))
 
     def _prior_widths(self) -> Floats:
         """Every degree has the same share of the tendency's variance."""

@@ -14,12 +14,13 @@ from enkfml._types import Floats
 from enkfml.errors import warn
 from enkfml.observations import Observations
 from enkfml.tables import numbers
-from enkfml.tables.times import find_time, is_dated, names_time, plain, read_time
+from enkfml.tables.dates import read_time
+from enkfml.tables.times import find_time, is_dated, names_time, plain
 
 VALUE_NAMES = ("value", "values", "obs", "observation", "measurement")
 VARIABLE_NAMES = ("variable", "var", "name", "quantity", "species", "field", "series", "sensor")
 LOCATION_NAMES = (("lat", "lon"), ("latitude", "longitude"), ("location",), ("site",), ("station",))
-ERROR_NAMES = ("std", "sd", "error", "err", "sigma", "uncertainty")
+ERROR_NAMES = ("std", "sd", "se", "stdev", "stderr", "error", "err", "sigma", "uncertainty")
 #: The most cells that a long table may have once it is spread out by time and variable.
 MOST_CELLS = 500_000_000
 

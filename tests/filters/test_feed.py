@@ -1,6 +1,7 @@
 """How observations find their variables and their unit of time."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -52,3 +53,9 @@ def test_places_that_miss_the_grid_are_pointed_out():
     model = ek.ODE(lambda t, x, p: 0 * x, 2, grid=[0.1, 0.3])
     with pytest.warns(ek.FilterWarning, match="in order"):
         ek.ETKF(model).run(ek.Observations([0], [[100, 1]], 0.1, locations=[0.31, 0.1]))
+
+
+def test_the_labels_of_a_series_are_names():
+    kf = ek.ETKF(ek.ODE(lambda t, x, p: 0 * x, ["a", "b"]), seed=0)
+    kf.assimilate(0, pd.Series({"b": 1.0, "a": -1.0}), 0.001)
+    assert_allclose(kf.state.mean(axis=0), [-1, 1])

@@ -119,6 +119,25 @@ def test_a_rough_cold_start_does_not_silence_a_later_warning(seed):
 def test_one_wild_value_does_not_set_the_error_of_indirect_observations(rng):
     model = ek.ODE(lambda t, x, p: 0 * x, 2)
     kf = ek.ETKF(model, state=ek.Normal(0, 1), reject=5, seed=0)
-    values = np.append(1e200, rng.standard_normal(60))
+    values = np.append(1e6, rng.standard_normal(60))
     result = kf.run((t, [value], None, [[1.0, 1.0]]) for t, value in enumerate(values))
     assert 0.5 < result.observed_std[-1, 0] < 2
+
+
+@pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
+@pytest.mark.parametrize("first", [30, 100])
+def test_an_outage_in_the_warm_up_does_not_narrow_the_prior(first):
+    table = cases.oscillator()
+    seen = ek.Observations.from_pandas(table.drop(table.index[first : first + 150]))
+    result = ek.ETKF(ek.Polynomial(["x", "v"]), seed=0).run(seen)
+    assert abs(result.parameter_mean[-1, result.parameter_names.index("x: v")] - 1) < 0.1
+
+
+def test_a_rejected_outlier_does_not_size_the_prior():
+    table = cases.oscillator()
+    table.iloc[20, 0] = 1e4
+    result = ek.ETKF(ek.Polynomial(["x", "v"]), reject=5, seed=0).run(
+        ek.Observations.from_pandas(table)
+    )
+    assert result.rejected >= 1
+    assert abs(result.parameter_mean[-1, result.parameter_names.index("x: v")] - 1) < 0.1

@@ -183,6 +183,7 @@ def test_a_shuffled_network_resumes_bit_for_bit(kind, rng, tmp_path):
     resumes_exactly(cases.ring_filter(kind, 40), batches[:5], batches[5:], tmp_path / "f")
 
 
+@pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
 def test_a_learned_model_keeps_its_step(tmp_path):
     seen = ek.simulate(ek.Lorenz63(), 120, interval=0.1, std=0.1, seed=0).observations
     model = ek.ETKF(ek.Polynomial(["x", "y", "z"]), seed=0).run(seen[:60]).learned_model()

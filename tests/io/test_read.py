@@ -225,5 +225,40 @@ def test_unused_errors_and_missing_times_are_pointed_out(tmp_path):
     path.write_text("time,x,x_std,y\n0,1,0.1,5\n1,2,0.1,6\n-999,3,0.1,7\n")
     with pytest.warns(ek.FilterWarning, match="errors for 'y'"):
         ek.read_observations(path)
-    with pytest.raises(ValueError, match="time is missing in column .time., line 4"):
+    with pytest.raises(ValueError, match="time is missing in column 'time', line 4"):
         ek.read_observations(path, missing=-999)
+
+
+@pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
+@pytest.mark.parametrize(
+    ("header", "cells", "dates"),
+    [
+        ("time", ["20240131", "20240201"], ["2024-01-31", "2024-02-01"]),
+        ("date", ["202312", "202401"], ["2023-12", "2024-01"]),
+        ("TIMESTAMP", ["202401012330", "202401020000"], ["2024-01-01T23:30", "2024-01-02"]),
+        ("year,doy", ["2024,59", "2024,61"], ["2024-02-28", "2024-03-01"]),
+        ("year,quarter", ["2024,Q1", "2024,Q3"], ["2024-01", "2024-07"]),
+        ("Year,Month", ["2023,Dec", "2024,January"], ["2023-12", "2024-01"]),
+    ],
+)
+def test_dates_in_other_spellings(header, cells, dates, tmp_path):
+    (path := tmp_path / "t.csv").write_text(f"{header},x\n{cells[0]},1\n{cells[1]},2\n")
+    read = ek.read_observations(path)
+    assert read.names == ("x",)
+    assert list(read.dates) == list(map(np.datetime64, dates))
+
+
+@pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
+@pytest.mark.parametrize(
+    ("text", "times"),
+    [
+        ("T,x\n20.1,1\n19.5,2\n22.3,3\n", [0, 1, 2]),
+        ("time,x\n23:59:00,1\n00:00:00,2\n00:01:00,3\n", [86340, 86400, 86460]),
+        ("year,x\n2000/01,1\n2001/02,2\n2002/03,3\n", [2000, 2001, 2002]),
+        ('"time" "x"\n"1" 5 1\n"2" 6 2\n"3" 8 3\n', [5, 6, 8]),
+    ],
+)
+def test_columns_that_are_not_what_they_seem(text, times, tmp_path):
+    (path := tmp_path / "t.csv").write_text(text)
+    read = ek.read_observations(path)
+    assert (list(read.times), list(read.values[:, -1])) == (times, [1, 2, 3])

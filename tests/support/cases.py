@@ -38,3 +38,12 @@ def augmented(kf):
 def assert_same_results(a, b):
     for name in ("times", "state_mean", "state_std", "parameter_mean", "parameter_std"):
         np.testing.assert_array_equal(getattr(a, name), getattr(b, name), name)
+
+
+def oscillator():
+    """A table of x'' = -x - 0.3 x' + noise, with errors of 0.05."""
+    import pandas as pd
+
+    model = ek.Polynomial(["x", "v"], 1).fix([0, 0, 1, 0, -1, -0.3])
+    twin = ek.simulate(model, 400, 0.25, std=0.05, state=[1, 0], model_noise=[0, 0.4], seed=0)
+    return pd.DataFrame(twin.observations.values, pd.Index(twin.times, name="time"), ["x", "v"])
