@@ -1,6 +1,6 @@
 #include "linalg/tiling.h"
 
-enum { ROWS_AT_ONCE = 48, FEWEST_ROWS = 2048 };
+enum { ROWS_AT_ONCE = 48, FEWEST_ROWS = 2048, MOST_TILES = 8 };
 
 typedef struct {
     const ek_recurrence *recurrence;
@@ -51,7 +51,11 @@ static ek_status triangles(const void *argument, ek_index first, ek_index stop, 
 
 void ek_run_fused(const ek_context *context, const ek_recurrence *recurrence)
 {
-    const tiling t = {recurrence, ek_workers(context)};
+    /* Several tiles a worker, where they fit, so that a fast one can take more. */
+    const ek_index workers = ek_workers(context);
+    const ek_index fit =
+        recurrence->rows / workers / (4 * recurrence->steps * recurrence->reach + 1);
+    const tiling t = {recurrence, workers > 1 ? workers * ek_max(1, ek_min(fit, MOST_TILES)) : 1};
     ek_parallel(context, t.tiles, 1, trapezoids, &t);
     ek_parallel(context, t.tiles, 1, triangles, &t);
 }

@@ -2,6 +2,7 @@
 cimport cython
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
 from cpython.pythread cimport (
+    NOWAIT_LOCK,
     WAIT_LOCK,
     PyThread_acquire_lock,
     PyThread_allocate_lock,
@@ -74,6 +75,15 @@ cdef aligned_zeros(Py_ssize_t rows, Py_ssize_t width):
     return block[skip:skip + rows * width].reshape(rows, width)
 
 
+cdef bint wait_for(PyThread_type_lock lock) noexcept nogil:
+    """Tries for a fraction of a millisecond first: a sleeping core takes about as long to wake."""
+    cdef int _
+    for _ in range(50_000):
+        if PyThread_acquire_lock(lock, NOWAIT_LOCK):
+            return True
+    return PyThread_acquire_lock(lock, WAIT_LOCK)
+
+
 @cython.final
 @cython.internal
 cdef class Worker:
@@ -100,7 +110,7 @@ cdef class Worker:
 
     def serve(self):
         with nogil:
-            while PyThread_acquire_lock(self.go, WAIT_LOCK) and self.task != NULL:
+            while wait_for(self.go) and self.task != NULL:
                 self.task(self.argument, self.number)
                 PyThread_release_lock(self.done)
 
@@ -180,4 +190,4 @@ cdef void run_team(void *engine, c.ek_task task, void *argument) noexcept nogil:
         PyThread_release_lock((<Worker>team[k]).go)
     task(argument, 0)
     for k in range(1, workers):
-        PyThread_acquire_lock((<Worker>team[k]).done, WAIT_LOCK)
+        wait_for((<Worker>team[k]).done)
