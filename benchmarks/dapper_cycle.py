@@ -1,4 +1,7 @@
-"""Times one DAPPER method for speed.py, in an interpreter that has DAPPER."""
+"""Times one DAPPER method for speed.py, in an interpreter that has DAPPER.
+
+It prints the RMSE, and then the seconds a cycle for each line that it reads.
+"""
 
 import json
 import sys
@@ -13,17 +16,22 @@ from dapper.mods import Lorenz96
 from dapper.tools.localization import nd_Id_localization
 
 method, settings = sys.argv[1], json.loads(sys.argv[2])
-size, cycles = 40, 300 if method == "IEnKF" else 1500
-steps = round(settings.get("interval", 0.05) / 0.05)
-observing = modelling.partial_Id_Obs(size, range(size))
-# One analysis per site, as in enkfml.
-observing |= {"noise": 1, "localizer": nd_Id_localization((size,), (1,))}
-model = modelling.HiddenMarkovModel(
-    {"M": size, "model": Lorenz96.step, "noise": 0},
-    observing,
-    modelling.Chronology(0.05, dko=steps, Ko=cycles - 1, BurnIn=10),
-    modelling.GaussRV(mu=Lorenz96.x0(size), C=0.001),
-)
+
+
+def system(cycles, size=40):
+    observing = modelling.partial_Id_Obs(size, range(size))
+    # One analysis per site, as in enkfml.
+    observing |= {"noise": 1, "localizer": nd_Id_localization((size,), (1,))}
+    steps = round(settings.get("interval", 0.05) / 0.05)
+    model = modelling.HiddenMarkovModel(
+        {"M": size, "model": Lorenz96.step, "noise": 0},
+        observing,
+        modelling.Chronology(0.05, dko=steps, Ko=cycles - 1, BurnIn=10),
+        modelling.GaussRV(mu=Lorenz96.x0(size), C=0.001),
+    )
+    return model, *model.simulate()
+
+
 shared = {"N": settings["members"], "infl": settings["inflation"]}
 build = {
     "ETKF": lambda: methods.EnKF("Sqrt", **shared),
@@ -35,9 +43,8 @@ build = {
 
 dapper.tools.progressbar.disable_progbar = True
 dapper.set_seed(3000)
-truth, observations = model.simulate()
 scored = build()
-scored.assimilate(model, truth, observations)
+scored.assimilate(*system(2200))
 scored.stats.average_in_time()
 
 
@@ -45,10 +52,11 @@ def ignore(*_, **__):
     """Stands in for the statistics, at less cost than a mock."""
 
 
-seconds = []
+cycles = 2000 if method == "ETKF" else 200
+timed = system(cycles)
+print("RMSE", scored.avrgs.err.rms.a.val, flush=True)
 with mock.patch("dapper.stats.Stats.assess", ignore):
-    for _ in range(2):
+    for _ in sys.stdin:
         start = time.perf_counter()
-        build().assimilate(model, truth, observations)
-        seconds.append((time.perf_counter() - start) / cycles)
-print(json.dumps({"seconds": min(seconds), "rmse": float(scored.avrgs.err.rms.a.val)}))
+        build().assimilate(*timed)
+        print((time.perf_counter() - start) / cycles, flush=True)

@@ -1,6 +1,8 @@
 """Prints the speed tables of docs/performance.md. Run it on an idle machine.
 
 python benchmarks/speed.py [cycles] [large] [cliffs] [--dapper PYTHON]
+
+With no arguments it prints the first three.
 """
 
 from __future__ import annotations
@@ -10,8 +12,10 @@ import json
 import subprocess
 import sys
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any
 
 import numpy as np
@@ -86,7 +90,7 @@ def large() -> None:
     row("its extra memory, in place", f"{extra:.0%} of the ensemble", "< 25%")
 
     for method in ("LETKF", "LEnSRF"):
-        settings = local(method, 20_000, 40, 12) | {"cycles": 4, "burn_in": 40}
+        settings = local(method, 20_000, 40, 12) | {"cycles": 12, "burn_in": 40}
         one, two = fastest(cycle(**settings), cycle(**settings, workers=2))
         row(f"{method}, 20,000 sites, two workers", f"{one / two:.2f} × one", "≥ 1.7")
 
@@ -131,34 +135,37 @@ def cliffs() -> None:
         row(name, *cells)
 
 
+def against_dapper(python: str, method: str, settings: dict[str, Any]) -> tuple[float, ...]:
+    """Our seconds a cycle and DAPPER's, then our RMSE and DAPPER's."""
+    script = Path(__file__).with_name("dapper_cycle.py")
+    command = [python, str(script), method, json.dumps(settings)]
+    settings = settings | {"method": method, "sigma_a": 0}
+    with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, text=True, bufsize=1) as child:
+        their_rmse = next(float(line[4:]) for line in child.stdout if line.startswith("RMSE"))
+
+        def theirs() -> float:
+            child.stdin.write("\n")
+            return float(child.stdout.readline())
+
+        times = fastest(cycle(2000 if method == "ETKF" else 400, 200, **settings), theirs)
+    return *times, paper.rmse(cycles=2000, burn_in=200, seed=0, **settings), their_rmse
+
+
 def dapper(python: str) -> None:
     table("Lorenz-96, known model", "µs", "DAPPER, µs", "RMSE", "DAPPER's", "Ratio", "Target")
-    cases: dict[str, tuple[dict[str, Any], int]] = {
-        "ETKF": ({"members": 40, "inflation": 1.01}, 20),
-        "LETKF": ({"members": 24, "inflation": 1.02, "half_width": 7.28}, 60),
-        "IEnKF": ({"members": 25, "inflation": 1.2, "interval": 0.6}, 20),
-    }
-    for method, (settings, target) in cases.items():
-        script = Path(__file__).with_name("dapper_cycle.py")
-        command = [python, str(script), method, json.dumps(settings)]
-        printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-        theirs = json.loads(printed.splitlines()[-1])
-        settings |= (
-            {"method": method, "sigma_a": 0, "tolerance": 0.05}
-            if method == "IEnKF"
-            else {"method": method, "sigma_a": 0}
-        )
-        (ours,) = fastest(cycle(300, 100, **settings))
-        rmse = paper.rmse(cycles=2000, burn_in=200, seed=0, **settings)
-        times = f"{ours * 1e6:.0f}", f"{theirs['seconds'] * 1e6:.0f}"
-        row(
-            method,
-            *times,
-            f"{rmse:.3f}",
-            f"{theirs['rmse']:.3f}",
-            f"{theirs['seconds'] / ours:.0f}",
-            f"≥ {target}",
-        )
+    # DAPPER's variant, and its recommended tolerance in standard deviations.
+    iterative = {"members": 25, "inflation": 1.2, "interval": 0.6}
+    iterative |= {"variant": "transform", "tolerance": (1e-5 * 25 * 24) ** 0.5}
+    for method, settings, target in (
+        ("ETKF", {"members": 40, "inflation": 1.01}, 20),
+        ("ETKF", {"members": 24, "inflation": 1.02}, 20),
+        ("LETKF", {"members": 24, "inflation": 1.02, "half_width": 7.28}, 60),
+        ("IEnKF", iterative, 20),
+    ):
+        ours, theirs, *errors = against_dapper(python, method, settings)
+        times = f"{ours * 1e6:.0f}", f"{theirs * 1e6:,.0f}"
+        name, ratio = f"{method}, {settings['members']} members", f"{theirs / ours:.1f}"
+        row(name, *times, *(f"{error:.3f}" for error in errors), ratio, f"≥ {target}")
 
 
 SECTIONS: dict[str, Callable[[], None]] = {"cycles": cycles, "large": large, "cliffs": cliffs}
@@ -169,9 +176,10 @@ if __name__ == "__main__":
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument("--dapper", metavar="PYTHON", help="an interpreter that has DAPPER")
     options = parser.parse_args()
+    warnings.simplefilter("ignore", ek.FilterWarning)  # 7 members lose the truth
     print(f"Kernels: {KERNELS[0]}")
     with threadpool_limits(1):
-        for section in options.sections or SECTIONS:
+        for section in options.sections or ([] if options.dapper else SECTIONS):
             SECTIONS[section]()
         if options.dapper:
             dapper(options.dapper)

@@ -139,15 +139,14 @@ ek_status ek_etkf_weights(const ek_context *context, const ek_observed *observed
     return EK_OK;
 }
 
-void ek_merge_weights(ek_index members, const ek_weights *weights, double *matrix)
+void ek_merge_weights(const ek_kernels *kernels, ek_index members, const ek_weights *weights,
+                      double *matrix)
 {
     const ek_index width = ek_padded(members);
     const double per_root = 1 / sqrt((double)(members - 1));
-    for (ek_index i = 0; i < members; i++) {
-        const double shift = weights->shift[i] * per_root;
-        for (ek_index j = 0; j < members; j++)
-            matrix[i * width + j] = weights->transform[i * width + j] + shift;
-        for (ek_index j = members; j < width; j++)
-            matrix[i * width + j] = 0;
-    }
+    /* The last row holds the shifts until its own turn, and rescale reads each before it writes. */
+    double *shifts = matrix + (members - 1) * width;
+    const ek_rows rows = ek_dense_rows(members, width, weights->transform);
+    ek_row_times(kernels, &per_root, 1, width, weights->shift, shifts);
+    kernels->rescale(&rows, members, NULL, NULL, shifts, matrix);
 }

@@ -23,7 +23,8 @@ ek_status ek_serial_weights(const ek_context *context, const ek_observed *observ
                             ek_weights *weights, double *workspace);
 
 /* matrix = T + w 1^T / sqrt(members - 1), which moves the mean and the anomalies together. */
-void ek_merge_weights(ek_index members, const ek_weights *weights, double *matrix);
+void ek_merge_weights(const ek_kernels *kernels, ek_index members, const ek_weights *weights,
+                      double *matrix);
 
 size_t ek_finite_size_workspace(ek_index members);
 

@@ -85,7 +85,7 @@ ek_status ek_etkf(const ek_context *context, ptrdiff_t members, ptrdiff_t variab
         status = ek_etkf_weights(context, &space.observed, &space.weights, space.rest);
     if (status != EK_OK)
         return status;
-    ek_merge_weights(members, &space.weights, space.matrix);
+    ek_merge_weights(context->kernels, members, &space.weights, space.matrix);
     transform(context, members, variables, ensemble, analysis, &space);
     return EK_OK;
 }

@@ -63,13 +63,10 @@ static void mirror(ek_index n, ek_index width, ek_index stride, double *c)
     const ek_index panel = BLOCK_VECTORS * EK_WIDTH;
     for (ek_index column = panel; column < width; column += panel) {
         const ek_index end = ek_min(column + panel, width), above = ek_min(column, n);
-        if (column + panel <= n) { /* the usual case, with a constant trip count to unroll */
-            for (ek_index i = 0; i < above; i++) {
-                UNROLL for (ek_index j = 0; j < panel; j++)
-                {
-                    c[i * stride + column + j] = c[(column + j) * stride + i];
-                }
-            }
+        if (end <= n) { /* the usual case, in square tiles */
+            for (ek_index i = 0; i < above; i += EK_WIDTH)
+                for (ek_index j = column; j < end; j += EK_WIDTH)
+                    transpose(c + j * stride + i, c + i * stride + j, stride);
             continue;
         }
         for (ek_index i = 0; i < above; i++)

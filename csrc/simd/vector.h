@@ -43,6 +43,40 @@ TEMPLATE double lane_sum(vec v)
     return lanes[0];
 }
 
+/* The lanes of one half of a and of b, in turn. Compilers make one shuffle of it. */
+TEMPLATE vec interleave(vec a, vec b, int half)
+{
+#define PAIR(k) LANE(a, half *EK_WIDTH / 2 + (k)), LANE(b, half *EK_WIDTH / 2 + (k))
+#if EK_WIDTH == 8
+    return (vec){PAIR(0), PAIR(1), PAIR(2), PAIR(3)};
+#elif EK_WIDTH == 4
+    return (vec){PAIR(0), PAIR(1)};
+#elif EK_WIDTH == 2
+    return (vec){PAIR(0)};
+#else
+    return half ? b : a;
+#endif
+#undef PAIR
+}
+
+/* Copies a square of EK_WIDTH rows across its diagonal. Interleaving the first half of the rows
+ * with the second, log2(EK_WIDTH) times over, does that in registers. */
+TEMPLATE void transpose(const double *from, double *to, ek_index stride)
+{
+    vec rows[2][EK_WIDTH];
+    int now = 0;
+    UNROLL for (int i = 0; i < EK_WIDTH; i++) rows[0][i] = load(from + i * stride);
+    UNROLL for (int round = 1; round < EK_WIDTH; round *= 2, now = !now)
+    {
+        UNROLL for (int i = 0; i < EK_WIDTH / 2; i++)
+        {
+            rows[!now][2 * i] = interleave(rows[now][i], rows[now][i + EK_WIDTH / 2], 0);
+            rows[!now][2 * i + 1] = interleave(rows[now][i], rows[now][i + EK_WIDTH / 2], 1);
+        }
+    }
+    UNROLL for (int i = 0; i < EK_WIDTH; i++) store(to + i * stride, rows[now][i]);
+}
+
 /* Ones in the lanes of [at, at + EK_WIDTH) that lie below count, and zeros in the others. */
 TEMPLATE vec lanes_below(ek_index count, ek_index at)
 {

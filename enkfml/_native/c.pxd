@@ -81,7 +81,7 @@ cdef extern from "analysis/weights.h" nogil:
     size_t ek_weights_workspace(ptrdiff_t, ptrdiff_t)
     ek_status ek_etkf_weights(const ek_context *, const ek_observed *, ek_weights *, double *)
     ek_status ek_serial_weights(const ek_context *, const ek_observed *, ek_weights *, double *)
-    void ek_merge_weights(ptrdiff_t, const ek_weights *, double *)
+    void ek_merge_weights(const ek_kernels *, ptrdiff_t, const ek_weights *, double *)
     size_t ek_finite_size_workspace(ptrdiff_t)
     ek_status ek_finite_size(const ek_context *, const ek_observed *, double, double, double *,
                              double *)

@@ -47,7 +47,7 @@ cdef class Weights:
 
     def apply(self, Engine engine not None, Ensemble ensemble not None):
         require(ensemble.members == self.members, "members")
-        c.ek_merge_weights(self.members, &self.weights, self.matrix)
+        c.ek_merge_weights(engine.context.kernels, self.members, &self.weights, self.matrix)
         ensemble.multiply_by(engine, self.matrix)
 
 

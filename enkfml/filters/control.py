@@ -52,7 +52,8 @@ class Problem:
         self.forecaster, self.start, self.work = forecaster, start, work
         self._times, self._step, self.noise = times, step, noise
         self.members, self._root = start.members, math.sqrt(start.members - 1)
-        self._anomalies = start.values - start.mean[:, None]
+        self._mean = start.mean[:, None]
+        self._anomalies = start.values - self._mean
         noisy = np.empty(0, int) if noise is None else np.flatnonzero(noise)
         self.controls = self.members + len(noisy)
         if noise is not None:
@@ -75,9 +76,12 @@ class Problem:
         Returns whether no member overflowed. path collects the ensemble before each interval.
         """
         work, anomalies = self.work, self._anomalies
-        centre = self.start.mean + anomalies @ (control[: self.members] / self._root)
-        spread = anomalies * self._bundle if shape is None else anomalies @ shape
-        np.add(spread, centre[:, None], out=work.values)
+        weights = control[: self.members, None] / self._root
+        if shape is None:
+            centre = self._mean + anomalies.dot(weights)
+            np.add(anomalies * self._bundle, centre, out=work.values)
+        else:
+            np.add(anomalies.dot(shape + weights), self._mean, out=work.values)
         finite = True
         for t0, t1 in pairwise(self._times):
             if path is not None:
@@ -85,17 +89,26 @@ class Problem:
             finite = self.forecaster.integrate(work, work, t0, t1, self._step)
         return finite and np.abs(work.moments).max() < self._ceiling
 
-    def linearise(self, control: Floats, transform: Floats | None) -> Pass | None:
-        """With a bundle, or with members as far apart as transform says. None on overflow."""
+    def linearise(
+        self, control: Floats, transform: Floats | None, inverse: Floats | None = None
+    ) -> Pass | None:
+        """With a bundle, or with members as far apart as transform says. None on overflow.
+
+        inverse is that of the members' block of transform, if the caller has it.
+        """
         n, work = self.members, self.work
-        shape = None if transform is None else transform[:n, :n] + LEAST_SPREAD * np.eye(n)
+        shape = None if transform is None else transform[:n, :n]
+        if shape is not None and inverse is None:
+            shape = shape + LEAST_SPREAD * np.eye(n)
+            inverse = np.linalg.inv(shape)
         if not self.propagate(control, shape):
             return None
         slopes = work.values - work.mean[:, None]
-        if shape is None:
+        if inverse is None:
             slopes *= 1 / (self._bundle * self._root)
         else:
-            slopes = slopes @ (np.linalg.inv(shape) / self._root)
+            slopes = slopes.dot(inverse)
+            slopes *= 1 / self._root
         if self.noise is None:
             return Pass(control, work.mean.copy(), slopes)
         centre = work.mean + self._noise_slopes @ control[n:]
@@ -119,7 +132,7 @@ class Problem:
     ) -> tuple[Floats, Floats]:
         """The predicted observations, and their `(observations, controls)` derivative."""
         if reading.indices is not None and not self.forecaster.bounded_state:
-            return at.centre[reading.indices], at.slopes[reading.indices]
+            return at.centre.take(reading.indices), at.slopes.take(reading.indices, 0)
         identity = np.eye(self.controls)
         shape = BUNDLE * identity if transform is None else transform + LEAST_SPREAD * identity
         offsets = np.column_stack([at.slopes @ (self._root * shape), np.zeros(len(at.centre))])

@@ -20,6 +20,8 @@ IMPLAUSIBLE = 6.0
 #: A cost that is minimised in this many iterations is too near quadratic to have another minimum.
 NEARLY_LINEAR = 3
 RESTARTS = 4
+#: Below this trace of the Hessian, the transform can be inverted by multiplying.
+WELL_CONDITIONED = 1e4
 #: Weights on the observations that lead from the prior's single minimum to the full cost's.
 TEMPERING = (0.1, 0.3)
 
@@ -58,7 +60,8 @@ class GaussNewton:
 
     def first_pass(self, problem: Problem, reading: Reading) -> Pass:
         origin = np.zeros(problem.controls)
-        wide = None if self._bundle else problem.linearise(origin, np.eye(problem.members))
+        same = None if self._bundle else np.eye(problem.members)
+        wide = None if same is None else problem.linearise(origin, same, same)
         first = (
             wide or problem.linearise(origin, None) or next(member_passes(problem, reading), None)
         )
@@ -102,6 +105,7 @@ class GaussNewton:
             math.inf,
             None if self._bundle else np.eye(problem.controls),
         )
+        inverse = None
         step, length, comparable, again = first.control, math.inf, True, False
         for iteration in itertools.count(1):
             cost = math.nan
@@ -112,30 +116,36 @@ class GaussNewton:
                     miss, slopes = miss * precision, slopes * precision[:, None]
                 else:
                     miss, slopes = whitener @ miss, whitener @ slopes
-                cost = float(miss @ miss + trial.control @ trial.control)
+                cost = float(miss.dot(miss) + trial.control.dot(trial.control))
             if trial is not None and (again or cost <= least_cost):
                 best, least_cost = trial, cost
                 observed.anomalies[:], observed.innovations[:] = (
                     slopes,
-                    miss + slopes @ best.control,
+                    miss + slopes.dot(best.control),
                 )
                 weights.solve(self._engine, observed)
                 step = weights.shift - best.control
-                seen = slopes @ step
-                length = math.sqrt(step @ step + seen @ seen)
+                seen = slopes.dot(step)
+                length = math.sqrt(step.dot(step) + seen.dot(seen))
                 comparable, again = self._bundle or again, False
                 if not comparable:
-                    shape = weights.transform.copy()
+                    shape, inverse = weights.transform.copy(), None
+                    if problem.noise is None and np.vdot(slopes, slopes) < WELL_CONDITIONED:
+                        inverse = shape + slopes.T.dot(slopes.dot(shape))  # the Hessian times it
             elif not comparable and iteration < self._most:
                 # The transform variant's cost changes with its spread, so before blaming the step
                 # it measures the best point again, at the new spread.
-                trial, comparable, again = problem.linearise(best.control, shape), True, True
+                trial, comparable, again = (
+                    problem.linearise(best.control, shape, inverse),
+                    True,
+                    True,
+                )
                 continue
             else:
                 again = False
                 step, length = step / 2, length / 2
             if length < self._tolerance or iteration == self._most:
                 break
-            trial = problem.linearise(best.control + step, shape)
+            trial = problem.linearise(best.control + step, shape, inverse)
         scores = weights.misfit, weights.log_determinant, iteration
         return Solution(best.control + step, weights.transform.copy(), best, *scores)
