@@ -52,7 +52,7 @@ def ignore(*_, **__):
     """Stands in for the statistics, at less cost than a mock."""
 
 
-cycles = 2000 if method == "ETKF" else 200
+cycles = 2000 if method == "ETKF" else 400
 timed = system(cycles)
 print("RMSE", scored.avrgs.err.rms.a.val, flush=True)
 with mock.patch("dapper.stats.Stats.assess", ignore):

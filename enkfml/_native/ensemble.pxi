@@ -77,6 +77,14 @@ cdef class Ensemble:
             grown |= self.z.std[i] > factor * earlier.z.std[i]
         return grown
 
+    def within(self, double bound):
+        """Whether every mean and spread is smaller than bound."""
+        cdef Py_ssize_t i
+        cdef bint inside = True
+        for i in range(self.rows):
+            inside &= -bound < self.z.mean[i] < bound and self.z.std[i] < bound
+        return inside
+
     def multiply(self, Engine engine not None, const double[:, ::1] matrix not None):
         """Replaces the anomalies by their product with a (members, members) matrix."""
         require(matrix.shape[0] == matrix.shape[1] == self.members, "shapes")

@@ -12,6 +12,8 @@ METHODS = ("sqrt", "stochastic")
 
 #: With fewer free directions than this, noise is not confined to them.
 LEAST_ROOM = 4
+#: Noise is drawn in blocks, or a large state would need three more copies of its ensemble.
+ROWS_AT_ONCE = 2048
 
 
 def free_directions(engine: Engine, ensemble: Ensemble, kept: Indices, needed: int) -> Floats:
@@ -44,6 +46,9 @@ def add_by_sampling(
     ensemble: Ensemble, rows: Indices, std: Floats, directions: Floats, rng: np.random.Generator
 ) -> None:
     """Random noise with zero mean over the members."""
-    draws = normals_along(rng, len(rows), directions)
-    draws *= std[:, None] * np.sqrt((ensemble.members - 1) / len(directions))
-    ensemble.values[rows] += draws @ directions
+    size = std * np.sqrt((ensemble.members - 1) / len(directions))
+    for first in range(0, len(rows), ROWS_AT_ONCE):
+        part = slice(first, first + ROWS_AT_ONCE)
+        draws = normals_along(rng, len(rows[part]), directions)
+        draws *= size[part, None]
+        ensemble.values[rows[part]] += draws @ directions

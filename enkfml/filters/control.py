@@ -87,7 +87,7 @@ class Problem:
             if path is not None:
                 path.append(work.values.copy())
             finite = self.forecaster.integrate(work, work, t0, t1, self._step)
-        return finite and np.abs(work.moments).max() < self._ceiling
+        return finite and work.within(self._ceiling)
 
     def linearise(
         self, control: Floats, transform: Floats | None, inverse: Floats | None = None
@@ -100,15 +100,14 @@ class Problem:
         shape = None if transform is None else transform[:n, :n]
         if shape is not None and inverse is None:
             shape = shape + LEAST_SPREAD * np.eye(n)
-            inverse = np.linalg.inv(shape)
+            inverse = np.asarray(np.linalg.inv(shape), np.float64)
         if not self.propagate(control, shape):
             return None
         slopes = work.values - work.mean[:, None]
         if inverse is None:
             slopes *= 1 / (self._bundle * self._root)
         else:
-            slopes = slopes.dot(inverse)
-            slopes *= 1 / self._root
+            slopes = slopes.dot(inverse / self._root)
         if self.noise is None:
             return Pass(control, work.mean.copy(), slopes)
         centre = work.mean + self._noise_slopes @ control[n:]

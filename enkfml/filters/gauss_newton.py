@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -37,6 +38,13 @@ class Solution:
     iterations: int
 
 
+@functools.lru_cache(maxsize=4)
+def identity(size: int) -> Floats:
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
+
+
 def plausible_misfit(reading: Reading) -> float:
     count = len(reading.values)
     return count + IMPLAUSIBLE * math.sqrt(2 * count)
@@ -60,7 +68,7 @@ class GaussNewton:
 
     def first_pass(self, problem: Problem, reading: Reading) -> Pass:
         origin = np.zeros(problem.controls)
-        same = None if self._bundle else np.eye(problem.members)
+        same = None if self._bundle else identity(problem.members)
         wide = None if same is None else problem.linearise(origin, same, same)
         first = (
             wide or problem.linearise(origin, None) or next(member_passes(problem, reading), None)
@@ -103,7 +111,7 @@ class GaussNewton:
         best, least_cost, shape = (
             first,
             math.inf,
-            None if self._bundle else np.eye(problem.controls),
+            None if self._bundle else identity(problem.controls),
         )
         inverse = None
         step, length, comparable, again = first.control, math.inf, True, False
