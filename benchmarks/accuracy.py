@@ -35,6 +35,7 @@ def report(name: str, runs: Any, limit: float | None = None) -> None:
     notes = [
         f"{key} {float(runs[key].mean() if key == 'covered' else runs[key].median()):.3f}"
         for key in others
+        if not runs["lost"].any()
     ]
     if limit is not None:
         notes.insert(0, f"{(values <= limit).sum()} at or under {limit}")
@@ -159,13 +160,16 @@ def local() -> None:
 
 def iterative() -> None:
     section("IEnKF, default settings")
-    for system, members, intervals in (("L96", 40, (0.2, 0.4, 0.6)), ("L05III", 36, (0.6,))):
+    for system, members, intervals in (("L96", 40, (0.2, 0.4, 0.6)), ("L05III", 36, (0.5, 0.6))):
         for interval in intervals:
             shared = {"cycles": 700, "burn_in": 500, "method": "IEnKF", "sigma_a": 0.1}
             runs = scores(
                 paper.rmse, 10, system=system, members=members, interval=interval, **shared
             )
             report(f"{system}, interval {interval}", runs)
+    section("Logistic growth: the rate's error, in standard deviations")
+    for method in ("ETKF", "IEnKF", "IEnKS"):
+        report(method, scores(systems.logistic, 20, method=method), 3)
 
 
 def smoothing(seed: int, method: str, lag: int) -> dict[str, float]:

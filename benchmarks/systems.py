@@ -86,6 +86,15 @@ def oscillator(seed: int, cycles: int = 4000, std: float | None = 0.3) -> dict[s
     return {"ratio": ours / best, "error": result.observed_std[-1].mean()}
 
 
+def logistic(seed: int, method: str) -> dict[str, float]:
+    """A wide prior on a capacity that the first observations say nothing about."""
+    model = ek.ODE(lambda t, x, p: p[:, :1] * x * (1 - x / p[:, 1:]), 1, ["rate", "capacity"])
+    twin = ek.simulate(model, 60, 0.25, std=0.2, state=[0.5], parameters=[0.8, 10], seed=seed)
+    kf = getattr(ek, method)(model, parameters=ek.LogNormal([1, 5], [0.5, 1]), seed=seed)
+    result = kf.run(twin.observations)
+    return {"miss": abs(result.parameter_mean[-1, 0] - 0.8) / result.parameter_std[-1, 0]}
+
+
 def sea_temperature(seed: int) -> dict[str, float]:
     """Monthly El Niño temperatures, 1950-2010, with the season as a known input. The model is
     frozen after two thirds of the record, and forecasts the rest one month ahead."""
