@@ -153,7 +153,11 @@ class Plan:
                 "method": "IEnKF",
                 "interval": interval,
                 "members": 40 if system == "L96" else 36,
+                # A run that has lost the truth takes fifty times the iterations.
+                "lost_above": 2.0,
             }
+            if not sigma_a:  # the tangent of the fast scale grows too quickly for a bundle
+                run |= {"variant": "transform", "iterations": 10}
             # The need for inflation grows with the interval.
             rates = self.pick([0.4], [0.2, 0.4, 0.7], [0.05, 0.1, 0.2, 0.3, 0.4, 0.55, 0.7, 1.0])
             return Point(interval, run, {"inflation": [round(1 + r * interval, 4) for r in rates]})

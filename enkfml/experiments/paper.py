@@ -10,7 +10,7 @@ import numpy as np
 
 from enkfml._types import Floats
 from enkfml.analysis.inflation import Hybrid
-from enkfml.errors import FilterWarning
+from enkfml.errors import DivergenceError, FilterWarning
 from enkfml.experiments.twin import Twin, simulate
 from enkfml.filters.etkf import ETKF
 from enkfml.filters.filter import Filter
@@ -22,7 +22,7 @@ from enkfml.models.monomial import Monomial
 from enkfml.priors import Normal
 
 METHODS: dict[str, type[Filter]] = {"ETKF": ETKF, "LEnSRF": LEnSRF, "LETKF": LETKF, "IEnKF": IEnKF}
-SLOW = 36
+SLOW, STRETCH = 36, 20
 #: The paper does not state the hybrid scheme's certainty; this one comes closest to its figures.
 HYBRID = Hybrid(certainty=2)
 
@@ -75,10 +75,19 @@ def set_up(
     return METHODS[method](model, state=state, seed=seed, **options), twin
 
 
-def rmse(*, cycles: int, burn_in: int, **settings: Any) -> float:
-    """The analysis error of the observed scale over `cycles`, after `burn_in` more."""
+def rmse(*, cycles: int, burn_in: int, lost_above: float | None = None, **settings: Any) -> float:
+    """The analysis error of the observed scale over `cycles`, after `burn_in` more.
+
+    The run counts as lost, and stops, once a stretch of it has an error over `lost_above`.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FilterWarning)  # many settings are meant to be poor
         kf, twin = set_up(cycles=burn_in + cycles, **settings)
-        result = kf.run(twin.observations)
-    return result.rmse(twin.truth, burn_in, slice(twin.observations.values.shape[1]))
+        truth, errors = twin.truth[:, : twin.observations.values.shape[1]], np.empty(0)
+        for part in kf.stream(twin.observations, STRETCH if lost_above else len(truth)):
+            miss = part.state_mean[:, : truth.shape[1]] - truth[len(errors) :][: len(part.times)]
+            latest = np.sqrt(np.mean(miss**2, axis=1))
+            errors = np.append(errors, latest)
+            if lost_above and latest.mean() > lost_above:
+                raise DivergenceError(f"the error is over {lost_above} by cycle {len(errors)}")
+    return float(errors[burn_in:].mean())
