@@ -12,25 +12,33 @@ pythons() {
   done
 }
 
-# test_wheel PYTHON [REQUIREMENT ...]. The long statistical runs are left to the first stage.
-test_wheel() {
-  local python=$1 environment=$scratch/wheel-test
-  shift
-  "$python" -m venv --clear "$environment"
-  "$environment/bin/pip" install --quiet --no-compile "${wheel}[test]" "$@"
-  "$environment/bin/python" -c 'import sys, numpy, scipy; print(sys.version, numpy.__version__, scipy.__version__)'
-  "$environment/bin/python" -m pytest -q -n 2 -rf ${WHEEL_TESTS--m 'not long'}
+# environment NAME PYTHON REQUIREMENT ...
+environment() {
+  local folder=$scratch/$1 python=$2
+  shift 2
+  "$python" -m venv --clear "$folder"
+  "$folder/bin/pip" install --quiet --no-compile "$@"
 }
 
 stage_wheel() {
   need_tools
-  local source python
-  for source in "$wheel" "git+file://$root"; do
-    python3 -m venv --clear "$scratch/demo"
-    (cd "$scratch" && demo/bin/pip install --quiet "$source" && demo/bin/enkfml demo 2>/dev/null | tail -n 3)
-  done
-  test_wheel python3 'numpy==1.26.*' 'scipy==1.13.*' 'pandas==2.2.*'
+  local python name job jobs=() tested=(oldest)
+  # Installing uses one core at most, so the environments are made side by side.
+  environment from-wheel python3 "$wheel" & jobs+=($!)
+  environment from-git python3 "git+file://$root" & jobs+=($!)
+  environment oldest python3 "${wheel}[test]" 'numpy==1.26.*' 'scipy==1.13.*' 'pandas==2.2.*' & jobs+=($!)
   for python in $(pythons | tail -n +2); do
-    test_wheel "$python"
+    tested+=("newest-${#tested[@]}")
+    environment "${tested[-1]}" "$python" "${wheel}[test]" & jobs+=($!)
+  done
+  for job in "${jobs[@]}"; do wait "$job"; done
+
+  for name in from-wheel from-git; do
+    (cd "$scratch" && "$name/bin/enkfml" demo 2>/dev/null | tail -n 3)
+  done
+  # The long statistical runs are left to the first stage.
+  for name in "${tested[@]}"; do
+    "$scratch/$name/bin/python" -c 'import sys, numpy, scipy; print(sys.version, numpy.__version__, scipy.__version__)'
+    "$scratch/$name/bin/python" -m pytest -q -n 2 -rf -m 'not long'
   done
 }

@@ -46,4 +46,6 @@ def oscillator():
 
     model = ek.Polynomial(["x", "v"], 1).fix([0, 0, 1, 0, -1, -0.3])
     twin = ek.simulate(model, 400, 0.25, std=0.05, state=[1, 0], model_noise=[0, 0.4], seed=0)
-    return pd.DataFrame(twin.observations.values, pd.Index(twin.times, name="time"), ["x", "v"])
+    return pd.DataFrame(
+        twin.observations.values.copy(), pd.Index(twin.times, name="time"), ["x", "v"]
+    )
