@@ -213,7 +213,8 @@ def surrogates() -> None:
         "L05III, both scales known",
         scores(systems.two_scales, 4, model="known", members=36, inflation=1.02),
     )
-    report("32 × 32 torus", scores(systems.plane, 2))
+    report("32 × 32 torus", scores(systems.plane, 4))
+    report("12 × 12 torus", scores(systems.plane, 12, side=12, cycles=600))
 
 
 SECTIONS = {

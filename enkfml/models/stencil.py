@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
-from enkfml._types import Indices
+from enkfml._types import Floats, Indices
 from enkfml.grid import Grid
 from enkfml.models.site_polynomial import SitePolynomial, check_terms
 
@@ -114,6 +114,10 @@ class Stencil(SitePolynomial):
 
     def _fields(self) -> Indices:
         return np.arange(len(self.fields), dtype=np.int32).repeat(math.prod(self.shape))
+
+    def _prior_widths(self) -> Floats:
+        """Narrower beyond one dimension, where the usual prior lost a quarter of cold starts."""
+        return super()._prior_widths() / (2 if len(self.shape) > 1 else 1)
 
     def _arguments(self) -> dict[str, Any]:
         return {

@@ -56,7 +56,7 @@ def test_learn_then_forecast(capsys):
 
     assert main(["forecast", "wave-enkfml", "--steps", "10", "--figure", "fan.png"]) == 0
     ahead = pd.read_csv("wave-enkfml/forecast.csv")
-    assert ahead["time"][0] == str(np.datetime64("2020-01-01") + 300)
+    assert ahead["time"][0] == str(np.datetime64("2020-01-01") + np.timedelta64(300, "D"))
     assert ahead["x"].to_numpy() == pytest.approx(np.sin(np.arange(300, 310) / 3), abs=0.08)
     assert (ahead["x_low"] < ahead["x"]).all()
     assert Path("fan.png").exists()

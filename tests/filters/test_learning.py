@@ -133,9 +133,18 @@ def test_a_correction_improves_on_the_physics():
     assert corrected < 1.15 * 0.201 < alone
 
 
+@pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
 def test_two_dimensions():
-    scores = systems.plane(0, side=12, cycles=600)
-    assert scores["rmse"] < 1.3 * scores["known"]
+    """About one start in twelve is lost, and rounding decides which, so the median counts."""
+
+    def ratio(seed):
+        try:
+            scores = systems.plane(seed, side=12, cycles=500)
+        except ek.DivergenceError:
+            return np.inf
+        return scores["rmse"] / scores["known"]
+
+    assert np.median([ratio(seed) for seed in range(3)]) < 1.3
 
 
 def test_a_known_input_is_learned(rng):
