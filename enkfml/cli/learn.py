@@ -202,6 +202,10 @@ def run(options: argparse.Namespace) -> None:
         if not len(observations := resume.new_rows(kf, _read(options.file, reading))):
             return
 
+    def keep(result: Result) -> None:
+        resume.remember(kf, observations[: int(result._cycles[-1]) + 1], reading)
+        _write(kf, result, folder, continues)
+
     every, count = _checks.integer("--every", options.every, 1), len(observations)
     readings, seen = kf._readings(observations)
     with (
@@ -212,12 +216,10 @@ def run(options: argparse.Namespace) -> None:
             result = kf._record(_until(stop, bar), seen, every, count)
         except (Exception, KeyboardInterrupt) as error:
             if (partial := getattr(error, "result", None)) is not None and len(partial.times):
-                resume.remember(kf, observations[: int(partial._cycles[-1]) + 1], reading)
-                _write(kf, partial, folder, continues)
+                keep(partial)
                 print(f"\nThe run so far is in {folder}.", file=sys.stderr)
             raise
-        resume.remember(kf, observations[: int(result._cycles[-1]) + 1], reading)
-        _write(kf, result, folder, continues)
+        keep(result)
     if stop.is_set():
         print(f"\nThe run so far is in {folder}; carry on with --resume.", file=sys.stderr)
         raise KeyboardInterrupt

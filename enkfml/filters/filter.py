@@ -190,11 +190,11 @@ class Filter(Start):
         return Clock(ours.unit, theirs.dated)
 
     def _set_clock(self, clock: Clock) -> None:
-        if clock is self._clock:
+        if clock is self._clock or clock == self._clock:
             return
-        if self._start_time is not None and clock.unit != self._clock.unit:
+        if self._start_time is not None:
             self._start_time = float(clock.convert(np.array(self._start_time), self._clock))
-        if self._run is not None and self._run.time is not None and clock.unit != self._clock.unit:
+        if self._run is not None and self._run.time is not None:
             self._run.time = float(clock.convert(np.array(self._run.time), self._clock))
         self._clock = clock
 

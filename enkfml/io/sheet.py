@@ -31,6 +31,11 @@ def _filled(cells: Sequence[str]) -> int:
     return sum(map(bool, cells))
 
 
+def _counts_from(first: int, rows: Sequence[Row]) -> bool:
+    """Whether the first column numbers the rows."""
+    return all(cells[0] == str(k) for k, (_, cells) in enumerate(rows[:50], first))
+
+
 def _first_data_row(rows: Sequence[Row]) -> int:
     """The first row that has values where the rows at the bottom of the sample have them."""
     sample = [cells for _, cells in rows[:300]]
@@ -83,8 +88,7 @@ def to_frame(rows: Sequence[Row], comment: list[str], spaced: bool) -> pd.DataFr
     width = Counter(_width(cells) for _, cells in data).most_common(1)[0][0]
     if width > MOST_COLUMNS:
         raise ValueError(f"it has {width:,} columns; the limit is {MOST_COLUMNS:,}")
-    counts = [[str(k + i) for i in range(min(50, len(data)))] for k in (0, 1)]
-    if start and spaced and [cells[0] for _, cells in data[:50]] == counts[1]:
+    if start and spaced and _counts_from(1, data):
         line, cells = rows[start - 1]
         if len(cells) == width - 1:  # R gives its row numbers no name
             rows[start - 1] = line, ["", *cells]
@@ -106,9 +110,7 @@ def to_frame(rows: Sequence[Row], comment: list[str], spaced: bool) -> pd.DataFr
         dtype=object,
     )
     names += [""] * (width - len(names))
-    counted = list(frame[0].iloc[:50]) in (
-        [str(k + i) for i in range(min(50, len(frame)))] for k in (0, 1)
-    )
+    counted = _counts_from(0, data) or _counts_from(1, data)
     # An unnamed count in the first column is the index that R and pandas write.
     is_index = bool(header) and not names[0] and counted
     keep = [k for k in range(is_index, width) if names[k] or (frame[k] != "").any()]

@@ -150,8 +150,7 @@ class Flow(Model):
             return
         steps = count_steps(t0, t1, step or self.step)
         h = (t1 - t0) / steps
-        inputs = self._half_step_inputs(t0, h, steps) if self._inputs.names else None
-        system.integrate(engine, source, target, t0, h, steps, inputs)
+        system.integrate(engine, source, target, t0, h, steps, self._half_step_inputs(t0, h, steps))
 
     def _advance_with(self, x: Floats, p: Floats, t0: float, t1: float, step: float) -> Floats:
         if t1 == t0:
