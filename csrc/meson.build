@@ -54,9 +54,11 @@ core_sources = files(
   'linalg/chebyshev.c',
   'linalg/decompose.c',
   'linalg/tiling.c',
-  'models/system.c',
   'simd/select.c',
 )
+subdir('models')
+subdir('fitting')
+
 shared_settings = {
   'include_directories': headers,
   'link_whole': kernel_libraries,

@@ -4,8 +4,10 @@ noisy observations, with ensemble Kalman filters."""
 from pathlib import Path as _Path
 
 from enkfml import _native, analysis  # noqa: F401  _native first: it explains a missing core
-from enkfml.analysis.inflation import FiniteSize, Hybrid
-from enkfml.diagnostics import Diagnostics
+from enkfml.adaptation.inflation import FiniteSize, Hybrid
+from enkfml.data.grid import Grid
+from enkfml.data.observations import Batch, Observations
+from enkfml.data.priors import LogNormal, Normal, Uniform
 from enkfml.errors import DivergenceError, FilterWarning
 from enkfml.experiments.dynamics import Comparison, compare, lyapunov_spectrum, minimum_members
 from enkfml.experiments.sweep import best, sweep
@@ -18,7 +20,6 @@ from enkfml.filters.ienkf import IEnKF
 from enkfml.filters.ienks import IEnKS
 from enkfml.filters.lensrf import LEnSRF
 from enkfml.filters.letkf import LETKF
-from enkfml.grid import Grid
 from enkfml.io.checkpoint import load
 from enkfml.io.read import read_observations
 from enkfml.models.convnet import ConvNet
@@ -30,9 +31,8 @@ from enkfml.models.monomial import Monomial
 from enkfml.models.polynomial import Polynomial
 from enkfml.models.stencil import Stencil
 from enkfml.models.user import ODE, Map
-from enkfml.observations import Batch, Observations
-from enkfml.priors import LogNormal, Normal, Uniform
-from enkfml.result import Result
+from enkfml.results.diagnostics import Diagnostics
+from enkfml.results.result import Result
 
 __version__ = "0.1.0"
 

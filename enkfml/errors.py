@@ -8,7 +8,7 @@ import warnings
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from enkfml.result import Result
+    from enkfml.results.result import Result
 
 
 class DivergenceError(RuntimeError):

@@ -16,7 +16,7 @@ from enkfml._types import Floats
 from enkfml.analysis.local import LocalAnalysis, check_room
 from enkfml.analysis.observing import observe_predicted
 from enkfml.analysis.stateless import check_observations
-from enkfml.grid import Grid, as_grid
+from enkfml.data.grid import Grid, as_grid
 
 __all__ = ["DistributedLETKF", "RankError"]
 
@@ -121,7 +121,7 @@ class DistributedLETKF:
             if variables != own + self._n_global:
                 raise ValueError(f"ensemble has {variables} columns, not {own} + {self._n_global}")
             check_room(members, self._n_global, self._analysis.taper)
-            points = self._grid._locate("locations", locations)
+            points = self._grid.locate("locations", locations)
             seen, reading = check_observations(members, predicted, values, std, None, points)
             assert reading.locations is not None
             observed, count = Observed(members), len(reading.values)

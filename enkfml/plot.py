@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._types import Floats
-from enkfml.result import Result
-from enkfml.scales import OUTAGE, usual_interval
+from enkfml.data.scales import OUTAGE, usual_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from enkfml.results.result import Result
 
 __all__ = ["plot"]
 
@@ -44,11 +45,11 @@ class _Scene:
     forecast: tuple[Any, Floats] | None
 
     def axis(self, times: Floats) -> Any:
-        dates = self.result._clock.dates(times)
+        dates = self.result.origin.clock.dates(times)
         return times if dates is None else dates
 
     def observed(self, variable: int) -> Floats | None:
-        seen = self.result._seen
+        seen = self.result.origin.seen
         columns = [] if seen is None else np.flatnonzero(seen == variable).tolist()
         return self.result.observed[:, columns[0]] if len(columns) else None
 
@@ -219,12 +220,12 @@ def plot(
     fan = None
     if forecast is not None:
         fan = (
-            result._clock.numbers("forecast", forecast[0]),
+            result.origin.clock.numbers("forecast", forecast[0]),
             _checks.finite("forecast", forecast[1]),
         )
         if fan[1].ndim != 3 or fan[1].shape[::2] != (fan[0].size, result.state_mean.shape[1]):
             raise ValueError("forecast must be (times, kf.forecast(times))")
-    scene = _Scene(result, None if truth is None else result._aligned(truth), fan)
+    scene = _Scene(result, None if truth is None else result.origin.aligned(truth), fan)
     rows = [
         (name, variable)
         for name in chosen or filter(suits.__getitem__, PANELS)

@@ -3,6 +3,8 @@ from typing import Any, final
 
 from numpy.typing import ArrayLike
 
+from enkfml._native.fitting import *
+from enkfml._native.system import *
 from enkfml._types import Floats, Indices
 
 KERNELS: tuple[str, ...]
@@ -85,27 +87,6 @@ class Sparse:
     def take_columns(self, columns: Indices) -> Sparse: ...
 
 @final
-class System:
-    def __init__(
-        self,
-        variables: int,
-        inputs: int,
-        terms: Sequence[tuple[str, int, Indices, int, int]],
-        source: Indices,
-        fixed: Floats,
-    ) -> None: ...
-    def integrate(
-        self,
-        engine: Engine,
-        source: Ensemble,
-        target: Ensemble,
-        start: float,
-        step: float,
-        steps: int,
-        known_inputs: Floats | None,
-    ) -> None: ...
-
-@final
 class Ledger:
     def __init__(
         self,
@@ -132,7 +113,6 @@ class Ledger:
     def expect(self, engine: Engine, earlier: Ensemble, forecast: Ensemble) -> None: ...
     def learn(self, analysis: Ensemble, interval: float, surprise: float) -> None: ...
 
-def capsule_address(capsule: object) -> int: ...
 def finite_size(engine: Engine, observed: Observed, beta: float, certainty: float) -> float: ...
 def etkf(
     engine: Engine, ensemble: Floats, predicted: Floats, values: Floats, std: Floats, out: Floats

@@ -2,15 +2,17 @@
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 
+from . cimport c_models
+
 cdef dict term_kinds = {
-    "lorenz63": c.EK_LORENZ63,
-    "lorenz96": c.EK_LORENZ96,
-    "lorenz05": c.EK_LORENZ05,
-    "monomial": c.EK_MONOMIAL,
-    "polynomial": c.EK_POLYNOMIAL,
-    "forcing": c.EK_FORCING,
-    "convnet": c.EK_CONVNET,
-    "compiled": c.EK_COMPILED,
+    "lorenz63": c_models.EK_LORENZ63,
+    "lorenz96": c_models.EK_LORENZ96,
+    "lorenz05": c_models.EK_LORENZ05,
+    "monomial": c_models.EK_MONOMIAL,
+    "polynomial": c_models.EK_POLYNOMIAL,
+    "forcing": c_models.EK_FORCING,
+    "convnet": c_models.EK_CONVNET,
+    "compiled": c_models.EK_COMPILED,
 }
 
 cdef enum:
@@ -26,8 +28,8 @@ def capsule_address(capsule):
 cdef class System:
     """A sum of compiled terms, each a (kind, parameters, shape, scratch, address) tuple."""
 
-    cdef c.ek_system system
-    cdef c.ek_term *terms
+    cdef c_models.ek_system system
+    cdef c_models.ek_term *terms
     cdef tuple arguments
     cdef Py_ssize_t free_parameters
 
@@ -37,13 +39,13 @@ cdef class System:
         self.arguments = (variables, inputs, tuple(terms), source, fixed)
         require(sum(term[1] for term in terms) == len(source) == len(fixed), "parameters")
         self.free_parameters = source.max(initial=-1) + 1
-        self.terms = <c.ek_term *>PyMem_Calloc(len(terms), sizeof(c.ek_term))
+        self.terms = <c_models.ek_term *>PyMem_Calloc(len(terms), sizeof(c_models.ek_term))
         if self.terms == NULL:
             raise MemoryError
         for k, (kind, parameters, shape, scratch, address) in enumerate(terms):
-            self.terms[k] = c.ek_term(term_kinds[kind], parameters, &shape[0], scratch,
-                                      <c.ek_tendency><uintptr_t>address)
-        self.system = c.ek_system(variables, inputs, len(terms), self.terms, &sources[0],
+            self.terms[k] = c_models.ek_term(term_kinds[kind], parameters, &shape[0], scratch,
+                                      <c_models.ek_tendency><uintptr_t>address)
+        self.system = c_models.ek_system(variables, inputs, len(terms), self.terms, &sources[0],
                                   &constants[0])
 
     def __dealloc__(self):
@@ -64,8 +66,8 @@ cdef class System:
             require(inputs is not None and inputs.shape[0] == 2 * steps + 1, "inputs")
             require(inputs.shape[1] == self.system.inputs, "inputs")
         cdef const c.ek_context *context = engine.ready()
-        cdef double *space = engine.workspace(c.ek_integrate_workspace(context, &self.system))
-        cdef c.ek_integration job = c.ek_integration(
+        cdef double *space = engine.workspace(c_models.ek_integrate_workspace(context, &self.system))
+        cdef c_models.ek_integration job = c_models.ek_integration(
             &self.system, source.members, source.z.values, source.z.values + n * source.width,
             target.z.values, start, step, 0, NULL)
         if target is not source:
@@ -77,7 +79,7 @@ cdef class System:
             if self.system.inputs:
                 job.inputs = &inputs[2 * done, 0]
             with nogil:
-                c.ek_integrate(context, &job, space)
+                c_models.ek_integrate(context, &job, space)
             done += job.steps
             if done == steps:
                 return

@@ -12,9 +12,9 @@ from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble, Observed, Sparse, local_analysis
 from enkfml._types import Floats, Indices
 from enkfml.analysis.localisation import Localisation, distinct
+from enkfml.data.grid import Grid
+from enkfml.data.reading import Reading
 from enkfml.errors import warn
-from enkfml.grid import Grid
-from enkfml.reading import Reading
 
 LETKF_FORMS = ("residual", "regression")
 LENSRF_FORMS = ("auto", "state", "observation")

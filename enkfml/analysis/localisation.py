@@ -10,7 +10,7 @@ import numpy as np
 from enkfml import _checks
 from enkfml._native.core import Sparse
 from enkfml._types import Floats, Indices
-from enkfml.grid import Grid
+from enkfml.data.grid import Grid
 
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree

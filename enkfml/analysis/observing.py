@@ -6,7 +6,7 @@ import numpy as np
 
 from enkfml._native.core import Engine, Ensemble, Observed
 from enkfml._types import Floats
-from enkfml.reading import Reading
+from enkfml.data.reading import Reading
 
 
 def observe_predicted(

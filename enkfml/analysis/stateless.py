@@ -12,8 +12,8 @@ from enkfml._native import core
 from enkfml._types import Floats
 from enkfml.analysis.local import LocalAnalysis, check_room
 from enkfml.analysis.observing import observe_predicted
-from enkfml.grid import Grid, as_grid
-from enkfml.reading import Reading, checked_reading
+from enkfml.data.grid import Grid, as_grid
+from enkfml.data.reading import Reading, checked_reading
 
 
 def check_observations(
@@ -96,7 +96,7 @@ def _local(
     members, variables = prior.shape
     located = variables - _checks.integer("n_global", n_global, 0, variables - 1)
     places = as_grid(grid, located)
-    points = places._locate("locations", locations)
+    points = places.locate("locations", locations)
     seen, reading = check_observations(members, predicted, values, std, covariance, points)
     analysis = LocalAnalysis(method, places, np.full(n_global, -1, np.int32), half_width, taper)
     check_room(members, n_global, taper)

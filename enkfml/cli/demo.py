@@ -5,12 +5,12 @@ from __future__ import annotations
 import argparse
 
 from enkfml import _checks
-from enkfml.equations import with_error
 from enkfml.experiments.paper import lorenz96_coefficients
 from enkfml.experiments.twin import simulate
 from enkfml.filters.etkf import ETKF
 from enkfml.models.lorenz import Lorenz96
 from enkfml.models.monomial import Monomial
+from enkfml.results.equations import with_error
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

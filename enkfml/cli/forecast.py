@@ -12,11 +12,11 @@ from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.cli.learn import CHECKPOINT
 from enkfml.cli.user_model import import_model
-from enkfml.clock import SECONDS
+from enkfml.data.clock import SECONDS
 from enkfml.filters.filter import Filter
 from enkfml.io.checkpoint import load
-from enkfml.io.export import write_csv
 from enkfml.plot import plot_forecast
+from enkfml.results.export import write_csv
 
 MOST_VALUES = 200_000_000
 
@@ -39,10 +39,10 @@ def _times(kf: Filter, steps: Any, interval: float | None) -> Floats:
     """Monthly, quarterly and yearly dates stay on the calendar."""
     import pandas as pd
 
-    run, clock = kf._started(), kf._clock
+    run, clock = kf._started(), kf.clock
     now = run.time or 0.0
     if interval is None:
-        interval = (kf._source or {}).get("interval") or run.interval
+        interval = (kf.source or {}).get("interval") or run.interval
         months = 12 * interval * SECONDS[str(clock.unit)] / SECONDS["year"] if clock.dated else 0
         if round(months) and abs(months - round(months)) < 0.03 * months:
             last = pd.Timestamp(np.asarray(clock.dates(np.array([now])))[0])
@@ -73,7 +73,7 @@ def run(options: argparse.Namespace) -> None:
         "_low": low,
         "_high": high,
     }
-    dates = kf._clock.dates(times)
+    dates = kf.clock.dates(times)
     table = pd.DataFrame(
         np.stack(list(columns.values()), axis=2).reshape(len(times), -1),
         pd.Index(times if dates is None else dates, name="time"),
@@ -83,7 +83,7 @@ def run(options: argparse.Namespace) -> None:
     # Enough digits to tell the ends of each interval apart.
     relative = np.abs(columns[""]) / np.where(high > low, high - low, np.inf)
     digits = min(15, 4 + int(np.log10(max(1, relative.max()))))
-    shown = table.set_axis(pd.Index([kf._clock.show(time) for time in times], name="time"))
+    shown = table.set_axis(pd.Index([kf.clock.show(time) for time in times], name="time"))
     print(shown.to_string(max_rows=12, max_cols=12, float_format=f"{{:.{digits}g}}".format))
     print(f"Wrote {out}; low and high bound {options.level:g}% of the {kf.members} members.")
     if options.figure:

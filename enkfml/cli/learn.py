@@ -19,20 +19,20 @@ from enkfml import _checks
 from enkfml.cli import resume
 from enkfml.cli.learn_flags import add_arguments
 from enkfml.cli.user_model import import_model
+from enkfml.data.archive import replacing
+from enkfml.data.observations import Observations
+from enkfml.data.priors import Normal
+from enkfml.data.reading import Reading
 from enkfml.errors import warn
 from enkfml.filters.filter import Filter
-from enkfml.io.archive import replacing
 from enkfml.io.checkpoint import FILTERS, load
-from enkfml.io.export import write_csv
 from enkfml.io.read import read_observations
 from enkfml.models.model import as_model
 from enkfml.models.monomial import Monomial
 from enkfml.models.polynomial import Polynomial
-from enkfml.observations import Observations
-from enkfml.priors import Normal
-from enkfml.reading import Reading
-from enkfml.result import Result
-from enkfml.verdict import verdict
+from enkfml.results.export import write_csv
+from enkfml.results.result import Result
+from enkfml.results.verdict import verdict
 
 __all__ = ["CHECKPOINT", "add_arguments", "run"]
 
@@ -113,7 +113,7 @@ def _resumed_filter(options: argparse.Namespace, checkpoint: Path) -> Filter:
     built_in = type(kf.model).__name__.lower()
     for flag, asked, saved in (
         ("--model", None if own else options.model, built_in),
-        ("--time-unit", options.time_unit, kf._clock.unit or options.time_unit),
+        ("--time-unit", options.time_unit, kf.clock.unit or options.time_unit),
     ):
         if asked not in (None, saved):
             raise ValueError(f"{flag} cannot change with --resume; the checkpoint has {saved}")
@@ -195,7 +195,7 @@ def run(options: argparse.Namespace) -> None:
         kf = _new_filter(options, observations)
     else:
         kf = _resumed_filter(options, resumed)
-        kept = (kf._source or {}).get("reading", {})
+        kept = (kf.source or {}).get("reading", {})
         reading = {
             name: kept.get(name) if given is None else given for name, given in reading.items()
         }
@@ -203,7 +203,7 @@ def run(options: argparse.Namespace) -> None:
             return
 
     def keep(result: Result) -> None:
-        resume.remember(kf, observations[: int(result._cycles[-1]) + 1], reading)
+        resume.remember(kf, observations[: int(result.origin.cycles[-1]) + 1], reading)
         _write(kf, result, folder, continues)
 
     every, count = _checks.integer("--every", options.every, 1), len(observations)

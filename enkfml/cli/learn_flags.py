@@ -6,8 +6,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from enkfml.data.priors import Normal
 from enkfml.io.checkpoint import FILTERS
-from enkfml.priors import Normal
 
 
 def _list(text: str) -> list[str]:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
+from enkfml.data.observations import Observations
+from enkfml.data.scales import usual_interval
 from enkfml.filters.filter import Filter
-from enkfml.observations import Observations
-from enkfml.scales import usual_interval
 
 #: A table with no times is recognised by this many of the last rows that were taken in.
 TAIL = 64
@@ -25,21 +25,21 @@ def _digests(observations: Observations) -> list[str]:
 
 def remember(kf: Filter, taken: Observations, reading: dict[str, Any]) -> None:
     """reading holds the options that the file was read with."""
-    earlier = kf._source or {"names": [], "tail": [], "interval": None}
-    kf._source = {
+    earlier = kf.source or {"names": [], "tail": [], "interval": None}
+    kf.source = {
         "names": list(dict.fromkeys([*earlier["names"], *(taken.names or ())])),
-        "tail": [*earlier["tail"], *_digests(taken[-TAIL:])][-TAIL:] if taken._numbered else [],
+        "tail": [*earlier["tail"], *_digests(taken[-TAIL:])][-TAIL:] if taken.numbered else [],
         "interval": earlier["interval"],
         "reading": {name: reading[name] for name in KEPT if reading[name] is not None},
     }
     if len(np.unique(taken.times)) > 2:
-        times = kf._clock.convert(taken.times, taken._clock)
-        kf._source["interval"] = usual_interval(times)
+        times = kf.clock.convert(taken.times, taken.clock)
+        kf.source["interval"] = usual_interval(times)
 
 
 def _check_names(kf: Filter, observations: Observations) -> None:
     """Columns that the model does not know by name go by their order, which must not change."""
-    earlier = [name.casefold() for name in kf._source["names"]] if kf._source else []
+    earlier = [name.casefold() for name in kf.source["names"]] if kf.source else []
     names = [name.casefold() for name in observations.names or ()]
     by_name = set(names) <= {name.casefold() for name in kf.model.state_names}
     if earlier and names != earlier and not by_name and observations.locations is None:
@@ -63,14 +63,14 @@ def new_rows(kf: Filter, observations: Observations) -> Observations:
     if kf.time is None:
         return observations
     _check_names(kf, observations)
-    if observations._numbered:
-        if not (kf._source and kf._source["tail"]):
+    if observations.numbered:
+        if not (kf.source and kf.source["tail"]):
             raise ValueError("the checkpoint has times, but the file has none; give time=")
-        new = _after_tail(kf, observations, kf._source["tail"])
+        new = _after_tail(kf, observations, kf.source["tail"])
     else:
-        times = kf._clock_for(observations._clock).convert(observations.times, observations._clock)
+        times = kf._clock_for(observations.clock).convert(observations.times, observations.clock)
         new = observations[int(np.searchsorted(times, kf.time + 4 * np.spacing(abs(kf.time)))) :]
-    now, skipped = kf._clock.show(kf.time), len(observations) - len(new)
+    now, skipped = kf.clock.show(kf.time), len(observations) - len(new)
     if not len(new):
         print(f"Nothing is later than the checkpoint's time, {now}.")
     else:

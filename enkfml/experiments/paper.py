@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from enkfml._types import Floats
-from enkfml.analysis.inflation import Hybrid
+from enkfml.adaptation.inflation import Hybrid
+from enkfml.data.priors import Normal
 from enkfml.errors import DivergenceError, FilterWarning
 from enkfml.experiments.twin import Twin, simulate
 from enkfml.filters.etkf import ETKF
@@ -19,7 +20,6 @@ from enkfml.filters.lensrf import LEnSRF
 from enkfml.filters.letkf import LETKF
 from enkfml.models.lorenz import Lorenz05III, Lorenz96
 from enkfml.models.monomial import Monomial
-from enkfml.priors import Normal
 
 METHODS: dict[str, type[Filter]] = {"ETKF": ETKF, "LEnSRF": LEnSRF, "LETKF": LETKF, "IEnKF": IEnKF}
 SLOW, STRETCH = 36, 20

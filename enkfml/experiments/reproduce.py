@@ -14,10 +14,10 @@ from enkfml.experiments import paper
 from enkfml.experiments.dynamics import lyapunov_spectrum
 from enkfml.experiments.figures import Panel, Plan, Point
 from enkfml.experiments.sweep import sweep
-from enkfml.io.export import write_csv
 from enkfml.models.lorenz import Lorenz96
 from enkfml.models.monomial import Monomial
 from enkfml.plot import new_figure
+from enkfml.results.export import write_csv
 
 FIGURES = range(1, 8)
 #: Seeds from here on choose settings; those from 0 score them.

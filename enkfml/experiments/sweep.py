@@ -20,9 +20,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from enkfml import _checks
+from enkfml.data.archive import replacing
 from enkfml.errors import DivergenceError, FilterWarning
-from enkfml.io import model_spec
-from enkfml.io.archive import replacing
+from enkfml.models import recipes
 from enkfml.models.model import Model
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def _describe(value: Any) -> Any:
         return [_describe(item) for item in value]
     if isinstance(value, dict):
         return {str(name): _describe(item) for name, item in value.items()}
-    if isinstance(value, Model) and (recipe := model_spec.recipe(value)):
+    if isinstance(value, Model) and (recipe := recipes.recipe(value)):
         return _describe(recipe)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}

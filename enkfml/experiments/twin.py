@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble
 from enkfml._types import Floats
+from enkfml.data.observations import Observations
+from enkfml.data.reading import Reading, check_operator
 from enkfml.errors import DivergenceError
 from enkfml.models.model import Model, as_model
-from enkfml.observations import Observations
-from enkfml.reading import Reading, check_operator
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,8 @@ from enkfml._native.core import Ensemble
 from enkfml._types import Floats, Indices
 from enkfml.analysis import repair
 from enkfml.analysis.sampling import centred_basis
+from enkfml.data.reading import Reading
 from enkfml.filters.forecaster import Forecaster
-from enkfml.reading import Reading
 
 #: How far a bundle shrinks the anomalies: near the tangent, but well above rounding.
 BUNDLE = 1e-4

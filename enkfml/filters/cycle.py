@@ -6,22 +6,23 @@ import numpy as np
 
 from enkfml._native.core import Engine, Ensemble, Ledger, Observed, finite_size
 from enkfml._types import Floats, Indices
-from enkfml.analysis.forgetting import Forgetting
-from enkfml.analysis.inflation import FiniteSize, Hybrid
-from enkfml.analysis.noise import free_directions
+from enkfml.adaptation.forgetting import Forgetting
+from enkfml.adaptation.inflation import FiniteSize, Hybrid
+from enkfml.adaptation.noise import free_directions
+from enkfml.adaptation.renewal import Renewal
 from enkfml.analysis.observing import observe_predicted
-from enkfml.analysis.renewal import Renewal
 from enkfml.analysis.sampling import Purpose, Streams, rotation
+from enkfml.data.priors import PriorTable
+from enkfml.data.reading import Reading
+from enkfml.data.scales import OUTAGE, Scales
 from enkfml.filters import error_estimate
 from enkfml.filters.forecaster import Forecaster, Overflow
 from enkfml.filters.monitor import Monitor
-from enkfml.filters.prior import PriorTable, draw_parameters, draw_state
+from enkfml.filters.prior import draw_parameters, draw_state
 from enkfml.filters.run_state import Outcome, RunState
 from enkfml.filters.settings import Settings
 from enkfml.filters.window import Window
 from enkfml.models.model import Model
-from enkfml.reading import Reading
-from enkfml.scales import OUTAGE, Scales
 
 #: Sampling error calls for inflation that gives back up to this much of the spread that analyses
 #: remove, divided by the members that the parameters leave to the state.

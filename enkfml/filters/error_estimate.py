@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from enkfml._types import Indices, Mask
+from enkfml.data.reading import Reading
 from enkfml.filters.forecaster import Forecaster
 from enkfml.filters.run_state import Outcome, RunState
-from enkfml.reading import Reading
 
 #: The estimate forgets over this many cycles.
 MEMORY = 300

@@ -6,9 +6,9 @@ import numpy as np
 
 from enkfml._native.core import Ensemble, Weights
 from enkfml._types import Floats
+from enkfml.data.reading import Reading
 from enkfml.filters.filter import Filter
 from enkfml.filters.window import Window
-from enkfml.reading import Reading
 
 
 class ETKF(Filter):

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from enkfml import _checks
-from enkfml._types import Floats, Indices
-from enkfml.errors import warn
+from enkfml._types import Floats
+from enkfml.data.observations import Batch, Observations
+from enkfml.data.reading import Reading, checked_reading
 from enkfml.models.model import Model
-from enkfml.observations import Batch, Observations
-from enkfml.reading import Reading, checked_reading
 
 
-def _locate(model: Model, locations: object) -> Floats | None:
+def locate(model: Model, locations: object) -> Floats | None:
     if locations is None or model.grid is None:
         return None
-    return model.grid._locate("locations", locations).copy()
+    return model.grid.locate("locations", locations).copy()
 
 
 def from_batch(model: Model, time: float, batch: Batch) -> Reading:
@@ -35,7 +34,7 @@ def from_batch(model: Model, time: float, batch: Batch) -> Reading:
         batch.values,
         batch.std,
         operator,
-        _locate(model, locations),
+        locate(model, locations),
         batch.covariance,
         model.n_state,
     )
@@ -51,49 +50,6 @@ def as_batches(observations: Any) -> Iterator[Batch]:
         except TypeError:
             raise TypeError(f"{expected}; one item is {item!r}") from None
         yield batch
-
-
-def _operator_by_name(model: Model, names: Sequence[str]) -> Indices | None:
-    position = {name.casefold(): k for k, name in enumerate(model.state_names)}
-    position |= {name: k for k, name in enumerate(model.state_names)}
-    found = [position.get(name, position.get(name.casefold(), -1)) for name in names]
-    if min(found, default=0) >= 0:
-        return np.array(found, np.int32)
-    # Names that the model does not use are only labels, if there is no doubt about the order.
-    if len(found) != model.n_state or any(at not in (-1, k) for k, at in enumerate(found)):
-        unknown = [name for name, at in zip(names, found, strict=True) if at < 0]
-        raise ValueError(
-            f"observations has {_checks.listing(unknown)}, but the model's state variables are "
-            f"{_checks.listing(model.state_names)}; rename them, or give operator="
-        )
-    return None
-
-
-def _implied_operator(model: Model, observations: Observations) -> Indices | None:
-    """Each value is of one state variable: the one at its place, or of its name, or in order."""
-    names, points, grid = observations.names, observations.locations, model.grid
-    count, found = observations.values.shape[1], None
-    if points is not None and grid is not None:
-        points = points.reshape(1, -1) if count == 1 else points
-        if len(points) != count:
-            raise ValueError(f"locations has {len(points)} points for {count} values")
-        found = grid._variables_at(points)
-    if found is None and names is not None:
-        found = _operator_by_name(model, names)
-    if found is None and points is not None and grid is not None and count == model.n_state:
-        warn(
-            "the locations of the observations do not each pick out one point of the model's "
-            "grid, so the values were matched to the state variables in order"
-        )
-    return found
-
-
-def layout_of(model: Model, observations: Observations) -> Reading:
-    if observations.operator is None:
-        operator, locations = _implied_operator(model, observations), None
-    else:
-        operator, locations = observations.operator, _locate(model, observations.locations)
-    return Reading.layout(observations.values.shape[1], operator, locations, model.n_state)
 
 
 def from_series(layout: Reading, times: Floats, observations: Observations) -> Iterator[Reading]:

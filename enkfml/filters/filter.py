@@ -16,20 +16,20 @@ from enkfml import _checks
 from enkfml._native.core import Ensemble
 from enkfml._types import Floats
 from enkfml.analysis.sampling import Purpose, Streams
-from enkfml.clock import Clock, Instant
+from enkfml.data.clock import Clock, Instant
+from enkfml.data.observations import Batch, Observations
+from enkfml.data.priors import PriorLike, PriorTable
+from enkfml.data.reading import OperatorLike, Reading
 from enkfml.errors import DivergenceError, warn
 from enkfml.filters import feed
 from enkfml.filters.forecaster import Overflow
-from enkfml.filters.prior import PriorTable, draw_state
+from enkfml.filters.prior import draw_state
 from enkfml.filters.recorder import Recorder
 from enkfml.filters.run_state import Outcome, RunState
 from enkfml.filters.settings import Options, Settings
 from enkfml.filters.start import Start
 from enkfml.models.model import Model, as_model
-from enkfml.observations import Batch, Observations
-from enkfml.priors import PriorLike
-from enkfml.reading import OperatorLike, Reading
-from enkfml.result import Result
+from enkfml.results.result import Result
 
 ADVICE = "Try a narrower prior, a smaller step, more members or more frequent observations"
 
@@ -76,11 +76,11 @@ class Filter(Start):
         self._set_up(checked, settings, workers)
         self._prepare_analysis()
         time = options.get("time")
-        self._clock = Clock.suited_to(time, settings.time_unit)
-        self._start_time = None if time is None else float(self._clock.numbers("time", time))
+        self.clock = Clock.suited_to(time, settings.time_unit)
+        self._start_time = None if time is None else float(self.clock.numbers("time", time))
         self._run, self._history = None, []
         #: What the command line keeps about the file that was read.
-        self._source: dict[str, Any] | None = None
+        self.source: dict[str, Any] | None = None
         if not (settings.state.default.any() or settings.parameters.default.any()):
             self._run = self._begin(self._start_time, None)
 
@@ -92,11 +92,11 @@ class Filter(Start):
         return {}
 
     @property
-    def _clock(self) -> Clock:
+    def clock(self) -> Clock:
         return self._monitor.clock
 
-    @_clock.setter
-    def _clock(self, clock: Clock) -> None:
+    @clock.setter
+    def clock(self, clock: Clock) -> None:
         self._monitor.clock = clock
 
     @property
@@ -162,7 +162,7 @@ class Filter(Start):
         self._step(self._read(Batch(time, values, std, operator, locations, covariance, names)))
 
     def _read(self, batch: Batch) -> Reading:
-        time, clock = batch.time, self._clock
+        time, clock = batch.time, self.clock
         if isinstance(time, Instant):
             clock = self._clock_for(time.clock)
             time = float(clock.convert(np.array(float(time)), time.clock))
@@ -176,7 +176,7 @@ class Filter(Start):
 
     def _clock_for(self, theirs: Clock) -> Clock:
         """The clock to use with observations on theirs. The unit is open until the first cycle."""
-        ours = self._clock
+        ours = self.clock
         if self.time is not None and theirs.dated != ours.dated:
             kinds = ("dates", "numbers") if theirs.dated else ("numbers", "dates")
             raise ValueError("observations has {} as times, but the filter has {}".format(*kinds))
@@ -190,13 +190,13 @@ class Filter(Start):
         return Clock(ours.unit, theirs.dated)
 
     def _set_clock(self, clock: Clock) -> None:
-        if clock is self._clock or clock == self._clock:
+        if clock is self.clock or clock == self.clock:
             return
         if self._start_time is not None:
-            self._start_time = float(clock.convert(np.array(self._start_time), self._clock))
+            self._start_time = float(clock.convert(np.array(self._start_time), self.clock))
         if self._run is not None and self._run.time is not None:
-            self._run.time = float(clock.convert(np.array(self._run.time), self._clock))
-        self._clock = clock
+            self._run.time = float(clock.convert(np.array(self._run.time), self.clock))
+        self.clock = clock
 
     def _step(self, reading: Reading) -> Outcome | None:
         run = self._run
@@ -204,8 +204,8 @@ class Filter(Start):
         if now is not None and reading.time < now:
             if now - reading.time > 4 * np.spacing(abs(now)):
                 raise ValueError(
-                    f"time {self._clock.show(reading.time)} is before the filter's time "
-                    f"{self._clock.show(now)}; reset() starts a new series"
+                    f"time {self.clock.show(reading.time)} is before the filter's time "
+                    f"{self.clock.show(now)}; reset() starts a new series"
                 )
             reading.time = now
         try:
@@ -213,7 +213,7 @@ class Filter(Start):
                 return self._cycle(run, reading)
             return self._warm_up(reading)
         except DivergenceError as cause:
-            error = DivergenceError(f"at time {self._clock.show(reading.time)}, {cause}. {ADVICE}")
+            error = DivergenceError(f"at time {self.clock.show(reading.time)}, {cause}. {ADVICE}")
             error.time = reading.time
             raise error from None
 
@@ -259,9 +259,9 @@ class Filter(Start):
         """The readings, and the variable that each of their columns sees if that is known."""
         if not isinstance(observations, Observations):
             return map(self._read, feed.as_batches(observations)), None
-        clock = self._clock_for(observations._clock)
+        clock = self._clock_for(observations.clock)
         layout = feed.layout_of(self._model, observations)
-        times = clock.convert(observations.times, observations._clock)
+        times = clock.convert(observations.times, observations.clock)
         self._set_clock(clock)
         return feed.from_series(layout, times, observations), layout.indices
 
@@ -320,9 +320,9 @@ class Filter(Start):
             rejected=run.rejected if run else 0,
             notes=tuple(run.notes.values()) if run else (),
             settings=self._report(),
-            _clock=self._clock,
-            _seen=seen,
-            _centred=scales and self._model._centred(scales, lambda: self.parameters),
+            clock=self.clock,
+            seen_by=seen,
+            centred=scales and self._model._centred(scales, lambda: self.parameters),
         )
 
     def _report(self) -> dict[str, Any]:
@@ -352,10 +352,10 @@ class Filter(Start):
         The filter stays as it was.
         """
         run, forecaster = self._started(), self._forecaster
-        ends = np.atleast_1d(self._clock.numbers("times", times))
+        ends = np.atleast_1d(self.clock.numbers("times", times))
         now = float(ends[0]) if run.time is None and ends.size else run.time or 0.0
         if ends.ndim != 1 or (np.diff(ends, prepend=now - 4 * np.spacing(abs(now))) < 0).any():
-            raise ValueError(f"times must be a list in order, from {self._clock.show(now)} on")
+            raise ValueError(f"times must be a list in order, from {self.clock.show(now)} on")
         ahead, copy = run.ensemble.copy(), replace(run)
         streams, replaced = Streams(self._settings.seed, run.cycle), 0
         result = np.empty((len(ends), self.members, self._model.n_state))
@@ -366,12 +366,12 @@ class Filter(Start):
                 lost = forecaster.advance(copy, ahead.copy(), ahead, now, end, streams)[0]
             except Overflow as cause:
                 raise DivergenceError(
-                    f"in the forecast to time {self._clock.show(end)}, {cause}: the model is not "
+                    f"in the forecast to time {self.clock.show(end)}, {cause}: the model is not "
                     "stable that far ahead"
                 ) from None
             if lost and not replaced:
                 warn(
-                    f"members overflowed in the forecast to time {self._clock.show(end)} and were "
+                    f"members overflowed in the forecast to time {self.clock.show(end)} and were "
                     "replaced, so from there on its spread is too narrow"
                 )
             replaced += lost
@@ -395,7 +395,7 @@ class Filter(Start):
             raise ValueError("state must have the same bounds as the filter's first prior")
         if prior.default.any() and run.scales is None:
             raise ValueError("state must cover every variable, as the filter's first prior did")
-        start = None if time is None else float(self._clock.numbers("time", time))
+        start = None if time is None else float(self.clock.numbers("time", time))
         rng = self._streams.at(run.cycle + 1, Purpose.PRIOR)
         draw_state(self._engine, run.ensemble, prior, settings.global_rows, run.scales, None, rng)
         run.time, run.pending = start, prior if start is None and prior.default.any() else None
@@ -412,5 +412,5 @@ class Filter(Start):
         save(self, path)
 
     def __repr__(self) -> str:
-        when = "not started" if self.time is None else f"at time {self._clock.show(self.time)}"
+        when = "not started" if self.time is None else f"at time {self.clock.show(self.time)}"
         return f"<{type(self).__name__} of {self._model!r}, {self.members} members, {when}>"

@@ -10,7 +10,8 @@ import numpy as np
 
 from enkfml._native.core import Engine, Ensemble
 from enkfml._types import Floats, Indices
-from enkfml.analysis import noise, repair
+from enkfml.adaptation import noise
+from enkfml.analysis import repair
 from enkfml.analysis.bounds import Bounds
 from enkfml.analysis.sampling import Purpose, Streams
 from enkfml.errors import DivergenceError

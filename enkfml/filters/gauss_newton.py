@@ -12,9 +12,9 @@ import numpy as np
 
 from enkfml._native.core import Engine, Observed, Weights
 from enkfml._types import Floats
+from enkfml.data.reading import Reading
 from enkfml.filters.control import Pass, Problem
 from enkfml.filters.forecaster import Overflow
-from enkfml.reading import Reading
 
 #: A misfit this many standard deviations above its expectation suggests a false minimum.
 IMPLAUSIBLE = 6.0

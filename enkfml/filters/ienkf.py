@@ -11,7 +11,8 @@ import numpy as np
 from enkfml import _checks
 from enkfml._native.core import Ensemble
 from enkfml._types import Floats
-from enkfml.analysis.inflation import FiniteSize, Hybrid
+from enkfml.adaptation.inflation import FiniteSize, Hybrid
+from enkfml.data.reading import Reading
 from enkfml.filters.control import Pass, Problem, fewer_columns
 from enkfml.filters.filter import Filter
 from enkfml.filters.gauss_newton import NEARLY_LINEAR, GaussNewton, Solution, plausible_misfit
@@ -19,7 +20,6 @@ from enkfml.filters.run_state import Outcome, RunState
 from enkfml.filters.settings import Options
 from enkfml.filters.window import Window
 from enkfml.models.model import Model
-from enkfml.reading import Reading
 
 #: The model error tried for a cycle that fits badly, in multiples of the analysis spread.
 ERROR_LADDER = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._native.core import Ensemble
 from enkfml._types import Floats
-from enkfml.analysis.inflation import FiniteSize, Hybrid
+from enkfml.adaptation.inflation import FiniteSize, Hybrid
 from enkfml.analysis.local import LocalAnalysis, check_room
 from enkfml.analysis.localisation import default_half_width
+from enkfml.data.reading import Reading
 from enkfml.filters.filter import Filter
 from enkfml.filters.settings import Options
 from enkfml.filters.window import Window
-from enkfml.reading import Reading
 
 
 class LocalFilter(Filter):

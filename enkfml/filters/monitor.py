@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from enkfml.clock import Clock
+from enkfml.data.clock import Clock
 from enkfml.errors import warn
 from enkfml.filters.run_state import Outcome, RunState
 

@@ -2,81 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
-from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble
-from enkfml._types import Floats, Indices, Mask
-from enkfml.analysis.noise import free_directions
+from enkfml._types import Floats, Indices
+from enkfml.adaptation.noise import free_directions
 from enkfml.analysis.sampling import centred_basis, standard_anomalies
+from enkfml.data.priors import PriorTable
+from enkfml.data.reading import Reading
+from enkfml.data.scales import Scales
 from enkfml.models.model import Model
-from enkfml.priors import Prior
-from enkfml.reading import Reading
-from enkfml.scales import Scales
-
-
-@dataclass(frozen=True)
-class PriorTable:
-    """A prior for the state, or for the parameters."""
-
-    #: Rows of latent mean, latent std, lower and upper bound. The mean is NaN for a default.
-    table: Floats
-    #: The `(members, n)` ensemble, if one was given.
-    members: Floats | None = None
-
-    @classmethod
-    def parse(
-        cls, argument: str, prior: Any, size: int, names: Callable[[], Sequence[str]]
-    ) -> PriorTable:
-        if isinstance(prior, PriorTable):
-            return prior
-        table = np.repeat([[np.nan], [np.nan], [-np.inf], [np.inf]], size, axis=1)
-        if isinstance(prior, list | tuple) and any(isinstance(item, Prior) for item in prior):
-            if len(prior) != size:
-                raise ValueError(f"{argument} has {len(prior)} priors for {size} variables")
-            prior = dict(zip(names(), prior, strict=True))
-        if isinstance(prior, Prior):
-            if not size:
-                raise ValueError(f"{argument} was given, but the model has none to learn")
-            for row, values in zip(table, prior._latent(), strict=True):
-                row[:] = _checks.spread_to(argument, np.asarray(values), (size,))
-        elif isinstance(prior, Mapping):
-            position = {name: k for k, name in enumerate(names())}
-            for name, item in prior.items():
-                if name not in position:
-                    known = _checks.listing(names())
-                    raise ValueError(f"{argument} has {name!r}, but the model's names are {known}")
-                if not isinstance(item, Prior):
-                    raise TypeError(f"{argument}[{name!r}] must be a prior, not {item!r}")
-                table[:, [position[name]]] = cls.parse(
-                    f"{argument}[{name!r}]", item, 1, names
-                ).table
-        elif prior is not None:
-            members = _checks.ensemble(argument, prior).copy()
-            if members.shape[1] != size:
-                raise ValueError(f"{argument} must have {size} columns, not {members.shape[1]}")
-            table[:2] = members.mean(axis=0), members.std(axis=0, ddof=1)
-            table[1, (members == members[0]).all(axis=0)] = 0
-            return cls(table, members)
-        return cls(table)
-
-    @property
-    def default(self) -> Mask:
-        return np.asarray(np.isnan(self.table[0]))
-
-    def moments(self) -> tuple[Floats, Floats]:
-        """A rough mean and spread of the variables themselves; NaN for a default."""
-        mean, std, low, high = self.table.copy()
-        positive, between = np.isfinite(low) & np.isinf(high), np.isfinite(high)
-        mean[positive] = np.exp(mean[positive])
-        std[positive] *= mean[positive]
-        mean[between] = (low[between] + high[between]) / 2
-        std[between] = (high[between] - low[between]) / np.sqrt(12)
-        return mean, std
 
 
 def draw_parameters(

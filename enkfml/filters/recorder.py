@@ -10,7 +10,9 @@ import numpy as np
 from enkfml._types import Floats, Indices
 from enkfml.filters.run_state import Outcome
 from enkfml.models.model import Model
-from enkfml.result import Result
+from enkfml.models.statement import Statement
+from enkfml.results.origin import Origin
+from enkfml.results.result import Result
 
 #: Outcomes are packed into arrays this many at a time: one by one would slow a small filter,
 #: and never would hold on to every reading.
@@ -96,7 +98,7 @@ class Recorder:
             [scores],
         )
 
-    def result(self, model: Model, **rest: Any) -> Result:
+    def result(self, model: Model, clock: Any, seen_by: Any, centred: Any, **rest: Any) -> Result:
         n_state, end = model.n_state, model.n_state + model.n_parameters
         self._flush()
         count, seen = len(self._times), self._seen
@@ -111,6 +113,11 @@ class Recorder:
             }
 
         filtered = self._moments[:count]
+        shown = (
+            (centred or Statement(model._equations(), *filtered[-1, :, n_state:end]))
+            if count
+            else None
+        )
         result = Result(
             times=np.array(self._times),
             **estimates(filtered),
@@ -120,8 +127,7 @@ class Recorder:
             predicted_std=seen[3, :count],
             log_likelihood=np.concatenate(likelihoods)[:count],
             iterations=np.concatenate(iterations)[:count],
-            _cycles=np.array(self._cycles[:count], np.int32),
-            _model=model,
+            origin=Origin(model, clock, np.array(self._cycles[:count], np.int32), shown, seen_by),
             **rest,
         )
         if "lag" not in result.settings:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 from enkfml._native.core import Ensemble, Ledger
 from enkfml._types import Floats
-from enkfml.analysis.forgetting import Forgetting
-from enkfml.analysis.renewal import Renewal
-from enkfml.filters.prior import PriorTable
+from enkfml.adaptation.forgetting import Forgetting
+from enkfml.adaptation.renewal import Renewal
+from enkfml.data.priors import PriorTable
+from enkfml.data.reading import Reading
+from enkfml.data.scales import Scales
 from enkfml.filters.window import Window
-from enkfml.reading import Reading
-from enkfml.scales import Scales
 
 
 @dataclass(slots=True)

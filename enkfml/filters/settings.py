@@ -11,13 +11,12 @@ from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices
-from enkfml.analysis import noise
+from enkfml.adaptation import noise
+from enkfml.adaptation.inflation import FiniteSize, Hybrid, InflationLike, check_inflation
 from enkfml.analysis.bounds import Bounds
-from enkfml.analysis.inflation import FiniteSize, Hybrid, InflationLike, check_inflation
+from enkfml.data.priors import PriorLike, PriorTable
 from enkfml.errors import warn
-from enkfml.filters.prior import PriorTable
 from enkfml.models.model import Model
-from enkfml.priors import PriorLike
 
 ROOM_FOR_PLACEBO = 8
 

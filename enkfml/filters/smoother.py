@@ -7,7 +7,7 @@ from typing import Any
 from enkfml import _checks
 from enkfml.filters.filter import Filter
 from enkfml.filters.recorder import Recorder
-from enkfml.result import Result
+from enkfml.results.result import Result
 
 MAX_LAG = 100_000
 

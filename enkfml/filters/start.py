@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from enkfml.analysis.sampling import Purpose
+from enkfml.data.reading import Reading
+from enkfml.data.scales import Scales
 from enkfml.filters import warm_up
 from enkfml.filters.cycle import Cycle
 from enkfml.filters.forecaster import Overflow
 from enkfml.filters.run_state import Outcome, RunState
-from enkfml.reading import Reading
-from enkfml.scales import Scales
 
 #: How often a default prior is halved before an overflow in the warm-up counts as divergence.
 MOST_NARROWINGS = 6

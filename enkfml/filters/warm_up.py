@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from enkfml._types import Floats, Indices
+from enkfml.data.reading import Reading
+from enkfml.data.scales import Scales, measure_field, members_of, time_covered, usual_interval
 from enkfml.filters.settings import Settings
 from enkfml.models.model import Model
-from enkfml.reading import Reading
-from enkfml.scales import Scales, measure_field, members_of, time_covered, usual_interval
 
 MOST_READINGS = 1024
 MOST_VALUES = 4_000_000

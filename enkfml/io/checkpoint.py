@@ -13,10 +13,14 @@ from typing import Any
 import numpy as np
 
 from enkfml._native.core import Ensemble
-from enkfml.analysis.forgetting import Forgetting
-from enkfml.analysis.inflation import FiniteSize, Hybrid
-from enkfml.analysis.renewal import Renewal
-from enkfml.clock import Clock
+from enkfml.adaptation.forgetting import Forgetting
+from enkfml.adaptation.inflation import FiniteSize, Hybrid
+from enkfml.adaptation.renewal import Renewal
+from enkfml.data import archive
+from enkfml.data.clock import Clock
+from enkfml.data.priors import PriorTable
+from enkfml.data.reading import Reading
+from enkfml.data.scales import Scales
 from enkfml.errors import FilterWarning
 from enkfml.filters.enks import EnKS
 from enkfml.filters.ensrf import EnSRF
@@ -26,13 +30,10 @@ from enkfml.filters.ienkf import IEnKF
 from enkfml.filters.ienks import IEnKS
 from enkfml.filters.lensrf import LEnSRF
 from enkfml.filters.letkf import LETKF
-from enkfml.filters.prior import PriorTable
 from enkfml.filters.run_state import RunState
 from enkfml.filters.window import Window
-from enkfml.io import archive, model_spec
+from enkfml.models import recipes
 from enkfml.models.model import Model, as_model
-from enkfml.reading import Reading
-from enkfml.scales import Scales
 
 FORMAT = 1
 HEADER = "enkfml.json"
@@ -132,13 +133,13 @@ def _contents(kf: Filter) -> dict[str, Any]:
     return {
         "filter": kind,
         "options": _options(kf),
-        "model": model_spec.recipe(kf.model),
-        "signature": model_spec.signature(kf.model, probe),
+        "model": recipes.recipe(kf.model),
+        "signature": recipes.signature(kf.model, probe),
         "probe": probe,
-        "clock": kf._clock,
+        "clock": kf.clock,
         "start_time": kf._start_time,
         "history": kf._history,
-        "source": kf._source,
+        "source": kf.source,
         "run": stored,
     }
 
@@ -199,7 +200,7 @@ def load(path: str | PathLike[str], model: Model | Any | None = None) -> Filter:
         options, recipe, signature = stored["options"], stored["model"], stored["signature"]
         n_state = options["state"].table.shape[1]
         if model is None and recipe is not None:
-            model, signature = model_spec.build(recipe, n_state), None
+            model, signature = recipes.build(recipe, n_state), None
         if stored["run"] and stored["run"]["ensemble"][0].shape[1] != options["members"]:
             raise ValueError("its members do not match its ensemble")
     except faults as error:
@@ -207,13 +208,13 @@ def load(path: str | PathLike[str], model: Model | Any | None = None) -> Filter:
     if model is None:
         raise ValueError(f"{file} was saved with the user's own model; pass it again as model=")
     if signature is not None:
-        model_spec.check_same(signature, as_model(model), stored["probe"])
+        recipes.check_same(signature, as_model(model), stored["probe"])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)  # given when the filter was made
             kf = FILTERS[stored["filter"]](model, **options)
-        kf._clock, kf._start_time = stored["clock"], stored["start_time"]
-        kf._history, kf._source = stored["history"], stored.get("source")
+        kf.clock, kf._start_time = stored["clock"], stored["start_time"]
+        kf._history, kf.source = stored["history"], stored.get("source")
         kf._run = stored["run"] and _restore_run(kf, stored["run"])
     except faults as error:
         raise damaged(error) from None

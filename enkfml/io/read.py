@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
-from enkfml.io import archive
-from enkfml.observations import Observations
+from enkfml.data import archive
+from enkfml.data.observations import Observations
 
 NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 #: The most that a compressed file may hold.
@@ -57,7 +57,7 @@ def read_observations(
         encoding: Of a text table.
         sheet: Of a workbook, by name or position.
     """
-    from enkfml import tables
+    from enkfml.data import tables
 
     file = Path(path)
     with file.open("rb") as stream:

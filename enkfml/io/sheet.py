@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from enkfml.tables.numbers import NOT_AVAILABLE, NUMBER
-from enkfml.tables.times import CLOCK, DATE, names_time
+from enkfml.data.tables.numbers import NOT_AVAILABLE, NUMBER
+from enkfml.data.tables.times import CLOCK, DATE, names_time
 
 #: A line number and its cells.
 Row: TypeAlias = tuple[int, list[str]]

@@ -9,12 +9,12 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices
-from enkfml.equations import Equation
-from enkfml.grid import Grid
+from enkfml.data.grid import Grid
+from enkfml.data.scales import Scales
 from enkfml.models.flow import Flow, Program, Term
 from enkfml.models.monomial import check_ring, ring_labels
 from enkfml.models.site_polynomial import check_terms
-from enkfml.scales import Scales
+from enkfml.models.statement import Equation
 
 #: Of the standardised input to each channel: the size it starts at, and its uncertainty.
 INPUT_SIZE, INPUT_WIDTH = 0.5, 0.25

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices
-from enkfml.equations import Equation
+from enkfml.data.scales import Scales
 from enkfml.models.flow import Flow, Program
 from enkfml.models.model import Model
-from enkfml.scales import Scales
+from enkfml.models.statement import Equation
 
 MOST_TO_CONDITION = 1_000
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices
-from enkfml.equations import Equation
+from enkfml.data.scales import Scales
 from enkfml.models.flow import Flow, Program, Term
-from enkfml.scales import Scales
+from enkfml.models.statement import Equation
 
 #: The prior's width, as a share of the observed tendency.
 PRIOR_SHARE = 0.1

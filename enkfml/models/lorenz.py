@@ -9,9 +9,9 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices
-from enkfml.equations import Equation
-from enkfml.grid import Grid
+from enkfml.data.grid import Grid
 from enkfml.models.flow import Flow, Program
+from enkfml.models.statement import Equation
 
 SPIN_UP = 20.0  # tens of Lyapunov times, for all three models
 

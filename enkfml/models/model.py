@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble
 from enkfml._types import Floats, Indices
-from enkfml.equations import Equation, Statement
-from enkfml.grid import Grid, as_grid
-from enkfml.scales import Scales, usual_interval
+from enkfml.data.grid import Grid, as_grid
+from enkfml.data.scales import Scales, usual_interval
+from enkfml.models.statement import Equation, Statement
 
 MAX_STEPS = 10_000_000
 

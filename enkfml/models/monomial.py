@@ -9,7 +9,7 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Indices
-from enkfml.grid import Grid
+from enkfml.data.grid import Grid
 from enkfml.models.flow import Program, Term
 from enkfml.models.site_polynomial import SitePolynomial, check_terms
 

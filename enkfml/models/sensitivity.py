@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from enkfml._types import Floats
+from enkfml.data.scales import Scales
 from enkfml.models.model import Model
-from enkfml.scales import Scales
 
 PROBES = 16
 NUDGE = 1e-6

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from enkfml._types import Floats, Indices
-from enkfml.equations import Equation, Statement
+from enkfml.data.scales import Scales
 from enkfml.models.flow import Flow, Program, Term
 from enkfml.models.inputs import Inputs
-from enkfml.scales import Scales
+from enkfml.models.statement import Equation, Statement
 
 MAX_TERMS = 5_000
 #: The prior's width for the terms of one degree together, as a share of the observed tendency.

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices
-from enkfml.grid import Grid
+from enkfml.data.grid import Grid
 from enkfml.models.site_polynomial import SitePolynomial, check_terms
 
 

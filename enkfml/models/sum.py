@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from enkfml._types import Floats, Indices
-from enkfml.equations import Equation
+from enkfml.data.scales import Scales
 from enkfml.models.flow import Flow, Program
-from enkfml.scales import Scales
+from enkfml.models.statement import Equation
 
 
 class Sum(Flow):

@@ -14,7 +14,7 @@ from scipy import LowLevelCallable
 from enkfml import _checks
 from enkfml._native.core import capsule_address
 from enkfml._types import Floats
-from enkfml.grid import Grid
+from enkfml.data.grid import Grid
 from enkfml.models.flow import Flow, Program, Term
 from enkfml.models.inputs import InputLike, Inputs
 from enkfml.models.model import (

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from enkfml.clock import SECONDS
-from enkfml.errors import warn
-from enkfml.tables.numbers import as_text, row_name, to_numbers
-from enkfml.tables.times import (
+from enkfml.data.clock import SECONDS
+from enkfml.data.tables.numbers import as_text, row_name, to_numbers
+from enkfml.data.tables.times import (
     CLOCK,
     DATE,
     DAY_AND_MONTH,
@@ -23,6 +22,7 @@ from enkfml.tables.times import (
     plain,
     unit_of,
 )
+from enkfml.errors import warn
 
 #: Dates written as one run of digits, by its length.
 COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}

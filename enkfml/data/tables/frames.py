@@ -11,11 +11,11 @@ import pandas as pd
 
 from enkfml import _checks
 from enkfml._types import Floats
+from enkfml.data.observations import Observations
+from enkfml.data.tables import numbers
+from enkfml.data.tables.dates import read_time
+from enkfml.data.tables.times import find_time, is_dated, names_time, plain
 from enkfml.errors import warn
-from enkfml.observations import Observations
-from enkfml.tables import numbers
-from enkfml.tables.dates import read_time
-from enkfml.tables.times import find_time, is_dated, names_time, plain
 
 VALUE_NAMES = ("value", "values", "obs", "observation", "measurement")
 VARIABLE_NAMES = ("variable", "var", "name", "quantity", "species", "field", "series", "sensor")
@@ -240,5 +240,5 @@ def from_frame(
     errors = errors if std is None or isinstance(std, str) else std
     rest = {"locations": points, "time_unit": time_unit or unit}
     observations = assemble(times, values, errors, names, reader.guess_fills, **rest)
-    observations._numbered = not clock
+    observations.numbered = not clock
     return observations

@@ -16,7 +16,7 @@ import numpy as np
 
 from enkfml._native.core import Ensemble
 from enkfml._types import Floats, Indices
-from enkfml.analysis.noise import add_by_sampling
+from enkfml.adaptation.noise import add_by_sampling
 
 LONGEST_WAIT = 4
 #: The level falls as cycles to the power of minus this, a little slower than an exact filter's.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from enkfml._types import Floats
-from enkfml.result import Result
+from enkfml.results.result import Result
 
 #: Observations per coefficient below which the prior still shapes the answer.
 ENOUGH_PER_PARAMETER = 10
@@ -18,7 +18,9 @@ WILD, SETTLING = 8.0, 16
 
 def _unexplained(result: Result, burn_in: int, error: Floats) -> float:
     """The forecasts' squared error over the variance of the data, averaged over the quantities."""
-    variance = np.ma.masked_invalid(result.observed[result._after(burn_in)]).var(axis=0).filled(0)
+    variance = (
+        np.ma.masked_invalid(result.observed[result.origin.after(burn_in)]).var(axis=0).filled(0)
+    )
     return (
         float(np.mean(error[variance > 0] ** 2 / variance[variance > 0])) if variance.any() else 0
     )
@@ -28,7 +30,7 @@ def _outlier(result: Result) -> list[str]:
     size = np.nan_to_num(np.abs(result.innovations[SETTLING:])).max(axis=1, initial=0)
     if size.max(initial=0) < WILD:
         return []
-    when = result._clock.show(result.times[SETTLING + size.argmax()])
+    when = result.origin.clock.show(result.times[SETTLING + size.argmax()])
     return [
         f"A value at time {when} is {size.max():.0f} standard deviations from its forecast. If it "
         "is a mistake, correct it or give --reject 5."
@@ -38,7 +40,7 @@ def _outlier(result: Result) -> list[str]:
 def verdict(result: Result) -> str:
     """Scores the second half of the run, where each forecast was made before its observation."""
     count, unknowns = int((~np.isnan(result.observed)).sum()), result.parameter_mean.shape[1]
-    half = int(result._cycles[-1] + 1) // 2
+    half = int(result.origin.cycles[-1] + 1) // 2
     try:
         scores = result.diagnostics(burn_in=half)
     except ValueError:
@@ -70,8 +72,7 @@ def verdict(result: Result) -> str:
     doubts += _outlier(result)
     if result.rejected:
         remarks.append(f"Values rejected as outliers: {result.rejected:,}.")
-    if unknowns:
-        shown = result._statement()
+    if unknowns and (shown := result.origin.statement):
         clear = np.abs(shown.mean) > SIGNIFICANT * shown.std
         remarks.append(
             f"{clear.sum()} of {unknowns} coefficients are two standard deviations from zero."

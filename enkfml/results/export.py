@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from enkfml import _checks
-from enkfml.io.archive import replacing
-from enkfml.result import Result
+from enkfml.data.archive import replacing
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+    from enkfml.results.result import Result
 
 FORMAT = 1
 
@@ -48,9 +49,9 @@ def to_xarray(result: Result) -> xr.Dataset:
         "variable": np.array(result.state_names, dtype=str),
         "parameter": np.array(result.parameter_names, dtype=str),
     }
-    if result._seen is not None and len(result.times):
-        coordinates["observation"] = coordinates["variable"][result._seen]
-    if (grid := result._model.grid) is not None:
+    if result.origin.seen is not None and len(result.times):
+        coordinates["observation"] = coordinates["variable"][result.origin.seen]
+    if (grid := result.origin.model.grid) is not None:
         axes = ("latitude", "longitude") if grid.radius else ("x", "y", "z")
         coordinates |= {a: ("variable", p) for a, p in zip(axes, grid.points.T, strict=False)}
 

@@ -66,7 +66,7 @@ class Grid:
             raise ValueError(f"latitude has shape {north.shape} but longitude has {east.shape}")
         grid = cls(np.column_stack([north.ravel(), east.ravel()]))
         grid.radius = _checks.positive("radius", radius)
-        grid._locate("latitude", grid.points)
+        grid.locate("latitude", grid.points)
         return grid
 
     def __len__(self) -> int:
@@ -76,7 +76,7 @@ class Grid:
         kind = "on a sphere" if self.radius else f"in {self.points.shape[1]}-D"
         return f"<Grid of {len(self):,} variables {kind}>"
 
-    def _locate(self, name: str, locations: object) -> Floats:
+    def locate(self, name: str, locations: object) -> Floats:
         """Checks other points against this grid, and shapes them like its own."""
         points, dimensions = _checks.finite(name, locations), self.points.shape[1]
         if points.ndim < 2 and (dimensions == 1 or points.size in (0, dimensions)):
@@ -98,7 +98,7 @@ class Grid:
         shared = len(self) > 1 and not np.asarray(tree.query(tree.data, 2)[0])[:, 1].all()
         return None if shared else (tree, scale)
 
-    def _variables_at(self, points: Floats) -> Indices | None:
+    def variables_at(self, points: Floats) -> Indices | None:
         """The variable at each point, allowing for coordinates that were stored as float32."""
         if not len(points):
             return np.empty(0, np.int32)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._types import Floats
-from enkfml.clock import Clock, Instant
-from enkfml.reading import OperatorLike, check_covariance, check_operator, check_values
+from enkfml.data.clock import Clock, Instant
+from enkfml.data.reading import OperatorLike, check_covariance, check_operator, check_values
 
 
 class Batch(NamedTuple):
@@ -53,7 +53,7 @@ class Observations:
     """
 
     #: Whether the times are only the row numbers of a table that had none.
-    _numbered = False
+    numbered = False
 
     def __init__(
         self,
@@ -67,8 +67,8 @@ class Observations:
         covariance: ArrayLike | None = None,
         time_unit: str | None = None,
     ) -> None:
-        self._clock = Clock.suited_to(times, time_unit)
-        self.times: Floats = self._clock.numbers("times", times).copy()
+        self.clock = Clock.suited_to(times, time_unit)
+        self.times: Floats = self.clock.numbers("times", times).copy()
         if self.times.ndim != 1:
             raise ValueError(f"times must be one-dimensional, not of shape {self.times.shape}")
         if (backwards := np.flatnonzero(np.diff(self.times) < 0)).size:
@@ -102,24 +102,24 @@ class Observations:
     @classmethod
     def from_pandas(cls, frame: Any, **options: Any) -> Observations:
         """From a DataFrame or Series, wide or long. Takes the options of `read_observations`."""
-        from enkfml.tables import from_frame
+        from enkfml.data.tables import from_frame
 
         return from_frame(frame, **options)
 
     @classmethod
     def from_xarray(cls, data: Any, **options: Any) -> Observations:
         """From a Dataset or DataArray. Takes the options of `read_observations`."""
-        from enkfml.tables import from_xarray
+        from enkfml.data.tables import from_xarray
 
         return from_xarray(data, **options)
 
     @property
     def time_unit(self) -> str | None:
-        return self._clock.unit
+        return self.clock.unit
 
     @property
     def dates(self) -> np.ndarray[Any, np.dtype[np.datetime64]] | None:
-        return self._clock.dates(self.times)
+        return self.clock.dates(self.times)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -131,7 +131,7 @@ class Observations:
     def __getitem__(self, index: int | slice) -> Batch | Observations:
         std = None if self.std is None else self.std[index]
         if not isinstance(index, slice):
-            time, values = Instant.on(self._clock, self.times[index]), self.values[index]
+            time, values = Instant.on(self.clock, self.times[index]), self.values[index]
             where = self.operator, self.locations
             return Batch(time, values, std, *where, self.covariance, self.names)
         if (index.step or 1) < 0:
@@ -144,7 +144,7 @@ class Observations:
         return (self[k] for k in range(len(self)))
 
     def __repr__(self) -> str:
-        span = f" {self._clock.span(self.times)}" if len(self) else ""
+        span = f" {self.clock.span(self.times)}" if len(self) else ""
         what = (
             _checks.listing(self.names, 6) if self.names else f"{self.values.shape[1]} quantities"
         )

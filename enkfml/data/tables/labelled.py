@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
-from enkfml.observations import Observations
-from enkfml.tables import numbers
-from enkfml.tables.frames import as_list, assemble, from_frame, match
-from enkfml.tables.times import names_time, unit_of
+from enkfml.data.observations import Observations
+from enkfml.data.tables import numbers
+from enkfml.data.tables.frames import as_list, assemble, from_frame, match
+from enkfml.data.tables.times import names_time, unit_of
 
 
 def _time_coordinate(dataset: Any, time: Any) -> Any:

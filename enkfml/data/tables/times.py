@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from enkfml.tables.numbers import as_text, is_numeric, to_numbers
+from enkfml.data.tables.numbers import as_text, is_numeric, to_numbers
 
 TIME_NAMES = ("time", "times", "t", "date", "dates", "datetime", "date time", "timestamp", "zeit")
 UNIT_NAMES = ("year", "month", "week", "day", "hour", "minute", "second")

@@ -1,0 +1,1 @@
+"""Observations, inputs, times, grids, priors, tables and the archive format."""

@@ -1,0 +1,49 @@
+"""Where a result came from: what printing, scoring and drawing it need beside its arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from enkfml import _checks
+from enkfml._types import Floats, Indices
+from enkfml.data.clock import Clock
+from enkfml.models.model import Model
+from enkfml.models.statement import Statement
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    model: Model
+    clock: Clock
+    #: Which of the run's cycles each row is.
+    cycles: Indices
+    #: The equations at the last time; None if there are no rows.
+    statement: Statement | None
+    #: The state variable that each column of `observed` sees, if that never changed.
+    seen: Indices | None = None
+
+    def after(self, burn_in: int) -> slice:
+        """The rows from that cycle on."""
+        last = int(self.cycles[-1]) if len(self.cycles) else -1
+        if _checks.integer("burn_in", burn_in, 0) > last:
+            raise ValueError(f"burn_in={burn_in} leaves nothing of the {last + 1} cycles")
+        return slice(int(np.searchsorted(self.cycles, burn_in)), None)
+
+    def aligned(self, truth: ArrayLike, variables: Any = None) -> Floats:
+        """The truth at the recorded times."""
+        true, rows, n = _checks.finite("truth", truth), len(self.cycles), self.model.n_state
+        if true.ndim == 2 and rows < len(true) == self.cycles[-1] + 1:
+            true = true[self.cycles]
+        shape: tuple[int, ...] = rows, n
+        if variables is not None and true.ndim == 2:
+            true, shape = true[:, variables], (rows, *np.arange(n)[variables].shape)
+        if true.shape != shape:
+            raise ValueError(
+                f"truth has shape {true.shape} but the estimates have {shape}; "
+                "rmse(variables=...) compares only some columns"
+            )
+        return true
