@@ -11,13 +11,8 @@ from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.data.observations import Batch, Observations
 from enkfml.data.reading import Reading, checked_reading
+from enkfml.models.matching import implied_operator, located
 from enkfml.models.model import Model
-
-
-def locate(model: Model, locations: object) -> Floats | None:
-    if locations is None or model.grid is None:
-        return None
-    return model.grid.locate("locations", locations).copy()
 
 
 def from_batch(model: Model, time: float, batch: Batch) -> Reading:
@@ -26,15 +21,16 @@ def from_batch(model: Model, time: float, batch: Batch) -> Reading:
         labels = list(getattr(batch.values, "index", ()))
         names = labels if all(isinstance(label, str) for label in labels) else None
     if operator is None and (locations is not None or names is not None):
-        row = np.reshape(_checks.floats("values", batch.values), (1, -1))
-        one_time = Observations([0], row, names=names, locations=locations)
-        operator, locations = _implied_operator(model, one_time), None
+        count = _checks.floats("values", batch.values).size
+        known = None if names is None else _checks.names("names", names)
+        points = None if locations is None else _checks.finite("locations", locations)
+        operator, locations = implied_operator(model, count, known, points), None
     return checked_reading(
         _checks.number("time", time),
         batch.values,
         batch.std,
         operator,
-        locate(model, locations),
+        located(model, locations),
         batch.covariance,
         model.n_state,
     )

@@ -28,6 +28,7 @@ from enkfml.filters.recorder import Recorder
 from enkfml.filters.run_state import Outcome, RunState
 from enkfml.filters.settings import Options, Settings
 from enkfml.filters.start import Start
+from enkfml.models.matching import layout_of
 from enkfml.models.model import Model, as_model
 from enkfml.results.result import Result
 
@@ -260,7 +261,7 @@ class Filter(Start):
         if not isinstance(observations, Observations):
             return map(self._read, feed.as_batches(observations)), None
         clock = self._clock_for(observations.clock)
-        layout = feed.layout_of(self._model, observations)
+        layout = layout_of(self._model, observations)
         times = clock.convert(observations.times, observations.clock)
         self._set_clock(clock)
         return feed.from_series(layout, times, observations), layout.indices
