@@ -5,13 +5,14 @@ from __future__ import annotations
 import importlib
 import math
 import numbers
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from enkfml._types import Floats
+from enkfml._types import Floats, Indices
 
 MAX_VARIABLES = 2**31 - 1
 MAX_MEMBERS = 10_000
@@ -44,17 +45,25 @@ def positive(name: str, value: object) -> float:
     return result
 
 
+def _plain(array: Floats) -> Floats:
+    """Compiled code refuses a buffer that is unaligned, or that spells out its byte order."""
+    if not array.flags.aligned:
+        array = array.copy()
+    return array if array.dtype.byteorder == "=" else array.view(np.float64)
+
+
 def floats(name: str, value: Any) -> Floats:
     """A C-ordered float64 array, which may be the argument itself. Masked entries become NaN."""
     if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.c_contiguous:
-        return value
+        return _plain(value)
     try:
         if hasattr(value, "to_numpy") and hasattr(value, "isna"):
             kinds = {dtype.kind for dtype in np.atleast_1d(value.dtypes)}
             value = value.to_numpy(dtype=float, na_value=np.nan) if kinds <= set("iufO") else "text"
         array = np.ma.asarray(value)
         if value is not None and array.dtype.kind in "iufbO":
-            return np.asarray(np.ma.filled(array.astype(float), np.nan), np.float64, order="C")
+            filled = np.ma.filled(array.astype(float), np.nan)
+            return _plain(np.asarray(filled, np.float64, order="C"))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
     found = "None" if value is None else "text" if array.dtype.kind in "US" else array.dtype
@@ -110,9 +119,30 @@ def names(name: str, value: object) -> tuple[str, ...]:
     if not all(isinstance(item, str) and item for item in result):
         raise TypeError(f"{name} must hold non-empty strings, not {result!r}")
     if len(set(result)) < len(result):
-        repeated = next(item for item in result if result.count(item) > 1)
+        repeated = next(item for item, count in Counter(result).items() if count > 1)
         raise ValueError(f"{name} has {repeated!r} twice")
     return tuple(map(str, result))
+
+
+def positions(name: str, value: Any, known: Sequence[str] | None, count: int) -> Indices:
+    """Distinct positions among count, from names, integers, a slice or a mask."""
+    index = value if isinstance(value, slice) else np.atleast_1d(value)
+    if not isinstance(index, slice):
+        if index.dtype.kind in "UO":
+            place = {item: k for k, item in enumerate(known or ())}
+            if unknown := [str(item) for item in index if item not in place]:
+                there = f"the names are {listing(known)}" if known else "there are no names"
+                raise ValueError(f"{name} asks for {listing(unknown)}, but {there}")
+            index = np.array([place[item] for item in index], int)
+        elif not index.size:
+            index = index.astype(int)
+    try:
+        found = np.arange(count, dtype=np.int32)[index]
+    except IndexError as error:
+        raise ValueError(f"{name} does not pick from {count} columns: {error}") from None
+    if found.ndim != 1 or len(np.unique(found)) < len(found):
+        raise ValueError(f"{name} must be a list with no repeats")
+    return found
 
 
 def listing(items: Sequence[str], most: int = 12) -> str:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
-from enkfml._types import Floats
+from enkfml._types import Floats, Indices
 from enkfml.data.clock import Clock, Instant
 from enkfml.data.reading import OperatorLike, check_covariance, check_operator, check_values
 
@@ -25,6 +26,17 @@ class Batch(NamedTuple):
     locations: ArrayLike | None = None
     covariance: ArrayLike | None = None
     names: Sequence[str] | None = None
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """Some of the columns that a function gives."""
+
+    function: Callable[[Floats], ArrayLike]
+    keep: Indices
+
+    def __call__(self, state: Floats) -> Floats:
+        return _checks.floats("the result of operator", self.function(state))[:, self.keep]
 
 
 class Observations:
@@ -50,10 +62,16 @@ class Observations:
     Attributes:
         times: Model time as numbers. Dates count from 1970.
         dates: The times as `datetime64`, or None if they were numbers.
+        layout: For a field, how the columns lie on its grid; otherwise None.
+        units: The unit of each quantity or input for which a file stated one, by name.
+        constants: For one of a group of series, the columns that do not change within it.
     """
 
     #: Whether the times are only the row numbers of a table that had none.
     numbered = False
+    layout: Any = None
+    units: Mapping[str, str] = {}
+    constants: Mapping[str, float] = {}
 
     def __init__(
         self,
@@ -138,6 +156,36 @@ class Observations:
             raise ValueError("a slice of observations must keep the times in order")
         part = copy.copy(self)
         part.times, part.values, part.std = self.times[index], self.values[index], std
+        return part
+
+    def select(self, columns: str | int | slice | Sequence[str] | ArrayLike) -> Observations:
+        """Only these columns, in this order: names, positions, a slice or a mask.
+
+        A field keeps its layout only if every column stays in place.
+        """
+        count = self.values.shape[1]
+        keep = _checks.positions("columns", columns, self.names, count)
+        part = copy.copy(self)
+        if np.array_equal(keep, np.arange(count)):
+            return part
+        part.values, part.layout = np.ascontiguousarray(self.values[:, keep]), None
+        part.values.flags.writeable = False
+        if self.std is not None:
+            # One error for all times stays one row in memory.
+            rows = self.std[:1] if self.std.strides[0] == 0 else self.std
+            part.std = np.broadcast_to(rows[:, keep], part.values.shape)
+        if self.covariance is not None:
+            part.covariance = self.covariance[np.ix_(keep, keep)]
+        if self.names is not None:
+            part.names = tuple(self.names[k] for k in keep)
+        if self.locations is not None:
+            part.locations = self.locations[keep]
+        if callable(self.operator):
+            part.operator = _Columns(self.operator, keep)
+        elif self.operator is not None:
+            part.operator = self.operator[keep]
+        elif self.names is None and self.locations is None:
+            part.operator = keep  # they were the state variables in order
         return part
 
     def __iter__(self) -> Iterator[Batch]:
