@@ -1,0 +1,230 @@
+"""Where the columns of a record of fields came from, so that results can go back there."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from enkfml import _checks
+from enkfml._types import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+#: Attributes that describe how a file stored its values, or name variables that are not kept.
+_STALE = frozenset(
+    {"_FillValue", "missing_value", "scale_factor", "add_offset", "valid_range", "valid_min"}
+    | {"valid_max", "actual_range", "bounds", "climatology", "ancillary_variables", "coordinates"}
+    | {"grid_mapping", "cell_measures", "formula_terms", "_Unsigned", "_Encoding"}
+)
+#: The units of section 4 of the CF conventions, and the names that files without units use.
+_GEOGRAPHIC = {
+    "latitude": (r"degrees?_?n(orth)?", r"(.*_|x|st|stn)?lat(itude)?s?(_.*|\d)?"),
+    "longitude": (r"degrees?_?e(ast)?", r"(.*_|x|st|stn)?lon(g|gitude)?s?(_.*|\d)?"),
+}
+
+
+def _plain_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    kept = {str(k): np.asarray(v) for k, v in attributes.items() if k not in _STALE}
+    return {name: value.tolist() for name, value in kept.items() if value.dtype.kind in "Uiuf"}
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """Numbers or labels along some of the dimensions."""
+
+    dims: tuple[str, ...]
+    values: np.ndarray[Any, Any]
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def numeric(self) -> bool:
+        return self.values.dtype.kind in "iuf"
+
+
+@dataclass(frozen=True)
+class Field:
+    """One variable. `dims` and `shape` leave out time, which stood at `time_axis`."""
+
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    attributes: dict[str, Any] = field(default_factory=dict)
+    time_axis: int = 0
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class FieldLayout:
+    """A column for every cell of every field: field by field, and in C order within one."""
+
+    fields: tuple[Field, ...]
+    coordinates: dict[str, Coordinate] = field(default_factory=dict)
+    time_name: str = "time"
+    time_attributes: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_arrays(cls, arrays: Sequence[xr.DataArray], time: str) -> FieldLayout:
+        """From named arrays that share the dimension `time`. Their values are not read."""
+        fields, coordinates = [], {}
+        for array in arrays:
+            dims = tuple(str(dim) for dim in array.dims if dim != time)
+            shape = tuple(array.sizes[dim] for dim in dims)
+            attributes = _plain_attributes(array.attrs)
+            fields.append(Field(str(array.name), dims, shape, attributes, array.dims.index(time)))
+            for name, along in array.coords.items():
+                if time not in along.dims:
+                    values = along.to_numpy()
+                    if values.dtype.kind in "SO":
+                        values = np.char.decode(values) if values.dtype.kind == "S" else values
+                        values = values.astype(str)
+                    axes = tuple(map(str, along.dims))
+                    coordinates[str(name)] = Coordinate(
+                        axes, values, _plain_attributes(along.attrs)
+                    )
+        stated = _plain_attributes(arrays[0][time].attrs)
+        return cls(tuple(fields), coordinates, str(time), stated)
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> FieldLayout:
+        """Undoes `to_plain`."""
+        fields = tuple(
+            Field(f["name"], tuple(f["dims"]), tuple(f["shape"]), f["attributes"], f["time_axis"])
+            for f in plain["fields"]
+        )
+        coordinates = {
+            name: Coordinate(tuple(c["dims"]), np.array(c["values"], c["dtype"]), c["attributes"])
+            for name, c in plain["coordinates"].items()
+        }
+        return cls(fields, coordinates, plain["time_name"], plain["time_attributes"])
+
+    def to_plain(self) -> dict[str, Any]:
+        """Dictionaries, lists, text and numbers, as JSON holds them."""
+
+        def stored(values: np.ndarray[Any, Any]) -> Any:
+            return (values.astype(np.int64) if values.dtype.kind in "Mm" else values).tolist()
+
+        return {
+            "fields": [
+                {**vars(f), "dims": list(f.dims), "shape": list(f.shape)} for f in self.fields
+            ],
+            "coordinates": {
+                name: {
+                    "dims": list(c.dims),
+                    "values": stored(c.values),
+                    "dtype": c.values.dtype.str,
+                    "attributes": c.attributes,
+                }
+                for name, c in self.coordinates.items()
+            },
+            "time_name": self.time_name,
+            "time_attributes": self.time_attributes,
+        }
+
+    def __repr__(self) -> str:
+        shown = (f"{f.name}({', '.join(f.dims)})" for f in self.fields)
+        return f"<FieldLayout of {_checks.listing(list(shown), 6)}, {self.size:,} cells>"
+
+    @property
+    def size(self) -> int:
+        return sum(f.size for f in self.fields)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f.name for f in self.fields)
+
+    def columns(self, name: str) -> slice:
+        """The columns of one field."""
+        position = self.names.index(_checks.choice("the field", name, list(self.names)))
+        first = sum(f.size for f in self.fields[:position])
+        return slice(first, first + self.fields[position].size)
+
+    def axis(self, of: Field, dim: str) -> np.ndarray[Any, Any]:
+        """The coordinate of a dimension, or else its indices."""
+        along = self.coordinates.get(dim)
+        own = along is not None and along.dims == (dim,)
+        return along.values if along and own else np.arange(of.shape[of.dims.index(dim)])
+
+    def column_names(self) -> list[str]:
+        """Such as `sst[-5.0,0.0]`. The stations of a lone field go by their own labels."""
+        names = []
+        for of in self.fields:
+            axes = [self.axis(of, dim) for dim in of.dims]
+            if len(self.fields) == len(axes) == 1 and axes[0].dtype.kind == "U":
+                return [str(label) for label in axes[0]]
+            cells = itertools.product(*([str(at) for at in axis.tolist()] for axis in axes))
+            names += [f"{of.name}[{','.join(cell)}]" if cell else of.name for cell in cells]
+        return names
+
+    def at_cells(self, of: Field, name: str) -> Floats:
+        """A numeric coordinate's value at each cell of a field."""
+        along = self.coordinates[name]
+        ordered = along.values.transpose([along.dims.index(d) for d in of.dims if d in along.dims])
+        shape = [
+            size if dim in along.dims else 1 for dim, size in zip(of.dims, of.shape, strict=True)
+        ]
+        return np.broadcast_to(ordered.reshape(shape), of.shape).astype(float).ravel()
+
+    def geographic(self, of: Field, kind: str) -> str | None:
+        """The coordinate that gives a field's "latitude" or "longitude", if there is one."""
+        units, spelling = _GEOGRAPHIC[kind]
+        stated, guessed = [], []
+        for name, along in self.coordinates.items():
+            if along.numeric and set(along.dims) <= set(of.dims):
+                unit = str(along.attributes.get("units", "")).lower()
+                if re.fullmatch(units, unit) or along.attributes.get("standard_name") == kind:
+                    stated.append(name)
+                elif re.fullmatch(spelling, name.lower()) and (not unit or unit.startswith("deg")):
+                    guessed.append(name)
+        return next(iter(stated + guessed), None)
+
+    def locations(self) -> Floats | None:
+        """Where each column is: along its dimensions, or at its station's latitude and longitude.
+
+        None unless all the fields have the same numeric dimensions, three at most.
+        """
+        if len({of.dims for of in self.fields}) > 1:
+            return None
+        of = self.fields[0]
+        north, east = self.geographic(of, "latitude"), self.geographic(of, "longitude")
+        if north and east and self.coordinates[north].dims == self.coordinates[east].dims:
+            places = np.column_stack([self.at_cells(of, north), self.at_cells(of, east)])
+        else:
+            axes = [self.axis(of, dim) for dim in of.dims]
+            if not 1 <= len(axes) <= 3 or any(axis.dtype.kind not in "iuf" for axis in axes):
+                return None
+            places = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(of.size, -1)
+        usable = np.isfinite(places).all()
+        return np.tile(places.astype(float), (len(self.fields), 1)) if usable else None
+
+    def to_xarray(self, values: ArrayLike, times: ArrayLike, suffix: str = "") -> xr.Dataset:
+        """`(times, columns)` values as a Dataset, with each field as it came and named as it was,
+        plus the suffix."""
+        xarray = _checks.optional("xarray", "io")
+        table, when = np.asarray(values), np.asarray(times)
+        if table.shape != (len(when), self.size):
+            raise ValueError(f"values must have shape {(len(when), self.size)}, not {table.shape}")
+        variables = {}
+        for of in self.fields:
+            block = table[:, self.columns(of.name)].reshape(len(when), *of.shape)
+            dims = (*of.dims[: of.time_axis], self.time_name, *of.dims[of.time_axis :])
+            variables[of.name + suffix] = (dims, np.moveaxis(block, 0, of.time_axis), of.attributes)
+        coordinates = {
+            name: (c.dims, c.values, c.attributes) for name, c in self.coordinates.items()
+        }
+        # xarray chooses the units of dates when it writes them, and refuses any that are stated.
+        encoded = () if when.dtype.kind in "iuf" else ("units", "calendar")
+        stated = {k: v for k, v in self.time_attributes.items() if k not in encoded}
+        coordinates[self.time_name] = ((self.time_name,), when, stated)
+        dataset: xr.Dataset = xarray.Dataset(variables, coordinates, {"Conventions": "CF-1.8"})
+        return dataset
