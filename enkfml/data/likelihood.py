@@ -1,0 +1,163 @@
+"""The distribution of a measured value, given the quantity that it measures.
+
+Arrays broadcast, with the column as their last axis. `scale` is the error's size: its standard
+deviation; that of its logarithm for log-normal errors; the scale of Student's t; and for counts
+the relative spread of their rate, so that the variance is mean + (scale mean)^2 and 0 is Poisson.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from enkfml._types import Floats
+from enkfml.data.error_kinds import COUNTS, LOGNORMAL, STUDENT, Kinds
+
+#: Of Student's t: the usual choice for robust regression (Lange, Little and Taylor 1989).
+FREEDOM = 4.0
+TINY = 1e-300
+#: Counts are Poisson to rounding at this scale, which spares them a formula of their own.
+POISSON = 1e-4
+
+
+def nearest_turn(kinds: Kinds, values: Floats, near: Floats) -> Floats:
+    """The values, with angles moved by whole turns to within half a turn of near."""
+    turn = kinds.turn
+    return np.asarray(values - turn * np.round((values - near) / np.where(turn > 0, turn, np.inf)))
+
+
+def _standardised(kinds: Kinds, values: Floats, predicted: Floats, scale: Floats) -> Floats:
+    logs = np.log(np.maximum(values, TINY)) - np.log(np.maximum(predicted, TINY))
+    miss = nearest_turn(kinds, values, predicted) - predicted
+    return np.asarray(np.where(kinds.errors == LOGNORMAL, logs, miss) / np.maximum(scale, TINY))
+
+
+def _negative_binomial(predicted: Floats, scale: Floats) -> tuple[Floats, Floats]:
+    return np.maximum(predicted, TINY), np.maximum(scale, POISSON) ** -2
+
+
+def _by_kind(kinds: Kinds, normal: Any, student: Any, counts: Any) -> Floats:
+    """Calls only the formulas that some column needs."""
+    with np.errstate(all="ignore"):
+        result = normal() if ((kinds.errors != STUDENT) & (kinds.errors != COUNTS)).any() else 0.0
+        for kind, formula in ((STUDENT, student), (COUNTS, counts)):
+            if (chosen := kinds.errors == kind).any():
+                result = np.where(chosen, formula(), result)
+    return np.asarray(result)
+
+
+def log_tail(kinds: Kinds, values: Floats, predicted: Floats, scale: Floats, side: Any) -> Floats:
+    """The log-probability of these values or less if side is -1, or of them or more if it is 1."""
+    from scipy import special
+
+    def z() -> Floats:
+        return np.asarray(-side * _standardised(kinds, values, predicted, scale))
+
+    def counts() -> Floats:
+        mean, size = _negative_binomial(predicted, scale)
+        below = special.betainc(size, values + 1, size / (size + mean))
+        above = np.where(values > 0, special.betainc(values, size, mean / (size + mean)), 1)
+        return np.asarray(np.log(np.where(side < 0, below, above) + TINY))
+
+    return _by_kind(
+        kinds,
+        lambda: special.log_ndtr(z()),
+        lambda: np.log(special.stdtr(FREEDOM, z()) + TINY),
+        counts,
+    )
+
+
+def censored_side(kinds: Kinds, values: Floats) -> Floats:
+    """-1 at or under the low limit, 1 at or over the high one, and otherwise 0."""
+    return np.asarray(1.0 * (values >= kinds.high) - (values <= kinds.low))
+
+
+def log_likelihood(kinds: Kinds, values: Floats, predicted: Floats, scale: Floats) -> Floats:
+    """Of each value. NaN where it is missing."""
+    from scipy.special import betaln, gammaln
+
+    side, values = censored_side(kinds, values), np.clip(values, kinds.low, kinds.high)
+
+    def normal() -> Floats:
+        stretch = np.where(kinds.errors == LOGNORMAL, values, 1) * scale
+        z = _standardised(kinds, values, predicted, scale)
+        return np.asarray(-(z**2 + np.log(2 * np.pi)) / 2 - np.log(stretch))
+
+    def student() -> Floats:
+        z = _standardised(kinds, values, predicted, scale)
+        peak = gammaln((FREEDOM + 1) / 2) - gammaln(FREEDOM / 2) - np.log(FREEDOM * np.pi) / 2
+        return np.asarray(peak - (FREEDOM + 1) / 2 * np.log1p(z**2 / FREEDOM) - np.log(scale))
+
+    def counts() -> Floats:
+        mean, size = _negative_binomial(predicted, scale)
+        ways = -betaln(size, values + 1) - np.log(size + values)
+        return np.asarray(
+            ways - size * np.log1p(mean / size) + values * (np.log(mean) - np.log(size + mean))
+        )
+
+    density = _by_kind(kinds, normal, student, counts)
+    if not side.any():
+        return density
+    return np.where(side == 0, density, log_tail(kinds, values, predicted, scale, side))
+
+
+def error_std(kinds: Kinds, predicted: Floats, scale: Floats) -> Floats:
+    """The error's size in the units of the values, as the Fisher information gives it."""
+    level = np.maximum(predicted, 1e-12)
+    return _by_kind(
+        kinds,
+        lambda: scale * np.where(kinds.errors == LOGNORMAL, level, 1),
+        lambda: scale * np.sqrt((FREEDOM + 3) / (FREEDOM + 1)) + 0 * level,
+        lambda: np.sqrt(level + (scale * level) ** 2),
+    )
+
+
+def working(
+    kinds: Kinds, values: Floats, predicted: Floats, scale: Floats
+) -> tuple[Floats, Floats]:
+    """Normal observations, as values and std, with the likelihood's slope and information at
+    predicted. Least squares on them is a step of Fisher scoring."""
+    predicted = np.where(kinds.positive, np.maximum(predicted, 1e-12), predicted)
+    std = error_std(kinds, predicted, scale)
+    with np.errstate(all="ignore"):
+        z = _standardised(kinds, values, predicted, scale)
+        miss = _by_kind(
+            kinds,
+            lambda: z * std,
+            lambda: scale * (FREEDOM + 3) * z / (FREEDOM + z**2),
+            lambda: values - predicted,
+        )
+    if (censored := censored_side(kinds, values) != 0).any():
+        nudge = 1e-2 * np.where(kinds.positive, np.minimum(std, predicted), std)
+        under, at, over = (
+            log_likelihood(kinds, values, predicted + k * nudge, scale) for k in (-1, 0, 1)
+        )
+        slope = (over - under) / (2 * nudge)
+        # The second term bounds the step where a heavy tail makes the curvature negative.
+        information = np.maximum(
+            (2 * at - over - under) / nudge**2, np.abs(slope) / (10 * std) + 1e-12 / std**2
+        )
+        miss = np.where(censored, slope / information, miss)
+        std = np.where(censored, information**-0.5, std)
+    return predicted + miss, std
+
+
+def measured(kinds: Kinds, predicted: Floats, scale: Floats, shares: Floats) -> Floats:
+    """The values that would be measured, at these quantiles of their error."""
+    from scipy import special
+
+    def normal() -> Floats:
+        error = scale * special.ndtri(shares)
+        return np.where(kinds.errors == LOGNORMAL, predicted * np.exp(error), predicted + error)
+
+    def counts() -> Floats:
+        from scipy.stats import nbinom
+
+        mean, size = _negative_binomial(np.maximum(predicted, 1e-6), scale)
+        return np.asarray(nbinom.ppf(shares, size, size / (size + mean)))
+
+    values = _by_kind(
+        kinds, normal, lambda: predicted + scale * special.stdtrit(FREEDOM, shares), counts
+    )
+    return np.asarray(np.clip(values, kinds.low, kinds.high))
