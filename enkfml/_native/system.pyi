@@ -26,3 +26,19 @@ class System:
     ) -> None: ...
 
 def capsule_address(capsule: object) -> int: ...
+
+class Propagator:
+    step: float
+    def advance(
+        self,
+        engine: Engine,
+        source: Ensemble,
+        target: Ensemble,
+        t0: float,
+        t1: float,
+        spread: Ensemble | None = ...,
+    ) -> None: ...
+
+@final
+class Integrator(Propagator):
+    def __init__(self, system: System, step: float) -> None: ...

@@ -33,8 +33,11 @@ class Twin:
 
 
 def start_of(model: Model, state: ArrayLike | None, rng: np.random.Generator) -> Floats:
-    start = model._settled_state(rng) if state is None else _checks.finite("state", state)
-    if start is None:
+    if state is not None:
+        start = _checks.finite("state", state)
+    elif settled := model.traits().settled_state:
+        start = settled(rng)
+    else:
         raise ValueError("state is needed: this model does not know where its attractor is")
     if start.shape != (model.n_state,):
         raise ValueError(f"state must have shape ({model.n_state},), not {start.shape}")
@@ -52,13 +55,13 @@ def trajectory(
     model: Model, start: Floats, parameters: Floats, times: Floats, kicks: Floats | None = None
 ) -> Floats:
     """`(times, n_state)`, from start at the first time. kicks are added after each interval."""
-    n, engine = model.n_state, Engine()
+    n, engine, propagator = model.n_state, Engine(), model.propagator()
     lanes = Ensemble(n + len(parameters), 1)
     lanes.values[:, 0] = np.append(start, parameters)
     state, path, ends = lanes.values[:n, 0], np.empty((len(times), n)), times.tolist()
     path[0] = start
     for k in range(1, len(ends)):
-        model._propagate(engine, lanes, lanes, ends[k - 1], ends[k], 0.0)
+        propagator.advance(engine, lanes, lanes, ends[k - 1], ends[k])
         if kicks is not None:
             state += kicks[k]
         path[k] = state
@@ -100,7 +103,7 @@ def simulate(
     times = interval * np.arange(_checks.integer("cycles", cycles, 1), dtype=np.float64)
     if density > 1:
         raise ValueError(f"density must be at most 1, not {density}")
-    indices = model._usually_observed()
+    indices = model.traits().usually_observed
     if observed is not None:
         indices = check_operator(np.ravel(observed), np.size(observed))
         Reading.layout(np.size(observed), indices, None, model.n_state)

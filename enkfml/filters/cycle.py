@@ -49,8 +49,8 @@ class Cycle:
         self._model, self._settings = model, settings
         self._engine, self._observed = Engine(workers), Observed(settings.members)
         self._streams = Streams(settings.seed)
-        self._fields, self._redundancy = model._fields(), model._redundancy()
-        bounds, cold = settings.bounds(), settings.parameters.default.any()
+        self._fields, self._redundancy = model.traits().fields, model.traits().redundancy
+        bounds = settings.bounds()
         if bounds is not None and bounds.rows[-1] >= model.n_state:
             self._redundancy = None
         self._forecaster = Forecaster(
@@ -60,7 +60,7 @@ class Cycle:
             settings.global_rows,
             settings.noise,
             settings.noise_method,
-            model._free_step and bool(cold or not model._conventional_step),
+            model.traits().program is not None and model.traits().step is None,
         )
         self._monitor = Monitor()
         self._finite_size = isinstance(settings.inflation, FiniteSize | Hybrid)

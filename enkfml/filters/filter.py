@@ -314,7 +314,7 @@ class Filter(Start):
 
     def _result(self, recorder: Recorder, seen: Any) -> Result:
         run = self._run
-        scales = run.scales if run else None
+        scales, centred = run.scales if run else None, self._model.traits().centred
         return recorder.result(
             self._model,
             replaced=run.replaced if run else 0,
@@ -323,7 +323,7 @@ class Filter(Start):
             settings=self._report(),
             clock=self.clock,
             seen_by=seen,
-            centred=scales and self._model._centred(scales, lambda: self.parameters),
+            centred=scales and centred and centred(scales, lambda: self.parameters),
         )
 
     def _report(self) -> dict[str, Any]:

@@ -74,10 +74,10 @@ class Forecaster:
         if t1 == t0:
             target.copy_from(source)
         elif self.bounds is None:
-            self.model._propagate(self.engine, source, target, t0, t1, step)
+            self.model.propagator(step=step).advance(self.engine, source, target, t0, t1)
         else:
             moved, n = self.physical(source), self.model.n_state
-            self.model._propagate(self.engine, moved, moved, t0, t1, step)
+            self.model.propagator(step=step).advance(self.engine, moved, moved, t0, t1)
             target.copy_from(source)
             target.values[:n] = self.bounds.latent(moved.values)[:n]
         return target.update_moments(self.engine)

@@ -49,7 +49,7 @@ class LocalFilter(Filter):
             self._settings.warn_if_crowded()
         if half_width is None:
             half_width = default_half_width(grid, max(2, self.members - 1 - n_global))
-        sites = np.append(self._model._parameter_sites(), np.int32(-1))
+        sites = np.append(self._model.traits().parameter_sites, np.int32(-1))
         sites = sites[: self._settings.rows - len(grid)]
         self._analysis = LocalAnalysis(form, grid, sites, half_width, taper)
 

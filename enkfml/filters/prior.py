@@ -27,7 +27,7 @@ def draw_parameters(
         ensemble.write(n, prior.members)
     elif model.n_parameters:
         rows = np.arange(n, end, dtype=np.int32)
-        local = model._parameter_sites() >= 0
+        local = model.traits().parameter_sites >= 0
         ensemble.values[rows[~local]] = standard_anomalies(
             rng, int((~local).sum()), centred_basis(members)
         )
@@ -43,7 +43,7 @@ def draw_parameters(
         ensemble.write(n, draws)
     if ensemble.rows > end:
         ensemble.update_moments(engine)
-        learned = (n + np.flatnonzero(model._parameter_sites() < 0)).astype(np.int32)
+        learned = (n + np.flatnonzero(model.traits().parameter_sites < 0)).astype(np.int32)
         ensemble.values[end:] = standard_anomalies(
             rng, 1, ensemble.free_directions(engine, learned)
         )
@@ -53,7 +53,7 @@ def draw_parameters(
 def _defaults(model: Model, prior: PriorTable, scales: Scales, normals: Floats) -> Floats:
     """Default parameters, with those that have a prior held at its centre."""
     rest = model if prior.default.all() else model.fix(prior.moments()[0])
-    return rest._default_parameters(scales, normals)
+    return rest.traits().default_parameters(scales, normals)
 
 
 def draw_state(

@@ -114,7 +114,7 @@ class Recorder:
 
         filtered = self._moments[:count]
         shown = (
-            (centred or Statement(model._equations(), *filtered[-1, :, n_state:end]))
+            (centred or Statement(model.traits().equations, *filtered[-1, :, n_state:end]))
             if count
             else None
         )

@@ -67,7 +67,7 @@ class Settings:
         parameters = PriorTable.parse(
             "parameters", options.get("parameters"), learned, lambda: model.parameter_names
         )
-        is_global = model._parameter_sites() < 0 if local else np.ones(learned, bool)
+        is_global = model.traits().parameter_sites < 0 if local else np.ones(learned, bool)
         global_rows = (n + np.flatnonzero(is_global)).astype(np.int32)
         inflation = check_inflation(options.get("inflation"))
 

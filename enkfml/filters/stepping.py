@@ -32,8 +32,8 @@ def choose_step(engine: Engine, model: Model, ensemble: Ensemble, t0: float, t1:
         step = (t1 - t0) / steps
         if steps >= MOST_STEPS:
             return step
-        model._propagate(engine, start, coarse, t0, t0 + step, step)
-        model._propagate(engine, start, fine, t0, t0 + step, step / 2)
+        model.propagator(step=step).advance(engine, start, coarse, t0, t0 + step)
+        model.propagator(step=step / 2).advance(engine, start, fine, t0, t0 + step)
         allowed = min(OF_SPREAD / np.sqrt(steps), OF_CHANGE * typical(fine, start) + 1e-9)
         if typical(coarse, fine) <= allowed:
             return step

@@ -71,7 +71,7 @@ def measure(
 ) -> Scales:
     """What the data do not tell comes from the state's prior, then from the model's attractor,
     then from the variables that were observed."""
-    groups = members_of(model._fields())
+    groups = members_of(model.traits().fields)
     times = np.array([reading.time for reading in history])
     centre, spread, speed, noise = _from_data(
         history, model.n_state, groups, settings.reject is not None
@@ -107,7 +107,8 @@ def measure(
 
 
 def _climate(model: Model, rng: np.random.Generator) -> Floats | None:
-    state = None if model.n_parameters else model._settled_state(rng)
+    settled = model.traits().settled_state
+    state = None if model.n_parameters or settled is None else settled(rng)
     if state is None:
         return None
     samples = [state]
@@ -125,7 +126,7 @@ def is_over(model: Model, history: Sequence[Reading], scales: Scales, cold: bool
 
     Unless the start is cold they only serve the first state, which asks less of them.
     """
-    fields = model._fields()
+    fields = model.traits().fields
     values = sum(len(reading.values) for reading in history)
     if not cold and values >= min(16, model.n_state * 8):
         return True

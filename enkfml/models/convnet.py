@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from enkfml import _checks
-from enkfml._types import Floats, Indices
+from enkfml._types import Floats
 from enkfml.data.grid import Grid
 from enkfml.data.scales import Scales
-from enkfml.models.flow import Flow, Program, Term
+from enkfml.models.flow import Flow
 from enkfml.models.monomial import check_ring, ring_labels
+from enkfml.models.program import Program, Term
 from enkfml.models.site_polynomial import check_terms
 from enkfml.models.statement import Equation
+from enkfml.models.traits import Traits
 
 #: Of the standardised input to each channel: the size it starts at, and its uncertainty.
 INPUT_SIZE, INPUT_WIDTH = 0.5, 0.25
@@ -56,15 +57,17 @@ class ConvNet(Flow):
         shape = np.array([self.stencil, self.channels], np.int32)
         return Program.learned(Term("convnet", self.n_parameters, shape, self._taps))
 
-    def _fields(self) -> Indices:
-        return np.zeros(self.n_state, np.int32)
-
-    def _constant(self) -> int:
-        return 0
-
-    def _equations(self) -> list[Equation]:
+    def traits(self) -> Traits:
         shortcut = enumerate(self.parameter_names[: 1 + self._taps])
-        return [Equation("dx[n]/dt", (*shortcut, (None, f"{self.channels} hidden channels")))]
+        hidden = None, f"{self.channels} hidden channels"
+        sizes = {"size": self.n_state, "stencil": self.stencil, "channels": self.channels}
+        return self._traits(
+            fields=np.zeros(self.n_state, np.int32),
+            default_parameters=self._default_parameters,
+            equations=[Equation("dx[n]/dt", (*shortcut, hidden))],
+            constant=0,
+            arguments={**sizes, "step": self._given_step()},
+        )
 
     def _default_parameters(self, scales: Scales, normals: Floats) -> Floats:
         centre, spread, speed = scales.centre[0], scales.spread[0], scales.speed[0]
@@ -83,7 +86,3 @@ class ConvNet(Flow):
         out = hidden[..., -1:] * (2 * speed / INPUT_SIZE**2 / np.sqrt(self.channels))
         layers = np.concatenate([first, out], axis=-1).reshape(len(normals), -1)
         return np.hstack([speed * from_standard(normals[:, : 1 + taps]), layers])
-
-    def _arguments(self) -> dict[str, Any]:
-        sizes = {"size": self.n_state, "stencil": self.stencil, "channels": self.channels}
-        return {**sizes, "step": self._given_step()}

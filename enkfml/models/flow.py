@@ -2,53 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
-from enkfml._native.core import Engine, Ensemble, System
-from enkfml._types import Floats, Indices
-from enkfml.models.inputs import Inputs
-from enkfml.models.model import Model, check_interval, count_steps
+from enkfml._native.core import Engine, Ensemble, Integrator, Propagator, System
+from enkfml._types import Floats
+from enkfml.data.scales import Scales
+from enkfml.models.adding import added, distinct_names
+from enkfml.models.model import Fixed, Model, check_interval, count_steps
+from enkfml.models.program import Program
+from enkfml.models.stepper import Stepper
+from enkfml.models.traits import Traits
 
 #: The step of a model that was given none, outside a filter.
 STANDALONE_STEP = 0.05
-
-
-class Term(NamedTuple):
-    """A compiled tendency: ek_term in csrc/models/system.h."""
-
-    kind: str
-    parameters: int
-    shape: Indices
-    scratch: int = 0
-    address: int = 0
-
-
-@dataclass(frozen=True)
-class Program:
-    """Compiled terms to add up, and where each of their parameters comes from."""
-
-    terms: tuple[Term, ...]
-    #: The model's parameter, or -1 for the constant in `fixed`.
-    source: Indices
-    fixed: Floats
-    inputs: Inputs = field(default_factory=Inputs)
-
-    @classmethod
-    def learned(cls, term: Term, inputs: Inputs | None = None) -> Program:
-        count = term.parameters
-        return cls((term,), np.arange(count, dtype=np.int32), np.zeros(count), inputs or Inputs())
-
-    @classmethod
-    def known(cls, kind: str, values: Sequence[float], *shape: int) -> Program:
-        term = Term(kind, len(values), np.array(shape, np.int32))
-        return cls((term,), np.full(len(values), -1, np.int32), np.array(values, float))
 
 
 class Flow(Model):
@@ -70,13 +43,9 @@ class Flow(Model):
         return self._advance_with(state, parameters, *check_interval(t0, t1), 0.0).reshape(shape)
 
     def fix(self, values: Mapping[str, float] | ArrayLike) -> Flow:
-        from enkfml.models.fixed import FixedFlow
-
         return FixedFlow(self, values)
 
     def __add__(self, other: Flow) -> Flow:
-        from enkfml.models.sum import Sum
-
         if not isinstance(other, Flow):
             raise TypeError(f"only models with a tendency can be added, and {other!r} has none")
         return Sum(self, other)
@@ -95,22 +64,23 @@ class Flow(Model):
         self._free_step = step is None
         vars(self)["step"] = STANDALONE_STEP if step is None else _checks.positive("step", step)
 
-    def _adopt_step(self, step: float | None) -> None:
-        self._set_step(step)
+    def propagator(
+        self, inputs: Mapping[str, Any] | None = None, step: float | None = None
+    ) -> Propagator:
+        step = step or self.step
+        if self._system is not None and not self._inputs:
+            return Integrator(self._system, step)
+        advance = partial(self._advance_with, step=step)
+        return Stepper(advance, self.n_state, self.n_parameters, step)
+
+    def _traits(self, **known: Any) -> Traits:
+        return super()._traits(step=self._given_step(), program=self._program, **known)
 
     def _given_step(self) -> float | None:
         return None if self._free_step else self.step
 
     def _program(self) -> Program | None:
         """None if the tendency is Python code; a subclass then overrides _tendency."""
-        return None
-
-    def _constant(self) -> int | None:
-        """The parameter that adds a constant to every tendency."""
-        return None
-
-    def _forcings(self) -> Indices | None:
-        """The parameters that each add a constant to one tendency."""
         return None
 
     @cached_property
@@ -138,19 +108,8 @@ class Flow(Model):
     def _tendency(self, t: float, x: Floats, p: Floats) -> Floats:
         return self._integrate_arrays(x, p, t, 0.0, 0)
 
-    def _rate(self, x: Floats, p: Floats, times: Floats) -> Floats:
-        return self._tendency(float(times[0]), x, p)
-
-    def _propagate(
-        self, engine: Engine, source: Ensemble, target: Ensemble, t0: float, t1: float, step: float
-    ) -> None:
-        system = self._system
-        if system is None:
-            super()._propagate(engine, source, target, t0, t1, step)
-            return
-        steps = count_steps(t0, t1, step or self.step)
-        h = (t1 - t0) / steps
-        system.integrate(engine, source, target, t0, h, steps, self._half_step_inputs(t0, h, steps))
+    def _rate(self, x: Floats, p: Floats, scales: Scales) -> Floats:
+        return self._tendency(float(scales.times[0]), x, p)
 
     def _advance_with(self, x: Floats, p: Floats, t0: float, t1: float, step: float) -> Floats:
         if t1 == t0:
@@ -168,3 +127,87 @@ class Flow(Model):
                 k4 = self._tendency(t + h, x + h * k3, p)
                 x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
         return x
+
+
+class FixedFlow(Fixed, Flow):
+    """What `fix` returns for a model with a tendency."""
+
+    _whole: Flow
+    advance = Flow.advance
+
+    def __init__(
+        self, model: Flow, values: Mapping[str, float] | ArrayLike, step: float | None = None
+    ) -> None:
+        super().__init__(model, values)
+        self._set_step(step or model.traits().step)
+
+    def traits(self) -> Traits:
+        held, step = super().traits(), self._given_step()
+        arguments = {**(held.arguments or {}), "step": step}
+        return replace(held, arguments=arguments, step=step, program=self._program)
+
+    def _program(self) -> Program | None:
+        program = program_of(self._whole)
+        return program and program.holding(self._holding.values, self._holding.position)
+
+    def _tendency(self, t: float, x: Floats, p: Floats) -> Floats:
+        return self._whole.tendency(t, x, self._holding.complete(p))
+
+
+class Sum(Flow):
+    """What `first + second` returns. The parameters are first's and then second's."""
+
+    def __init__(self, first: Flow, second: Flow) -> None:
+        if first.n_state != second.n_state:
+            raise ValueError(
+                f"cannot add models of {first.n_state} and {second.n_state} state variables"
+            )
+        self._parts, traits = (first, second), (first.traits(), second.traits())
+        self.n_state, self.n_parameters = first.n_state, first.n_parameters + second.n_parameters
+        # A bare forcing has no layout or names of its own.
+        bare = first.grid is None and (second.grid is not None or traits[0].forcings is not None)
+        self._lead = int(bare)
+        self.grid = self._parts[self._lead].grid
+        self._set_step(min((part.step for part in traits if part.step), default=None))
+
+    @cached_property
+    def state_names(self) -> tuple[str, ...]:
+        return self._parts[self._lead].state_names
+
+    @cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        return distinct_names(*(part.parameter_names for part in self._parts))
+
+    @cached_property
+    def local_parameters(self) -> dict[str, int]:  # type: ignore[override]
+        sites = zip(self.parameter_names, self.traits().parameter_sites.tolist(), strict=True)
+        return {name: site for name, site in sites if site >= 0}
+
+    def traits(self) -> Traits:
+        parts = [part.traits() for part in self._parts]
+        return replace(
+            added(parts[0], parts[1], parts[self._lead]),
+            arguments={"first": self._parts[0], "second": self._parts[1]},
+            step=self._given_step(),
+            program=self._program,
+        )
+
+    def _program(self) -> Program | None:
+        first, second = map(program_of, self._parts)
+        if first is None or second is None or (first.inputs and second.inputs):
+            return None
+        return first.plus(second, self._parts[0].n_parameters)
+
+    def _tendency(self, t: float, x: Floats, p: Floats) -> Floats:
+        (first, second), split = self._parts, self._parts[0].n_parameters
+        return first.tendency(t, x, p[:, :split]) + second.tendency(t, x, p[:, split:])
+
+
+def program_of(model: Flow) -> Program | None:
+    program = model.traits().program
+    return None if program is None else program()
+
+
+def as_learned(model: Model, values: Floats, step: float | None) -> Model:
+    """The model with all its parameters fixed. step is the typical step that a run took."""
+    return FixedFlow(model, values, step) if isinstance(model, Flow) else model.fix(values)

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from enkfml import _checks
-from enkfml._types import Floats, Indices
+from enkfml._types import Floats
 from enkfml.data.scales import Scales
-from enkfml.models.flow import Flow, Program, Term
+from enkfml.models.flow import Flow
+from enkfml.models.program import Program, Term
 from enkfml.models.statement import Equation
+from enkfml.models.traits import Traits
 
 #: The prior's width, as a share of the observed tendency.
 PRIOR_SHARE = 0.1
+
+
+def _prior(scales: Scales, normals: Floats) -> Floats:
+    return PRIOR_SHARE * scales.speed * normals
 
 
 class LocalForcing(Flow):
@@ -37,17 +42,15 @@ class LocalForcing(Flow):
     def local_parameters(self) -> dict[str, int]:  # type: ignore[override]
         return {name: k for k, name in enumerate(self.parameter_names)}
 
-    def _forcings(self) -> Indices:
-        return np.arange(self.n_state, dtype=np.int32)
-
     def _program(self) -> Program:
         return Program.learned(Term("forcing", self.n_state, np.zeros(1, np.int32)))
 
-    def _default_parameters(self, scales: Scales, normals: Floats) -> Floats:
-        return PRIOR_SHARE * scales.speed * normals
-
-    def _equations(self) -> list[Equation]:
-        return [Equation("dx[n]/dt", ((None, "forcing[n]"),))]
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"size": self.n_state}
+    def traits(self) -> Traits:
+        sites = np.arange(self.n_state, dtype=np.int32)
+        return self._traits(
+            parameter_sites=sites,
+            default_parameters=_prior,
+            equations=[Equation("dx[n]/dt", ((None, "forcing[n]"),))],
+            forcings=sites,
+            arguments={"size": self.n_state},
+        )

@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
-from enkfml._types import Floats, Indices
+from enkfml._types import Floats
 from enkfml.data.grid import Grid
-from enkfml.models.flow import Flow, Program
+from enkfml.models.flow import Flow
+from enkfml.models.program import Program
 from enkfml.models.statement import Equation
+from enkfml.models.traits import Traits
 
 SPIN_UP = 20.0  # tens of Lyapunov times, for all three models
 
 
 class _Chaotic(Flow):
+    def _traits(self, **known: Any) -> Traits:
+        known["arguments"]["step"] = self._given_step()
+        return super()._traits(settled_state=self._settled_state, **known)
+
     def _settled_state(self, rng: np.random.Generator) -> Floats:
         # A short step, so that a coarse one cannot overflow in the first transient.
         start = 0.1 * rng.standard_normal((1, self.n_state))
@@ -41,15 +47,14 @@ class Lorenz63(_Chaotic):
     def _program(self) -> Program:
         return Program.known("lorenz63", [self.sigma, self.rho, self.beta])
 
-    def _equations(self) -> list[Equation]:
-        return [
+    def traits(self) -> Traits:
+        equations = [
             Equation("dx/dt", ((-self.sigma, "x"), (self.sigma, "y"))),
             Equation("dy/dt", ((self.rho, "x"), (-1.0, "y"), (-1.0, "x*z"))),
             Equation("dz/dt", ((-self.beta, "z"), (1.0, "x*y"))),
         ]
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"sigma": self.sigma, "rho": self.rho, "beta": self.beta, "step": self._given_step()}
+        arguments = {"sigma": self.sigma, "rho": self.rho, "beta": self.beta}
+        return self._traits(equations=equations, arguments=arguments)
 
 
 def _ring_terms(forcing: float) -> tuple[tuple[float, str], ...]:
@@ -68,14 +73,12 @@ class Lorenz96(_Chaotic):
     def _program(self) -> Program:
         return Program.known("lorenz96", [self.forcing])
 
-    def _fields(self) -> Indices:
-        return np.zeros(self.n_state, np.int32)
-
-    def _equations(self) -> list[Equation]:
-        return [Equation("dx[n]/dt", _ring_terms(self.forcing))]
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"size": self.n_state, "forcing": self.forcing, "step": self._given_step()}
+    def traits(self) -> Traits:
+        return self._traits(
+            fields=np.zeros(self.n_state, np.int32),
+            equations=[Equation("dx[n]/dt", _ring_terms(self.forcing))],
+            arguments={"size": self.n_state, "forcing": self.forcing},
+        )
 
 
 class Lorenz05III(_Chaotic):
@@ -114,11 +117,14 @@ class Lorenz05III(_Chaotic):
         values = [self.forcing, self.coupling, self.space_ratio, self.time_ratio]
         return Program.known("lorenz05", values, self.size)
 
-    def _fields(self) -> Indices:
-        return (np.arange(self.n_state) >= self.size).astype(np.int32)
-
-    def _usually_observed(self) -> Indices:
-        return np.arange(self.size, dtype=np.int32)
+    def traits(self) -> Traits:
+        names = ("size", "fast", "forcing", "coupling", "space_ratio", "time_ratio")
+        return self._traits(
+            fields=(np.arange(self.n_state) >= self.size).astype(np.int32),
+            equations=self._equations(),
+            usually_observed=np.arange(self.size, dtype=np.int32),
+            arguments={name: getattr(self, name) for name in names},
+        )
 
     def _equations(self) -> list[Equation]:
         b, c = self.space_ratio, self.time_ratio
@@ -128,7 +134,3 @@ class Lorenz05III(_Chaotic):
             Equation("dx[n]/dt", (*_ring_terms(self.forcing), (-link, "sum(u at n)"))),
             Equation("du[m]/dt", fast),
         ]
-
-    def _arguments(self) -> dict[str, Any]:
-        names = ("size", "fast", "forcing", "coupling", "space_ratio", "time_ratio")
-        return {name: getattr(self, name) for name in names} | {"step": self._given_step()}

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
-from enkfml._native.core import Engine, Ensemble
-from enkfml._types import Floats, Indices
+from enkfml._native.core import Propagator
+from enkfml._types import Floats
 from enkfml.data.grid import Grid, as_grid
 from enkfml.data.scales import Scales, usual_interval
-from enkfml.models.statement import Equation, Statement
+from enkfml.models.holding import Holding
+from enkfml.models.sensitivity import prior_from_sensitivity
+from enkfml.models.stepper import Stepper, returned
+from enkfml.models.traits import Traits, fields_on, sites_of
 
 MAX_STEPS = 10_000_000
 
@@ -68,94 +72,46 @@ class Model:
 
     def fix(self, values: Mapping[str, float] | ArrayLike) -> Model:
         """The same model with parameters held fixed: some by name, or all from a vector."""
-        from enkfml.models.fixed import Fixed
-
         return Fixed(self, values)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.n_state} variables, {self.n_parameters} parameters>"
 
-    # What follows is the package's own side of the protocol, with defaults that fit any model.
+    def traits(self) -> Traits:
+        """What filters and fits need to know about the model. The defaults suit any model."""
+        return self._traits()
 
-    #: Whether a filter may choose the integration step.
-    _free_step = False
-    #: Whether `step` stands all the same once the user gives a prior for the parameters.
-    _conventional_step = False
+    def propagator(
+        self, inputs: Mapping[str, Any] | None = None, step: float | None = None
+    ) -> Propagator:
+        """What advances ensembles in the filters' layout. Each filter or thread needs its own.
 
-    def _propagate(
-        self, engine: Engine, source: Ensemble, target: Ensemble, t0: float, t1: float, step: float
-    ) -> None:
-        """`advance` in the filters' layout. step is the filter's choice, or 0."""
-        n = self.n_state
-        x, p = source.read(0, n), source.read(n, n + self.n_parameters)
-        state = self._advance_with(x, p, t0, t1, step)
-        target.copy_from(source)
-        target.write(0, state)
+        Args:
+            inputs: An `Input` in model time for each name in `traits().inputs`.
+            step: Makes a model with a tendency take fixed steps no longer than this.
+        """
+        return Stepper(self.advance, self.n_state, self.n_parameters, self.traits().step)
 
-    def _advance_with(self, x: Floats, p: Floats, t0: float, t1: float, step: float) -> Floats:
-        with np.errstate(all="ignore"):  # the filter deals with members that overflow
-            return returned("advance", self.advance(x, p, t0, t1), x.shape)
+    def _traits(self, **known: Any) -> Traits:
+        """The traits that are known, with defaults for the rest."""
+        if "fields" not in known:
+            known["fields"] = fields_on(self.grid, self.n_state)
+        if "parameter_sites" not in known:
+            local, names = self.local_parameters, self.parameter_names
+            known["parameter_sites"] = sites_of(local, names, self.n_state)
+        if "default_parameters" not in known:
+            known |= {"default_parameters": self._probed_prior, "probed_prior": True}
+        return Traits(**known)
 
-    def _adopt_step(self, step: float | None) -> None:
-        """Takes on the step that a filter chose."""
+    def _probed_prior(self, scales: Scales, normals: Floats) -> Floats:
+        return prior_from_sensitivity(
+            lambda x, p: self._rate(x, p, scales), self.parameter_names, scales, normals
+        )
 
-    def _fields(self) -> Indices:
-        """Numbers the kinds of variable. Those of one kind share their scales and statistics."""
-        if self.grid is None:
-            return np.arange(self.n_state, dtype=np.int32)
-        # On a grid, the first variable at each place is one field, the second another, and so on.
-        place = np.unique(self.grid.points, axis=0, return_inverse=True)[1].ravel()
-        order = np.argsort(place, kind="stable")
-        fields = np.empty(self.n_state, np.int32)
-        fields[order] = np.arange(self.n_state) - np.searchsorted(place[order], place[order])
-        return fields
-
-    def _parameter_sites(self) -> Indices:
-        """The state variable at whose place each parameter sits, or -1."""
-        sites = np.full(self.n_parameters, -1, np.int32)
-        if self.local_parameters:
-            position = {name: k for k, name in enumerate(self.parameter_names)}
-            for name, site in self.local_parameters.items():
-                if name not in position:
-                    raise ValueError(f"local_parameters has {name!r}, which is not a parameter")
-                sites[position[name]] = _checks.integer(
-                    f"local_parameters[{name!r}]", site, 0, self.n_state - 1
-                )
-        return sites
-
-    def _default_parameters(self, scales: Scales, normals: Floats) -> Floats:
-        """Maps `(draws, n_parameters)` standard normals to the default prior. It is affine."""
-        from enkfml.models.sensitivity import prior_from_sensitivity
-
-        return prior_from_sensitivity(self, scales, normals)
-
-    def _rate(self, x: Floats, p: Floats, times: Floats) -> Floats:
-        """The rate of change near the first of these observation times."""
-        t0, t1 = float(times[0]), float(times[0] + usual_interval(times))
-        return (self._advance_with(x.copy(), p, t0, t1, 0.0) - x) / (t1 - t0)
-
-    def _settled_state(self, rng: np.random.Generator) -> Floats | None:
-        """A state on the attractor, if the model knows where that is."""
-        return None
-
-    def _usually_observed(self) -> Indices | None:
-        """The variables that a twin experiment observes, if not all."""
-        return None
-
-    def _equations(self) -> list[Equation]:
-        return []
-
-    def _centred(self, scales: Scales, parameters: Callable[[], Floats]) -> Statement | None:
-        """The equations about the level of the data, if that makes them easier to read."""
-        return None
-
-    def _redundancy(self) -> tuple[int, Indices] | None:
-        """A constant, and the local parameters whose mean has the same effect."""
-        return None
-
-    def _arguments(self) -> dict[str, Any] | None:
-        """What rebuilds a built-in model from a checkpoint; None if it holds the user's code."""
-        return None
+    def _rate(self, x: Floats, p: Floats, scales: Scales) -> Floats:
+        """The rate of change near the first observation time."""
+        t0, t1 = float(scales.times[0]), float(scales.times[0] + usual_interval(scales.times))
+        return (returned("advance", self.advance(x.copy(), p, t0, t1), x.shape) - x) / (t1 - t0)
 
     def _check_call(
         self, x: ArrayLike, p: ArrayLike | None
@@ -174,19 +130,34 @@ class Model:
         return members, np.array(parameters, order="C"), state.shape
 
 
+class Fixed(Model):
+    """What `model.fix(values)` returns."""
+
+    def __init__(self, model: Model, values: Mapping[str, float] | ArrayLike) -> None:
+        self._whole, self._holding = model, Holding(model.parameter_names, values)
+        free = np.flatnonzero(self._holding.free)
+        self.n_state, self.n_parameters = model.n_state, len(free)
+        self.grid, self.state_names = model.grid, model.state_names
+        self.parameter_names = tuple(model.parameter_names[k] for k in free)
+        local = model.local_parameters
+        self.local_parameters = {n: local[n] for n in self.parameter_names if n in local}
+
+    def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:
+        state, free, shape = self._check_call(x, p)
+        return self._whole.advance(state, self._holding.complete(free), t0, t1).reshape(shape)
+
+    def traits(self) -> Traits:
+        return replace(
+            self._holding.traits(self._whole.traits(), self._probed_prior),
+            arguments={"model": self._whole, "values": self._holding.values},
+        )
+
+
 def check_interval(t0: object, t1: object) -> tuple[float, float]:
     start, end = _checks.number("t0", t0), _checks.number("t1", t1)
     if end < start:
         raise ValueError(f"t1 = {end} is before t0 = {start}")
     return start, end
-
-
-def returned(name: str, value: object, shape: tuple[int, ...]) -> Floats:
-    """Checks what a user's function gave back."""
-    array = _checks.floats(f"the result of {name}", value)
-    if array.shape != shape:
-        raise ValueError(f"{name} returned shape {array.shape}; expected {shape}")
-    return array
 
 
 def name_states(model: Model, states: int | Sequence[str]) -> None:
@@ -210,7 +181,8 @@ def name_variables(model: Model, states: int | Sequence[str], parameters: object
 def place_variables(model: Model, grid: object, local_parameters: Mapping[str, int] | None) -> None:
     model.grid = None if grid is None else as_grid(grid, model.n_state)
     model.local_parameters = dict(local_parameters or {})
-    model._parameter_sites()
+    if model.local_parameters:
+        sites_of(model.local_parameters, model.parameter_names, model.n_state)
 
 
 class _Foreign(Model):

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Indices
 from enkfml.data.grid import Grid
-from enkfml.models.flow import Program, Term
+from enkfml.models.program import Program, Term
 from enkfml.models.site_polynomial import SitePolynomial, check_terms
+from enkfml.models.traits import Traits
 
 
 def check_ring(size: int, stencil: int) -> tuple[int, int]:
@@ -38,8 +38,6 @@ class Monomial(SitePolynomial):
             which starts with no prior for the parameters chooses it from the data.
     """
 
-    _conventional_step = True
-
     def __init__(self, size: int, stencil: int = 2, step: float | None = None) -> None:
         self.n_state, self.stencil = check_ring(size, stencil)
         self.n_parameters = 3 * (self.stencil + 1) * (self.stencil + 2) // 2
@@ -62,8 +60,8 @@ class Monomial(SitePolynomial):
         shape = np.array([self.stencil], np.int32)
         return Program.learned(Term("monomial", self.n_parameters, shape, 2 * self.stencil + 1))
 
-    def _fields(self) -> Indices:
-        return np.zeros(self.n_state, np.int32)
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"size": self.n_state, "stencil": self.stencil, "step": self._given_step()}
+    def traits(self) -> Traits:
+        return self._traits(
+            fields=np.zeros(self.n_state, np.int32),
+            arguments={"size": self.n_state, "stencil": self.stencil, "step": self._given_step()},
+        )

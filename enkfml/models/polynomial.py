@@ -14,6 +14,7 @@ from enkfml._types import Indices
 from enkfml.models.inputs import InputLike, Inputs
 from enkfml.models.model import name_states
 from enkfml.models.site_polynomial import SitePolynomial, check_terms
+from enkfml.models.traits import Traits
 
 
 class Polynomial(SitePolynomial):
@@ -57,6 +58,9 @@ class Polynomial(SitePolynomial):
     def _tables(self) -> tuple[Indices, Indices]:
         reads = np.arange(len(self._read_labels), dtype=np.int32)[None]
         return reads, reads[:, : self.n_state]
+
+    def traits(self) -> Traits:
+        return self._traits(arguments=self._arguments())
 
     def _arguments(self) -> dict[str, Any] | None:
         sources = self._known_inputs.sources

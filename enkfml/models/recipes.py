@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 
 from enkfml.models.convnet import ConvNet
-from enkfml.models.fixed import Fixed, FixedFlow
-from enkfml.models.flow import Flow
+from enkfml.models.flow import FixedFlow, Flow, Sum
 from enkfml.models.local_forcing import LocalForcing
 from enkfml.models.lorenz import Lorenz05III, Lorenz63, Lorenz96
-from enkfml.models.model import Model
+from enkfml.models.model import Fixed, Model
 from enkfml.models.monomial import Monomial
 from enkfml.models.polynomial import Polynomial
 from enkfml.models.stencil import Stencil
-from enkfml.models.sum import Sum
 
 BUILT_IN: dict[str, type[Model]] = {
     "Lorenz63": Lorenz63,
@@ -36,7 +34,7 @@ BUILT_IN: dict[str, type[Model]] = {
 def recipe(model: Model) -> dict[str, Any] | None:
     """How to build the model again, or None if any part of it is the user's code."""
     kind = next((name for name, built in BUILT_IN.items() if type(model) is built), None)
-    arguments = model._arguments()
+    arguments = model.traits().arguments
     if kind is None or arguments is None:
         return None
     parts = {name: recipe(part) for name, part in arguments.items() if isinstance(part, Model)}
@@ -55,12 +53,14 @@ def build(spec: dict[str, Any], n_state: int) -> Model:
 
 def signature(model: Model, probe: Any) -> dict[str, Any]:
     """What a model that is passed to `load` must agree with. probe is (time, x, p) or None."""
+    traits = model.traits()
+    step = traits.step if isinstance(model, Flow) else getattr(model, "step", None)
     found = {
         "state variables": list(model.state_names),
         "parameters": list(model.parameter_names),
-        "local parameters": model._parameter_sites(),
+        "local parameters": traits.parameter_sites,
         "grid": np.empty(0) if model.grid is None else model.grid.points,
-        "step": np.array([np.nan if model._free_step else getattr(model, "step", None) or np.nan]),
+        "step": np.array([step or np.nan]),
     }
     # A time stepper may be costly, random or stateful, so only a tendency is tried out.
     if probe is not None and isinstance(model, Flow):

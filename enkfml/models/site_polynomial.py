@@ -5,14 +5,17 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from enkfml._types import Floats, Indices
 from enkfml.data.scales import Scales
-from enkfml.models.flow import Flow, Program, Term
+from enkfml.models.flow import Flow
 from enkfml.models.inputs import Inputs
+from enkfml.models.program import Program, Term
 from enkfml.models.statement import Equation, Statement
+from enkfml.models.traits import Traits
 
 MAX_TERMS = 5_000
 #: The prior's width for the terms of one degree together, as a share of the observed tendency.
@@ -64,8 +67,14 @@ class SitePolynomial(Flow):
             for k, output in enumerate(self._output_labels)
         ]
 
-    def _constant(self) -> int | None:
-        return 0 if len(self._output_labels) == 1 else None
+    def _traits(self, **known: Any) -> Traits:
+        usual = {
+            "default_parameters": self._default_parameters,
+            "equations": self._equations(),
+            "centred": self._centred,
+            "constant": 0 if len(self._output_labels) == 1 else None,
+        }
+        return super()._traits(**usual | known)
 
     def _program(self) -> Program:
         position = {monomial: k for k, monomial in enumerate(self._monomials)}

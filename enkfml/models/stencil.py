@@ -15,6 +15,7 @@ from enkfml import _checks
 from enkfml._types import Floats, Indices
 from enkfml.data.grid import Grid
 from enkfml.models.site_polynomial import SitePolynomial, check_terms
+from enkfml.models.traits import Traits
 
 
 def _check_offsets(stencil: Any, shape: tuple[int, ...]) -> Indices:
@@ -112,8 +113,9 @@ class Stencil(SitePolynomial):
         reads = np.hstack([near + start for start in starts])
         return reads.astype(np.int32), (np.arange(len(near))[:, None] + starts).astype(np.int32)
 
-    def _fields(self) -> Indices:
-        return np.arange(len(self.fields), dtype=np.int32).repeat(math.prod(self.shape))
+    def traits(self) -> Traits:
+        fields = np.arange(len(self.fields), dtype=np.int32).repeat(math.prod(self.shape))
+        return self._traits(fields=fields, arguments=self._arguments())
 
     def _prior_widths(self) -> Floats:
         """Narrower beyond one dimension, where the usual prior lost a quarter of cold starts."""

@@ -15,7 +15,7 @@ from enkfml import _checks
 from enkfml._native.core import capsule_address
 from enkfml._types import Floats
 from enkfml.data.grid import Grid
-from enkfml.models.flow import Flow, Program, Term
+from enkfml.models.flow import Flow
 from enkfml.models.inputs import InputLike, Inputs
 from enkfml.models.model import (
     Model,
@@ -23,8 +23,10 @@ from enkfml.models.model import (
     count_steps,
     name_variables,
     place_variables,
-    returned,
 )
+from enkfml.models.program import Program, Term
+from enkfml.models.stepper import returned
+from enkfml.models.traits import Traits
 
 SIGNATURE = "void (double, double *, double *, double *)"
 
@@ -125,6 +127,9 @@ class Map(Model):
         self.step = None if step is None else _checks.positive("step", step)
         name_variables(self, states, parameters)
         place_variables(self, grid, local_parameters)
+
+    def traits(self) -> Traits:
+        return self._traits(step=self.step)
 
     def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:
         state, parameters, shape = self._check_call(x, p)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._types import Floats, Indices
 from enkfml.data.clock import Dates
+from enkfml.models.flow import as_learned
 from enkfml.results import export
 from enkfml.results.diagnostics import Diagnostics, diagnose, last_seen
 from enkfml.results.equations import render
@@ -121,9 +122,7 @@ class Result:
         """The model with its parameters fixed at their last mean, and the step that was used."""
         if not len(self.times):
             raise ValueError("the result is empty, so nothing was learned")
-        model = self.origin.model.fix(self.parameter_mean[-1])
-        model._adopt_step(self.settings["step"])
-        return model
+        return as_learned(self.origin.model, self.parameter_mean[-1], self.settings["step"])
 
     def diagnostics(self, burn_in: int = 0) -> Diagnostics:
         """Scores the forecasts against the observations, after `burn_in` cycles."""

@@ -1,0 +1,168 @@
+"""Known quantities that drive a model, given as data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from enkfml import _checks
+from enkfml._types import Floats
+from enkfml.data.clock import Clock, as_dates
+from enkfml.errors import warn
+
+BETWEEN = ("linear", "hold", "cubic", "impulse")
+
+
+class Input:
+    """Samples of a known quantity. Integration steps land on every one of them.
+
+    Outside its samples an input keeps the nearest value, with a warning.
+
+    Args:
+        times: Numbers or dates, in order. With "linear", a time given twice is a jump.
+        values: One for each time. NaN is a missing sample, and is left out.
+        between: "linear"; "hold", for each value to last until the next; "cubic", for a spline;
+            or "impulse", for amounts that arrive at an instant, with nothing in between. In
+            `c' = dose/V - k*c`, an impulse adds dose/V to c, just after any observation at
+            that time.
+    """
+
+    times: Any
+    values: Floats
+    between: str
+
+    def __init__(self, times: ArrayLike, values: ArrayLike, between: str = "linear") -> None:
+        _checks.choice("between", between, BETWEEN)
+        dates = as_dates(times)
+        when: Any = np.atleast_1d(_checks.finite("times", times) if dates is None else dates)
+        samples = np.atleast_1d(_checks.floats("values", values))
+        if when.ndim != 1 or when.shape != samples.shape:
+            raise ValueError(
+                f"an Input needs one value for each time, not shapes {samples.shape} and "
+                f"{when.shape}"
+            )
+        if np.isinf(samples).any():
+            raise ValueError("values must be finite, or NaN where missing")
+        if dates is not None and np.isnat(when).any():
+            raise ValueError("times has a missing date")
+        when, samples = when[~np.isnan(samples)], samples[~np.isnan(samples)]
+        if not len(when) and between != "impulse":
+            raise ValueError("an Input needs at least one value that is not missing")
+        if (when[1:] < when[:-1]).any():
+            raise ValueError("the times of an Input must not go back")
+        if between == "cubic" and (when[1:] == when[:-1]).any():
+            raise ValueError("a cubic Input cannot have a time twice")
+        when.flags.writeable = samples.flags.writeable = False
+        vars(self).update(times=when, values=samples, between=between)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"{name} cannot be changed; make a new Input")
+
+    def __repr__(self) -> str:
+        span = f" from {self.times[0]} to {self.times[-1]}" if len(self.times) else ""
+        return f"<Input of {len(self.times):,} values{span}, between={self.between!r}>"
+
+    def __call__(self, times: ArrayLike) -> Floats:
+        """The values at these times. At a jump it is the later value; impulses count as zero."""
+        dates = as_dates(times)
+        if (dates is None) == (self.times.dtype.kind == "M"):
+            raise TypeError("times must be dates if the Input's are, and numbers if not")
+        if dates is not None:
+            clock = Clock("second", True)
+            return self.on(clock)(clock.numbers("times", dates))
+        when = _checks.finite("times", times)
+        if self.between == "impulse":
+            return np.zeros(when.shape)
+        when = np.maximum(when, np.nextafter(self.times[0], -np.inf))
+        piece = np.searchsorted(self.times, when, "right") - 1
+        since, (a, b, c, d) = when - self.times[piece], np.moveaxis(self.pieces[piece], -1, 0)
+        values = a + since * (b + since * (c + since * d))
+        return np.asarray(np.where(piece < 0, self.values[0], values))
+
+    @cached_property
+    def pieces(self) -> Floats:
+        """`(times, 4)`: from each time on, the coefficients of the powers of the time since."""
+        pieces = np.zeros((len(self.times), 4))
+        pieces[:, 0] = self.values
+        if self.between == "cubic" and len(self.times) > 2:
+            from scipy.interpolate import CubicSpline
+
+            pieces[:-1] = CubicSpline(self.times, self.values).c[::-1].T
+        elif self.between in ("linear", "cubic"):
+            gaps = np.diff(self.times)
+            np.divide(np.diff(self.values), gaps, out=pieces[:-1, 1], where=gaps > 0)
+        return pieces
+
+    def on(self, clock: Clock, name: str = "the Input") -> Input:
+        """The same input in model time."""
+        if self.times.dtype.kind != "M":
+            return self
+        return Input(clock.numbers(name, self.times), self.values, self.between)
+
+    def joined(self, later: Input) -> Input:
+        """This input until the later one starts, and that from then on."""
+        if later.between != self.between:
+            raise ValueError(
+                f"an input with between={self.between!r} cannot go on with {later.between!r}"
+            )
+        if not len(later.times):
+            return self
+        # Where a line ends at the time that the next starts, both values count: it is a jump.
+        kept = int(np.searchsorted(self.times, later.times[0]))
+        if self.between == "linear" and later.times[0] in self.times[kept : kept + 1]:
+            kept += int(self.values[kept] != later.values[0])
+        times = np.concatenate([self.times[:kept], later.times])
+        return Input(times, np.concatenate([self.values[:kept], later.values]), self.between)
+
+    def since(self, time: float) -> Input:
+        """Without the samples that no longer matter from this time on, so a stream stays small."""
+        # The pull of a spline's sample falls by a factor of 3.7 with each one in between.
+        margin = 32 if self.between == "cubic" else 2
+        first = int(np.searchsorted(self.times, time)) - margin
+        return self if first <= 0 else Input(self.times[first:], self.values[first:], self.between)
+
+
+def check_inputs(inputs: object, clock: Clock | None = None) -> dict[str, Input]:
+    """Inputs in model time, from a mapping of names to `Input` or `(times, values)`, or None."""
+    if inputs is None:
+        return {}
+    if not isinstance(inputs, Mapping):
+        raise TypeError(f"inputs must map names to Input(times, values), not {inputs!r}")
+    checked = {}
+    for name in _checks.names("inputs", inputs):
+        label, given = f"inputs[{name!r}]", inputs[name]
+        if isinstance(given, tuple) and len(given) == 2:
+            try:
+                given = Input(*given)
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"{label}: {error}") from None
+        if not isinstance(given, Input):
+            raise TypeError(f"{label} must be an Input(times, values), not {given!r}")
+        checked[name] = given.on(clock or Clock(), label)
+    return checked
+
+
+def warn_outside(
+    inputs: Mapping[str, Input], t0: float, t1: float, clock: Clock, *, forecast: bool
+) -> None:
+    """Says what is assumed of inputs that do not cover these times. That a held value lasts is
+    no news while observations still come, so it is only said of a forecast."""
+    for name, given in inputs.items():
+        if given.between == "impulse":
+            continue
+        first, last = given.times[[0, -1]].tolist()
+        slack = 1e-9 * (last - first) + 1e-14 * abs(last)
+        if t0 < first - slack:
+            warn(
+                f"the input {name!r} starts at {clock.show(first)}; before that it is assumed "
+                f"to have its first value, {given.values[0]:g}"
+            )
+        if t1 > last + slack and (forecast or given.between != "hold"):
+            warn(
+                f"the input {name!r} ends at {clock.show(last)}; after that it is assumed to "
+                f"keep its last value, {given.values[-1]:g}. Give later values with inputs="
+            )

@@ -1,0 +1,61 @@
+"""What adding two tendencies does to their traits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from enkfml._types import Floats
+from enkfml.data.scales import Scales
+from enkfml.models.statement import Equation
+from enkfml.models.traits import Traits
+
+
+def distinct_names(first: Sequence[str], second: Sequence[str]) -> tuple[str, ...]:
+    names = dict.fromkeys(first)
+    for name in second:
+        while name in names:
+            name += "'"
+        names[name] = None
+    return tuple(names)
+
+
+def _equations(first: Traits, second: Traits) -> list[Equation]:
+    merged: dict[str, tuple[tuple[int | float | None, str], ...]] = {}
+    for offset, part in (0, first), (len(first.parameter_sites), second):
+        for equation in part.equations or [Equation("", ((None, "the user's terms"),))]:
+            terms = tuple(
+                (c + offset if isinstance(c, int) else c, label) for c, label in equation.terms
+            )
+            merged[equation.left] = merged.get(equation.left, ()) + terms
+    unknown = merged.pop("", ())
+    return [Equation(left, terms + unknown) for left, terms in merged.items()]
+
+
+def added(first: Traits, second: Traits, lead: Traits) -> Traits:
+    """lead is the one of the two that says how the state is laid out."""
+    split = len(first.parameter_sites)
+
+    def default_parameters(scales: Scales, normals: Floats) -> Floats:
+        shares = zip((first, second), np.split(normals, [split], axis=1), strict=True)
+        return np.hstack([t.default_parameters(scales, s) if s.size else s for t, s in shares])
+
+    constant, forcings = first.constant, first.forcings
+    if constant is None and second.constant is not None:
+        constant = second.constant + split
+    if forcings is None and second.forcings is not None:
+        forcings = second.forcings + np.int32(split)
+    return replace(
+        lead,
+        parameter_sites=np.concatenate([first.parameter_sites, second.parameter_sites]),
+        default_parameters=default_parameters,
+        probed_prior=any(t.probed_prior and len(t.parameter_sites) for t in (first, second)),
+        equations=_equations(first, second),
+        centred=None,
+        settled_state=first.settled_state or second.settled_state,
+        constant=constant,
+        forcings=forcings,
+        inputs=tuple(dict.fromkeys(first.inputs + second.inputs)),
+    )

@@ -1,0 +1,78 @@
+"""What filters, fits and checkpoints need to know about a model, beside how to advance it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml._types import Floats, Indices
+from enkfml.data.grid import Grid
+from enkfml.data.scales import Scales
+from enkfml.models.program import Program
+from enkfml.models.statement import Equation, Statement
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Traits:
+    """What `Model.traits()` returns. It is worked out on each call, so keep it."""
+
+    #: Numbers the kinds of variable. Those of one kind share their scales and statistics.
+    fields: Indices
+    #: The state variable at whose place each parameter sits, or -1.
+    parameter_sites: Indices
+    #: Maps scales and `(draws, n_parameters)` standard normals to the default prior. It is affine.
+    default_parameters: Callable[[Scales, Floats], Floats]
+    #: Whether that prior comes from trying the model out, for want of knowing its form.
+    probed_prior: bool = False
+    equations: Sequence[Equation] = ()
+    #: Given scales and a source of the members' parameters: the equations about the level of the
+    #: data, or None if that would not make them easier to read.
+    centred: Callable[[Scales, Callable[[], Floats]], Statement | None] | None = None
+    #: Draws a state on the attractor, if the model knows where that is.
+    settled_state: Callable[[np.random.Generator], Floats] | None = None
+    #: The variables that a twin experiment observes, if not all.
+    usually_observed: Indices | None = None
+    #: The parameter that adds a constant to every tendency.
+    constant: int | None = None
+    #: The parameters that each add a constant to one tendency.
+    forcings: Indices | None = None
+    #: The inputs whose values must come with the data.
+    inputs: tuple[str, ...] = ()
+    #: What rebuilds a built-in model from a checkpoint; None if it holds the user's code.
+    arguments: Mapping[str, Any] | None = None
+    #: The step that the user fixed, if any.
+    step: float | None = None
+    #: Makes the terms of the tendency, if there is one.
+    program: Callable[[], Program | None] | None = None
+
+    @property
+    def redundancy(self) -> tuple[int, Indices] | None:
+        """A constant, and the local parameters whose mean has the same effect."""
+        if self.constant is None or self.forcings is None:
+            return None
+        return self.constant, self.forcings
+
+
+def fields_on(grid: Grid | None, n_state: int) -> Indices:
+    """On a grid, the first variable at each place is one field, the second another, and so on."""
+    if grid is None:
+        return np.arange(n_state, dtype=np.int32)
+    place = np.unique(grid.points, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(place, kind="stable")
+    fields = np.empty(n_state, np.int32)
+    fields[order] = np.arange(n_state) - np.searchsorted(place[order], place[order])
+    return fields
+
+
+def sites_of(local: Mapping[str, int], names: Sequence[str], n_state: int) -> Indices:
+    sites = np.full(len(names), -1, np.int32)
+    position = {name: k for k, name in enumerate(names)}
+    for name, site in local.items():
+        if name not in position:
+            raise ValueError(f"local_parameters has {name!r}, which is not a parameter")
+        sites[position[name]] = _checks.integer(f"local_parameters[{name!r}]", site, 0, n_state - 1)
+    return sites
