@@ -7,7 +7,6 @@ import importlib.util
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +17,7 @@ import numpy as np
 from enkfml import _checks
 from enkfml.cli import resume
 from enkfml.cli.learn_flags import add_arguments
+from enkfml.cli.reading_flags import read_file, reading_options
 from enkfml.cli.user_model import import_model
 from enkfml.data.archive import replacing
 from enkfml.data.observations import Observations
@@ -26,7 +26,6 @@ from enkfml.data.reading import Reading
 from enkfml.errors import warn
 from enkfml.filters.filter import Filter
 from enkfml.io.checkpoint import FILTERS, load
-from enkfml.io.read import read_observations
 from enkfml.models.model import as_model
 from enkfml.models.monomial import Monomial
 from enkfml.models.polynomial import Polynomial
@@ -39,18 +38,11 @@ __all__ = ["CHECKPOINT", "add_arguments", "run"]
 CHECKPOINT = "checkpoint.npz"
 #: Options that a checkpoint has settled.
 SETTLED = ("degree", "stencil", "filter", "members", "seed", "reject", "prior")
-READING = (*resume.KEPT, "time_unit", "decimal", "delimiter", "encoding", "sheet")
-
-
-def _read(file: Path, reading: dict[str, Any]) -> Observations:
-    observations = read_observations(file, **reading)
-    print(f"{file}: {repr(observations).strip('<>')}")
-    return observations
 
 
 def _read_new(options: argparse.Namespace, reading: dict[str, Any]) -> Observations:
     """Constant columns would only duplicate each equation's constant, so reading loses them."""
-    observations = _read(options.file, reading)
+    observations: Observations = read_file(options.file, reading)
     values = np.ma.masked_invalid(observations.values)
     if len(observations) < 3 or not values.count():
         raise ValueError(f"{options.file} has too few observations to learn from")
@@ -63,9 +55,7 @@ def _read_new(options: argparse.Namespace, reading: dict[str, Any]) -> Observati
     reading["columns"] = names[varies].tolist()
     if isinstance(reading["std"], list | dict) and observations.std is not None:
         reading["std"] = observations.std[0, varies].tolist()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the first reading gave them
-        return read_observations(options.file, **reading)
+    return observations.select(varies)
 
 
 def _priors(model: Any, given: list[tuple[str, Normal]]) -> dict[str, Any]:
@@ -189,7 +179,7 @@ def run(options: argparse.Namespace) -> None:
     if any(place.is_file() for place in (folder, *folder.parents)):
         raise ValueError(f"--out {folder} must be a folder")
 
-    reading = {name: getattr(options, name) for name in READING}
+    reading = reading_options(options)
     if resumed is None:
         observations = _read_new(options, reading)
         kf = _new_filter(options, observations)
@@ -199,7 +189,7 @@ def run(options: argparse.Namespace) -> None:
         reading = {
             name: kept.get(name) if given is None else given for name, given in reading.items()
         }
-        if not len(observations := resume.new_rows(kf, _read(options.file, reading))):
+        if not len(observations := resume.new_rows(kf, read_file(options.file, reading))):
             return
 
     def keep(result: Result) -> None:

@@ -5,9 +5,12 @@ from __future__ import annotations
 import argparse
 import io
 import re
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from enkfml import __version__
@@ -21,6 +24,7 @@ FLAGS = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
     "time=False": "--no-time",
+    "group=False": "--pool",
     "missing=[]": "--missing ''",
     "give std": "give --std",
     "operator=": "--columns",
@@ -28,7 +32,8 @@ FLAGS = {
     "parameters needs a prior": "--prior is needed",
 }
 KEYWORD = re.compile(
-    r"\b(time|decimal|missing|encoding|sheet|value|variable|location|model|members)="
+    r"\b(time|decimal|missing|encoding|sheet|value|variable|location|model|members|columns|group"
+    r"|where|inputs|errors|limits|window)="
 )
 
 
@@ -49,6 +54,25 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     _say("warning", message)
 
 
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """A scheduler's SIGTERM does whatever Ctrl-C would do at that moment."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def handle(_: int, frame: Any) -> None:
+        interrupt = signal.getsignal(signal.SIGINT)
+        # A job in the background ignores SIGINT, but must still stop.
+        (interrupt if callable(interrupt) else signal.default_int_handler)(signal.SIGINT, frame)
+
+    earlier = signal.signal(signal.SIGTERM, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="enkfml", description="Learn a system's state and equations from data.")
     parser.add_argument("--version", action="version", version=f"enkfml {__version__}")
@@ -61,7 +85,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every console has ±
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _terminate_as_interrupt():
             warnings.showwarning = _show_warning
             COMMANDS[options.command].run(options)
     except KeyboardInterrupt:

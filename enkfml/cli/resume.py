@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
+from enkfml.cli.reading_flags import MEANING
 from enkfml.data.observations import Observations
 from enkfml.data.scales import usual_interval
 from enkfml.filters.filter import Filter
 
 #: A table with no times is recognised by this many of the last rows that were taken in.
 TAIL = 64
-#: The options that say what the data mean, and so hold for later files too.
-KEPT = ("std", "columns", "time", "value", "variable", "location", "dayfirst", "missing")
 
 
 def _digests(observations: Observations) -> list[str]:
@@ -30,7 +29,7 @@ def remember(kf: Filter, taken: Observations, reading: dict[str, Any]) -> None:
         "names": list(dict.fromkeys([*earlier["names"], *(taken.names or ())])),
         "tail": [*earlier["tail"], *_digests(taken[-TAIL:])][-TAIL:] if taken.numbered else [],
         "interval": earlier["interval"],
-        "reading": {name: reading[name] for name in KEPT if reading[name] is not None},
+        "reading": {name: reading[name] for name in MEANING if reading[name] is not None},
     }
     if len(np.unique(taken.times)) > 2:
         times = kf.clock.convert(taken.times, taken.clock)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import errno
 import math
 import os
 import secrets
 import shutil
+import sys
 import tokenize
 import zipfile
 import zlib
@@ -30,6 +32,32 @@ DAMAGE = (
 )
 
 
+def flush(path: Path) -> None:
+    """Has a file, or a folder's list of names, written to the disk itself."""
+    if path.is_dir() and sys.platform == "win32":
+        return
+    handle = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(handle)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # not every file system can
+            raise
+    finally:
+        os.close(handle)
+
+
+@contextmanager
+def naming_a_full_disk(path: str | PathLike[str]) -> Iterator[None]:
+    """Such errors come with no name, or with that of a draft."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        cause = f"{os.strerror(error.errno)}: the disk is full, and any earlier files are unchanged"
+        raise OSError(error.errno, cause, os.fspath(path)) from None
+
+
 @contextmanager
 def replacing(path: str | PathLike[str]) -> Iterator[Path]:
     """Yields a path to write to, which then takes the place of path in one step."""
@@ -40,9 +68,9 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
         raise IsADirectoryError(f"cannot write {path}: it is a folder")
     draft = target.with_name(f".{target.stem[:100]}-{secrets.token_hex(4)}{target.suffix}")
     try:
-        yield draft
-        with draft.open("rb+") as stream:
-            os.fsync(stream.fileno())
+        with naming_a_full_disk(path):
+            yield draft
+            flush(draft)
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)

@@ -5,15 +5,21 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices
-from enkfml.data.clock import Clock, Instant
+from enkfml.data.clock import Clock, Dates, Instant
+from enkfml.data.error_kinds import Kinds, check_kinds
+from enkfml.data.fields import FieldLayout
+from enkfml.data.inputs import Input, check_inputs
 from enkfml.data.reading import OperatorLike, check_covariance, check_operator, check_values
+
+if TYPE_CHECKING:
+    from enkfml.data.tables import Options, Parsed
 
 
 class Batch(NamedTuple):
@@ -26,6 +32,22 @@ class Batch(NamedTuple):
     locations: ArrayLike | None = None
     covariance: ArrayLike | None = None
     names: Sequence[str] | None = None
+
+
+class FullBatch(NamedTuple):
+    """A `Batch` from a series that has inputs, or errors that are not plainly normal."""
+
+    time: float
+    values: ArrayLike
+    std: ArrayLike | None = None
+    operator: OperatorLike | None = None
+    locations: ArrayLike | None = None
+    covariance: ArrayLike | None = None
+    names: Sequence[str] | None = None
+    errors: Any = None
+    limits: Any = None
+    window: Any = None
+    inputs: Mapping[str, Input] | None = None
 
 
 @dataclass(frozen=True)
@@ -58,18 +80,26 @@ class Observations:
         covariance: Of the errors at one time, in place of `std`.
         time_unit: The unit of model time. For dates it is "second", "minute", "hour", "day" or
             "year", by default the largest that fits their spacing. For numbers it is a label.
+        inputs: Known quantities that drive the model, as `Input` by name. Slices keep them whole.
+        errors: "normal", "lognormal", "counts", "student", "radians" or "degrees". Like `limits`
+            and `window`, it is one for all quantities or one for each.
+        limits: `(low, high)`, either of them None. A value at a limit means "at or beyond".
+        window: "mean" or "sum", over the time since the last observation.
+        layout: For a field, how the columns lie on its grid. `from_xarray` gives it.
 
     Attributes:
         times: Model time as numbers. Dates count from 1970.
-        dates: The times as `datetime64`, or None if they were numbers.
-        layout: For a field, how the columns lie on its grid; otherwise None.
+        dates: The times as `datetime64`, or as cftime objects in a model's calendar, or None if
+            they were numbers.
+        inputs: In model time.
+        label: For one of a group of series, its value of the column that tells them apart.
         units: The unit of each quantity or input for which a file stated one, by name.
         constants: For one of a group of series, the columns that do not change within it.
     """
 
     #: Whether the times are only the row numbers of a table that had none.
     numbered = False
-    layout: Any = None
+    label: str | None = None
     units: Mapping[str, str] = {}
     constants: Mapping[str, float] = {}
 
@@ -84,6 +114,11 @@ class Observations:
         locations: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
         time_unit: str | None = None,
+        inputs: Mapping[str, Input] | None = None,
+        errors: str | Sequence[str] | None = None,
+        limits: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+        window: str | Sequence[str | None] | None = None,
+        layout: FieldLayout | None = None,
     ) -> None:
         self.clock = Clock.suited_to(times, time_unit)
         self.times: Floats = self.clock.numbers("times", times).copy()
@@ -114,48 +149,81 @@ class Observations:
         self.locations = (
             None if locations is None else _checks.finite("locations", locations).copy()
         )
+        self.inputs: dict[str, Input] = check_inputs(inputs, self.clock)
+        self.kinds: Kinds | None = check_kinds(self.values, errors, limits, window)
+        if self.kinds is not None and covariance is not None:
+            raise ValueError("covariance is for normal errors at an instant, with no limits")
+        if layout is not None and layout.size != count:
+            raise ValueError(f"layout has {layout.size:,} cells for {count:,} columns of values")
+        self.layout = layout
         # A run trusts what was checked here.
         self.times.flags.writeable = self.values.flags.writeable = False
 
     @classmethod
-    def from_pandas(cls, frame: Any, **options: Any) -> Observations:
+    def from_pandas(cls, frame: Any, **options: Any) -> Any:
         """From a DataFrame or Series, wide or long. Takes the options of `read_observations`."""
-        from enkfml.data.tables import from_frame
+        from enkfml.data import tables
 
-        return from_frame(frame, **options)
+        asked = tables.Options.given(options)
+        return cls._from_parsed(tables.from_frame(frame, asked), asked)
 
     @classmethod
-    def from_xarray(cls, data: Any, **options: Any) -> Observations:
-        """From a Dataset or DataArray. Takes the options of `read_observations`."""
-        from enkfml.data.tables import from_xarray
+    def from_xarray(cls, data: Any, **options: Any) -> Any:
+        """From a Dataset or DataArray. Takes the options of `read_observations`.
 
-        return from_xarray(data, **options)
+        A field keeps a column for every cell, masked ones too, in the array's order.
+        """
+        from enkfml.data import tables
+
+        asked = tables.Options.given(options)
+        return cls._from_parsed(tables.from_xarray(data, asked), asked)
+
+    @classmethod
+    def _from_parsed(cls, parts: list[Parsed], options: Options) -> Any:
+        """The series, or with `group` the list of them. They share one unit of time."""
+        dated = not options.time_unit and len(parts) > 1 and parts[0].times.dtype.kind in "MO"
+        longest = max(parts, key=lambda part: len(part.times))
+        unit = Clock.suited_to(longest.times).unit if dated else longest.time_unit
+        found = []
+        for part in parts:
+            series = cls(**part.arguments(options, Clock.suited_to(part.times, unit)))
+            series.numbered, series.units = part.numbered, part.units
+            series.label, series.constants = part.label, part.constants
+            found.append(series)
+        return found if options.group else found[0]
 
     @property
     def time_unit(self) -> str | None:
         return self.clock.unit
 
     @property
-    def dates(self) -> np.ndarray[Any, np.dtype[np.datetime64]] | None:
+    def dates(self) -> Dates | None:
         return self.clock.dates(self.times)
 
     def __len__(self) -> int:
         return len(self.times)
 
     @overload
-    def __getitem__(self, index: int) -> Batch: ...
+    def __getitem__(self, index: int) -> Batch | FullBatch: ...
     @overload
     def __getitem__(self, index: slice) -> Observations: ...
-    def __getitem__(self, index: int | slice) -> Batch | Observations:
+    def __getitem__(self, index: int | slice) -> Batch | FullBatch | Observations:
         std = None if self.std is None else self.std[index]
+        kinds = self.kinds and self.kinds.rows(index)
         if not isinstance(index, slice):
             time, values = Instant.on(self.clock, self.times[index]), self.values[index]
             where = self.operator, self.locations
-            return Batch(time, values, std, *where, self.covariance, self.names)
+            batch = Batch(time, values, std, *where, self.covariance, self.names)
+            if kinds is None and not self.inputs:
+                return batch
+            return FullBatch(
+                *batch, **(kinds.arguments() if kinds else {}), inputs=self.inputs or None
+            )
         if (index.step or 1) < 0:
             raise ValueError("a slice of observations must keep the times in order")
         part = copy.copy(self)
         part.times, part.values, part.std = self.times[index], self.values[index], std
+        part.kinds = kinds
         return part
 
     def select(self, columns: str | int | slice | Sequence[str] | ArrayLike) -> Observations:
@@ -170,6 +238,7 @@ class Observations:
             return part
         part.values, part.layout = np.ascontiguousarray(self.values[:, keep]), None
         part.values.flags.writeable = False
+        part.kinds = self.kinds and self.kinds.columns(keep)
         if self.std is not None:
             # One error for all times stays one row in memory.
             rows = self.std[:1] if self.std.strides[0] == 0 else self.std
@@ -188,7 +257,7 @@ class Observations:
             part.operator = keep  # they were the state variables in order
         return part
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Batch | FullBatch]:
         return (self[k] for k in range(len(self)))
 
     def __repr__(self) -> str:
@@ -196,5 +265,11 @@ class Observations:
         what = (
             _checks.listing(self.names, 6) if self.names else f"{self.values.shape[1]} quantities"
         )
+        if self.layout is not None:
+            what = f"{_checks.listing(self.layout.names, 6)} in {self.layout.size:,} cells"
+        if self.inputs:
+            what += f" driven by {_checks.listing(list(self.inputs), 6)}"
+        if self.label is not None:
+            what += f" for {self.label!r}"
         missing = int(np.isnan(self.values).sum())
         return f"<Observations of {what} at {len(self):,} times{span}, {missing:,} values missing>"

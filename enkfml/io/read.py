@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import bz2
+import gzip
+import lzma
 import zipfile
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, Literal, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,13 +17,28 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml.data import archive
 from enkfml.data.observations import Observations
+from enkfml.io import netcdf
 
-NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-#: The most that a compressed file may hold.
-MOST_BYTES = 8 * 2**30
+#: The most that an xlsx or npz file may unpack to, and the most text in a table.
+MOST_BYTES, MOST_TEXT = 4 * 2**30, 2**30
+COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
+OTHER_FORMATS: dict[Any, str] = {
+    b"\xd0\xcf\x11\xe0": "it is in Excel's old format; save it as xlsx or CSV",
+    (b"MATLAB 5", b"MATLAB 7"): "it is a MATLAB file; give the arrays in it to Observations",
+    b"PAR1\x15": "it is a Parquet file; give pandas.read_parquet to Observations.from_pandas",
+}
 
 
+@overload
 def read_observations(
+    path: str | PathLike[str], *arguments: Any, group: Literal[False] | None = None, **options: Any
+) -> Observations: ...
+@overload
+def read_observations(
+    path: str | PathLike[str], *arguments: Any, group: str | Sequence[str], **options: Any
+) -> list[Observations]: ...
+def read_observations(  # type: ignore[misc]
     path: str | PathLike[str],
     std: ArrayLike | str | Mapping[str, float] | None = None,
     time: str | Sequence[str] | bool | None = None,
@@ -36,7 +54,13 @@ def read_observations(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
-) -> Observations:
+    group: str | Sequence[str] | bool | None = None,
+    inputs: str | Sequence[str] | Mapping[str, str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    errors: str | Sequence[str] | Mapping[str, str] | None = None,
+    limits: Any = None,
+    window: str | Sequence[str | None] | Mapping[str, str] | None = None,
+) -> Any:
     """Reads a text table, or an xlsx, NetCDF or npz file. The contents tell which it is.
 
     A table is wide, with a column per variable, or long, with a row per value. Whatever is left
@@ -55,97 +79,102 @@ def read_observations(
             of fill values such as -999.
         delimiter: Of a text table. " " stands for any white space.
         encoding: Of a text table.
-        sheet: Of a workbook, by name or position.
+        sheet: Of a workbook, by name or position; or a group of a NetCDF file.
+        group: The column or dimension that tells several series apart. The result is then a
+            list, with a series for each of its values. False pools them.
+        inputs: The columns that drive the system, and are not observations of it. A dict also
+            says how each goes between its samples, as `between` does for `Input`.
+        where: Reads only a part, as in `{"lat": 0, "lon": (160, 270), "time": ("2007", None)}`.
+            A pair is a range with its ends. A value picks a field's nearest cell, or a table's
+            rows that have it.
+        errors, limits, window: As for `Observations`, or dicts by name. Cells such as `<0.5` give
+            their own limits.
     """
-    from enkfml.data import tables
-
     file = Path(path)
     with file.open("rb") as stream:
         head = stream.read(8)
     options: dict[str, Any] = {
-        "value": value, "variable": variable, "location": location, "time_unit": time_unit,
-        "dayfirst": dayfirst, "decimal": decimal, "missing": missing,
+        "std": std, "time": time, "columns": columns, "value": value, "variable": variable,
+        "location": location, "time_unit": time_unit, "dayfirst": dayfirst, "decimal": decimal,
+        "missing": missing, "group": group, "inputs": inputs, "where": where, "errors": errors,
+        "limits": limits, "window": window,
     }  # fmt: skip
     try:
-        if head.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError("it is in Excel's old format; save it as xlsx or CSV")
-        if head.startswith(NETCDF_MARKS):
-            return tables.from_xarray(_netcdf(file), std, time, columns, **options)
-        frame = _zipped(file, sheet) if head.startswith(b"PK") else _text(file, delimiter, encoding)
-        return tables.from_frame(frame, std, time, columns, **options)
+        if head.startswith(netcdf.MARKS):
+            with netcdf.opened(file, head, sheet) as dataset:
+                return Observations.from_xarray(dataset, **options)
+        frame = _table(file, head, _Format(delimiter, encoding, decimal, sheet))
+        return Observations.from_pandas(frame, **options)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{file}: {error}") from None
+    except MemoryError:
+        raise ValueError(f"{file}: it does not fit in memory; read a part of it") from None
 
 
-def _text(file: Path, delimiter: str | None, encoding: str | None) -> Any:
+class _Format(NamedTuple):
+    delimiter: str | None
+    encoding: str | None
+    decimal: str | None
+    sheet: str | int | None
+
+
+def _table(file: Path, head: bytes, form: _Format) -> Any:
+    for mark, advice in OTHER_FORMATS.items():
+        if head.startswith(mark):
+            raise ValueError(advice)
+    module = next((module for mark, module in COMPRESSED.items() if head.startswith(mark)), None)
+    if module is None and not head.startswith(ZIP_MARKS):
+        _check_text_size(file.stat().st_size)
+        return _text(file.read_bytes(), form)
+    try:
+        if module is None:
+            return _zipped(file, form)
+        with module.open(file) as stream:
+            return _text(_unpacked(stream), form)
+    except (*archive.DAMAGE, OSError, lzma.LZMAError) as error:
+        raise ValueError(f"it is damaged or cut short ({error})") from None
+
+
+def _check_text_size(size: int) -> None:
+    if size > MOST_TEXT:
+        raise ValueError(f"it has over {MOST_TEXT:,} bytes of text, which is the limit")
+
+
+def _unpacked(stream: IO[bytes]) -> bytes:
+    """Measured first, so that a small file which unpacks to a huge one takes no memory."""
+    while stream.read(2**24):
+        _check_text_size(stream.tell())
+    stream.seek(0)
+    return stream.read()
+
+
+def _text(raw: bytes, form: _Format) -> Any:
     from enkfml.io import sheet, text
 
-    rows, comment, delimiter = text.rows_of(text.decode(file.read_bytes(), encoding), delimiter)
-    frame = sheet.to_frame(rows, comment, spaced=delimiter == " ")
+    rows, comments, delimiter = text.rows_of(text.decode(raw, form.encoding), form.delimiter)
+    # Where decimal commas are likely, a point may be a thousands separator.
+    points = form.decimal == "." or (form.decimal is None and delimiter != ";")
+    frame = sheet.to_frame(rows, comments, spaced=delimiter == " ", points=points)
     frame.attrs["semicolons"] = delimiter == ";" and len(frame.columns) > 1
     return frame
 
 
-def _netcdf(file: Path) -> Any:
-    xarray = _checks.optional("xarray", "io")
-    try:
-        raw = xarray.open_dataset(file, decode_times=False, decode_timedelta=False)
-    except (OSError, IndexError, KeyError) as error:
-        raise ValueError(f"it is not a readable NetCDF file ({error})") from None
-    with raw:
-        if raw.nbytes > MOST_BYTES:
-            raise ValueError(f"it holds {raw.nbytes:,} bytes; the limit is {MOST_BYTES:,}")
-        raw.load()
-    dates = xarray.coders.CFDatetimeCoder(use_cftime=False)
-    try:
-        return xarray.decode_cf(raw, decode_times=dates, decode_timedelta=False)
-    except (ValueError, OverflowError):
-        return raw  # a model calendar: its times stay numbers in their stated unit
+def _zipped(file: Path, form: _Format) -> Any:
+    from enkfml.io import sheet, workbook
 
-
-def _zipped(file: Path, sheet: str | int | None) -> Any:
-    try:
-        with zipfile.ZipFile(file) as contents:
-            if (size := sum(item.file_size for item in contents.infolist())) > MOST_BYTES:
-                raise ValueError(f"it unpacks to {size:,} bytes; the limit is {MOST_BYTES:,}")
-            if all(name.endswith(".npy") for name in contents.namelist()):
-                return _from_arrays(archive.read_arrays(contents))
-            if "xl/workbook.xml" not in contents.namelist():
-                raise ValueError("it is a zip file, but neither xlsx nor npz")
-        return _workbook(file, sheet)
-    except archive.DAMAGE as error:
-        raise ValueError(f"it is damaged or cut short ({error})") from None
-
-
-def _workbook(file: Path, sheet: str | int | None) -> Any:
-    import pandas as pd
-
-    from enkfml.io.sheet import to_frame
-    from enkfml.io.text import COMMENT
-
-    _checks.optional("openpyxl", "io")
+    with zipfile.ZipFile(file) as contents:
+        if (size := sum(item.file_size for item in contents.infolist())) > MOST_BYTES:
+            raise ValueError(f"it unpacks to {size:,} bytes; the limit is {MOST_BYTES:,}")
+        names = [n for n in contents.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if all(name.endswith(".npy") for name in names):
+            return _from_arrays(archive.read_arrays(contents))
+        if len(names) == 1:
+            _check_text_size(size)
+            return _text(contents.read(names[0]), form)
+        if "xl/workbook.xml" not in names:
+            raise ValueError("it is a zip file, but not xlsx, npz or a single table; unpack it")
     with file.open("rb") as stream:
-        options: dict[str, Any] = {"header": None, "dtype": object, "na_filter": False}
-        found: Any = pd.read_excel(stream, sheet, engine="openpyxl", **options)
-    if sheet is None:
-        filled = [
-            name
-            for name, cells in found.items()
-            if len(cells) > 1
-            and cells.map(
-                lambda cell: isinstance(cell, int | float) or str(cell)[:1].isdigit()
-            ).any(axis=None)
-        ]
-        if len(filled) > 1:
-            raise ValueError(f"it has the sheets {_checks.listing(filled)}; choose with sheet=")
-        found = found[(filled or list(found))[0]]
-
-    def text(cell: object) -> str:
-        # An exponent keeps a stored number from being mistaken for one with separators.
-        return f"{cell:.17e}" if isinstance(cell, float) else str(cell).strip()
-
-    rows = [(line, list(map(text, cells))) for line, cells in enumerate(found.to_numpy(), 1)]
-    return to_frame([row for row in rows if not COMMENT.match(row[1][0])], [], spaced=False)
+        return sheet.to_frame(workbook.rows_of(stream, form.sheet), [], spaced=False, points=True)
 
 
 def _from_arrays(arrays: dict[str, Any]) -> Any:
@@ -155,7 +184,8 @@ def _from_arrays(arrays: dict[str, Any]) -> Any:
     tables = [name for name, array in arrays.items() if array.ndim > 1 and name != "std"]
     if len(tables) > 1 or any(array.ndim > 2 for array in arrays.values()):
         raise ValueError("it must hold 1-D arrays and at most one 2-D array of values")
-    columns = dict(arrays)
+    # pandas takes only the machine's own byte order.
+    columns = {name: a.astype(a.dtype.newbyteorder("="), copy=False) for name, a in arrays.items()}
     if tables:
         values, std = columns.pop(tables[0]), columns.pop("std", None)
         names = columns.pop("names", [f"x{k}" for k in range(values.shape[1])])

@@ -5,30 +5,27 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from enkfml.data.tables.numbers import NOT_AVAILABLE, NUMBER
-from enkfml.data.tables.times import CLOCK, DATE, names_time
+from enkfml.data.tables.names import report_left_out
+from enkfml.data.tables.numbers import MARKED, NOT_AVAILABLE, NUMBER, plain_numbers
+from enkfml.data.tables.parsed import MOST_COLUMNS
+from enkfml.data.tables.reshaping import heading_time
+from enkfml.data.tables.times import CLOCK, DATE
+from enkfml.errors import warn
+from enkfml.io.header import Row, filled, find_header, width
 
-#: A line number and its cells.
-Row: TypeAlias = tuple[int, list[str]]
-
-MOST_COLUMNS = 100_000
+#: How much of a table is looked at to find where its data start.
+SAMPLE_ROWS, SAMPLE_COLUMNS = 300, 200
+#: Words with which agencies end a row that may yet be revised.
+REMARK = re.compile(r"provisional|preliminary|estimated", re.IGNORECASE)
 
 
 def is_value(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell) or DATE.fullmatch(cell) or CLOCK.fullmatch(cell))
-
-
-def _width(cells: Sequence[str]) -> int:
-    """Without trailing separators."""
-    return next((k + 1 for k in reversed(range(len(cells))) if cells[k]), 0)
-
-
-def _filled(cells: Sequence[str]) -> int:
-    return sum(map(bool, cells))
+    return len(cell) < 200 and any(kind.fullmatch(cell) for kind in (NUMBER, DATE, CLOCK, MARKED))
 
 
 def _counts_from(first: int, rows: Sequence[Row]) -> bool:
@@ -36,9 +33,22 @@ def _counts_from(first: int, rows: Sequence[Row]) -> bool:
     return all(cells[0] == str(k) for k, (_, cells) in enumerate(rows[:50], first))
 
 
+def _heads_times(cells: Sequence[str]) -> bool:
+    """Whether it is a header that looks like data: a word, then the months' numbers or times."""
+    if is_value(cells[0]):
+        return False
+    if [cell.lstrip("0") for cell in cells[1:13]] == [str(k) for k in range(1, 13)]:
+        return True
+    times = [time for cell in cells if cell and (time := heading_time(cell))]
+    if len(times) < 3 or len(times) < sum(map(is_value, cells)) or len(set(times)) < len(times):
+        return False
+    steps = np.diff([int(time) for time in times]) if all(map(str.isdigit, times)) else [1]
+    return len(set(steps)) == 1
+
+
 def _first_data_row(rows: Sequence[Row]) -> int:
     """The first row that has values where the rows at the bottom of the sample have them."""
-    sample = [cells for _, cells in rows[:300]]
+    sample = [cells[:SAMPLE_COLUMNS] for _, cells in rows[:SAMPLE_ROWS]]
     counts = Counter(k for cells in sample for k, cell in enumerate(cells) if is_value(cell))
     if not counts:
         raise ValueError("it has no rows of numbers")
@@ -49,73 +59,113 @@ def _first_data_row(rows: Sequence[Row]) -> int:
         # One bad cell in a row of data must be reported, not taken for a header.
         starts_right = len(own) > 1 and is_value(own[0]) and len(words) < len(own)
         above = sample[index - 1] if index else []
-        under_names = min(_filled(above), _width(cells)) > numeric[-1] and not any(
+        under_names = min(filled(above), width(cells)) > numeric[-1] and not any(
             map(is_value, above)
         )
+        if _heads_times(cells) and not under_names and index + 1 < len(sample):
+            return index + 1
+        # Such as "Latitude: 51.5", or a logger's serial number, above the names.
+        ragged = len(numeric) > 1 and (words or len(own) < len(numeric) or not all(own))
+        later = sample[index + 1 : index + 12]
+        if ragged and not under_names and any(_names_all(row, numeric) for row in later):
+            continue
         if any(map(is_value, own)) and (not words or starts_right or under_names):
             return index
     raise ValueError("it has no rows of numbers")
 
 
-def _header(above: Sequence[Row], comment: list[str], width: int, exact: bool) -> list[str] | None:
-    """Of the full rows above the data, the one with names rather than a title or units."""
-
-    def is_full(cells: list[str]) -> bool:
-        if exact:
-            return _width(cells) == width
-        return _width(cells) >= width and _filled(cells) >= max(min(2, width), width - 1)
-
-    full = list(filter(is_full, [comment, *(cells for _, cells in above)]))
-    if above and (not full or full == [comment]):
-        line, cells = above[-1]
-        if exact and _width(cells) > 1 and any(map(names_time, cells)):
-            raise ValueError(f"line {line} has {_width(cells)} names, for {width} columns of data")
-        if not exact and _filled(cells) > 1:
-            raise ValueError(
-                f"line {line} has {_width(cells)} names, for {width} columns of data; if the "
-                "numbers have decimal commas, the delimiter cannot be a comma too"
-            )
-    with_time = [cells for cells in full if any(map(names_time, cells))]
-    plain = [cells for cells in full if not all(re.match(r"[(\[]|-?$", cell) for cell in cells)]
-    return next(reversed(with_time or plain), None)
-
-
-def to_frame(rows: Sequence[Row], comment: list[str], spaced: bool) -> pd.DataFrame:
-    """A table of text indexed by line. spaced says that empty cells leave no trace."""
-    rows = [row for row in rows if any(row[1])]
-    start = _first_data_row(rows)
-    data = rows[start:]
-    width = Counter(_width(cells) for _, cells in data).most_common(1)[0][0]
-    if width > MOST_COLUMNS:
-        raise ValueError(f"it has {width:,} columns; the limit is {MOST_COLUMNS:,}")
-    if start and spaced and _counts_from(1, data):
-        line, cells = rows[start - 1]
-        if len(cells) == width - 1:  # R gives its row numbers no name
-            rows[start - 1] = line, ["", *cells]
-    header = _header(rows[:start], comment, width, spaced)
-    # Footnotes have no values, or too few cells for a row.
-    while not any(map(is_value, data[-1][1])) or (spaced and _is_prose(data[-1][1])):
-        data.pop()
-    data = [row for row in data if row[1] != header]
-    width = max(width, _width(header)) if header else max(_width(cells) for _, cells in data)
-    for line, cells in data:
-        if _width(cells) > width or (spaced and len(cells) < width):
-            raise ValueError(f"line {line} has {_width(cells)} cells, but the table has {width}")
-
-    names = (header or [])[:width]
-    frame = pd.DataFrame(
-        [cells[:width] + [""] * (width - len(cells)) for _, cells in data],
-        index=pd.Index([line for line, _ in data], name="line"),
-        columns=range(width),
-        dtype=object,
-    )
-    names += [""] * (width - len(names))
-    counted = _counts_from(0, data) or _counts_from(1, data)
-    # An unnamed count in the first column is the index that R and pandas write.
-    is_index = bool(header) and not names[0] and counted
-    keep = [k for k in range(is_index, width) if names[k] or (frame[k] != "").any()]
-    return frame[keep].set_axis([names[k] or f"x{k}" for k in keep], axis=1)
+def _names_all(cells: Sequence[str], numeric: Sequence[int]) -> bool:
+    """Whether every column of numbers has a word here."""
+    own = [cells[k] for k in numeric if k < len(cells)]
+    words = [cell for cell in own if not is_value(cell) and cell.casefold() not in NOT_AVAILABLE]
+    return len(words) >= max(2, len(numeric) - 1) and not any(map(is_value, cells))
 
 
 def _is_prose(cells: Sequence[str]) -> bool:
     return not is_value(cells[0]) and 2 * sum(map(is_value, cells)) < len(cells) - 1
+
+
+def _between_years(rows: Sequence[Row]) -> tuple[list[Row], str] | None:
+    """The layout of climate indices: the first and last year, their rows, then the fill value."""
+    first = rows[0][1] if rows else []
+    if len(first) != 2 or not all(re.fullmatch(r"\d{4}", cell) for cell in first):
+        return None
+    count = int(first[1]) - int(first[0]) + 1
+    years = list(rows[1 : count + 1])
+    if count < 2 or len(years) < count or any(len(cells) != 13 for _, cells in years):
+        return None
+    return years, rows[count + 1][1][0] if len(rows) > count + 1 else ""
+
+
+def _data_rows(
+    rows: Sequence[Row], header: list[str] | None, count: int, spaced: bool
+) -> list[Row]:
+    data = list(rows)
+    # Footnotes have no values, or too few cells for a row.
+    while data and (not any(map(is_value, data[-1][1])) or (spaced and _is_prose(data[-1][1]))):
+        data.pop()
+    if not data:
+        raise ValueError("it has no rows of numbers")
+    for _, cells in data if spaced else ():
+        if len(cells) == count + 1 and REMARK.fullmatch(cells[-1]):
+            warn(f"rows that are marked {cells.pop()!r} were read like the others")
+    return [row for row in data if row[1] != header]
+
+
+def _typed(cells: Any, points: bool) -> list[Any]:
+    """The columns. Those of plain numbers, which are most, need no closer look."""
+    columns = [plain_numbers(column, points) for column in cells.T.tolist()]
+    texts = (cells[:, k] for k, column in enumerate(columns) if column is None)
+    if points and any(re.search(r"(?m)^[-+−<>]?[\d.]+,\d+$", "\n".join(text)) for text in texts):
+        return _typed(cells, points=False)
+    return [cells[:, k] if column is None else column for k, column in enumerate(columns)]
+
+
+def to_frame(
+    rows: Sequence[Row], comments: Sequence[Row], spaced: bool, points: bool
+) -> pd.DataFrame:
+    """A table indexed by line, with the units of its columns in `attrs`.
+
+    spaced says that empty cells leave no trace, and points that a point is a decimal mark unless
+    the cells show otherwise.
+    """
+    rows = [row for row in rows if any(row[1])]
+    if spaced and (found := _between_years(rows)):
+        rows = [(line, ["" if c == found[1] else c for c in cells]) for line, cells in found[0]]
+        rows, spaced = [(0, ["year", *map(str, range(1, 13))]), *rows], False
+    start = _first_data_row(rows)
+    data = rows[start:]
+    count = Counter(width(cells) for _, cells in data).most_common(1)[0][0]
+    if count > MOST_COLUMNS:
+        raise ValueError(f"it has {count:,} columns; the limit is {MOST_COLUMNS:,}")
+    if start and spaced and _counts_from(1, data):
+        line, cells = rows[start - 1]
+        if len(cells) == count - 1:  # R gives its row numbers no name
+            rows[start - 1] = line, ["", *cells]
+    header, units = find_header(rows[:start], comments, count, spaced)
+    data = _data_rows(data, header, count, spaced)
+    count = max(count, width(header)) if header else max(width(cells) for _, cells in data)
+    # The last year of a table of months may stop short.
+    short = data[-1][0] if header and "dec" in map(str.casefold, header[:14]) else None
+    for line, cells in data:
+        if len(cells) != count and (width(cells) > count or (spaced and line != short)):
+            raise ValueError(f"line {line} has {width(cells)} cells, but the table has {count}")
+
+    table = np.empty((len(data), count), object)
+    table[:] = [c if len(c) == count else c[:count] + [""] * (count - len(c)) for _, c in data]
+    names = (header or [])[:count]
+    names += [""] * (count - len(names))
+    # An unnamed count in the first column is the index that R and pandas write.
+    is_index = bool(header) and not names[0] and (_counts_from(0, data) or _counts_from(1, data))
+    report_left_out(["the first column"] * is_index, "a counter of rows, with no name")
+    keep = [k for k in range(is_index, count) if names[k] or table[:, k].any()]
+    lines = pd.Index([line for line, _ in data], name="line")
+    columns = [
+        pd.Series(column, lines, object) if column.dtype == object else column
+        for column in _typed(table[:, keep], points)
+    ]
+    frame = pd.DataFrame(dict(enumerate(columns)), lines)
+    frame = frame.set_axis([" ".join(names[k].split()) or f"x{k}" for k in keep], axis=1)
+    stated = zip(frame.columns, keep, strict=True)
+    frame.attrs["units"] = {name: units[k] for name, k in stated if k < len(units) and units[k]}
+    return frame

@@ -9,7 +9,8 @@ import re
 from collections.abc import Iterator, Sequence
 
 from enkfml.errors import warn
-from enkfml.io.sheet import Row, is_value
+from enkfml.io.header import Row
+from enkfml.io.sheet import is_value
 
 #: In order of preference. A space stands for any run of white space.
 DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -20,7 +21,8 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-SAMPLE_LINES = 300
+#: How much is looked at to find the delimiter.
+SAMPLE_LINES, SAMPLE_CELLS = 300, 100
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
@@ -51,6 +53,10 @@ def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
     """Numbered rows of cells."""
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
+    if not any('"' in line for line in lines):
+        for number, line in enumerate(lines, 1):
+            yield number, list(map(str.strip, line.split(delimiter)))
+        return
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
@@ -61,17 +67,20 @@ def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
 
 def _fit(lines: Sequence[str], delimiter: str) -> float:
     """The share of the sample's text that falls into cells that hold a number or a date."""
-    rows = [cells for _, cells in _split(lines, delimiter)]
+    try:
+        rows = [cells for _, cells in _split(lines, delimiter)]
+    except ValueError:
+        return 0.0  # a long line, taken as one cell
     if 2 * sum(len(cells) > 1 for cells in rows) <= len(rows):
         return 0.0
-    cells = [cell for cells in rows for cell in cells if cell]
+    cells = [cell for cells in rows for cell in cells[:SAMPLE_CELLS] if cell]
     # Spaces inside a number are thousands separators only in groups of three.
     good = [c for c in cells if is_value(c) and not re.search(r"\d (?!\d{3}(?!\d)|\d+:)\d", c)]
     return len(good) / max(1, len(cells))
 
 
 def find_delimiter(lines: Sequence[str]) -> str:
-    sample = list(itertools.islice(filter(str.strip, lines), SAMPLE_LINES))
+    sample = [line[:10_000] for line in itertools.islice(filter(str.strip, lines), SAMPLE_LINES)]
     fits = [_fit(sample, delimiter) for delimiter in DELIMITERS]
     # A comma inside a number raises its own fit, so a delimiter that is preferred need not lead.
     for delimiter, fit in zip(DELIMITERS[:3], fits, strict=False):
@@ -85,19 +94,22 @@ def find_delimiter(lines: Sequence[str]) -> str:
     return " " if fits[-1] > fits[-2] else ","
 
 
-def rows_of(text: str, delimiter: str | None) -> tuple[list[Row], list[str], str]:
-    """The rows; the last comment above them, which may be the header; and the delimiter."""
+def rows_of(text: str, delimiter: str | None) -> tuple[list[Row], list[Row], str]:
+    """The rows; the last comments above them, which may be the header; and the delimiter."""
     lines = re.split(r"\r*\n|\r", text)
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or declared[1], ""
-    comment, started = "", False
+    comments, started = [], False
     for k, line in enumerate(lines):
-        if mark := COMMENT.match(line):
-            comment, lines[k] = comment if started else line[mark.end() :], ""
+        # A lone # that heads the first column stands for "number".
+        if (mark := COMMENT.match(line)) and (started or not re.match(r"#[,;]\w", line)):
+            comments += [] if started else [(k + 1, line[mark.end() :])]
+            lines[k] = ""
         else:
             started = started or bool(line.strip())
     delimiter = "\t" if delimiter == "\\t" else delimiter or find_delimiter(lines)
     if len(delimiter) != 1:
         raise ValueError(f"delimiter must be one character, not {delimiter!r}")
-    header = [cell for _, cells in _split([comment], delimiter) for cell in cells]
+    last = [(line, text) for line, text in comments if re.search(r"\w", text)][-3:]
+    header = [(line, cells) for line, text in last for _, cells in _split([text], delimiter)]
     return list(_split(lines, delimiter)), header, delimiter

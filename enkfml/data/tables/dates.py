@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from typing import Any
 
@@ -9,18 +10,17 @@ import numpy as np
 import pandas as pd
 
 from enkfml.data.clock import SECONDS
-from enkfml.data.tables.numbers import as_text, row_name, to_numbers
+from enkfml.data.tables import date_columns
+from enkfml.data.tables.names import plain, unit_of
+from enkfml.data.tables.numbers import as_text, row_name
 from enkfml.data.tables.times import (
     CLOCK,
     DATE,
     DAY_AND_MONTH,
-    DAY_OF_YEAR,
-    MONTHS,
-    WITHIN_DAY,
+    DIGIT_DATES,
+    date_parts,
     is_dated,
     mostly,
-    plain,
-    unit_of,
 )
 from enkfml.errors import warn
 
@@ -42,10 +42,7 @@ def _in_iso_order(text: pd.Series[Any], dayfirst: bool | None) -> pd.Series[Any]
                 f"{unsure.iloc[0]!r} in {row_name(unsure)} could have the day or the month first; "
                 "give dayfirst=True or dayfirst=False"
             )
-    if (year < 100).any():
-        message = "two-digit years were read as 1969 to 2068"
-        warn(message)
-        year = year.where(year >= 100, year + 1900 + 100 * (year < 69))
+    year = pd.Series(date_columns.full_years(year.to_numpy()), parts.index)
     day, month = (parts[0], parts[2]) if dayfirst else (parts[2], parts[0])
     result = text.copy()
     result.loc[parts.index] = (
@@ -54,11 +51,27 @@ def _in_iso_order(text: pd.Series[Any], dayfirst: bool | None) -> pd.Series[Any]
     return result
 
 
-def _to_dates(column: pd.Series[Any], dayfirst: bool | None) -> Any:
+def _with_plain_periods(text: pd.Series[Any]) -> pd.Series[Any]:
+    """Rewrites 2024M01, 2024 Q1 and 2024-W05 as the days on which they start."""
+    parts = text.str.extract(r"(?i)^(\d{4})[- ]?([mqw])(\d\d?)$")
+    if parts.isna().any(axis=None):
+        return text
+    year, count, kind = parts[0].astype(int), parts[2].astype(int), parts[1].str.lower()
+    if (kind == "w").all():
+        starts = date_columns.week_starts(year.to_numpy(), count.to_numpy())
+        return pd.Series(starts.astype(str), text.index, object, text.name)
+    month = count.where(kind != "q", 3 * count - 2).astype(str).str.zfill(2)
+    return pd.Series(parts[0] + "-" + month + "-01", name=text.name)
+
+
+def to_dates(column: pd.Series[Any], dayfirst: bool | None) -> Any:
     if column.dtype.kind == "M":
         dates = pd.to_datetime(column, utc=True)
     else:
-        text = _in_iso_order(as_text(column), dayfirst)
+        text = as_text(column)
+        if len(text) and re.fullmatch(r"(?i)\d{4}[- ]?[mqw]\d+", text.iloc[0]):
+            text = _with_plain_periods(text)
+        text = _in_iso_order(text, dayfirst)
         dates = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
         # The general parser would swap an impossible month with the day, without a word.
         rest = dates.isna() & ~text.str.match(r"\d{4}[-/.](?:1[3-9]|[2-9]\d)")
@@ -77,16 +90,14 @@ def _to_durations(column: pd.Series[Any]) -> Any:
     if column.dtype.kind == "m":
         return column.to_numpy()
     text = as_text(column)
-    if (wrong := column[~text.str.fullmatch(CLOCK.pattern).to_numpy()]).size:
+    if (wrong := column[[not CLOCK.fullmatch(cell) for cell in text]]).size:
         raise ValueError(f"{str(wrong.iloc[0])!r} in {row_name(wrong)} is not a time of day")
-    return pd.to_timedelta(text.where(text.str.count(":") == 2, text + ":00")).to_numpy()
-
-
-def _present(column: pd.Series[Any], decimal: str, missing: Any) -> Any:
-    values = to_numbers(column, decimal, missing)
-    if (blank := column[np.isnan(values)]).size:
-        raise ValueError(f"the time is missing in {row_name(blank)}")
-    return values
+    fields = r"(?:(\d+) days?,? )?(\d+):(\d+):?([\d.]+)? ?([ap]m)?"
+    parts = text.str.lower().str.replace(r"(?<=\d),", ".", regex=True).str.extract(fields)
+    days, hours, minutes, seconds = parts[[0, 1, 2, 3]].astype(float).fillna(0).to_numpy().T
+    afternoon = (parts[4] == "pm").to_numpy(bool, na_value=False)
+    hours = np.where(parts[4].isna(), hours, hours % 12 + 12 * afternoon)
+    return date_columns.as_duration(((24 * days + hours) * 60 + minutes) * 60 + seconds, "second")
 
 
 def _past_midnight(seconds: Any, name: str) -> Any:
@@ -108,36 +119,10 @@ def _seasons(column: pd.Series[Any]) -> Any:
     return years[:, 0] if follows and len(column) > 1 else None
 
 
-def _from_calendar(frame: pd.DataFrame, names: list[str], decimal: str, missing: Any) -> Any:
-    """Dates from a year, with a month, a quarter or a day of the year, and perhaps more."""
-    parts = {}
-    for name in names:
-        column = frame[name]
-        if plain(name) == "month" and column.dtype.kind not in "iuf":
-            numbered = {month: str(k) for k, month in enumerate(MONTHS, 1)}
-            column = as_text(column).str[:3].str.casefold().map(numbered).fillna(as_text(column))
-        elif plain(name) == "quarter":
-            column = as_text(column).str.lstrip("Qq")
-        parts[plain(name)] = _present(column, decimal, missing)
-    days = 0 if "month" in parts else sum(parts.pop(w) - 1 for w in DAY_OF_YEAR if w in parts)
-    if "quarter" in parts:
-        parts["month"] = 3 * parts.pop("quarter") - 2
-    if "year" not in parts or set(parts) - {"year", "month", "day", *WITHIN_DAY}:
-        raise ValueError(
-            f"{' and '.join(map(repr, names))} do not make up a date; give one as time="
-        )
-    calendar = pd.DataFrame({"month": 1, "day": 1, **parts}, index=frame.index)
-    dates = _to_dates(pd.to_datetime(calendar, errors="coerce").rename(names[0]), None)
-    return dates + _as_duration(days, "day")
-
-
-def _as_duration(count: Any, unit: str) -> Any:
-    return np.round(1e6 * SECONDS[unit] * np.asarray(count)).astype("timedelta64[us]")
-
-
 def _disguised_dates(values: Any, name: str) -> Any:
     """Numbers such as 20240131, or a spreadsheet's day counts, as dates; otherwise None."""
-    called_date, digits = plain(name).startswith("date"), len(f"{values[0]:.0f}")
+    called_date = plain(name).startswith("date") or plain(name) in DIGIT_DATES
+    digits = len(f"{values[0]:.0f}")
     if called_date and ((values > 10_000) & (values < 80_000)).all():
         warn(f"the numbers in {name!r} were read as a spreadsheet's dates, in days since 1900")
         return np.datetime64("1899-12-30") + np.round(values * 86400).astype("timedelta64[s]")
@@ -161,21 +146,27 @@ def read_time(
     frame: pd.DataFrame, names: list[str], decimal: str, dayfirst: bool | None, missing: Any
 ) -> tuple[Any, str | None]:
     """Numbers or datetime64, and the unit of the numbers if the table states it."""
-    column = frame[names[0]]
+    column, numbers = frame[names[0]], date_columns.Numbers(frame, decimal, missing)
+    clocks = [name for name in names if frame[name].dtype.kind == "m" or mostly(frame[name], CLOCK)]
+    parts = date_parts([n for n in frame.columns if n in names and n not in clocks])
     if is_dated(column):
         if (years := _seasons(column)) is not None:
             return years, "year"
-        dates = _to_dates(column, dayfirst)
-        for name in names[1:]:
-            if plain(name) in WITHIN_DAY and not mostly(frame[name], CLOCK):
-                dates = dates + _as_duration(_present(frame[name], decimal, missing), plain(name))
-            else:
-                dates = dates + _to_durations(frame[name])
-        return dates, None
-    if column.dtype.kind == "m" or mostly(column, CLOCK):
+        dates = to_dates(column, dayfirst)
+    elif names[0] in clocks:
         return _past_midnight(_to_durations(column) / np.timedelta64(1, "s"), names[0]), "second"
-    if len(names) > 1:
-        return _from_calendar(frame, names, decimal, missing), None
-    values = _present(column, decimal, missing)
-    dates = _disguised_dates(values, names[0])
-    return (values, unit_of(names[0])) if dates is None else (dates, None)
+    elif len(names) > 1 and "year" in parts and len(parts) + len(clocks) == len(names):
+        dates = date_columns.days(numbers, parts)
+    else:
+        values = numbers(names[0])
+        dates = _disguised_dates(values, names[0])
+        if dates is None and len(names) == 1:
+            return values, unit_of(names[0])
+        if dates is None:
+            raise ValueError(
+                f"{' and '.join(map(repr, names))} do not make up a date; give one as time="
+            )
+    for name in names[1:]:
+        if name not in parts.values():
+            dates = dates + _to_durations(frame[name])
+    return dates + date_columns.within_day(numbers, parts), None

@@ -9,33 +9,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from enkfml._types import Floats
+from enkfml._types import Floats, Mask
 from enkfml.errors import warn
 
 NOT_AVAILABLE = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "..", "...", "?", "*", "na", "n/a", "n.a.", "n.a", "n/d"}
     | {"nd", "n.d.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "<na>", "\\n", "#n/a"}
     | {"#na", "#n/a n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#null!", "#name?"}
+    | {"**", "***", "****", "*****", "******", "*******", "mm", "m", ":"}
 )
-FILL_VALUES = (
-    99,
-    99.9,
-    99.99,
-    999,
-    999.9,
-    999.99,
-    9999,
-    9999.9,
-    9999.99,
-    99999,
-    999999,
-    32767,
-    32768,
+FILL_VALUES = np.array(
+    [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 32767, 32768, 99999, 999999]
 )
+#: From here up, fill values come in too many spellings to list.
+HUGE = 0.999e20
+#: The mark of a value that is only known to lie beyond a limit.
+CENSORED = r"(?:[<>]=?|[≤≥]) *"
 
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 #: Whatever could be a number under some convention.
 NUMBER = re.compile(rf"[-+−]?(?:\d[\d.,'’ \u00a0\u202f\u2009]*\d|\d|[.,]\d+)\.?{_EXPONENT}")
+#: A number with a mark that a laboratory or an agency puts on it.
+MARKED = re.compile(rf"{CENSORED}{NUMBER.pattern}|{NUMBER.pattern}[*#]")
+_NOT_PLAIN = re.compile(r"[^0-9.eE+\-|]|\|0[0-9]")
 
 
 def _pattern(decimal: str) -> str:
@@ -46,9 +42,32 @@ def _pattern(decimal: str) -> str:
 
 def as_text(column: pd.Series[Any], missing: Sequence[object] = ()) -> pd.Series[Any]:
     """Stripped text, with every spelling of a missing value as the empty string."""
-    text = column.astype(object).where(column.notna(), "").astype(str).str.strip()
     absent = NOT_AVAILABLE | {str(word).casefold() for word in missing}
-    return text.where(~text.str.casefold().isin(absent), "")
+    cells = (str(cell).strip() for cell in column.to_numpy(dtype=object, na_value=""))
+    text = ["" if cell.casefold() in absent else cell for cell in cells]
+    return pd.Series(text, column.index, object, column.name)
+
+
+def plain_numbers(cells: Sequence[str], points: bool) -> Floats | None:
+    """Cells that hold nothing but numbers as a program writes them, read at once; else None.
+
+    points says that a point can only be a decimal mark.
+    """
+    absent = None
+    if _NOT_PLAIN.search(joined := "|" + "|".join(cells)) or "||" in joined + "|":
+        absent = [cell.casefold() in NOT_AVAILABLE for cell in cells]
+        cells = ["0" if gap else cell for cell, gap in zip(cells, absent, strict=True)]
+        if all(absent) or _NOT_PLAIN.search(joined := "|" + "|".join(cells)):
+            return None
+    try:
+        values = np.array(cells, float)
+    except ValueError:
+        return None
+    if absent:
+        values[absent] = np.nan
+    # Past 2^53 it may be a label, whose digits all count.
+    exact = not (np.abs(values) > 2.0**53).any() or "e" in joined.lower()
+    return values if exact and (points or "." not in joined) else None
 
 
 def _tidy(text: pd.Series[Any]) -> pd.Series[Any]:
@@ -64,7 +83,8 @@ def is_numeric(column: pd.Series[Any]) -> bool:
     text = text[text != ""].iloc[:1000]
     # Anything that starts like a number counts, so that "12 kg" is an error and not a label.
     return bool(
-        column.dtype.kind not in "Mm" and text.str.match(r"[-+−<>~$€£]?[.,]?\d").mean() > 0.5
+        column.dtype.kind not in "Mm"
+        and text.str.match(rf"(?:{CENSORED})?[-+−~$€£]?[.,]?\d").mean() > 0.5
     )
 
 
@@ -75,7 +95,7 @@ def find_decimal(columns: Iterable[pd.Series[Any]], semicolons: bool = False) ->
     for column in columns:
         if column.dtype.kind in "iufbMm":
             continue
-        text = _tidy(as_text(column))
+        text = _tidy(as_text(column)).str.replace(f"^{CENSORED}", "", regex=True)
         marked = text[text.str.contains("[.,]")]
         if not semicolons and not marked.str.contains(",").any():
             text = marked = marked.iloc[:1000]
@@ -108,6 +128,9 @@ def to_numbers(column: pd.Series[Any], decimal: str, missing: Sequence[object] =
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
         text = _tidy(as_text(column, missing))
+        if (starred := text.str.fullmatch(r".*\d[*#]")).any():
+            warn(f"the mark on {text[starred].iloc[0]!r} in {row_name(text[starred])} was ignored")
+            text = text.str.rstrip("*#")
         wrong = text[(text != "") & ~text.str.fullmatch(_pattern(decimal))]
         if wrong.size:
             raise ValueError(
@@ -119,25 +142,85 @@ def to_numbers(column: pd.Series[Any], decimal: str, missing: Sequence[object] =
         values = plain.where(plain != "", "nan").to_numpy(dtype=object).astype(float)
     if (infinite := column[np.isinf(values)]).size:
         raise ValueError(f"the value in {row_name(infinite)} is infinite")
-    values[np.isin(values, [m for m in missing if isinstance(m, int | float)])] = np.nan
+    values[np.isin(values, numeric_ones(missing))] = np.nan
     return values
 
 
-def drop_fill_values(values: Floats, name: str) -> None:
-    """Blanks the usual fill values, where they lie far outside all the others."""
+def numeric_ones(missing: Sequence[Any]) -> list[float]:
+    """Those of the user's markers that are numbers, or spell one."""
+    found = pd.to_numeric(pd.Series(list(missing), dtype=object), errors="coerce").dropna()
+    return found.astype(float).tolist()
+
+
+def split_censored(column: pd.Series[Any]) -> tuple[pd.Series[Any], Floats | None]:
+    """The column without marks such as `<`, and each cell's side: -1 below, 1 above, else 0."""
+    if column.dtype.kind in "iufb":
+        return column, None
+    text = as_text(column)
+    side = 1.0 * text.str.match(r"[>≥].*\d").to_numpy() - text.str.match(r"[<≤].*\d").to_numpy()
+    if not side.any():
+        return column, None
+    return text.where(side == 0, text.str.replace(f"^{CENSORED}", "", regex=True)), side
+
+
+def looks_like_fill(values: Floats) -> Mask:
     size = np.abs(values)
-    suspect = np.isclose(size[..., None], FILL_VALUES, rtol=1e-7, atol=0).any(axis=-1)
-    suspect |= size >= 0.999e20
-    rest = values[~suspect & ~np.isnan(values)]
-    if not suspect.any() or rest.size < 2:
+    suspect = size >= HUGE
+    near = (size > 0.99 * FILL_VALUES[0]) & (size < 1.01 * FILL_VALUES[-1])
+    sizes = size[near]
+    # The tolerance is that of float32, in which many files store them.
+    above = FILL_VALUES[np.searchsorted(FILL_VALUES[:-1], sizes * (1 - 1e-7))]
+    suspect[near] = np.abs(sizes - above) <= 1e-7 * above
+    return np.asarray(suspect)
+
+
+def _continues_growth(size: Floats, suspect: Mask) -> Mask:
+    """The suspects that a series reaches by growing, or leaves by decaying, at its own pace."""
+    found = np.zeros(len(size), bool)
+    for way in (slice(None), slice(None, None, -1)):
+        sizes, grown, doubted = size[way], found[way], suspect[way]
+        for k in np.flatnonzero(doubted[2:]) + 2:
+            earlier, last, value = sizes[k - 2 : k + 1]
+            trusted = grown[k - 1] or not doubted[k - 1]
+            onward = k + 1 == len(sizes) or sizes[k + 1] > value
+            if trusted and onward and 0 < earlier < last < value:
+                grown[k] |= value / last <= 2 * last / earlier
+    return found
+
+
+def _far_off(values: Floats, suspect: Mask) -> Mask:
+    """Of a series with no gaps, the suspects that lie far outside the other values."""
+    size, rest = np.abs(values), values[~suspect]
+    if rest.size < 2:
+        # An instrument that never reported leaves one fill value throughout.
+        return suspect & (not rest.size and len(values) > 2 and np.ptp(values) == 0)
+    _, kind, counts = np.unique(values[suspect], return_inverse=True, return_counts=True)
+    repeated = np.zeros(len(values), bool)
+    repeated[suspect] = counts[kind] > 1
+    # With more evidence a smaller gap will do: 999 among bearings up to 360.
+    margin = np.ptp(rest) * np.where((rest.size >= 10) & (repeated | (size > 100)), 1, 2)
+    outside = (values < rest.min() - margin) | (values > rest.max() + margin)
+    outside |= (values <= -99) & (rest.min() >= 0)
+    if (huge := size >= HUGE).any():
+        # Huge measurements are many different numbers, or lead on from the smaller ones.
+        steps = np.unique(np.append(size[huge], np.abs(rest).max()))
+        breaks = steps[1:][(steps[1:] / 1e4 > steps[:-1]) & (np.arange(len(steps))[:0:-1] <= 3)]
+        outside &= ~huge | (size >= breaks.min(initial=np.inf))
+    fills = suspect & outside
+    return np.asarray(fills if repeated[fills].all() else fills & ~_continues_growth(size, suspect))
+
+
+def drop_fill_values(values: Floats, name: str) -> None:
+    """Blanks the usual fill values in a series or a field, where they cannot be measurements."""
+    suspect = looks_like_fill(values)
+    if not suspect.any():
         return
-    margin = 2 * np.ptp(rest)
-    wrong_sign = (values <= -99) & (rest.min() >= 0) & (np.abs(values) != 0)
-    fills = suspect & ((values < rest.min() - margin) | (values > rest.max() + margin) | wrong_sign)
+    present = ~np.isnan(values)
+    fills = np.zeros(values.shape, bool)
+    fills[present] = _far_off(values[present], suspect[present])
     if fills.any():
-        message = (
+        warn(
             f"{values[fills][0]:g} in {name!r} was read as a fill value, meaning missing; give "
             "missing=[] if it is a measurement"
         )
-        warn(message)
         values[fills] = np.nan

@@ -3,25 +3,33 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from enkfml.data.tables.names import names_time, plain
 from enkfml.data.tables.numbers import as_text, is_numeric, to_numbers
 
-TIME_NAMES = ("time", "times", "t", "date", "dates", "datetime", "date time", "timestamp", "zeit")
-UNIT_NAMES = ("year", "month", "week", "day", "hour", "minute", "second")
+DIGIT_DATES = ("date", "datum", "mess datum", "yyyymmdd", "yyyymm", "timestamp start")
+WITHIN_YEAR: tuple[str, ...] = ("doy", "week", "day", "season", "quarter")
 WITHIN_DAY = ("hour", "minute", "second")
-DAY_OF_YEAR = ("doy", "day of year", "yday", "julian day", "day")
-SHORT_UNITS = {
-    "s": "second",
-    "sec": "second",
-    "min": "minute",
-    "h": "hour",
-    "d": "day",
-    "yr": "year",
+#: How agencies head each part of a date, from the largest part down.
+PARTS = {
+    "year": ("year", "yr", "yy", "yyyy", "jahr", "année", "año"),
+    "quarter": ("quarter", "qtr"),
+    "season": ("season", "seas"),
+    "month": ("month", "mon", "mo", "mm", "mth", "mn", "monat", "mois", "mes"),
+    "week": ("week", "wk", "epiweek"),
+    "doy": ("doy", "day of year", "yday", "julian day", "jday", "dayofyear"),
+    "day": ("day", "dd", "dy", "da", "tag", "jour"),
+    "hour": ("hour", "hr", "hh", "hhmm", "stunde"),
+    "minute": ("minute", "mm", "mn", "mi", "min"),
+    "second": ("second", "ss", "sec"),
 }
+#: Abbreviations that mean a part only just after the part above: mm is also rain, min a minimum.
+FOLLOWS = {"month": "year", "minute": "hour", "second": "minute"}
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = f"(?:{'|'.join(MONTHS)})"
@@ -29,30 +37,29 @@ DAY_AND_MONTH = r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})(?!\d)"
 DATE = re.compile(
     rf"(?:\d{{4}}[-/]\d{{1,2}}(?:[-/]\d{{1,2}})?|\d{{4}}\.\d\d\.\d\d|{DAY_AND_MONTH})(?:[T ,].*)?"
     rf"|(?=.*\d)(?:[a-z]{{3,9}},? )?(?:\d{{1,2}}\w{{0,2}}[-/. ]+)?{_MONTH}[a-z]*[-/., ]+\d.*"
-    r"|\d{4}-?q[1-4]",
+    r"|\d{4}[- ]?(?:q[1-4]|m\d\d?|w\d\d)",
     re.IGNORECASE,
 )
-CLOCK = re.compile(r"\d+:\d\d(?::\d\d(?:\.\d+)?)?")
+#: A time of day, or a duration as spreadsheets, Python and pandas write it.
+CLOCK = re.compile(r"(?:\d+ days?,? )?\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?", re.IGNORECASE)
+#: Three months by their initials, as climate indices have them, and the middle one.
+SEASONS = {("djfmamjjasondj")[k : k + 3]: k + 1 for k in range(12)}
 
 
-def plain(name: object) -> str:
-    """A header without its case, spacing or bracketed unit."""
-    return " ".join(re.sub(r"[(\[].*|_", " ", str(name)).casefold().split())
-
-
-def unit_of(name: object) -> str | None:
-    """The unit in a header such as 'time (s)' or 'Year'."""
-    bracket = re.search(r"[(\[]\s*(.*?)\s*[)\]]", str(name))
-    word = bracket[1] if bracket else plain(name).removeprefix("time ")
-    word = SHORT_UNITS.get(word, word)
-    if word.casefold().removesuffix("s") in UNIT_NAMES:
-        return word.casefold().removesuffix("s")
-    return word if bracket else None
-
-
-def names_time(name: object) -> bool:
-    word = plain(name)
-    return word in TIME_NAMES or word.removesuffix("s") in UNIT_NAMES or word.startswith("time ")
+def date_parts(names: Sequence[str]) -> dict[str, str]:
+    """The column that holds each part of a date, going by names and their order."""
+    found: dict[str, str] = {}
+    previous = None
+    for name in names:
+        word = plain(name).lstrip("#")
+        kinds = [kind for kind in PARTS if word in PARTS[kind] and kind not in found]
+        if word in ("mm", "mn", "min", "ss", "sec"):
+            day_first = word == "mm" and not {"year", "hour"} & set(found) and "month" in kinds
+            kinds = ["month"] if day_first else [k for k in kinds if FOLLOWS[k] == previous]
+        previous = kinds[0] if kinds else None
+        if previous:
+            found[previous] = name
+    return {kind: found[kind] for kind in PARTS if kind in found}
 
 
 def mostly(column: pd.Series[Any], pattern: re.Pattern[str]) -> bool:
@@ -66,21 +73,54 @@ def is_dated(column: pd.Series[Any]) -> bool:
     return column.dtype.kind == "M" or mostly(column, DATE)
 
 
-def find_time(frame: pd.DataFrame, decimal: str, wanted: list[str]) -> list[str]:
+def text_columns(frame: pd.DataFrame) -> list[str]:
+    """Those that are not stored as numbers."""
+    return [str(name) for name, dtype in frame.dtypes.items() if dtype.kind not in "iufb"]
+
+
+def _calendar_columns(frame: pd.DataFrame, parts: dict[str, str]) -> list[str]:
+    """A year, and those of the other parts that say when in the year."""
+    if "year" not in parts:
+        return []
+    if "season" in parts and not as_text(frame[parts["season"]]).str.lower().isin(SEASONS).all():
+        del parts["season"]
+    if "month" in parts and "doy" in parts and "day" not in parts:
+        del parts["month"]
+    if "month" in parts and plain(parts["month"]) in ("mm", "mn"):
+        months = pd.to_numeric(frame[parts["month"]], errors="coerce")
+        if months.isin(range(1, 13)).mean() < 0.9:
+            del parts["month"]
+    if "month" in parts:
+        kinds: list[str] = ["month", "day", *WITHIN_DAY]
+    elif frame[parts["year"]].duplicated().any():
+        kinds = [kind for kind in WITHIN_YEAR if kind in parts][:1]
+        kinds += WITHIN_DAY if kinds else ()
+    else:
+        kinds = [kind for kind in ("season",) if kind in parts]
+    return [parts[kind] for kind in ("year", *kinds) if kind in parts] if kinds else []
+
+
+def find_time(frame: pd.DataFrame, decimal: str, wanted: Collection[str]) -> list[str]:
     """The columns that together give the time; none if the rows are simply in order."""
     names = [name for name in frame.columns if name not in wanted]
-    by_word = {plain(name): name for name in reversed(names)}
-    if dated := [name for name in names if is_dated(frame[name])]:
-        within = [name for name in names if mostly(frame[name], CLOCK)][:1]
-        if not within and "hour" in by_word and frame[dated[0]].duplicated().any():
-            within = [by_word[unit] for unit in WITHIN_DAY if unit in by_word]
+    texts = [name for name in text_columns(frame) if name not in wanted]
+    clocks = [name for name in texts if mostly(frame[name], CLOCK)]
+    parts = date_parts(names)
+    if dated := [name for name in texts if is_dated(frame[name])]:
+        within = clocks[:1]
+        if not within and "hour" in parts and frame[dated[0]].duplicated().any():
+            within = [parts[unit] for unit in WITHIN_DAY if unit in parts]
         return [dated[0], *within]
-    if "year" in by_word and "month" in by_word:
-        return [by_word[unit] for unit in UNIT_NAMES if unit in by_word and unit != "week"]
-    within_year = [word for word in (*DAY_OF_YEAR, "quarter") if word in by_word][:1]
-    if "year" in by_word and within_year and frame[by_word["year"]].duplicated().any():
-        return [by_word[word] for word in ("year", *within_year, *WITHIN_DAY) if word in by_word]
-    named = [name for name in names if names_time(name) or mostly(frame[name], CLOCK)]
+    if calendar := _calendar_columns(frame, parts):
+        return calendar if "hour" in parts else [*calendar, *clocks[:1]]
+    named = [name for name in names if names_time(name) or name in clocks]
+    if not named and "year" in parts and plain(parts["year"]) in ("yr", "yyyy"):
+        named = [parts["year"]]
+    # Dates as runs of digits, with the time of day beside them.
+    if dates := [name for name in names if plain(name) in DIGIT_DATES][:1]:
+        within = clocks[:1] or [parts[unit] for unit in WITHIN_DAY if unit in parts]
+        if not set(named) - {*dates, *within}:
+            return [*dates, *within]
     # A capital T is more often a temperature.
     named = [name for name in named if not name.startswith("T") or plain(name) != "t"]
     if len(named) > 1:
@@ -90,7 +130,10 @@ def find_time(frame: pd.DataFrame, decimal: str, wanted: list[str]) -> list[str]
     first = frame.columns[0]
     if not is_numeric(frame[first]):
         return []
-    values = to_numbers(frame[first], decimal)
+    try:
+        values = to_numbers(frame[first], decimal)
+    except ValueError:
+        return []  # if it is read as a variable, the cell is reported then
     gaps = np.diff(np.unique(values))
     steps = np.diff(values)
     # Small counts are evenly spaced too, but they neither keep to an order nor avoid repeats.

@@ -1,0 +1,103 @@
+"""Chooses a point, a region or a stretch of time: the `where` of the readers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from enkfml import _checks
+from enkfml._types import Floats, Mask
+from enkfml.data.clock import Clock, as_dates
+
+
+def ends(name: str, wanted: Any) -> tuple[Any, Any] | None:
+    """The ends of a range, of which either may be None; or None for a single value."""
+    if isinstance(wanted, slice):
+        return wanted.start, wanted.stop
+    if not isinstance(wanted, tuple | list):
+        return None
+    if len(wanted) != 2:
+        raise ValueError(f"where needs one value or a pair (low, high) for {name!r}, not {wanted}")
+    return wanted[0], wanted[1]
+
+
+def label(value: Any) -> str:
+    return f"{value:.15g}" if isinstance(value, float) else " ".join(str(value).split())
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        return _checks.number(name, float(value))
+    except (TypeError, ValueError):
+        raise ValueError(f"where needs a number for {name!r}, not {value!r}") from None
+
+
+def _period(name: str, value: Any, clock: Clock) -> tuple[float, float]:
+    """The first and last instant of a date such as 2007, 2007-03 or 2007-03-15T12."""
+    if not isinstance(value, str | int | float):
+        instant = float(clock.numbers("where", value))
+        return instant, instant
+    try:
+        start = np.datetime64(label(value).zfill(4))
+    except ValueError:
+        raise ValueError(
+            f"where needs a date like 2007-03-15 for {name!r}, not {value!r}"
+        ) from None
+    whole = np.datetime_data(start.dtype)[0] in "YM"
+    first = float(clock.numbers("where", start))
+    if whole:
+        return first, float(clock.numbers("where", start + 1)) - 1e-3
+    return first, first + float((start + 1 - start) / np.timedelta64(1, "s")) - 1e-3
+
+
+def distances(name: str, values: Any, wanted: Any, wraps: bool = False) -> Floats:
+    """How far each number or date is from the one wanted. Longitudes wrap."""
+    if as_dates(values) is not None:
+        clock = Clock.suited_to(values, "second")
+        times, (first, last) = clock.numbers(name, values), _period(name, wanted, clock)
+        return np.maximum(0, np.maximum(first - times, times - last))
+    gap = np.asarray(values, float) - _number(name, wanted)
+    return np.asarray(np.abs((gap + 180) % 360 - 180 if wraps else gap))
+
+
+def within(name: str, values: Any, wanted: Any, wraps: bool = False) -> Mask:
+    """Which values are in a range, ends included, or equal to the one that is wanted."""
+    values, pair = np.asarray(values), ends(name, wanted)
+    if as_dates(values) is not None:
+        clock = Clock.suited_to(values, "second")
+        low, high = (
+            None if end is None else _period(name, end, clock)[k]
+            for k, end in enumerate(pair or (wanted, wanted))
+        )
+        values = clock.numbers(name, values)
+    elif values.dtype.kind in "iufb":
+        # In the precision of the file, so that 0.1 finds the 0.1 of a float32 coordinate.
+        stored = values.dtype.type if values.dtype.kind == "f" else float
+        low, high = (
+            None if end is None else float(stored(_number(name, end)))
+            for end in pair or (wanted, wanted)
+        )
+        values = values.astype(float)
+    else:
+        names = pd.Index([label(value).casefold() for value in values.flat])
+        found = names.isin([label(one).casefold() for one in pair or [wanted]])
+        return _some(name, found.reshape(values.shape), values, wanted)
+    if low is not None and high is not None:
+        if wraps and high - low < 360:
+            return _some(name, (values - low) % 360 <= (high - low) % 360, values, wanted)
+        low, high = sorted((low, high))
+    found = (values >= (-np.inf if low is None else low)) & (
+        values <= (np.inf if high is None else high)
+    )
+    return _some(name, found, None, wanted)
+
+
+def _some(name: str, found: Mask, values: Any, wanted: Any) -> Mask:
+    if found.any():
+        return found
+    there = ""
+    if values is not None and values.dtype.kind not in "iuf":
+        there = f"; there are {_checks.listing(list(dict.fromkeys(map(label, values.flat))))}"
+    raise ValueError(f"where leaves nothing, as no {name!r} matches {wanted!r}{there}")

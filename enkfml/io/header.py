@@ -1,0 +1,98 @@
+"""Finds the names and units of a table's columns among the rows above its data."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from enkfml.data.tables.names import names_time, plain
+from enkfml.data.tables.times import date_parts
+
+#: A line number and its cells.
+Row: TypeAlias = tuple[int, list[str]]
+
+_UNIT = (
+    r"[kmcµμnhd]?(?:m|g|s|l|pa|v|a|w|j|n|hz|mol|bar|b)|%|°\w?|deg\w*|k|c|f|h|hrs?|min|sec|d|yr|mo|"
+    r"dy|mn|ft|in|mi|nmi|kt|kts|mph|pp[mbt]v?|psu|rad|volts?|utc|1|-|(?:year|day|hour|second)s"
+)
+#: A unit, or what loggers and agencies write in that row: TS, RN, Avg, or a width such as 14n.
+UNIT = re.compile(
+    rf"[(\[].*|(?:{_UNIT})(?:\^?-?\d)?(?:[/* .]+(?:{_UNIT})(?:\^?-?\d)?)*"
+    r"|ts|rn|avg|smp|tot|\d+[snd]",
+    re.IGNORECASE,
+)
+
+
+def width(cells: Sequence[str]) -> int:
+    """Without trailing separators."""
+    count = len(cells)
+    while count and not cells[count - 1]:
+        count -= 1
+    return count
+
+
+def filled(cells: Sequence[str]) -> int:
+    return sum(map(bool, cells))
+
+
+def _unit_share(cells: Sequence[str]) -> float:
+    sample = [cell for cell in cells[:200] if cell]
+    return sum(bool(UNIT.fullmatch(cell)) for cell in sample) / max(1, len(sample))
+
+
+def _has_time(cells: Sequence[str]) -> bool:
+    return any(map(names_time, cells[:200])) or "year" in date_parts(cells[:200])
+
+
+def _told_apart(names: list[str]) -> list[str]:
+    """In YY MM DD HH MM, the second MM is the minute."""
+    words = [plain(name) for name in names[:8]]
+    if words.count("mm") == 2 and "hh" in words[:-1] and words[words.index("hh") + 1] == "mm":
+        names[words.index("hh") + 1] = "minute"
+    return names
+
+
+def find_header(
+    above: Sequence[Row], comments: Sequence[Row], count: int, exact: bool
+) -> tuple[list[str] | None, list[str]]:
+    """Of the full rows above the data, the one with names rather than a title; and their units.
+
+    count is the width of the data, and exact says that empty cells leave no trace.
+    """
+
+    def is_full(row: Row) -> bool:
+        if exact:
+            return width(row[1]) == count
+        return width(row[1]) >= count and filled(row[1]) >= max(min(2, count), count - 1)
+
+    if above and not any(map(is_full, above)):
+        line, cells = above[-1]
+        if exact and width(cells) > 1 and any(map(names_time, cells)):
+            raise ValueError(f"line {line} has {width(cells)} names, for {count} columns of data")
+        under_comment = any(map(is_full, comments)) and _unit_share(cells) > 0.5
+        if not exact and filled(cells) > 1 and not under_comment:
+            raise ValueError(
+                f"line {line} has {width(cells)} names, for {count} columns of data; if the "
+                "numbers have decimal commas, the delimiter cannot be a comma too"
+            )
+    # Of the comments, only the last can be the header, or the one before its units.
+    earlier = len(comments) > 1 and _unit_share(comments[-1][1]) > 0.5
+    rows = [*comments[-1 - earlier :], *above]
+    full = [row for row in rows if is_full(row)]
+    named = [row for row in full if not all(re.match(r"[(\[]|-?$", cell) for cell in row[1])]
+    # Names such as m, s and v are units too, so it takes a likelier row above to settle it.
+    named = [
+        row
+        for k, row in enumerate(named)
+        if not k
+        or _unit_share(row[1]) <= max(0.5, _unit_share(named[k - 1][1]) - 1e-9)
+        or (any(map(names_time, row[1])) and not _has_time(named[k - 1][1]))
+    ]
+    chosen = next(reversed([row for row in named if _has_time(row[1])] or named), None)
+    if chosen is None:
+        return None, []
+    below = next((row[1] for row in rows if row[0] > chosen[0]), [])
+    aligned = not exact or len(below) == count
+    units = [] if not aligned or any(re.fullmatch(r"\d+[snd]", c) for c in below[:3]) else below
+    return _told_apart(list(chosen[1])), [re.sub(r"^[(\[](.*)[)\]]$|^-+$", r"\1", u) for u in units]
