@@ -1,11 +1,15 @@
-"""Imports the model that the user names as module:name."""
+"""The user's own model: equations as text, or an object named as module:name."""
 
 from __future__ import annotations
 
 import importlib
+import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+
+import enkfml
 
 
 def import_model(spec: str) -> Any:
@@ -22,3 +26,18 @@ def import_model(spec: str) -> Any:
         return found() if callable(found) and not hasattr(found, "n_state") else found
     except Exception as error:
         raise ValueError(f"--model {spec} failed with {type(error).__name__}: {error}") from None
+
+
+def read_equations(file_or_text: str, inputs: Iterable[str] | None = None) -> Any:
+    """From a file, or from the text itself, in which a semicolon also ends a line."""
+    from enkfml.io.text import decode
+
+    source, text = "--equations", file_or_text
+    if "=" not in file_or_text or os.path.isfile(file_or_text):
+        source, text = file_or_text, decode(Path(file_or_text).read_bytes(), None)
+    else:
+        text = text.replace(";", "\n").replace("\\n", "\n")
+    try:
+        return enkfml.Equations(text, inputs=list(inputs or ()) or None)  # type: ignore[attr-defined]
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None
