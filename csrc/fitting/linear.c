@@ -1,0 +1,169 @@
+/* A Kalman filter and smoother for a linear model with unknown coefficients. */
+#include <string.h>
+
+#include "fitting/fitting.h"
+
+typedef struct {
+    double *mean, *spare, *root, *rows, *gain, *along, *known, *product;
+    /* Kept for the smoother: for each node, and for each observation. */
+    double *rotations, *directions, *shrinks;
+} scratch;
+
+static scratch lay_out(const ek_record *record, const ek_linear *job, ek_arena *arena)
+{
+    const ek_index n = record->variables, kept = job->smooth ? record->first[record->nodes] : 0;
+    scratch s;
+    s.mean = ek_take(arena, n * job->columns);
+    s.spare = ek_take(arena, n * job->columns);
+    s.root = ek_take(arena, n * n);
+    s.rows = ek_take(arena, n * ek_root_width(n));
+    s.gain = ek_take(arena, n);
+    s.along = ek_take(arena, ek_max(n, job->columns));
+    s.known = ek_take(arena, n * n);
+    s.product = ek_take(arena, n * n);
+    s.rotations = ek_take(arena, job->smooth ? record->nodes * n * n : 0);
+    s.directions = ek_take(arena, (kept + 1) * n);
+    s.shrinks = ek_take(arena, kept + 1);
+    return s;
+}
+
+size_t ek_linear_workspace(const ek_record *record, const ek_linear *job)
+{
+    ek_arena arena = ek_arena_on(NULL);
+    lay_out(record, job, &arena);
+    return arena.used;
+}
+
+static void copy(ek_index count, const double *from, double *to)
+{
+    memcpy(to, from, (size_t)count * sizeof *to);
+}
+
+static void clear(ek_index count, double *values)
+{
+    memset(values, 0, (size_t)count * sizeof *values);
+}
+
+/* result (rows, columns) += a (rows, n) b (n, columns) */
+static void add_product(ek_index rows, ek_index n, ek_index columns, const double *a,
+                        const double *b, double *result)
+{
+    for (ek_index i = 0; i < rows; i++) {
+        if (columns == 1)
+            result[i] += ek_inner(n, a + i * n, b);
+        else
+            for (ek_index j = 0; j < n; j++)
+                if (a[i * n + j] != 0)
+                    ek_add_scaled(columns, a[i * n + j], b + j * columns, result + i * columns);
+    }
+}
+
+static void take_in(const ek_record *record, const ek_linear *job, ek_index j, const scratch *s)
+{
+    const ek_index n = record->variables, columns = job->columns, slot = job->smooth ? j : 0;
+    const double *weights = record->weights + j * n;
+    double *innovation = job->innovations + j * columns;
+    job->spreads[j] = ek_root_update(n, weights, record->std[j], s->root, s->gain,
+                                     s->directions + slot * n, s->shrinks + slot);
+    clear(columns, innovation);
+    add_product(1, n, columns, weights, s->mean, innovation);
+    innovation[0] -= record->values[j];
+    const double scale = -1 / job->spreads[j];
+    for (ek_index c = 0; c < columns; c++)
+        innovation[c] *= scale;
+    add_product(n, 1, columns, s->gain, innovation, s->mean);
+}
+
+static void filter(const ek_record *record, const ek_linear *job, const scratch *s)
+{
+    const ek_index n = record->variables, block = n * job->columns;
+    for (ek_index k = 0; k < record->nodes; k++) {
+        const double *transition = job->transition + k * n * n;
+        copy(block, s->mean, s->spare);
+        copy(block, job->shift + k * block, s->mean);
+        if (record->span[k] < 0) {
+            copy(n * n, transition, s->root);
+        } else {
+            add_product(n, n, job->columns, transition, s->spare, s->mean);
+            ek_root_predict(n, transition, job->noise, record->span[k], s->root, s->rows);
+            for (ek_index i = 0; i < n && job->smooth; i++)
+                for (ek_index j = 0; j < n; j++)
+                    s->rotations[(k * n + j) * n + i] = s->rows[i * ek_root_width(n) + j];
+        }
+        for (ek_index j = record->first[k]; j < record->first[k + 1]; j++)
+            take_in(record, job, j, s);
+        if (job->means) {
+            copy(block, s->mean, job->means + k * block);
+            copy(n * n, s->root, job->roots + k * n * n);
+        }
+    }
+}
+
+/* result = a middle a', where result may be middle. */
+static void sandwich(ek_index n, const double *a, const double *middle, double *product,
+                     double *result)
+{
+    clear(n * n, product);
+    add_product(n, n, n, a, middle, product);
+    for (ek_index i = 0; i < n; i++)
+        for (ek_index j = 0; j <= i; j++)
+            result[i * n + j] = result[j * n + i] = ek_inner(n, product + i * n, a + j * n);
+}
+
+/* Takes the coordinates' mean, and I less their covariance, back to before observation j. */
+static void take_back(const ek_linear *job, ek_index n, ek_index j, const scratch *s)
+{
+    const ek_index columns = job->columns;
+    const double *direction = s->directions + j * n, shrink = s->shrinks[j];
+    clear(columns, s->along);
+    add_product(1, n, columns, direction, s->mean, s->along);
+    for (ek_index c = 0; c < columns; c++)
+        s->along[c] = job->innovations[j * columns + c] - shrink * s->along[c];
+    add_product(n, 1, columns, direction, s->along, s->mean);
+    if (!job->covariances)
+        return;
+    clear(n, s->along);
+    add_product(n, n, 1, s->known, direction, s->along);
+    const double own = 1 + shrink * shrink * ek_inner(n, direction, s->along);
+    for (ek_index a = 0; a < n; a++)
+        for (ek_index b = 0; b < n; b++)
+            s->known[a * n + b] += direction[a] * (own * direction[b] - shrink * s->along[b]) -
+                                   shrink * s->along[a] * direction[b];
+}
+
+static void smooth(const ek_record *record, const ek_linear *job, const scratch *s)
+{
+    const ek_index n = record->variables, block = n * job->columns;
+    for (ek_index k = record->nodes - 1; k >= 0; k--) {
+        if (k + 1 == record->nodes || record->span[k + 1] < 0) {
+            clear(block, s->mean);
+            clear(n * n, s->known);
+        } else {
+            const double *rotation = s->rotations + (k + 1) * n * n;
+            copy(block, s->mean, s->spare);
+            clear(block, s->mean);
+            add_product(n, n, job->columns, rotation, s->spare, s->mean);
+            if (job->covariances)
+                sandwich(n, rotation, s->known, s->product, s->known);
+        }
+        const double *root = job->roots + k * n * n;
+        add_product(n, n, job->columns, root, s->mean, job->means + k * block);
+        if (job->covariances) {
+            double *covariance = job->covariances + k * n * n;
+            for (ek_index i = 0; i < n * n; i++)
+                covariance[i] = (i % (n + 1) == 0) - s->known[i];
+            sandwich(n, root, covariance, s->product, covariance);
+        }
+        for (ek_index j = record->first[k + 1] - 1; j >= record->first[k]; j--)
+            take_back(job, n, j, s);
+    }
+}
+
+void ek_linear_solve(const ek_record *record, const ek_linear *job, double *workspace)
+{
+    ek_arena arena = ek_arena_on(workspace);
+    const scratch s = lay_out(record, job, &arena);
+    filter(record, job, &s);
+    if (job->smooth)
+        smooth(record, job, &s);
+}

@@ -1,0 +1,1 @@
+"""Whole-record fits, the choice of terms, and the choice of a model."""

@@ -1,0 +1,103 @@
+"""The simple forecasts that a model has to beat."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from enkfml._types import Floats, Indices
+
+HARMONICS = 2
+MOST_LAGS, ROWS_PER_LAG = 24, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Measured values, with the rows of several series one after another."""
+
+    times: Floats
+    #: `(rows, columns)`, NaN where missing.
+    values: Floats
+    #: For each row, the first row of its series.
+    first: Indices
+    periods: Sequence[float] = ()
+
+    @classmethod
+    def single(cls, times: Floats, values: Floats, periods: Sequence[float] = ()) -> Table:
+        return cls(times, values, np.zeros(len(times), np.int32), periods)
+
+    def targets(self, origins: Indices, leads: Indices) -> tuple[Indices, Floats]:
+        """The rows that far after each origin, and their values: NaN past the series' end."""
+        wanted = origins[:, None] + leads
+        rows = np.minimum(wanted, len(self.times) - 1)
+        inside = (rows == wanted) & (self.first[rows] == self.first[origins, None])
+        return rows, np.where(inside[..., None], self.values[rows], np.nan)
+
+    def carried(self, values: Floats) -> Floats:
+        """Each gap filled with the latest value of its series."""
+        rows = np.arange(len(values))[:, None]
+        latest = np.maximum.accumulate(np.where(np.isnan(values), self.first[:, None], rows))
+        return np.take_along_axis(values, latest, axis=0)
+
+
+def _seasonal_mean(table: Table, known: int) -> Floats:
+    """At every row, from the first `known` rows. With no period it is the plain mean."""
+    span = np.ptp(table.times[:known])
+    waves = [
+        wave(2 * np.pi * k * table.times / period)
+        for period in table.periods
+        if period <= span
+        for k in range(1, HARMONICS + 1)
+        for wave in (np.cos, np.sin)
+    ]
+    design = np.column_stack([np.ones(len(table.times)), *waves])
+    mean = np.full(table.values.shape, np.nan)
+    for column, values in enumerate(table.values[:known].T):
+        if (seen := np.flatnonzero(~np.isnan(values))).size:
+            mean[:, column] = design @ np.linalg.lstsq(design[seen], values[seen], rcond=1e-6)[0]
+    return mean
+
+
+def _lagged(filled: Floats, first: Indices, rows: Indices, lags: int) -> Floats:
+    """A one, then the values at these rows and before them."""
+    earlier = np.maximum(rows[:, None] - np.arange(lags), first[rows, None])
+    return np.column_stack([np.ones(len(rows)), filled[earlier]])
+
+
+def _autoregression(values: Floats, filled: Floats, first: Indices, known: int) -> Floats:
+    """The constant and the weights of the lags, as many as Akaike's criterion picks."""
+    rows = np.flatnonzero(~np.isnan(values[:known]) & (first[:known] < np.arange(known)))
+    lags = min(MOST_LAGS, int((rows - first[rows]).max(initial=0)) // ROWS_PER_LAG + 1)
+    rows = rows[rows - first[rows] >= lags].astype(np.int32)
+    lags = min(lags, len(rows) // ROWS_PER_LAG)
+    if not lags:
+        return np.zeros(2)
+    design = _lagged(filled, first, rows - 1, lags)
+    triangle = np.linalg.qr(np.column_stack([design, values[rows]]), mode="r")
+    squares = np.cumsum(triangle[::-1, -1] ** 2)[::-1][2:]
+    order = 1 + int(np.argmin(len(rows) * np.log(squares + 1e-300) + 2 * np.arange(lags)))
+    return np.linalg.lstsq(design[:, : order + 1], values[rows], rcond=None)[0]
+
+
+def simple_forecasts(
+    table: Table, known: int, origins: Indices, leads: Indices
+) -> dict[str, Floats]:
+    """`(origins, leads, columns)` by each method, which learns from the first `known` rows."""
+    mean, rows = _seasonal_mean(table, known), table.targets(origins, leads)[0]
+    latest = table.carried(table.values)[origins]
+    anomalies = table.values - mean
+    filled, regressed = np.nan_to_num(table.carried(anomalies)), mean[rows]
+    for column in range(table.values.shape[1]):
+        weights = _autoregression(anomalies[:, column], filled[:, column], table.first, known)
+        recent = _lagged(filled[:, column], table.first, origins, len(weights) - 1)
+        for lead in range(1, int(leads.max()) + 1):
+            following = np.clip(recent @ weights, -1e100, 1e100)
+            recent[:, 1:] = np.column_stack([following, recent[:, 1:-1]])
+            regressed[:, leads == lead, column] += following[:, None]
+    return {
+        "persistence": np.where(np.isnan(latest)[:, None], mean[rows], latest[:, None]),
+        "seasonal mean" if len(table.periods) else "mean": mean[rows],
+        "autoregression": regressed,
+    }
