@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from enkfml import _checks
+from enkfml._progress import progress_bar
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,8 +27,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from tqdm import tqdm
-
     from enkfml.experiments.figures import Plan
     from enkfml.experiments.reproduce import FIGURES, panels_of, reproduce
     from enkfml.experiments.sweep import running_on
@@ -39,6 +39,6 @@ def run(options: argparse.Namespace) -> None:
     with running_on(options.dask, options.workers) as executor:
         for number in numbers or FIGURES:
             points = sum(len(c) for panel in panels_of(number, plan) for c in panel.curves.values())
-            with tqdm(desc=f"figure {number}", total=points, unit="point", leave=False) as bar:
-                path = reproduce(number, plan, options.out, executor, bar.update)
+            with progress_bar(points, "point", label=f"figure {number}") as advance:
+                path = reproduce(number, plan, options.out, executor, partial(advance, 1))
             print(f"Wrote {path} and {path.with_suffix('.csv').name}", flush=True)

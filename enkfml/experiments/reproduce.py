@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from enkfml.data.archive import replacing
 from enkfml.experiments import paper
 from enkfml.experiments.dynamics import lyapunov_spectrum
 from enkfml.experiments.figures import Panel, Plan, Point
@@ -162,5 +163,6 @@ def reproduce(
         tables.append(_spectra(row[-1], plan.pick(3000, 20_000, 100_000)))
     table = pd.concat(tables)
     write_csv(table.set_index(table.columns[0]), folder / f"figure{number}.csv")
-    figure.savefig(path := folder / f"figure{number}.png")
+    with replacing(path := folder / f"figure{number}.png") as draft:
+        figure.savefig(draft)
     return path

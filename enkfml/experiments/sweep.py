@@ -2,35 +2,34 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
-import hashlib
 import itertools
-import json
+import math
+import multiprocessing
 import os
+import queue
+import signal
+import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from contextlib import closing, contextmanager, nullcontext, suppress
 from os import PathLike
-from pathlib import Path
-from types import MethodType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from enkfml import _checks
-from enkfml.data.archive import replacing
+from enkfml._progress import progress_bar
+from enkfml._types import Floats
 from enkfml.errors import DivergenceError, FilterWarning
-from enkfml.models import recipes
-from enkfml.models.model import Model
+from enkfml.experiments.store import FORMAT, Store
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 1
 MOST_RUNS = 10_000_000
-MANIFEST = "sweep.json"
+#: Runs are handed out only so far ahead, which is enough to keep a large cluster busy.
+MOST_PENDING = 20_000
 
 
 def _run(function: Callable[..., Any], arguments: dict[str, Any], parent: int) -> Any:
@@ -52,76 +51,24 @@ def _run(function: Callable[..., Any], arguments: dict[str, Any], parent: int) -
     return None if None in plain.values() else plain
 
 
-def _quieten() -> None:
+def _start_worker() -> None:
     warnings.simplefilter("ignore", FilterWarning)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
+    def follow_parent() -> None:
+        """A pool's workers would otherwise wait for ever once their parent is killed."""
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
 
-def _describe(value: Any) -> Any:
-    """JSON that tells one function from another, with whatever functools.partial has bound."""
-    if isinstance(value, functools.partial):
-        return _describe({"partial": [value.func, value.args, value.keywords]})
-    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
-        return [str(value.dtype), list(value.shape), hashlib.sha256(value.tobytes()).hexdigest()]
-    if isinstance(value, str | int | float | PathLike | None):
-        return repr(os.fspath(value) if isinstance(value, PathLike) else value)
-    if isinstance(value, list | tuple):
-        return [_describe(item) for item in value]
-    if isinstance(value, dict):
-        return {str(name): _describe(item) for name, item in value.items()}
-    if isinstance(value, Model) and (recipe := recipes.recipe(value)):
-        return _describe(recipe)
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return {type(value).__name__: _describe(fields)}
-    if isinstance(value, MethodType):
-        return [_describe(value.__self__), value.__name__]
-    if hasattr(value, "__qualname__"):
-        return value.__qualname__
-    raise ValueError(
-        f"store cannot tell {value!r} from another of its kind; give a plain function, and make "
-        "that object inside it"
-    )
-
-
-class _Store:
-    """A folder with one small JSON file for each finished run."""
-
-    def __init__(self, folder: str | PathLike[str], function: Any) -> None:
-        self._folder = Path(folder)
-        self._folder.mkdir(parents=True, exist_ok=True)
-        ours = {"format": FORMAT, "function": _describe(function)}
-        manifest = self._folder / MANIFEST
-        if not manifest.exists():
-            self._write(manifest, ours)
-        elif (theirs := json.loads(manifest.read_text())) != ours:
-            raise ValueError(f"store {folder} holds another sweep, {theirs}; use a new folder")
-
-    def _write(self, path: Path, contents: object) -> None:
-        with replacing(path) as draft:
-            draft.write_text(json.dumps(contents))
-
-    def _path(self, arguments: dict[str, Any]) -> Path:
-        digest = hashlib.sha256(json.dumps(arguments, sort_keys=True).encode()).hexdigest()
-        return self._folder / f"run-{digest[:24]}.json"
-
-    def put(self, arguments: dict[str, Any], scores: Any) -> None:
-        self._write(self._path(arguments), {"arguments": arguments, "scores": scores})
-
-    def finished(self, runs: Sequence[dict[str, Any]]) -> dict[int, Any]:
-        found = {}
-        for k, arguments in enumerate(runs):
-            try:
-                found[k] = json.loads(self._path(arguments).read_text())["scores"]
-            except (FileNotFoundError, ValueError, KeyError):
-                continue  # not run yet, or damaged: either way it is run now
-        return found
+    threading.Thread(target=follow_parent, daemon=True).start()
 
 
 @contextmanager
 def running_on(executor: Executor | str | None, workers: int | None) -> Iterator[Executor]:
     if executor is None:
         count = None if workers is None else _checks.integer("workers", workers, 1, 4096)
-        pool = ProcessPoolExecutor(count, initializer=_quieten)
+        pool = ProcessPoolExecutor(count, initializer=_start_worker)
         try:
             # Workers that are forked must be so now, before any thread that submits to them.
             pool.submit(int).result()
@@ -139,27 +86,73 @@ def running_on(executor: Executor | str | None, workers: int | None) -> Iterator
         raise TypeError(f"executor must be an Executor or a Dask address, not {executor!r}")
 
 
+def _axis(name: str, values: Any) -> Sequence[Any]:
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise TypeError(f"settings[{name!r}] must be a list of values, not {values!r}")
+    if isinstance(values, range) and values:
+        _checks.integer(
+            "the number of runs", (values[-1] - values[0]) // values.step + 1, 1, MOST_RUNS
+        )
+        return values
+    axis = list(itertools.islice(values, MOST_RUNS + 1))
+    if len(axis) > MOST_RUNS:
+        raise ValueError(f"the number of runs must be at most {MOST_RUNS:,}")
+    axis = [v.item() if isinstance(v, np.generic) else v for v in axis]
+    if not all(isinstance(v, str | int | float | None) for v in axis):
+        raise TypeError(f"settings[{name!r}] must hold numbers, text or None")
+    if not axis or len(set(axis)) < len(axis):
+        raise ValueError(f"{name} must have at least one value, and none twice")
+    return axis
+
+
 def _axes(
     settings: Mapping[str, Iterable[Any]], seeds: int | Iterable[int]
-) -> dict[str, list[Any]]:
-    axes = {}
+) -> dict[str, Sequence[Any]]:
     if {"seed", "lost"} & set(settings):
         raise ValueError("settings must not be named 'seed' or 'lost'")
-    for name, values in {
-        **settings,
-        "seed": range(seeds) if isinstance(seeds, int) else seeds,
-    }.items():
-        if isinstance(values, str) or not isinstance(values, Iterable):
-            raise TypeError(f"settings[{name!r}] must be a list of values, not {values!r}")
-        axes[name] = [v.item() if isinstance(v, np.generic) else v for v in values]
-        if not all(isinstance(v, str | int | float | None) for v in axes[name]):
-            raise TypeError(f"settings[{name!r}] must hold numbers, text or None")
-        if not axes[name] or len(set(axes[name])) < len(axes[name]):
-            raise ValueError(f"{name} must have at least one value, and none twice")
-    _checks.integer(
-        "the number of runs", np.prod(list(map(len, axes.values())), dtype=object), 1, MOST_RUNS
-    )
+    given = {**settings, "seed": range(seeds) if isinstance(seeds, int | np.integer) else seeds}
+    axes = {name: _axis(name, values) for name, values in given.items()}
+    _checks.integer("the number of runs", math.prod(map(len, axes.values())), 1, MOST_RUNS)
     return axes
+
+
+def _outcomes(
+    function: Callable[..., Any],
+    runs: Iterable[dict[str, Any]],
+    engine: Executor,
+    store: Store | None,
+) -> Generator[tuple[int, Any]]:
+    """Each run's position and scores, as they come."""
+    finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+    pending: dict[Future[Any], tuple[int, dict[str, Any]]] = {}
+
+    def collect() -> tuple[int, Any]:
+        position, arguments = pending.pop(future := finished.get())
+        try:
+            scores = future.result()
+        except Exception as error:
+            error.add_note(f"in the sweep's run {arguments}")
+            raise
+        if store is not None:
+            store.put(arguments, scores)
+        return position, scores
+
+    try:
+        for position, arguments in enumerate(runs):
+            if store is not None:
+                with suppress(KeyError):
+                    yield position, store.get(arguments)
+                    continue
+            while len(pending) >= MOST_PENDING or not finished.empty():
+                yield collect()
+            future = engine.submit(_run, function, arguments, os.getpid())
+            pending[future] = position, arguments
+            future.add_done_callback(finished.put)
+        while pending:
+            yield collect()
+    finally:
+        for future in pending:
+            future.cancel()
 
 
 def sweep(
@@ -188,42 +181,36 @@ def sweep(
         workers: The number of local processes; by default one per core.
         store: A folder in which each run is saved as it finishes. Runs found there are not
             repeated, so a sweep that was killed resumes.
-        progress: Show a progress bar.
+        progress: Show a progress bar, on a terminal.
     """
-    from tqdm import tqdm
-
     xarray = _checks.optional("xarray", "io")
     axes = _axes(settings or {}, seeds)
-    runs = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    folder = None if store is None else _Store(store, function)
-    scores = {} if folder is None else folder.finished(runs)
-    with running_on(executor, workers) as engine:
-        waiting = (k for k in range(len(runs)) if k not in scores)
-        futures = {engine.submit(_run, function, runs[k], os.getpid()): k for k in waiting}
-        bar = tqdm(as_completed(futures), None, len(runs), initial=len(scores), unit="run",
-                   leave=False, disable=not progress)  # fmt: skip
-        try:
-            for future in bar:
-                k = futures[future]
-                try:
-                    scores[k] = future.result()
-                except Exception as error:
-                    error.add_note(f"in the sweep's run {runs[k]}")
-                    raise
-                if folder is not None:
-                    folder.put(runs[k], scores[k])
-        finally:
-            for future in futures:
-                future.cancel()
+    shape = [len(axis) for axis in axes.values()]
+    runs = (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
+    folder = None if store is None else Store(store, function)
+    lost = np.zeros(math.prod(shape), bool)
+    tables: dict[str, Floats] = {}
+    # Where each score first appears, so that their order does not depend on which run ends first.
+    firsts: dict[str, tuple[int, int]] = {}
+    with (
+        running_on(executor, workers) as engine,
+        progress_bar(len(lost), "run", progress) as advance,
+        closing(_outcomes(function, runs, engine, folder)) as outcomes,
+    ):
+        for position, scores in outcomes:
+            lost[position] = scores is None
+            for rank, (name, score) in enumerate((scores or {}).items()):
+                if name not in tables:
+                    tables[name] = np.full(len(lost), np.nan)
+                tables[name][position] = score
+                firsts[name] = min(firsts.get(name, (position, rank)), (position, rank))
+            advance(1)
+    if folder is not None:
+        folder.tidy()
 
-    shape, ordered = list(map(len, axes.values())), [scores[k] for k in range(len(runs))]
-    names = dict.fromkeys(name for run in ordered for name in run or ()) or ["score"]
-    variables = {
-        name: [np.inf if run is None else run.get(name, np.nan) for run in ordered]
-        for name in names
-    }
-    variables["lost"] = [run is None for run in ordered]
-    data = {name: (list(axes), np.reshape(values, shape)) for name, values in variables.items()}
+    names = sorted(firsts, key=firsts.__getitem__) or ["score"]
+    variables = {name: np.where(lost, np.inf, tables.get(name, np.nan)) for name in names}
+    data = {name: (list(axes), v.reshape(shape)) for name, v in {**variables, "lost": lost}.items()}
     dataset: xr.Dataset = xarray.Dataset(data, axes, {"enkfml_format": FORMAT})
     return dataset
 

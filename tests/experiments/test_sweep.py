@@ -1,4 +1,7 @@
+import itertools
 import shutil
+import subprocess
+import sys
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -94,3 +97,47 @@ def test_a_store_tells_bound_arguments_apart(tmp_path):
         run(ek.Lorenz96(8, 16))
     with pytest.raises(ValueError, match="cannot tell"):
         run(object())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"seeds": 10**9}, {"seeds": 10**30}, {"settings": {"a": range(4000), "b": range(4000)}}],
+)
+def test_too_many_runs_are_refused_before_they_are_listed(options):
+    with pytest.raises(ValueError, match="10,000,000"):
+        ek.sweep(runs.short, **options)
+
+
+def test_runs_are_handed_out_a_few_at_a_time(monkeypatch):
+    monkeypatch.setattr("enkfml.experiments.sweep.MOST_PENDING", 3)
+    monkeypatch.setattr("enkfml.experiments.sweep.MOST_RUNS", 20)
+    with ThreadPoolExecutor(2) as threads:
+        found = ek.sweep(lambda seed: seed**2, seeds=20, executor=threads)
+        assert found["score"].values.tolist() == [k * k for k in range(20)]
+        with pytest.raises(ValueError, match="at most 20"):
+            ek.sweep(lambda seed: 0, seeds=itertools.count(), executor=threads)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks, and sends SIGKILL")
+def test_a_sweep_that_is_killed_leaves_no_worker_and_ends_with_the_same_files(tmp_path):
+    script = """
+import os, sys, enkfml
+def square(seed):
+    if seed == 3 and sys.argv[2:]:
+        os.kill(os.getppid(), 9)
+    return seed**2
+enkfml.sweep(square, seeds=6, workers=2, store=sys.argv[1])
+"""
+
+    def attempt(*arguments):
+        # The pipe closes only once every worker has gone.
+        command = [sys.executable, "-c", script, *arguments]
+        return subprocess.run(command, cwd=tmp_path, stdout=subprocess.PIPE, timeout=60).returncode
+
+    assert attempt("broken", "kill") == -9
+    (tmp_path / "broken/.sweep-0123abcd.json").write_text("{")
+    assert attempt("broken") == attempt("whole") == 0
+    broken, whole = (
+        {f.name: f.read_text() for f in (tmp_path / d).iterdir()} for d in ("broken", "whole")
+    )
+    assert broken == whole
