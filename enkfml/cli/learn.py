@@ -132,7 +132,9 @@ def _write(kf: Filter, result: Result, folder: Path, append: bool) -> None:
     # The checkpoint moves on only once the results are safe, so that a retry repeats both.
     with replacing(folder / CHECKPOINT) as draft:
         kf.save(draft)
-        write_csv(result.to_pandas(), folder / "results.csv", append)
+        table = folder / "results.csv"
+        earlier = table.read_text("utf-8").splitlines(True) if append and table.exists() else []
+        write_csv(result.to_pandas(), table, earlier)
 
 
 def _until(stop: threading.Event, readings: Iterable[Reading]) -> Iterator[Reading]:

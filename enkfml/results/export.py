@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,8 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml.data.archive import replacing
+from enkfml.data.clock import as_dates
+from enkfml.data.decimals import csv_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +23,9 @@ if TYPE_CHECKING:
     from enkfml.results.result import Result
 
 FORMAT = 1
+#: So many values are turned into text at once, which keeps the work in the cache.
+BLOCK = 10_000
+MIDNIGHT = " 00:00:00.000000"
 
 
 def _time(result: Result) -> Any:
@@ -96,11 +102,62 @@ def _as_text(name: object) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def write_csv(frame: pd.DataFrame, path: str | PathLike[str], append: bool = False) -> None:
-    earlier = Path(path).read_bytes() if append and Path(path).exists() else b""
+def _date_cells(dates: Any) -> list[str]:
+    """All as short as the finest of them allows."""
+    if dates.dtype == object:
+        cells = [date.isoformat(" ", "microseconds") for date in dates]
+    else:
+        cells = [cell.replace("T", " ") for cell in np.datetime_as_string(dates, "us").tolist()]
+    spare = next(k for k in (16, 7, 3, 0) if all(c.endswith(MIDNIGHT[16 - k :]) for c in cells))
+    return [cell[: len(cell) - spare] for cell in cells]
+
+
+def _padded(lines: list[str], width: int) -> list[str]:
+    """With the date that starts each line written out to so many characters."""
+    parts = (line.partition(",") for line in lines)
+    return [
+        date + MIDNIGHT[len(date) - 10 : width - 10] + comma + rest for date, comma, rest in parts
+    ]
+
+
+def _lines(frame: pd.DataFrame, labels: list[str]) -> Iterator[str]:
+    table, step = frame.to_numpy(), 1 + BLOCK // frame.shape[1]
+    for start in range(0, len(table), step):
+        rows = zip(labels[start : start + step], csv_rows(table[start : start + step]), strict=True)
+        yield "".join(f"{label},{row}\n" for label, row in rows)
+
+
+def write_csv(frame: pd.DataFrame, path: str | PathLike[str], earlier: Sequence[str] = ()) -> None:
+    """earlier are the lines of a file to continue, header included.
+
+    The result is the file that all the rows would have given at once.
+    """
+    frame, index = frame.rename(columns=_as_text), frame.index.to_numpy()
+    dated = len(index) and as_dates(index) is not None
+    plain = frame.shape[1] and all(dtype == np.float64 for dtype in frame.dtypes)
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
+        header, rows = frame.iloc[:0].to_csv(lineterminator="\n"), list(earlier[1:])
+        if earlier and earlier[0].rstrip() != header.rstrip():
+            raise ValueError(f"{Path(path).name} has other columns than this run; give --out")
+        labels = _date_cells(index) if dated else list(map(str, index.tolist()))
+        if dated and rows:
+            width = max(len(labels[0]), *(row.index(",") for row in rows))
+            rows, labels = _padded(rows, width), _padded(labels, width)
+        stream.writelines([header, *rows])
+        if plain and (dated or index.dtype.kind in "iuf"):
+            stream.writelines(_lines(frame, labels))
+        else:
+            frame = frame.set_axis(labels) if dated else frame
+            frame.to_csv(stream, header=False, lineterminator="\n")
+
+
+def write_netcdf(dataset: xr.Dataset, path: str | PathLike[str]) -> None:
+    """Made in memory, since HDF5 can crash when the disk fills up under it."""
+    _checks.optional("h5netcdf", "io")
+    contents = io.BytesIO()
+    dataset.to_netcdf(contents, engine="h5netcdf")
     with replacing(path) as draft:
-        draft.write_bytes(earlier)
-        frame.rename(columns=_as_text).to_csv(draft, mode="a", header=not earlier)
+        draft.write_bytes(contents.getbuffer())
 
 
 def save(result: Result, path: str | PathLike[str]) -> None:
@@ -108,8 +165,6 @@ def save(result: Result, path: str | PathLike[str]) -> None:
     if suffix == ".csv":
         write_csv(to_pandas(result), path)
     elif suffix == ".nc":
-        _checks.optional("h5netcdf", "io")
-        with replacing(path) as draft:
-            to_xarray(result).to_netcdf(draft, engine="h5netcdf")
+        write_netcdf(to_xarray(result), path)
     else:
         raise ValueError(f"path must end in .nc or .csv, not {str(path)!r}")
