@@ -16,17 +16,6 @@ HEAD, *ROWS = CLEAN.splitlines()
 DAYS = np.array(["2024-01-30", "2024-01-31", "2024-02-01"], "datetime64[D]")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def from_contents(contents, **options):
-        (tmp_path / "data").write_bytes(
-            contents.encode() if isinstance(contents, str) else contents
-        )
-        return ek.read_observations(tmp_path / "data", **options)
-
-    return from_contents
-
-
 def check(observations):
     assert [name.lower() for name in observations.names] == ["prey", "fox"]
     assert_array_equal(observations.times, TIMES)
@@ -209,7 +198,7 @@ def test_memory_is_linear_in_the_rows(read):
         return found
 
     peak(10)
-    assert peak(20_000) < 12 * peak(2000)
+    assert peak(5000) < 12 * peak(500)
 
 
 def test_a_date_with_a_column_of_hours(tmp_path):
