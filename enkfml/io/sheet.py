@@ -22,6 +22,7 @@ from enkfml.io.header import Row, filled, find_header, width
 SAMPLE_ROWS, SAMPLE_COLUMNS = 300, 200
 #: Words with which agencies end a row that may yet be revised.
 REMARK = re.compile(r"provisional|preliminary|estimated", re.IGNORECASE)
+SUMMARY = re.compile(r"(?:grand )?totals?:?|sum|summe|mean|average|min|max|std", re.IGNORECASE)
 
 
 def is_value(cell: str) -> bool:
@@ -35,7 +36,7 @@ def _counts_from(first: int, rows: Sequence[Row]) -> bool:
 
 def _heads_times(cells: Sequence[str]) -> bool:
     """Whether it is a header that looks like data: a word, then the months' numbers or times."""
-    if is_value(cells[0]):
+    if all(map(is_value, filter(None, cells))):
         return False
     if [cell.lstrip("0") for cell in cells[1:13]] == [str(k) for k in range(1, 13)]:
         return True
@@ -63,7 +64,8 @@ def _first_data_row(rows: Sequence[Row]) -> int:
             map(is_value, above)
         )
         if _heads_times(cells) and not under_names and index + 1 < len(sample):
-            return index + 1
+            with_units = index + 2 < len(sample) and not any(map(is_value, sample[index + 1]))
+            return index + 1 + with_units
         # Such as "Latitude: 51.5", or a logger's serial number, above the names.
         ragged = len(numeric) > 1 and (words or len(own) < len(numeric) or not all(own))
         later = sample[index + 1 : index + 12]
@@ -104,6 +106,10 @@ def _data_rows(
     # Footnotes have no values, or too few cells for a row.
     while data and (not any(map(is_value, data[-1][1])) or (spaced and _is_prose(data[-1][1]))):
         data.pop()
+    # A long table may have a series of that name, but then not in one row alone.
+    firsts = Counter(cells[0] for _, cells in data)
+    while len(data) > 1 and SUMMARY.fullmatch(word := data[-1][1][0]) and firsts[word] == 1:
+        warn(f"left out line {data.pop()[0]}: {word!r} sums up the rows above it")
     if not data:
         raise ValueError("it has no rows of numbers")
     for _, cells in data if spaced else ():
@@ -142,7 +148,8 @@ def to_frame(
         line, cells = rows[start - 1]
         if len(cells) == count - 1:  # R gives its row numbers no name
             rows[start - 1] = line, ["", *cells]
-    header, units = find_header(rows[:start], comments, count, spaced)
+    heading = [row for row in rows[max(0, start - 2) : start] if _heads_times(row[1])]
+    header, units = find_header(heading or rows[:start], comments, count, spaced)
     data = _data_rows(data, header, count, spaced)
     count = max(count, width(header)) if header else max(width(cells) for _, cells in data)
     # The last year of a table of months may stop short.

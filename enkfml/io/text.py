@@ -38,7 +38,9 @@ def decode(raw: bytes, encoding: str | None) -> str:
         if chosen:
             raise ValueError(f"it is not valid {chosen} text ({error}); give encoding=") from None
         # Numbers are the same in every legacy code page; only names can come out wrong.
-        text = raw.decode("cp1252", "replace")
+        # Whatever is valid UTF-8 stays so, in case only one line was typed elsewhere.
+        legacy = {0xDC00 + k: bytes([k]).decode("cp1252", "replace") for k in range(128, 256)}
+        text = raw.decode("utf-8", "surrogateescape").translate(legacy)
         if "\0" not in text.rstrip("\0"):
             warn(
                 "the file is not UTF-8, and was read as cp1252; if names look wrong, give encoding="

@@ -361,3 +361,25 @@ def test_select_keeps_what_belongs_to_each_column():
     assert_array_equal(squares.operator(matrix[:, :3]), matrix[:, 2:3] ** 2)
     with pytest.raises(ValueError, match="'d'"):
         whole.select("d")
+
+
+def test_a_row_of_totals_is_left_out(read):
+    with pytest.warns(ek.FilterWarning, match="line 5.*Total"):
+        assert read("t,x\n0,1\n1,5\n2,2\nTotal,8\n").values.ravel().tolist() == [1, 5, 2]
+
+
+def test_one_legacy_byte_does_not_garble_the_other_names(read):
+    assert read("t,Höhe,".encode() + "Bö\n0,1,2\n".encode("cp1252")).names == ("Höhe", "Bö")
+
+
+def test_series_that_take_two_columns_to_tell_apart(read):
+    rows = (f"{site},{plot},{t},{t * plot}.5" for site in "NS" for plot in (1, 2) for t in range(3))
+    text = "\n".join(["farm,plot,t,x", *rows])
+    with pytest.raises(ValueError, match=r"group=\['farm', 'plot'\]"):
+        read(text)
+    assert [s.label for s in read(text, group=["farm", "plot"])] == ["N,1", "N,2", "S,1", "S,2"]
+
+
+def test_a_hidden_variable_keeps_its_empty_column():
+    frame = pd.DataFrame({"t": range(30), "n": range(30), "hidden": NAN})
+    assert ek.Observations.from_pandas(frame).names == ("n", "hidden")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,68 +23,58 @@ STATION = re.compile(
     rf"{_NUMBER_OF}|id|.* id|subject|run|plot|trial|replicate|rep|batch|patient|experiment|member"
 )
 PLACE = re.compile(r"lat(?:itude)?|lon(?:g|gitude)?|elev(?:ation)?|alt(?:itude)?")
-FLAG = re.compile(r"(?:.* )?(?:flags?|qc|qa|quality|qflag|qual|cd)|(?:q|qn|qc|flag) .*|qn|.* qc .*")
+FLAG = re.compile(r"(?:.* )?(?:flags?|qc|qa|qflag|cd)|(?:qn|qc|flag|quality)(?: .*)?|.* qc .*")
 OTHER_TIME = re.compile(
     r"(?:decimal|frac(?:tional)?) ?(?:date|year)|(?:date|year) (?:decimal|frac)"
 )
 
 
-def _kind(name: str, values: Floats, leads: bool) -> str | None:
+def _kind(name: str, values: Floats, words: Collection[str]) -> str | None:
     word, present = plain(name), values[~np.isnan(values)]
-    if not present.size:
-        return "no numbers there"
-    if len(present) > 1 and not np.ptp(present) and PLACE.fullmatch(word):
-        return "the place of the station"
     if OTHER_TIME.fullmatch(word) or word == "timestamp end":
         return "another form of the time"
-    if (present % 1).any():
+    if PLACE.fullmatch(word) and len(present) > 1 and not np.ptp(present):
+        return "the place of the station"
+    flag = FLAG.fullmatch(word) or (word.startswith("q ") and word[2:] in words)
+    if not (flag or COUNTER.fullmatch(word) or STATION.fullmatch(word)):
         return None
-    steps = np.diff(present)
+    if len(present) < 2 or (present % 1).any():
+        return None
+    steps, kinds = np.diff(present), len(np.unique(present))
     # A logger's counter may skip, and starts again when the logger does.
-    if steps.size and COUNTER.fullmatch(word) and np.mean(np.abs(steps) == 1) > 0.5:
+    if COUNTER.fullmatch(word) and np.mean(np.abs(steps) == 1) > 0.5:
         return "a counter of rows"
-    if leads and len(steps) >= 20 and (steps == 1).all():
-        return "a counter of rows"
-    if STATION.fullmatch(word) and np.count_nonzero(steps) <= len(steps) / 2:
+    if STATION.fullmatch(word) and np.count_nonzero(steps) == kinds - 1 < len(present) / 2:
         return "the number of a station or series"
-    if FLAG.fullmatch(word) and len(np.unique(present)) <= 16:
-        return "a quality flag"
-    return None
+    return "a quality flag" if flag and kinds <= 16 else None
 
 
 def measurements(names: Sequence[str], values: Floats, clock: Sequence[str]) -> list[int]:
     """Which columns to keep, of those that nobody asked for by name. The rest are reported."""
-    repeated = set()
+    reasons = {}
     if len(clock) > 1 or any(plain(name).startswith(("date", "timestamp")) for name in clock):
-        parts = date_parts(names).values()
-        repeated = {n for n in parts if names_time(n) or plain(n) in ("doy", "day of year", "yr")}
-    reasons: dict[str, list[str]] = {}
-    keep: list[int] = []
+        for name in date_parts(names).values():
+            if names_time(name) or plain(name) in ("doy", "day of year", "yr"):
+                reasons[name] = "another form of the time"
+    words = set(map(plain, names))
     for k, name in enumerate(names):
-        leads = bool(clock) and not keep and k + 1 < len(names)
-        if (
-            why := "another form of the time"
-            if name in repeated
-            else _kind(name, values[:, k], leads)
-        ):
-            reasons.setdefault(why, []).append(name)
-        else:
-            keep.append(k)
-    for why, found in reasons.items():
-        advice = "" if why == "no numbers there" else "; to keep it, give columns="
-        report_left_out(found, why + advice)
-    return keep
+        if why := _kind(name, values[:, k], words):
+            reasons[name] = why
+    for why in dict.fromkeys(reasons.values()):
+        found = [name for name in reasons if reasons[name] == why]
+        report_left_out(found, f"{why}; to keep it, give columns=")
+    return [k for k, name in enumerate(names) if name not in reasons]
 
 
-def stacking_column(frame: pd.DataFrame, times: Any, names: Sequence[str]) -> str | None:
-    """The column that tells apart several series with the same times, if there is one."""
+def stacking_columns(frame: pd.DataFrame, times: Any, names: Sequence[str]) -> list[str]:
+    """The columns that tell apart several series with the same times; none for one series."""
     when = pd.factorize(times)[0]
     if when.max() + 1 == len(when):
         return _restarting_column(frame, times, names)
     distinct = ~frame.duplicated().to_numpy()
     repeats = distinct.sum() - (when.max() + 1)
     if not repeats:
-        return None
+        return []
     texts, found = set(text_columns(frame)), []
     for name in names[:100]:
         codes, kinds = pd.factorize(frame[name][distinct], use_na_sentinel=False)
@@ -98,16 +88,22 @@ def stacking_column(frame: pd.DataFrame, times: Any, names: Sequence[str]) -> st
                 called_so or (regular and 4 * repeats >= len(codes) and len(names) > 1)
             ):
                 found.append((not called_so, name not in texts, len(kinds), name))
-    return min(found, key=lambda item: item[:3])[3] if found else None
+    if found:
+        return [min(found, key=lambda item: item[:3])[3]]
+    # It may take two, such as a site and a plot within it.
+    labels = [n for n in names[:100] if n in texts or STATION.fullmatch(plain(n))]
+    labels = [name for name in labels if 1 < frame[name].nunique() <= len(frame) / 2]
+    left = frame[labels][distinct].assign(**{" time": when[distinct]}).duplicated().sum()
+    return labels if len(labels) > 1 and left <= 0.05 * repeats else []
 
 
-def _restarting_column(frame: pd.DataFrame, times: Any, names: Sequence[str]) -> str | None:
+def _restarting_column(frame: pd.DataFrame, times: Any, names: Sequence[str]) -> list[str]:
     """With no time in common, series still show: time goes back just where the label changes."""
     back = times[1:] < times[:-1]
     if not back.any() or 3 * back.sum() > len(times):
-        return None
+        return []
     for name in names[:100]:
         codes = pd.factorize(frame[name], use_na_sentinel=False)[0]
         if np.array_equal(np.diff(codes) != 0, back) and STATION.fullmatch(plain(name)):
-            return name
-    return None
+            return [name]
+    return []

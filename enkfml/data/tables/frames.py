@@ -14,7 +14,16 @@ from enkfml.data.tables import choosing, groups, numbers
 from enkfml.data.tables.cells import Cells, holds_numbers
 from enkfml.data.tables.dates import read_time
 from enkfml.data.tables.long import LongColumns, read_long
-from enkfml.data.tables.names import as_list, folded, match, match_all, names_time, plain, unit_of
+from enkfml.data.tables.names import (
+    as_list,
+    folded,
+    match,
+    match_all,
+    names_time,
+    plain,
+    report_left_out,
+    unit_of,
+)
 from enkfml.data.tables.parsed import Options, Parsed
 from enkfml.data.tables.reshaping import time_downwards
 from enkfml.data.tables.times import find_time, is_dated, text_columns
@@ -86,7 +95,7 @@ def _wide_groups(
         asked = [*options.input_kinds, *([options.std] if isinstance(options.std, str) else [])]
         used = set(match_all("inputs", asked, free)) | set(error_columns(free).values())
         spare = [name for name in fixed if name not in used]
-        groups.report_constants(spare)
+        report_left_out(spare, "constant within each series, and kept among its constants")
         free = [name for name in free if name not in spare]
     whole = replace(read_wide(cells, times, clock, free, options), numbered=not clock)
     parts = groups.split(whole, rows)
@@ -125,12 +134,12 @@ def from_frame(data: Any, options: Options) -> list[Parsed]:
     if long and rows:
         parts = groups.split_long(cells, times, long, free, rows, options)
     elif long:
-        groups.refuse_stacked(cells.frame, long.slots(cells.frame, times), free, options)
+        free = groups.unstacked(cells.frame, long.slots(cells.frame, times), free, options)
         parts = [read_long(cells, times, long, free, options)]
     elif rows:
         parts = _wide_groups(cells, times, clock, free, rows, options)
     else:
-        groups.refuse_stacked(cells.frame, times, free, options)
+        free = groups.unstacked(cells.frame, times, free, options)
         parts = [read_wide(cells, times, clock, free, options)]
     for part in parts:
         part.time_unit, part.numbered = options.time_unit or unit, not clock

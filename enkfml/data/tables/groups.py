@@ -9,26 +9,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from enkfml import _checks
 from enkfml.data.tables import bookkeeping, numbers
 from enkfml.data.tables.cells import Cells
 from enkfml.data.tables.choosing import label
 from enkfml.data.tables.long import LongColumns, read_long
+from enkfml.data.tables.names import report_left_out
 from enkfml.data.tables.parsed import Options, Parsed
 from enkfml.errors import warn
 
 
-def refuse_stacked(frame: pd.DataFrame, times: Any, free: Sequence[str], options: Options) -> None:
-    """Series that share times must not be merged unawares."""
-    if options.group is False or not (name := bookkeeping.stacking_column(frame, times, free)):
-        return
+def unstacked(frame: pd.DataFrame, times: Any, free: list[str], options: Options) -> list[str]:
+    """The free columns, without any that tell series apart. Those are not merged unawares."""
+    if not (names := bookkeeping.stacking_columns(frame, times, free)):
+        return free
+    shown = repr(names[0]) if len(names) == 1 else repr(names)
     message = (
-        f"column {name!r} tells apart {frame[name].nunique():,} series whose times overlap; give "
-        f"group={name!r} to read each, where= to choose one, or group=False to pool them"
+        f"column {shown} tells apart {len(frame[names].drop_duplicates()):,} series whose times "
+        f"overlap; give group={shown} to read each, where= to choose one, or group=False to "
+        "pool them"
     )
-    if not options.columns:
-        raise ValueError(message)
-    warn(f"the rows were pooled, but {message}")
+    if options.group is not False:
+        if not options.columns:
+            raise ValueError(message)
+        warn(f"the rows were pooled, but {message}")
+    if options.columns:
+        return free
+    report_left_out(names, "it only tells apart the series that were pooled")
+    return [name for name in free if name not in names]
 
 
 def rows_by_group(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, Any]:
@@ -89,11 +96,3 @@ def constants(values: Any, names: Sequence[str], groups: dict[str, Any]) -> dict
     high = np.array([np.fmax.reduce(values[rows]) for rows in groups.values()])
     fixed = ~(low < high).any(axis=0) & ~np.isnan(low).all(axis=0)
     return {names[k]: low[:, k].tolist() for k in np.flatnonzero(fixed).tolist()}
-
-
-def report_constants(names: Sequence[str]) -> None:
-    if names:
-        warn(
-            f"left out {_checks.listing(names)}: constant within each series, and kept as its "
-            "constants"
-        )

@@ -60,8 +60,12 @@ def read_wide(
         chosen = cells.numeric(others)
         report_left_out(sorted(set(others) - set(chosen), key=others.index), "no numbers there")
     values, sides = cells.block(chosen)
+    empty = np.isnan(values).all(axis=0)
     cells.drop_fills(values, chosen, sides)
-    if not wanted and len(keep := bookkeeping.measurements(chosen, values, clock)) < len(chosen):
+    if not wanted:
+        dead = np.isnan(values).all(axis=0) & ~empty
+        report_left_out([chosen[k] for k in np.flatnonzero(dead).tolist()], "only fill values")
+        keep = [k for k in bookkeeping.measurements(chosen, values, clock) if not dead[k]]
         chosen, values = [chosen[k] for k in keep], values[:, keep]
         sides = None if sides is None else sides[:, keep]
     if not chosen:
