@@ -9,7 +9,7 @@
 static int describe(const ek_model *model, const int32_t *shape, ek_term *term)
 {
     const ek_index n = model->variables, count = model->parameters, order = model->order;
-    *term = (ek_term){EK_COMPILED, count, shape, 0, model->tendency};
+    *term = (ek_term){EK_COMPILED, count, shape, 0, model->tendency, 0, NULL};
     if (n < 1 || count < 0 || n > INT32_MAX - count)
         return 0;
     switch (model->kind) {
@@ -71,8 +71,7 @@ ek_status ek_advance(const ek_context *context, const ek_model *model, ptrdiff_t
     const ek_system system = {n, 0, 1, &term, source, NULL};
     const ek_index count = ek_max(1, (ek_index)steps);
     const ek_integration job = {
-        &system, members, lanes, lanes + n * width, lanes, t0, (t1 - t0) / (double)count,
-        count,   NULL};
+        &system, members, lanes, lanes + n * width, lanes, t0, (t1 - t0) / (double)count, count};
     ek_pack(members, rows, ensemble, rows, lanes);
     ek_integrate(context, &job, ek_take(&arena, 0));
     ek_unpack(members, n, lanes, ensemble, rows);

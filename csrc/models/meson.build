@@ -1,1 +1,1 @@
-core_sources += files('system.c')
+core_sources += files('control.c', 'solver.c', 'system.c')

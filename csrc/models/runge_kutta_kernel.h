@@ -1,10 +1,6 @@
 /* Integrates one vector's worth of members, copied into contiguous scratch so that every step
  * works in cache and each tendency reads like scalar code. */
-#include "models/convnet_kernel.h"
-#include "models/lorenz_kernel.h"
-#include "models/monomial_kernel.h"
-#include "models/polynomial_kernel.h"
-#include "models/system.h"
+#include "models/term_kernel.h"
 
 typedef struct {
     const ek_integration *job;
@@ -12,61 +8,13 @@ typedef struct {
     vec *parameters, *scratch;
 } strip;
 
-/* Needs 2 variables + inputs + parameters values of scratch. */
-static void compiled(const strip *s, const ek_term *term, double time, const vec *x, const vec *p,
-                     vec *dxdt)
-{
-    const ek_index n = s->job->system->variables, reads = n + s->job->system->inputs;
-    double *state = (double *)s->scratch, *rate = state + reads, *parameters = rate + n;
-    for (int lane = 0; lane < s->members; lane++) {
-        for (ek_index i = 0; i < reads; i++)
-            state[i] = LANE(x[i], lane);
-        for (ek_index k = 0; k < term->parameters; k++)
-            parameters[k] = LANE(p[k], lane);
-        for (ek_index i = 0; i < n; i++)
-            rate[i] = 0;
-        term->function(time, state, parameters, rate);
-        for (ek_index i = 0; i < n; i++)
-            LANE(dxdt[i], lane) += rate[i];
-    }
-}
-
-/* Adds the tendency to dxdt. x has room for the inputs after the state. */
-static void add_tendency(const strip *s, ek_index half_step, vec *x, vec *dxdt)
+static void add_tendency(const strip *s, ek_index half_step, const vec *x, vec *dxdt)
 {
     const ek_system *system = s->job->system;
-    const ek_index n = system->variables;
+    const double time = s->job->start + (double)half_step * s->job->step / 2;
     const vec *p = s->parameters;
-    for (ek_index k = 0; k < system->inputs; k++)
-        x[n + k] = splat(s->job->inputs[half_step * system->inputs + k]);
     for (const ek_term *term = system->term; term < system->term + system->terms; term++) {
-        switch (term->kind) {
-        case EK_LORENZ63:
-            lorenz63(x, p, dxdt);
-            break;
-        case EK_LORENZ96:
-            lorenz96(n, x, p, dxdt);
-            break;
-        case EK_LORENZ05:
-            lorenz05(n, term->shape[0], x, p, dxdt);
-            break;
-        case EK_MONOMIAL:
-            monomial(n, term->shape[0], x, p, dxdt, s->scratch);
-            break;
-        case EK_POLYNOMIAL:
-            polynomial(term->shape, x, p, dxdt, s->scratch);
-            break;
-        case EK_FORCING:
-            for (ek_index i = 0; i < n; i++)
-                dxdt[i] += p[i];
-            break;
-        case EK_CONVNET:
-            convnet(n, term->shape[0], term->shape[1], x, p, dxdt, s->scratch);
-            break;
-        case EK_COMPILED:
-            compiled(s, term, s->job->start + (double)half_step * s->job->step / 2, x, p, dxdt);
-            break;
-        }
+        add_term(term, system->variables, s->members, time, x, p, dxdt, s->scratch);
         p += term->parameters;
     }
 }
@@ -77,7 +25,7 @@ static void integrate(const ek_integration *job, ek_index first, double *scratch
     const ek_index n = system->variables, stride = ek_padded(job->members);
     const double h = job->step;
     vec *restrict x = (vec *)scratch, *restrict next = x + n, *rate = next + n, *stage = rate + n;
-    strip s = {job, (int)ek_min(EK_WIDTH, job->members - first), stage + n + system->inputs, NULL};
+    strip s = {job, (int)ek_min(EK_WIDTH, job->members - first), stage + n, NULL};
 
     ek_index parameters = 0;
     for (ek_index k = 0; k < system->terms; k++)
@@ -111,8 +59,6 @@ static void integrate(const ek_integration *job, ek_index first, double *scratch
             rate[i] = splat(0);
         }
     }
-    if (job->steps == 0)
-        add_tendency(&s, 0, stage, rate);
     for (ek_index i = 0; i < n; i++)
-        store(job->result + i * stride + first, job->steps ? next[i] + h / 6 * rate[i] : rate[i]);
+        store(job->result + i * stride + first, next[i] + h / 6 * rate[i]);
 }

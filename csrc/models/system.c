@@ -11,7 +11,7 @@ typedef struct {
 /* integrate in runge_kutta_kernel.h lays this out. */
 static ek_index scratch_each(const ek_kernels *kernels, const ek_system *system)
 {
-    ek_index values = 4 * system->variables + system->inputs, largest = 0;
+    ek_index values = 4 * system->variables, largest = 0;
     for (ek_index k = 0; k < system->terms; k++) {
         values += system->term[k].parameters;
         largest = ek_max(largest, system->term[k].scratch);

@@ -12,7 +12,9 @@ typedef enum {
     EK_POLYNOMIAL, /* see polynomial_kernel.h */
     EK_FORCING,    /* parameters: one forcing for each variable */
     EK_CONVNET,    /* see convnet_kernel.h */
-    EK_COMPILED    /* the user's function */
+    EK_COMPILED,   /* the user's function */
+    EK_EXPRESSION, /* see expression_kernel.h */
+    EK_CALLBACK    /* see ek_host in solver.h */
 } ek_term_kind;
 
 typedef struct {
@@ -21,6 +23,8 @@ typedef struct {
     const int32_t *shape; /* sizes and tables, as the kind defines them */
     ek_index scratch;     /* values of scratch space for each member */
     ek_tendency function; /* its x holds the state and then the known inputs */
+    ek_index inputs;
+    const int32_t *input; /* which of the system's inputs they are */
 } ek_term;
 
 typedef struct {
@@ -38,14 +42,13 @@ typedef struct {
     const double *state, *parameters; /* in lanes */
     double *result;                   /* in lanes; may be state */
     double start, step;
-    ek_index steps; /* 0 asks for the tendency at start */
-    /* (2 steps + 1, inputs): the known inputs at every half step */
-    const double *inputs;
+    ek_index steps;
 } ek_integration;
 
 size_t ek_integrate_workspace(const ek_context *context, const ek_system *system);
 
-/* Classical fourth-order Runge-Kutta. A member that overflows affects no other. */
+/* Classical fourth-order Runge-Kutta, for systems with no inputs, expressions or callbacks. A
+ * member that overflows affects no other. */
 void ek_integrate(const ek_context *context, const ek_integration *job, double *workspace);
 
 #endif

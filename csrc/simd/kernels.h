@@ -3,7 +3,7 @@
 #define EK_KERNELS_H
 
 #include "base.h"
-#include "models/system.h"
+#include "models/step.h"
 
 /* c = alpha a b + beta base, where c is (rows, width) and a is (rows, depth). */
 typedef struct {
@@ -49,6 +49,8 @@ struct ek_kernels {
                      const double *weight, const double *z, double *out);
     /* Integrates the members [first, first + width) of this table's vector width. */
     void (*integrate)(const ek_integration *job, ek_index first, double *scratch);
+    /* Does the job for one block of members. */
+    ek_outcome (*step)(const ek_step *job, ek_index block, double *scratch);
 };
 
 static inline ek_rows ek_dense_rows(ek_index count, ek_index width, const double *values)

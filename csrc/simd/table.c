@@ -2,6 +2,7 @@
 #include "linalg/product_kernel.h"
 #include "linalg/row_kernels.h"
 #include "models/runge_kutta_kernel.h"
+#include "models/step_kernel.h"
 
 #define JOIN(a, b) a##b
 #define TABLE(isa) JOIN(ek_kernels_, isa)
@@ -19,4 +20,5 @@ const ek_kernels TABLE(EK_ISA) = {
     .rescale = rescale,
     .clenshaw = clenshaw,
     .integrate = integrate,
+    .step = step_block,
 };

@@ -26,6 +26,21 @@ TEMPLATE vec splat(double x) { return x - (vec){0}; }
 TEMPLATE vec load(const double *from) { return *(const unaligned *)from; }
 TEMPLATE void store(double *to, vec v) { *(unaligned *)to = v; }
 
+/* In each lane, a > b ? yes : no. */
+TEMPLATE vec if_above(vec a, vec b, vec yes, vec no)
+{
+#if EK_WIDTH > 1
+    typedef int64_t bits __attribute__((vector_size(8 * EK_WIDTH)));
+    const bits above = (bits)(a > b);
+    return (vec)((above & (bits)yes) | (~above & (bits)no));
+#else
+    return a > b ? yes : no;
+#endif
+}
+
+TEMPLATE vec lane_max(vec a, vec b) { return if_above(a, b, a, b); }
+TEMPLATE vec lane_abs(vec v) { return lane_max(v, -v); }
+
 TEMPLATE vec lane_sqrt(vec v)
 {
     UNROLL for (int k = 0; k < EK_WIDTH; k++) LANE(v, k) = sqrt(LANE(v, k));

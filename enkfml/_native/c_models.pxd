@@ -5,7 +5,7 @@ from libc.stdint cimport int32_t
 from .c cimport ek_context
 
 
-cdef extern from "models/system.h" nogil:
+cdef extern from "models/solver.h" nogil:
     ctypedef enum ek_term_kind:
         EK_LORENZ63
         EK_LORENZ96
@@ -15,6 +15,8 @@ cdef extern from "models/system.h" nogil:
         EK_FORCING
         EK_CONVNET
         EK_COMPILED
+        EK_EXPRESSION
+        EK_CALLBACK
 
     ctypedef void (*ek_tendency)(double, const double *, const double *, double *) noexcept nogil
 
@@ -24,6 +26,8 @@ cdef extern from "models/system.h" nogil:
         const int32_t *shape
         ptrdiff_t scratch
         ek_tendency function
+        ptrdiff_t inputs
+        const int32_t *input
 
     ctypedef struct ek_system:
         ptrdiff_t variables, inputs, terms
@@ -31,15 +35,47 @@ cdef extern from "models/system.h" nogil:
         const int32_t *source
         const double *fixed
 
-    ctypedef struct ek_integration:
+    enum:
+        EK_MOST_STEPS
+
+    ctypedef struct ek_table:
+        ptrdiff_t count
+        const double *times
+        const double *pieces
+        int impulses
+
+    ctypedef struct ek_host:
+        void *self
+        int (*inputs)(void *, double, double *) except -1 nogil
+        int (*term)(void *, ptrdiff_t, ptrdiff_t, double, const double *, const double *,
+                    const double *, double *) except -1 nogil
+        int (*poll)(void *) except -1 nogil
+
+    ctypedef struct ek_problem:
         const ek_system *system
+        ptrdiff_t tables
+        const ek_table *table
+        ek_host host
+        double step, usual_step, longest
         ptrdiff_t members
         const double *state
         const double *parameters
         double *result
-        double start, step
-        ptrdiff_t steps
-        const double *inputs
+        double start, end
+        const double *spread
 
-    size_t ek_integrate_workspace(const ek_context *, const ek_system *)
-    void ek_integrate(const ek_context *, const ek_integration *, double *)
+    ctypedef enum ek_outcome:
+        EK_SOLVED
+        EK_STOPPED
+        EK_STALLED
+
+    ctypedef struct ek_report:
+        double time
+        ptrdiff_t steps, stiff_steps, given_up
+
+    size_t ek_solve_workspace(const ek_context *, const ek_problem *)
+    # A host function that fails leaves its exception set.
+    ek_outcome ek_solve(const ek_context *, const ek_problem *, double *,
+                        ek_report *) except EK_STOPPED
+    ek_outcome ek_slope(const ek_context *, const ek_problem *, double *) except EK_STOPPED
+    double ek_count_steps(double, double, double)

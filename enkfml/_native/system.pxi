@@ -1,6 +1,7 @@
 # The integrator.
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
+from libc.stddef cimport ptrdiff_t
 
 from . cimport c_models
 
@@ -13,11 +14,9 @@ cdef dict term_kinds = {
     "forcing": c_models.EK_FORCING,
     "convnet": c_models.EK_CONVNET,
     "compiled": c_models.EK_COMPILED,
+    "expression": c_models.EK_EXPRESSION,
+    "python": c_models.EK_CALLBACK,
 }
-
-cdef enum:
-    # Variables times steps between two looks for Ctrl-C: a fraction of a second.
-    WORK_PER_CALL = 1 << 20
 
 
 def capsule_address(capsule):
@@ -56,104 +55,199 @@ cdef class Propagator:
 
 @cython.final
 cdef class System:
-    """A sum of compiled terms, each a (kind, parameters, shape, scratch, address) tuple."""
+    """A sum of terms, as enkfml.models.program describes them. Threads may share it."""
 
     cdef c_models.ek_system system
     cdef c_models.ek_term *terms
-    cdef tuple arguments
+    cdef readonly object program
     cdef Py_ssize_t free_parameters
 
-    def __init__(self, Py_ssize_t variables, Py_ssize_t inputs, terms, source, fixed):
-        cdef const int32_t[::1] shape, sources = source
-        cdef const double[::1] constants = fixed
-        self.arguments = (variables, inputs, tuple(terms), source, fixed)
-        require(sum(term[1] for term in terms) == len(source) == len(fixed), "parameters")
-        self.free_parameters = source.max(initial=-1) + 1
+    def __init__(self, Py_ssize_t variables, program):
+        cdef const int32_t[::1] shape, inputs, sources = program.source
+        cdef const double[::1] constants = program.fixed
+        self.program, terms = program, program.terms
+        count = sum([term.parameters for term in terms])
+        require(count == sources.shape[0] == constants.shape[0], "parameters")
+        self.free_parameters = program.source.max(initial=-1) + 1
         self.terms = <c_models.ek_term *>PyMem_Calloc(len(terms), sizeof(c_models.ek_term))
         if self.terms == NULL:
             raise MemoryError
-        for k, (kind, parameters, shape, scratch, address) in enumerate(terms):
-            self.terms[k] = c_models.ek_term(term_kinds[kind], parameters, &shape[0], scratch,
-                                      <c_models.ek_tendency><uintptr_t>address)
-        self.system = c_models.ek_system(variables, inputs, len(terms), self.terms, &sources[0],
-                                  &constants[0])
+        for k, term in enumerate(terms):
+            shape, inputs = term.shape, term.inputs
+            check_indices(inputs, 0, len(program.inputs))
+            self.terms[k] = c_models.ek_term(
+                term_kinds[term.kind], term.parameters, &shape[0], term.scratch,
+                <c_models.ek_tendency><uintptr_t>term.address, inputs.shape[0], &inputs[0])
+        self.system = c_models.ek_system(
+            variables, len(program.inputs), len(terms), self.terms, &sources[0], &constants[0])
 
     def __dealloc__(self):
         PyMem_Free(self.terms)
 
-    def integrate(self, Engine engine not None, Ensemble source not None, Ensemble target not None,
-                  double start, double step, Py_ssize_t steps, known_inputs):
-        """Rows are the state and then the parameters, which are copied. Leaves moments stale.
 
-        Zero steps ask for the tendency. inputs has a row for every half step.
-        """
-        cdef Py_ssize_t n = self.system.variables, done = 0
-        require(source.rows == target.rows >= n + self.free_parameters, "rows")
-        require(source.members == target.members and steps >= 0, "members")
-        cdef const double[:, ::1] inputs
-        if self.system.inputs:
-            inputs = known_inputs
-            require(inputs is not None and inputs.shape[0] == 2 * steps + 1, "inputs")
-            require(inputs.shape[1] == self.system.inputs, "inputs")
-        cdef const c.ek_context *context = engine.ready()
-        cdef double *space = engine.workspace(c_models.ek_integrate_workspace(context, &self.system))
-        cdef c_models.ek_integration job = c_models.ek_integration(
-            &self.system, source.members, source.z.values, source.z.values + n * source.width,
-            target.z.values, start, step, 0, NULL)
-        if target is not source:
-            memcpy(target.z.values + n * source.width, job.parameters,
-                   (source.rows - n) * source.width * sizeof(double))
-        while True:
-            job.steps = min(steps - done, 1 + WORK_PER_CALL // n)
-            job.start = start + done * step
-            if self.system.inputs:
-                job.inputs = &inputs[2 * done, 0]
-            with nogil:
-                c_models.ek_integrate(context, &job, space)
-            done += job.steps
-            if done == steps:
-                return
-            job.state = job.result
-            PyErr_CheckSignals()
+cdef unpacked(const double *lanes, Py_ssize_t members, Py_ssize_t rows):
+    array = np.empty((members, rows))
+    if rows:
+        c.ek_unpack(members, rows, lanes, data(array), rows)
+    return array
+
+
+cdef int call_term(void *self, ptrdiff_t number, ptrdiff_t members, double time,
+                   const double *inputs, const double *x, const double *p,
+                   double *dxdt) except -1 with gil:
+    cdef System system = (<Integrator>self).system
+    cdef const c_models.ek_term *term = system.terms + number
+    cdef Py_ssize_t i, m, n = system.system.variables, width = c.ek_padded(members)
+    values = [inputs[term.input[i]] for i in range(term.inputs)]
+    cdef const double[:, ::1] rate = system.program.terms[number].function(
+        time, unpacked(x, members, n), unpacked(p, members, term.parameters), values)
+    require(rate.shape[0] == members and rate.shape[1] == n, "tendency")
+    for i in range(n):
+        for m in range(members):
+            dxdt[i * width + m] += rate[m, i]
+    return 0
+
+
+cdef int call_inputs(void *self, double time, double *values) except -1 with gil:
+    for number, function in (<Integrator>self).drive.functions:
+        values[<Py_ssize_t>number] = function(time)
+    return 0
+
+
+cdef int look_for_signals(void *self) except -1 with gil:
+    return PyErr_CheckSignals()
 
 
 @cython.final
 cdef class Integrator(Propagator):
-    cdef System compiled
-    cdef double longest
+    """Runs a System with the inputs of an enkfml.models.inputs.Drive. Step 0 controls the error.
 
-    def __init__(self, System system not None, double step):
-        require(step > 0 and not system.system.inputs, "arguments")
-        self.compiled, self.longest, self.step = system, step, step
+    Attributes:
+        steps, stiff_steps: How many the last call took, and how many of those were implicit.
+        given_up: How many members no step could follow in the last call. They are NaN.
+    """
+
+    cdef System system
+    cdef object drive
+    cdef c_models.ek_problem problem
+    cdef c_models.ek_table *tables
+    cdef double first, last, longest
+    cdef bint hides_time, searches_time
+    cdef readonly Py_ssize_t steps, stiff_steps, given_up
+
+    def __init__(self, System system not None, drive, double step):
+        cdef const double[::1] times
+        cdef const double[:, ::1] pieces
+        program, count = system.program, len(drive.tables)
+        require(step >= 0 and count >= system.system.inputs and self.tables == NULL, "arguments")
+        self.system, self.drive, self.step = system, drive, step
+        self.first, self.last = drive.first, drive.last
+        self.longest, self.searches_time = program.longest, program.may_pulse
+        self.tables = <c_models.ek_table *>PyMem_Calloc(count + 1, sizeof(c_models.ek_table))
+        if self.tables == NULL:
+            raise MemoryError
+        for k, (times, pieces, impulses) in enumerate(drive.tables):
+            require(pieces.shape[0] == times.shape[0] and pieces.shape[1] == 4, "inputs")
+            self.tables[k] = c_models.ek_table(times.shape[0], &times[0], &pieces[0, 0], impulses)
+        self.problem.system, self.problem.table = &system.system, self.tables
+        self.problem.tables, self.problem.step = count, step
+        self.problem.usual_step = program.usual_step
+        self.problem.host.self, self.problem.host.poll = <void *>self, look_for_signals
+        if drive.functions:
+            self.problem.host.inputs = call_inputs
+        for term in program.terms:
+            self.hides_time |= term.kind in ("python", "compiled")
+            if term.kind == "python":
+                self.problem.host.term = call_term
+
+    def __dealloc__(self):
+        PyMem_Free(self.tables)
 
     cpdef advance(self, Engine engine, Ensemble source, Ensemble target, double t0, double t1,
                   Ensemble spread=None):
-        cdef const c_models.ek_system *system = &self.compiled.system
-        cdef Py_ssize_t n = system.variables, done = 0
-        require(source.rows == target.rows >= n + self.compiled.free_parameters, "rows")
-        require(source.members == target.members and t1 >= t0, "members or times")
-        if t1 == t0:
-            target.copy_from(source)
-            return
-        cdef double count = (t1 - t0 - 9e-16 * abs(t1)) / self.longest - 1e-6
-        if count > 1e7:
-            raise ValueError("that takes more than 10,000,000 steps")
-        cdef Py_ssize_t steps = 1 + <Py_ssize_t>max(count, 0)
-        cdef const c.ek_context *context = engine.ready()
-        cdef double *space = engine.workspace(c_models.ek_integrate_workspace(context, system))
-        cdef c_models.ek_integration job = c_models.ek_integration(
-            system, source.members, source.z.values, source.z.values + n * source.width,
-            target.z.values, t0, (t1 - t0) / steps, 0, NULL)
+        require(engine is not None and source is not None and target is not None, "arguments")
+        engine.ready()
+        with nogil:
+            self.advance_nogil(engine, source, target, t0, t1, spread)
+
+    def slope(self, Engine engine not None, Ensemble ensemble not None, double time):
+        """Replaces the state by its tendency."""
+        engine.ready()
+        cdef c_models.ek_problem problem = self.problem
+        problem.step = 1
+        cdef double *space = self.pose(&problem, engine, ensemble, ensemble, time, time)
+        with nogil:
+            c_models.ek_slope(&engine.context, &problem, space)
+
+    cdef int prepare(self, Engine engine, Ensemble ensemble) except -1:
+        engine.ready()
+        return 0
+
+    cdef double *pose(self, c_models.ek_problem *problem, Engine engine, Ensemble source,
+                      Ensemble target, double t0, double t1) except NULL nogil:
+        """Completes the problem, and returns its workspace."""
+        cdef Py_ssize_t n = problem.system.variables
+        if not (source.rows == target.rows >= n + self.system.free_parameters
+                and source.members == target.members and t0 <= t1):
+            with gil:
+                raise ValueError("mismatched ensembles or times")
+        if t0 < self.first or t1 > self.last:
+            with gil:
+                self.drive.refuse(t0, t1)
+        problem.members, problem.start, problem.end = source.members, t0, t1
+        problem.state, problem.result = source.z.values, target.z.values
+        problem.parameters = source.z.values + n * source.width
+        cdef size_t size = c_models.ek_solve_workspace(&engine.context, problem)
+        if size > engine.capacity:
+            with gil:
+                engine.workspace(size)
+        return engine.space
+
+    cdef int advance_nogil(self, Engine engine, Ensemble source, Ensemble target, double t0,
+                           double t1, Ensemble spread) except -1 nogil:
+        cdef c_models.ek_problem problem = self.problem
+        cdef c_models.ek_report report
+        cdef double *space = self.pose(&problem, engine, source, target, t0, t1)
+        cdef Py_ssize_t n = problem.system.variables, kept = n if t1 > t0 else 0
+        if problem.step and t1 - t0 > problem.step * c_models.EK_MOST_STEPS:
+            with gil:
+                count_steps(t0, t1, problem.step)
+        if spread is not None:
+            if spread.rows < n:
+                with gil:
+                    raise ValueError("mismatched spread")
+            problem.spread = spread.z.std
         if target is not source:
-            memcpy(target.z.values + n * source.width, job.parameters,
-                   (source.rows - n) * source.width * sizeof(double))
-        while True:
-            job.steps = min(steps - done, 1 + WORK_PER_CALL // n)
-            job.start = t0 + done * job.step
-            with nogil:
-                c_models.ek_integrate(context, &job, space)
-            done += job.steps
-            if done == steps:
-                return
-            job.state = job.result
-            PyErr_CheckSignals()
+            memcpy(target.z.values + kept * source.width, source.z.values + kept * source.width,
+                   (source.rows - kept) * source.width * sizeof(double))
+        if t1 == t0:
+            return 0
+        # A long step could pass over a pulse in the equations themselves without a sign of it.
+        problem.longest = self.longest
+        if self.searches_time:
+            problem.longest = min(self.longest, (t1 - t0) / (256 if spread is None else 32))
+        elif self.hides_time and spread is None:
+            problem.longest = min(self.longest, max(0.1, (t1 - t0) / 64))
+        if c_models.ek_solve(&engine.context, &problem, space, &report) == c_models.EK_STALLED:
+            with gil:
+                raise NumericalError(
+                    f"the equations cannot be integrated accurately past time {report.time:g}: "
+                    f"reaching {t1:g} would take over {c_models.EK_MOST_STEPS:,} steps. They may "
+                    "switch back and forth there, or be too fast or too stiff for their size. "
+                    "Smooth them, or give step= to do without error control")
+        self.steps, self.stiff_steps = report.steps, report.stiff_steps
+        self.given_up = report.given_up
+        if not problem.step and report.steps:
+            self.step = (t1 - t0) / report.steps
+        return 0
+
+
+def count_steps(double t0, double t1, double step):
+    """The fewest equal steps from t0 to t1 that are no longer than step, up to rounding."""
+    cdef double steps = c_models.ek_count_steps(t0, t1, step)
+    if steps > c_models.EK_MOST_STEPS:
+        raise ValueError(
+            f"going from time {t0:g} to {t1:g} with step {step:g} takes more than "
+            f"{c_models.EK_MOST_STEPS:,} steps; check that the times and the step are in the "
+            "same unit")
+    return int(steps)

@@ -1,31 +1,15 @@
-from collections.abc import Sequence
-from typing import final
+from typing import Any, final
 
 from enkfml._native.core import Engine, Ensemble
-from enkfml._types import Floats, Indices
+
+def capsule_address(capsule: object) -> int: ...
+def count_steps(t0: float, t1: float, step: float) -> int: ...
 
 @final
 class System:
-    def __init__(
-        self,
-        variables: int,
-        inputs: int,
-        terms: Sequence[tuple[str, int, Indices, int, int]],
-        source: Indices,
-        fixed: Floats,
-    ) -> None: ...
-    def integrate(
-        self,
-        engine: Engine,
-        source: Ensemble,
-        target: Ensemble,
-        start: float,
-        step: float,
-        steps: int,
-        known_inputs: Floats | None,
-    ) -> None: ...
-
-def capsule_address(capsule: object) -> int: ...
+    def __init__(self, variables: int, program: object) -> None: ...
+    @property
+    def program(self) -> Any: ...
 
 class Propagator:
     step: float
@@ -41,4 +25,11 @@ class Propagator:
 
 @final
 class Integrator(Propagator):
-    def __init__(self, system: System, step: float) -> None: ...
+    def __init__(self, system: System, drive: object, step: float) -> None: ...
+    def slope(self, engine: Engine, ensemble: Ensemble, time: float) -> None: ...
+    @property
+    def steps(self) -> int: ...
+    @property
+    def stiff_steps(self) -> int: ...
+    @property
+    def given_up(self) -> int: ...

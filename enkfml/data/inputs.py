@@ -24,7 +24,7 @@ class Input:
 
     Args:
         times: Numbers or dates, in order. With "linear", a time given twice is a jump.
-        values: One for each time. NaN is a missing sample, and is left out.
+        values: One for each time, or a row for each if it is a field. NaN is a missing sample.
         between: "linear"; "hold", for each value to last until the next; "cubic", for a spline;
             or "impulse", for amounts that arrive at an instant, with nothing in between. In
             `c' = dose/V - k*c`, an impulse adds dose/V to c, just after any observation at
@@ -40,16 +40,17 @@ class Input:
         dates = as_dates(times)
         when: Any = np.atleast_1d(_checks.finite("times", times) if dates is None else dates)
         samples = np.atleast_1d(_checks.floats("values", values))
-        if when.ndim != 1 or when.shape != samples.shape:
+        if when.ndim != 1 or samples.ndim > 2 or len(when) != len(samples):
             raise ValueError(
                 f"an Input needs one value for each time, not shapes {samples.shape} and "
                 f"{when.shape}"
             )
         if np.isinf(samples).any():
             raise ValueError("values must be finite, or NaN where missing")
-        if dates is not None and np.isnat(when).any():
+        if when.dtype.kind == "M" and np.isnat(when).any():
             raise ValueError("times has a missing date")
-        when, samples = when[~np.isnan(samples)], samples[~np.isnan(samples)]
+        known = ~np.isnan(samples if samples.ndim == 1 else np.fmax.reduce(samples, axis=1))
+        when, samples = when[known], samples[known]
         if not len(when) and between != "impulse":
             raise ValueError("an Input needs at least one value that is not missing")
         if (when[1:] < when[:-1]).any():
@@ -69,37 +70,39 @@ class Input:
     def __call__(self, times: ArrayLike) -> Floats:
         """The values at these times. At a jump it is the later value; impulses count as zero."""
         dates = as_dates(times)
-        if (dates is None) == (self.times.dtype.kind == "M"):
+        if (dates is None) == (self.times.dtype.kind in "MO"):
             raise TypeError("times must be dates if the Input's are, and numbers if not")
         if dates is not None:
-            clock = Clock("second", True)
+            clock = Clock.suited_to(self.times, "second")
             return self.on(clock)(clock.numbers("times", dates))
         when = _checks.finite("times", times)
         if self.between == "impulse":
-            return np.zeros(when.shape)
-        when = np.maximum(when, np.nextafter(self.times[0], -np.inf))
+            return np.zeros(when.shape + self.values.shape[1:])
         piece = np.searchsorted(self.times, when, "right") - 1
-        since, (a, b, c, d) = when - self.times[piece], np.moveaxis(self.pieces[piece], -1, 0)
-        values = a + since * (b + since * (c + since * d))
-        return np.asarray(np.where(piece < 0, self.values[0], values))
+        since = np.where(piece < 0, 0, when - self.times[piece])
+        since = since if self.values.ndim == 1 else since[..., None]
+        a, b, c, d = np.moveaxis(self.pieces[np.maximum(piece, 0)], -1, 0)
+        return np.asarray(a + since * (b + since * (c + since * d)))
 
     @cached_property
     def pieces(self) -> Floats:
-        """`(times, 4)`: from each time on, the coefficients of the powers of the time since."""
-        pieces = np.zeros((len(self.times), 4))
-        pieces[:, 0] = self.values
+        """`(times, ..., 4)`: from each time on, the coefficients of the time since."""
+        pieces = np.zeros((*self.values.shape, 4))
         if self.between == "cubic" and len(self.times) > 2:
             from scipy.interpolate import CubicSpline
 
-            pieces[:-1] = CubicSpline(self.times, self.values).c[::-1].T
+            spline = CubicSpline(self.times, np.nan_to_num(self.values))
+            pieces[:-1] = np.moveaxis(spline.c[::-1], 0, -1)
         elif self.between in ("linear", "cubic"):
             gaps = np.diff(self.times)
-            np.divide(np.diff(self.values), gaps, out=pieces[:-1, 1], where=gaps > 0)
+            rises = np.diff(self.values, axis=0).T
+            np.divide(rises, gaps, out=pieces[:-1, ..., 1].T, where=gaps > 0)
+        pieces[..., 0] = self.values
         return pieces
 
     def on(self, clock: Clock, name: str = "the Input") -> Input:
         """The same input in model time."""
-        if self.times.dtype.kind != "M":
+        if self.times.dtype.kind not in "MO":
             return self
         return Input(clock.numbers(name, self.times), self.values, self.between)
 
@@ -114,7 +117,7 @@ class Input:
         # Where a line ends at the time that the next starts, both values count: it is a jump.
         kept = int(np.searchsorted(self.times, later.times[0]))
         if self.between == "linear" and later.times[0] in self.times[kept : kept + 1]:
-            kept += int(self.values[kept] != later.values[0])
+            kept += int(not np.array_equal(self.values[kept], later.values[0], equal_nan=True))
         times = np.concatenate([self.times[:kept], later.times])
         return Input(times, np.concatenate([self.values[:kept], later.values]), self.between)
 
@@ -146,6 +149,10 @@ def check_inputs(inputs: object, clock: Clock | None = None) -> dict[str, Input]
     return checked
 
 
+def _shown(value: Any) -> str:
+    return "" if np.ndim(value) else f", {value:g}"
+
+
 def warn_outside(
     inputs: Mapping[str, Input], t0: float, t1: float, clock: Clock, *, forecast: bool
 ) -> None:
@@ -159,10 +166,10 @@ def warn_outside(
         if t0 < first - slack:
             warn(
                 f"the input {name!r} starts at {clock.show(first)}; before that it is assumed "
-                f"to have its first value, {given.values[0]:g}"
+                f"to have its first value{_shown(given.values[0])}"
             )
         if t1 > last + slack and (forecast or given.between != "hold"):
             warn(
                 f"the input {name!r} ends at {clock.show(last)}; after that it is assumed to "
-                f"keep its last value, {given.values[-1]:g}. Give later values with inputs="
+                f"keep its last value{_shown(given.values[-1])}. Give later values with inputs="
             )

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from enkfml._types import Floats, Indices
+from enkfml.data.inputs import Input
 
 #: A gap of this many usual intervals is an outage.
 OUTAGE = 4.0
@@ -24,6 +26,8 @@ class Scales:
     noise: Floats
     #: The observation times so far.
     times: Floats
+    #: The inputs that came with the data, for the default prior of a model that reads them.
+    inputs: Mapping[str, Input] | None = None
 
 
 def usual_interval(times: Floats) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble
 from enkfml._types import Floats
+from enkfml.data.clock import Clock
+from enkfml.data.inputs import Input, check_inputs, warn_outside
 from enkfml.data.observations import Observations
 from enkfml.data.reading import Reading, check_operator
 from enkfml.errors import DivergenceError
@@ -52,10 +55,15 @@ def parameters_of(model: Model, parameters: ArrayLike | None) -> Floats:
 
 
 def trajectory(
-    model: Model, start: Floats, parameters: Floats, times: Floats, kicks: Floats | None = None
+    model: Model,
+    start: Floats,
+    parameters: Floats,
+    times: Floats,
+    kicks: Floats | None = None,
+    inputs: Mapping[str, Input] | None = None,
 ) -> Floats:
     """`(times, n_state)`, from start at the first time. kicks are added after each interval."""
-    n, engine, propagator = model.n_state, Engine(), model.propagator()
+    n, engine, propagator = model.n_state, Engine(), model.propagator(inputs)
     lanes = Ensemble(n + len(parameters), 1)
     lanes.values[:, 0] = np.append(start, parameters)
     state, path, ends = lanes.values[:n, 0], np.empty((len(times), n)), times.tolist()
@@ -66,9 +74,12 @@ def trajectory(
             state += kicks[k]
         path[k] = state
     if (lost := ~np.isfinite(path).all(axis=1)).any():
-        raise DivergenceError(
-            f"the model overflowed by time {times[lost][0]:g}; try a smaller step"
-        )
+        advice = "; try a smaller step"
+        if model.traits().program and not model.traits().step:
+            advice = (
+                ": it blows up, leaves the domain of its equations, or sticks at a jump in them"
+            )
+        raise DivergenceError(f"the model overflowed by time {times[lost][0]:g}{advice}")
     return path
 
 
@@ -84,6 +95,7 @@ def simulate(
     parameters: ArrayLike | None = None,
     observed: ArrayLike | None = None,
     model_noise: ArrayLike = 0.0,
+    inputs: Mapping[str, Input] | None = None,
 ) -> Twin:
     """Runs a model and observes it, at times 0, `interval`, and so on.
 
@@ -97,6 +109,7 @@ def simulate(
         observed: Indices of the variables to observe: by default all, or for `Lorenz05III` the
             slow ones.
         model_noise: Random forcing of the truth, per square root of time.
+        inputs: The values of the model's inputs. The observations carry them too.
     """
     model = as_model(model)
     interval, density = _checks.positive("interval", interval), _checks.positive("density", density)
@@ -115,10 +128,12 @@ def simulate(
 
     kicks = noise * for_noise.standard_normal((cycles, model.n_state)) if noise.any() else None
     start = start_of(model, state, for_start)
-    truth = trajectory(model, start, parameters_of(model, parameters), times, kicks)
+    given = check_inputs(inputs)
+    warn_outside(given, 0.0, times[-1], Clock(), forecast=False)
+    truth = trajectory(model, start, parameters_of(model, parameters), times, kicks, given)
     values = errors * for_errors.standard_normal((cycles, count))
     values += truth if indices is None else truth[:, indices]
     if density < 1:
         missing = np.arange(count) >= max(1, round(density * count))
         values[for_gaps.permuted(np.tile(missing, (cycles, 1)), axis=1)] = np.nan
-    return Twin(truth, Observations(times, values, errors, indices))
+    return Twin(truth, Observations(times, values, errors, indices, inputs=given or None))

@@ -9,8 +9,12 @@ import numpy as np
 
 from enkfml._types import Floats
 from enkfml.data.scales import Scales
+from enkfml.models.program import MAX_TERMS
 from enkfml.models.statement import Equation
+from enkfml.models.text import tree
 from enkfml.models.traits import Traits
+
+MOST_PARTS = 100
 
 
 def distinct_names(first: Sequence[str], second: Sequence[str]) -> tuple[str, ...]:
@@ -22,16 +26,28 @@ def distinct_names(first: Sequence[str], second: Sequence[str]) -> tuple[str, ..
     return tuple(names)
 
 
+def _shifted(equation: Equation, offset: int) -> Equation:
+    return equation.renumbered(
+        lambda c: c + offset if isinstance(c, int) else c, lambda k: tree.parameter(k + offset)
+    )
+
+
 def _equations(first: Traits, second: Traits) -> list[Equation]:
-    merged: dict[str, tuple[tuple[int | float | None, str], ...]] = {}
+    merged: dict[str, Equation] = {}
     for offset, part in (0, first), (len(first.parameter_sites), second):
         for equation in part.equations or [Equation("", ((None, "the user's terms"),))]:
-            terms = tuple(
-                (c + offset if isinstance(c, int) else c, label) for c, label in equation.terms
-            )
-            merged[equation.left] = merged.get(equation.left, ()) + terms
-    unknown = merged.pop("", ())
-    return [Equation(left, terms + unknown) for left, terms in merged.items()]
+            known = merged.get(equation.left, Equation(equation.left, ()))
+            merged[equation.left] = known.plus(_shifted(equation, offset))
+    unknown = merged.pop("", Equation("", ()))
+    return [equation.plus(unknown) for equation in merged.values()]
+
+
+def check_addable(first: Traits, second: Traits, terms: int) -> None:
+    shared = sum(int((part.parameter_sites < 0).sum()) for part in (first, second))
+    if shared > MAX_TERMS:
+        raise ValueError(f"the sum has {shared:,} parameters to learn; the limit is {MAX_TERMS:,}")
+    if terms > MOST_PARTS:
+        raise ValueError(f"the sum has {terms} parts; the limit is {MOST_PARTS}")
 
 
 def added(first: Traits, second: Traits, lead: Traits) -> Traits:
@@ -58,4 +74,6 @@ def added(first: Traits, second: Traits, lead: Traits) -> Traits:
         constant=constant,
         forcings=forcings,
         inputs=tuple(dict.fromkeys(first.inputs + second.inputs)),
+        derivatives=tuple(dict.fromkeys(first.derivatives + second.derivatives)),
+        steps_itself=False,
     )

@@ -32,8 +32,7 @@ class ConvNet(Flow):
         size: The number of sites.
         stencil: How many neighbours on each side a site depends on.
         channels: The width of the hidden layer.
-        step: The largest integration step. If it is left out a filter chooses it, and
-            elsewhere it is 0.05.
+        step: The largest integration step. If it is left out the error is controlled.
     """
 
     def __init__(

@@ -1,46 +1,87 @@
-"""Models given by a tendency, integrated by fourth-order Runge-Kutta."""
+"""Models given by a tendency, and what holding their parameters or adding them gives."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
-from enkfml._native.core import Engine, Ensemble, Integrator, Propagator, System
+from enkfml._native.core import Engine, Integrator, Propagator, System
 from enkfml._types import Floats
+from enkfml.data.clock import Clock
+from enkfml.data.inputs import Input, check_inputs, warn_outside
 from enkfml.data.scales import Scales
-from enkfml.models.adding import added, distinct_names
-from enkfml.models.model import Fixed, Model, check_interval, count_steps
-from enkfml.models.program import Program
-from enkfml.models.stepper import Stepper
+from enkfml.errors import warn
+from enkfml.models.adding import added, check_addable, distinct_names
+from enkfml.models.inputs import Drive, typical_inputs
+from enkfml.models.model import Fixed, Model, check_interval
+from enkfml.models.program import Program, python_term
+from enkfml.models.scanning import Scanning
+from enkfml.models.stepper import Stepper, advanced, in_lanes
+from enkfml.models.text.assemble import runnable
 from enkfml.models.traits import Traits
 
-#: The step of a model that was given none, outside a filter.
-STANDALONE_STEP = 0.05
+NOMINAL_STEP = 0.05
 
 
 class Flow(Model):
     """dx/dt = tendency(t, x, p). Flows can be added: `a + b` sums their tendencies.
 
+    A subclass sets `n_state`, and `n_parameters` if it has any, and overrides `tendency`.
+
     Attributes:
-        step: The largest integration step.
+        step: The largest integration step. If none was given the error is controlled instead,
+            and this is only nominal: 0.05, or for a learned model the last step of its run.
     """
 
-    step: float = STANDALONE_STEP
+    step: float = NOMINAL_STEP
 
-    def tendency(self, t: float, x: ArrayLike, p: ArrayLike | None = None) -> Floats:
+    def tendency(
+        self,
+        t: float,
+        x: ArrayLike,
+        p: ArrayLike | None = None,
+        *,
+        inputs: Mapping[str, Input] | None = None,
+    ) -> Floats:
         """dx/dt, in the shape of x."""
         state, parameters, shape = self._check_call(x, p)
-        return self._tendency(_checks.number("t", t), state, parameters).reshape(shape)
+        system, lanes = self._own_system, in_lanes(state, parameters)
+        drive = Drive(system.program.inputs, check_inputs(inputs))
+        Integrator(system, drive, 0.0).slope(Engine(), lanes, _checks.number("t", t))
+        return lanes.read(0, self.n_state).reshape(shape)
 
-    def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:
+    def advance(
+        self,
+        x: ArrayLike,
+        p: ArrayLike | None,
+        t0: float,
+        t1: float,
+        *,
+        inputs: Mapping[str, Input] | None = None,
+    ) -> Floats:
         state, parameters, shape = self._check_call(x, p)
-        return self._advance_with(state, parameters, *check_interval(t0, t1), 0.0).reshape(shape)
+        (t0, t1), given = check_interval(t0, t1), check_inputs(inputs)
+        integrator = self._integrator(given, None)
+        warn_outside(given, t0, t1, Clock(), forecast=False)
+        result = advanced(integrator, state, parameters, t0, t1)
+        if lost := getattr(integrator, "given_up", 0):
+            warn(
+                f"{lost} of {len(state)} members could not be integrated to time {t1:g}, and are "
+                "NaN: they blow up, leave the domain of the equations, or stick at a jump in them"
+            )
+        return result.reshape(shape)
+
+    def propagator(
+        self, inputs: Mapping[str, Input] | None = None, step: float | None = None
+    ) -> Propagator:
+        if self._overrides("advance"):
+            return Stepper(self.advance, self.n_state, self.n_parameters, self._given_step())
+        return self._integrator(inputs or {}, step)
 
     def fix(self, values: Mapping[str, float] | ArrayLike) -> Flow:
         return FixedFlow(self, values)
@@ -52,81 +93,73 @@ class Flow(Model):
 
     def __setattr__(self, name: str, value: object) -> None:
         """The compiled system and the filters that use it would not see the change."""
-        if name in vars(self) and not name.startswith("_"):
+        if name in vars(self).get("_settled", ()):
             raise AttributeError(f"{name} cannot be changed; make a new {type(self).__name__}")
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leaves out the compiled system, which holds addresses."""
-        return {k: v for k, v in vars(self).items() if k not in ("_system", "_inputs")}
+        """Leaves out the compiled systems, which hold addresses."""
+        return {k: v for k, v in vars(self).items() if not isinstance(v, System)}
 
-    def _set_step(self, step: float | None) -> None:
-        self._free_step = step is None
-        vars(self)["step"] = STANDALONE_STEP if step is None else _checks.positive("step", step)
-
-    def propagator(
-        self, inputs: Mapping[str, Any] | None = None, step: float | None = None
-    ) -> Propagator:
-        step = step or self.step
-        if self._system is not None and not self._inputs:
-            return Integrator(self._system, step)
-        advance = partial(self._advance_with, step=step)
-        return Stepper(advance, self.n_state, self.n_parameters, step)
-
-    def _traits(self, **known: Any) -> Traits:
-        return super()._traits(step=self._given_step(), program=self._program, **known)
+    def _set_step(self, step: float | None, nominal: float | None = None) -> None:
+        """The last thing that a built-in model does when it is made."""
+        self._step = None if step is None else _checks.positive("step", step)
+        vars(self)["step"] = self._step or nominal or NOMINAL_STEP
+        self._settled = {name for name in vars(self) if not name.startswith("_")}
 
     def _given_step(self) -> float | None:
-        return None if self._free_step else self.step
+        if "_step" in vars(self):
+            return self._step
+        # A user's subclass gives one by setting the attribute.
+        unset = self.step is None or self.step is NOMINAL_STEP
+        return None if unset else _checks.positive("step", self.step)
 
-    def _program(self) -> Program | None:
-        """None if the tendency is Python code; a subclass then overrides _tendency."""
-        return None
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Flow, method)
 
-    @cached_property
-    def _system(self) -> System | None:
-        program = self._program()
-        if program is None:
-            return None
-        self._inputs = program.inputs
-        return System(self.n_state, len(self._inputs), program.terms, program.source, program.fixed)
-
-    def _half_step_inputs(self, t0: float, h: float, steps: int) -> Floats | None:
-        return (
-            self._inputs.at(t0 + h / 2 * np.arange(2 * steps + 1)) if self._inputs.names else None
+    def _program(self) -> Program:
+        raise TypeError(
+            f"{type(self).__name__} must override tendency(t, x, p). It is simpler to pass a "
+            "function to ODE, or text to Equations"
         )
 
-    def _integrate_arrays(self, x: Floats, p: Floats, t0: float, h: float, steps: int) -> Floats:
-        lanes = Ensemble(self.n_state + self.n_parameters, len(x))
-        lanes.write(0, x)
-        lanes.write(self.n_state, np.ascontiguousarray(p))
-        assert self._system is not None
-        inputs = self._half_step_inputs(t0, h, steps)
-        self._system.integrate(Engine(), lanes, lanes, t0, h, steps, inputs)
-        return lanes.read(0, self.n_state)
+    def _whole_program(self) -> Program:
+        if not self._overrides("tendency"):
+            return self._program()
+        term = python_term(lambda t, x, p, _: self.tendency(t, x, p), self.n_parameters, "tendency")
+        return Program.learned(term)
 
-    def _tendency(self, t: float, x: Floats, p: Floats) -> Floats:
-        return self._integrate_arrays(x, p, t, 0.0, 0)
+    @cached_property
+    def _own_system(self) -> System:
+        """What `super().tendency` means in a subclass."""
+        return System(self.n_state, runnable(self._program()))
+
+    @cached_property
+    def _system(self) -> System:
+        return System(self.n_state, runnable(self._whole_program()))
+
+    def _integrator(self, inputs: Mapping[str, Input], step: float | None) -> Propagator:
+        program, step = self._system.program, step or self._given_step() or 0.0
+        drive = Drive(program.inputs, inputs, program.corners)
+        integrator = Integrator(self._system, drive, step)
+        integrator.step = step or self.step
+        if drive.functions and not step:
+            return Scanning(integrator, [function for _, function in drive.functions])
+        return integrator
+
+    def _traits(self, **known: Any) -> Traits:
+        if self._overrides("tendency") and self._overrides("_program"):
+            known |= {"equations": (), "centred": None}  # they are no longer the whole story
+        return super()._traits(
+            step=self._given_step(),
+            program=self._whole_program,
+            steps_itself=self._overrides("advance") or self._overrides("propagator"),
+            **known,
+        )
 
     def _rate(self, x: Floats, p: Floats, scales: Scales) -> Floats:
-        return self._tendency(float(scales.times[0]), x, p)
-
-    def _advance_with(self, x: Floats, p: Floats, t0: float, t1: float, step: float) -> Floats:
-        if t1 == t0:
-            return x.copy()
-        steps = count_steps(t0, t1, step or self.step)
-        h = (t1 - t0) / steps
-        if self._system is not None:
-            return self._integrate_arrays(x, p, t0, h, steps)
-        with np.errstate(all="ignore"):  # the filter deals with members that overflow
-            for k in range(steps):
-                t = t0 + k * h
-                k1 = self._tendency(t, x, p)
-                k2 = self._tendency(t + h / 2, x + h / 2 * k1, p)
-                k3 = self._tendency(t + h / 2, x + h / 2 * k2, p)
-                k4 = self._tendency(t + h, x + h * k3, p)
-                x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
-        return x
+        inputs = typical_inputs(self.traits().inputs, scales)
+        return self.tendency(float(scales.times[0]), x, p, **({"inputs": inputs} if inputs else {}))
 
 
 class FixedFlow(Fixed, Flow):
@@ -134,24 +167,32 @@ class FixedFlow(Fixed, Flow):
 
     _whole: Flow
     advance = Flow.advance
+    propagator = Flow.propagator
 
     def __init__(
-        self, model: Flow, values: Mapping[str, float] | ArrayLike, step: float | None = None
+        self,
+        model: Flow,
+        values: Mapping[str, float] | ArrayLike,
+        step: float | None = None,
+        nominal: float | None = None,
     ) -> None:
         super().__init__(model, values)
-        self._set_step(step or model.traits().step)
+        whole = model.traits()
+        self._steps_itself = whole.steps_itself
+        self._set_step(step or whole.step, nominal or model.step)
 
     def traits(self) -> Traits:
         held, step = super().traits(), self._given_step()
         arguments = {**(held.arguments or {}), "step": step}
         return replace(held, arguments=arguments, step=step, program=self._program)
 
-    def _program(self) -> Program | None:
-        program = program_of(self._whole)
-        return program and program.holding(self._holding.values, self._holding.position)
+    def _program(self) -> Program:
+        return program_of(self._whole).holding(self._holding.values, self._holding.position)
 
-    def _tendency(self, t: float, x: Floats, p: Floats) -> Floats:
-        return self._whole.tendency(t, x, self._holding.complete(p))
+    def _integrator(self, inputs: Mapping[str, Input], step: float | None) -> Propagator:
+        if self._steps_itself:
+            return Fixed.propagator(self, inputs, step or self._given_step())
+        return super()._integrator(inputs, step)
 
 
 class Sum(Flow):
@@ -163,6 +204,15 @@ class Sum(Flow):
                 f"cannot add models of {first.n_state} and {second.n_state} state variables"
             )
         self._parts, traits = (first, second), (first.traits(), second.traits())
+        self._count: int = sum(part._count if isinstance(part, Sum) else 1 for part in self._parts)
+        check_addable(*traits, self._count)
+        named = first.grid is None and second.grid is None
+        names = (first.state_names, second.state_names) if named else ((), ())
+        if names[0] != names[1] and set(names[0]) == set(names[1]):
+            raise ValueError(
+                "cannot add models whose variables are in different orders: "
+                + " and ".join(map(_checks.listing, names))
+            )
         self.n_state, self.n_parameters = first.n_state, first.n_parameters + second.n_parameters
         # A bare forcing has no layout or names of its own.
         bare = first.grid is None and (second.grid is not None or traits[0].forcings is not None)
@@ -192,22 +242,17 @@ class Sum(Flow):
             program=self._program,
         )
 
-    def _program(self) -> Program | None:
-        first, second = map(program_of, self._parts)
-        if first is None or second is None or (first.inputs and second.inputs):
-            return None
-        return first.plus(second, self._parts[0].n_parameters)
-
-    def _tendency(self, t: float, x: Floats, p: Floats) -> Floats:
-        (first, second), split = self._parts, self._parts[0].n_parameters
-        return first.tendency(t, x, p[:, :split]) + second.tendency(t, x, p[:, split:])
+    def _program(self) -> Program:
+        first, second = self._parts
+        return program_of(first).plus(program_of(second), first.n_parameters)
 
 
-def program_of(model: Flow) -> Program | None:
+def program_of(model: Flow) -> Program:
     program = model.traits().program
-    return None if program is None else program()
+    assert program is not None
+    return program()
 
 
 def as_learned(model: Model, values: Floats, step: float | None) -> Model:
     """The model with all its parameters fixed. step is the typical step that a run took."""
-    return FixedFlow(model, values, step) if isinstance(model, Flow) else model.fix(values)
+    return FixedFlow(model, values, nominal=step) if isinstance(model, Flow) else model.fix(values)

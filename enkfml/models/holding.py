@@ -13,6 +13,8 @@ from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.data.scales import Scales
 from enkfml.models.statement import Equation
+from enkfml.models.text import tree
+from enkfml.models.text.tree import Node
 from enkfml.models.traits import Traits
 
 MOST_TO_CONDITION = 1_000
@@ -72,7 +74,14 @@ class Holding:
                 return k
             return int(self.position[k]) if self.free[k] else float(self.values[k])
 
-        return replace(equation, terms=tuple((moved(k), label) for k, label in equation.terms))
+        def parameter(k: int) -> Node:
+            return (
+                tree.parameter(int(self.position[k]))
+                if self.free[k]
+                else tree.number(self.values[k])
+            )
+
+        return equation.renumbered(moved, parameter)
 
     def _prior(self, whole: Traits, scales: Scales, normals: Floats) -> Floats:
         """The whole model's prior, given the values that are held."""

@@ -1,24 +1,41 @@
-"""Known quantities that vary in time and drive a model."""
+"""The inputs that a model declares, and their values for one run."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._types import Floats
+from enkfml.data.inputs import Input
+from enkfml.data.scales import Scales
 
-#: A function of one time, or (times, values) to interpolate linearly.
-InputLike: TypeAlias = Callable[[float], float] | tuple[ArrayLike, ArrayLike]
+#: Where an input's values come from. A pair is (times, values), joined by lines, and may not be
+#: read outside them. None is the data.
+Source: TypeAlias = Input | Callable[[float], float] | tuple[ArrayLike, ArrayLike] | None
+Declared: TypeAlias = Sequence[str] | Mapping[str, Source] | None
+
+NO_TABLE = np.zeros(0), np.zeros((0, 4)), False
 
 
-def _table(name: str, source: Any) -> tuple[Floats, Floats]:
+def _source(name: str, source: Any) -> Source:
     label = f"inputs[{name!r}]"
+    if isinstance(source, tuple | list) and len(source) == 3:  # as `stored` leaves an Input
+        source = Input(*source)
+    if isinstance(source, Input) and source.times.dtype.kind in "MO":
+        raise TypeError(
+            f"{label} has dates, which a model cannot place. Declare it as inputs=[{name!r}], and "
+            "give the Input with the observations"
+        )
+    if source is None or callable(source):
+        return cast(Source, source)
     if not isinstance(source, tuple | list) or len(source) != 2:
-        raise TypeError(f"{label} must be a function of time or a (times, values) pair")
+        raise TypeError(f"{label} must be a function of time, an Input or a (times, values) pair")
     times, values = (_checks.finite(label, part).copy() for part in source)
     if times.ndim != 1 or times.shape != values.shape or len(times) < 2:
         raise ValueError(f"{label} must have as many values as times, and at least two")
@@ -27,47 +44,112 @@ def _table(name: str, source: Any) -> tuple[Floats, Floats]:
     return times, values
 
 
+def _value_at(name: str, function: Callable[[float], float], time: float) -> float:
+    value: Any = function(time)
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    value = _checks.finite(f"inputs[{name!r}]", value)
+    if value.size != 1:
+        raise ValueError(f"inputs[{name!r}] must return one number for a time")
+    return float(value.item())
+
+
+def _size(name: str, source: Source, scales: Scales) -> tuple[float, float]:
+    """The centre and spread: over a whole table, or of a function at the observation times."""
+    source = (scales.inputs or {}).get(name, source)
+    if isinstance(source, Input):
+        values = source.values
+        if source.between == "impulse" and len(values):
+            # Spread over the usual time between observations, an impulse is a rate.
+            span = np.ptp(scales.times) / max(1, len(scales.times) - 1) or 1.0
+            return 0.0, float(np.abs(values).max() / span) or 1.0
+    elif callable(source):
+        values = np.array([_value_at(name, source, time) for time in scales.times.tolist()])
+    else:
+        values = np.asarray(source[1] if source else [], float)
+    if not len(values):
+        return 0.0, 1.0
+    return float(values.mean()), float(values.std() or abs(values[0]) or 1.0)
+
+
+def typical_inputs(names: Sequence[str], scales: Scales) -> dict[str, Input]:
+    """Constants of the size that the data have, to try a model out with."""
+    return {name: Input(0.0, math.hypot(*_size(name, None, scales))) for name in names}
+
+
 class Inputs:
-    def __init__(self, inputs: Mapping[str, InputLike] | None = None) -> None:
-        if not isinstance(inputs or {}, Mapping):
-            raise TypeError(f"inputs must map names to functions or tables, not {inputs!r}")
-        self.names = _checks.names("inputs", inputs or ())
-        self.sources: dict[str, Any] = {
-            name: source if callable(source) else _table(name, source)
-            for name, source in (inputs or {}).items()
-        }
+    """What a model's `inputs=` declares."""
+
+    def __init__(self, inputs: Declared = None) -> None:
+        self.names = _checks.names("inputs", () if inputs is None else inputs)
+        given = inputs if isinstance(inputs, Mapping) else {}
+        self.sources = {name: _source(name, given.get(name)) for name in self.names}
+        self.needed = tuple(name for name in self.names if self.sources[name] is None)
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def at(self, times: Floats) -> Floats:
-        """`(times, inputs)`."""
-        result = np.empty((len(times), len(self)))
-        for column, (name, source) in enumerate(self.sources.items()):
-            if callable(source):
-                values = _checks.finite(f"inputs[{name!r}]", [source(t) for t in times.tolist()])
-                if values.size != len(times):
-                    raise ValueError(f"inputs[{name!r}] must return one number for a time")
-                result[:, column] = values.ravel()
-                continue
-            first, last = source[0][[0, -1]]
-            slack = 1e-9 * (last - first)
-            if times.min() < first - slack or times.max() > last + slack:
-                raise ValueError(
-                    f"inputs[{name!r}] is known from time {first:g} to {last:g}, but is needed "
-                    f"from {times.min():g} to {times.max():g}"
-                )
-            result[:, column] = np.interp(times, *source)
-        return result
+    def stored(self) -> dict[str, Any] | None:
+        """As plain data, or None if any is the user's code."""
+        stored = {
+            name: (s.times, s.values, s.between) if isinstance(s, Input) else s
+            for name, s in self.sources.items()
+        }
+        return None if any(map(callable, stored.values())) else stored
 
-    def scales(self, times: Floats) -> tuple[Floats, Floats]:
-        """The centre and spread of each input: over its whole table, or these times."""
-        seen = self.at(times).T
-        samples = [
-            values if callable(source) else source[1]
-            for values, source in zip(seen, self.sources.values(), strict=True)
-        ]
-        return (
-            np.array([values.mean() for values in samples]),
-            np.array([values.std() or abs(values[0]) or 1.0 for values in samples]),
+    def scales(self, scales: Scales) -> tuple[Floats, Floats]:
+        sizes = np.reshape([_size(*item, scales) for item in self.sources.items()], (-1, 2))
+        return sizes[:, 0], sizes[:, 1]
+
+
+class Drive:
+    """A program's inputs as the integrator reads them. Data take the place of the model's own.
+
+    Attributes:
+        tables: For each, its times, pieces, and whether they are impulses; then the corners.
+        functions: The position and function of each that has no table.
+        first, last: The times outside which `refuse` must be called.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[tuple[str, Source]],
+        data: Mapping[str, Input],
+        corners: Sequence[float] = (),
+    ) -> None:
+        self.tables: list[tuple[Floats, Floats, bool]] = []
+        self.functions: list[tuple[int, Callable[[float], float]]] = []
+        self.first, self.last = -math.inf, math.inf
+        self._limited: list[tuple[str, float, float]] = []
+        for name, own in sources:
+            self._add(name, data.get(name, own), list(data))
+        if corners:
+            self.tables.append((np.unique(corners), np.zeros((len(set(corners)), 4)), False))
+
+    def _add(self, name: str, source: Source, given: Sequence[str]) -> None:
+        if source is None:
+            others = f", but only {_checks.listing(given)} came" if given else ""
+            raise ValueError(
+                f"the model needs the input {name!r}{others}: give "
+                f"inputs={{{name!r}: Input(times, values)}}"
+            )
+        if isinstance(source, tuple):
+            source = Input(*source)
+            first, last = source.times[[0, -1]].tolist()
+            self._limited.append((name, first, last))
+            slack = 1e-9 * (last - first)
+            self.first, self.last = max(self.first, first - slack), min(self.last, last + slack)
+        if not isinstance(source, Input):
+            self.functions.append((len(self.tables), partial(_value_at, name, source)))
+            self.tables.append(NO_TABLE)
+        elif source.values.ndim > 1:
+            raise ValueError(f"the input {name!r} is a field, but the model takes one number")
+        else:
+            self.tables.append((source.times, source.pieces, source.between == "impulse"))
+
+    def refuse(self, t0: float, t1: float) -> None:
+        name, first, last = max(self._limited, key=lambda span: max(span[1] - t0, t1 - span[2]))
+        raise ValueError(
+            f"inputs[{name!r}] is known from time {first:g} to {last:g}, but is needed "
+            f"from {t0:g} to {t1:g}"
         )

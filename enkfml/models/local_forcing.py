@@ -43,7 +43,7 @@ class LocalForcing(Flow):
         return {name: k for k, name in enumerate(self.parameter_names)}
 
     def _program(self) -> Program:
-        return Program.learned(Term("forcing", self.n_state, np.zeros(1, np.int32)))
+        return Program.learned(Term("forcing", self.n_state))
 
     def traits(self) -> Traits:
         sites = np.arange(self.n_state, dtype=np.int32)

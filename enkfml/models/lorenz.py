@@ -13,6 +13,7 @@ from enkfml.data.grid import Grid
 from enkfml.models.flow import Flow
 from enkfml.models.program import Program
 from enkfml.models.statement import Equation
+from enkfml.models.stepper import advanced
 from enkfml.models.traits import Traits
 
 SPIN_UP = 20.0  # tens of Lyapunov times, for all three models
@@ -27,7 +28,8 @@ class _Chaotic(Flow):
         # A short step, so that a coarse one cannot overflow in the first transient.
         start = 0.1 * rng.standard_normal((1, self.n_state))
         nothing = np.empty((1, 0))
-        return self._advance_with(start, nothing, 0.0, SPIN_UP, min(self.step / 2, 0.025)).ravel()
+        propagator = self.propagator(step=min(self.step / 2, 0.025))
+        return advanced(propagator, start, nothing, 0.0, SPIN_UP).ravel()
 
 
 class Lorenz63(_Chaotic):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -15,26 +14,13 @@ from enkfml import _checks
 from enkfml._native.core import Propagator
 from enkfml._types import Floats
 from enkfml.data.grid import Grid, as_grid
-from enkfml.data.scales import Scales, usual_interval
+from enkfml.data.inputs import Input
+from enkfml.data.scales import Scales
 from enkfml.models.holding import Holding
+from enkfml.models.program import returned
 from enkfml.models.sensitivity import prior_from_sensitivity
-from enkfml.models.stepper import Stepper, returned
+from enkfml.models.stepper import Stepper, advanced
 from enkfml.models.traits import Traits, fields_on, sites_of
-
-MAX_STEPS = 10_000_000
-
-
-def count_steps(t0: float, t1: float, step: float) -> int:
-    """The fewest equal steps from t0 to t1 that are no longer than step, up to rounding."""
-    if t1 - t0 <= step * (1 + 1e-6):
-        return 1
-    steps = (t1 - t0 - 4 * math.ulp(t1)) / step - 1e-6
-    if steps > MAX_STEPS:
-        raise ValueError(
-            f"going from time {t0:g} to {t1:g} with step {step:g} takes more than {MAX_STEPS:,} "
-            "steps; check that the times and the step are in the same unit"
-        )
-    return math.ceil(steps) if steps > 1 else 1
 
 
 class Model:
@@ -82,7 +68,7 @@ class Model:
         return self._traits()
 
     def propagator(
-        self, inputs: Mapping[str, Any] | None = None, step: float | None = None
+        self, inputs: Mapping[str, Input] | None = None, step: float | None = None
     ) -> Propagator:
         """What advances ensembles in the filters' layout. Each filter or thread needs its own.
 
@@ -90,7 +76,7 @@ class Model:
             inputs: An `Input` in model time for each name in `traits().inputs`.
             step: Makes a model with a tendency take fixed steps no longer than this.
         """
-        return Stepper(self.advance, self.n_state, self.n_parameters, self.traits().step)
+        return Stepper(self.advance, self.n_state, self.n_parameters, getattr(self, "step", 0))
 
     def _traits(self, **known: Any) -> Traits:
         """The traits that are known, with defaults for the rest."""
@@ -110,8 +96,11 @@ class Model:
 
     def _rate(self, x: Floats, p: Floats, scales: Scales) -> Floats:
         """The rate of change near the first observation time."""
-        t0, t1 = float(scales.times[0]), float(scales.times[0] + usual_interval(scales.times))
-        return (returned("advance", self.advance(x.copy(), p, t0, t1), x.shape) - x) / (t1 - t0)
+        # One of the record's own intervals, since a map may be defined for no others.
+        gaps = np.diff(scales.times)
+        gaps = np.sort(gaps[gaps > 0])
+        t0, span = float(scales.times[0]), float(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 1.0
+        return (advanced(self.propagator(scales.inputs), x, p, t0, t0 + span) - x) / span
 
     def _check_call(
         self, x: ArrayLike, p: ArrayLike | None
@@ -145,6 +134,16 @@ class Fixed(Model):
     def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:
         state, free, shape = self._check_call(x, p)
         return self._whole.advance(state, self._holding.complete(free), t0, t1).reshape(shape)
+
+    def propagator(
+        self, inputs: Mapping[str, Input] | None = None, step: float | None = None
+    ) -> Propagator:
+        whole = self._whole.propagator(inputs, step)
+
+        def advance(x: Floats, p: Floats, t0: float, t1: float) -> Floats:
+            return advanced(whole, x, self._holding.complete(p), t0, t1)
+
+        return Stepper(advance, self.n_state, self.n_parameters, whole.step)
 
     def traits(self) -> Traits:
         return replace(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,8 @@ from enkfml.data.grid import Grid
 from enkfml.models.program import Program, Term
 from enkfml.models.site_polynomial import SitePolynomial, check_terms
 from enkfml.models.traits import Traits
+
+PAPER_STEP = 0.05
 
 
 def check_ring(size: int, stencil: int) -> tuple[int, int]:
@@ -34,8 +37,8 @@ class Monomial(SitePolynomial):
     Args:
         size: The number of sites.
         stencil: How many neighbours on each side a site depends on.
-        step: The largest integration step. If it is left out it is 0.05, except that a filter
-            which starts with no prior for the parameters chooses it from the data.
+        step: The largest integration step. If it is left out it is the paper's 0.05 for as long
+            as that suits the equations, and otherwise the error is controlled.
     """
 
     def __init__(self, size: int, stencil: int = 2, step: float | None = None) -> None:
@@ -58,7 +61,8 @@ class Monomial(SitePolynomial):
 
     def _program(self) -> Program:
         shape = np.array([self.stencil], np.int32)
-        return Program.learned(Term("monomial", self.n_parameters, shape, 2 * self.stencil + 1))
+        term = Term("monomial", self.n_parameters, shape, 2 * self.stencil + 1)
+        return replace(Program.learned(term), usual_step=PAPER_STEP)
 
     def traits(self) -> Traits:
         return self._traits(

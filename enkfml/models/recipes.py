@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from enkfml.data.inputs import Input
 from enkfml.models.convnet import ConvNet
+from enkfml.models.equations import Equations
 from enkfml.models.flow import FixedFlow, Flow, Sum
 from enkfml.models.local_forcing import LocalForcing
 from enkfml.models.lorenz import Lorenz05III, Lorenz63, Lorenz96
@@ -25,6 +27,7 @@ BUILT_IN: dict[str, type[Model]] = {
     "Stencil": Stencil,
     "ConvNet": ConvNet,
     "LocalForcing": LocalForcing,
+    "Equations": Equations,
     "Sum": Sum,
     "Fixed": Fixed,
     "FixedFlow": FixedFlow,
@@ -64,7 +67,9 @@ def signature(model: Model, probe: Any) -> dict[str, Any]:
     }
     # A time stepper may be costly, random or stateful, so only a tendency is tried out.
     if probe is not None and isinstance(model, Flow):
-        found["equations"] = model.tendency(*probe)
+        ones = {name: Input(0.0, 1.0) for name in traits.inputs}
+        time, x, p = probe
+        found["equations"] = model.tendency(time, x, p, **({"inputs": ones} if ones else {}))
     return found
 
 

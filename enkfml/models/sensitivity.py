@@ -33,6 +33,6 @@ def prior_from_sensitivity(
             if not 0 < width[k] < np.inf:
                 raise ValueError(
                     f"parameters needs a prior for {name!r}: near zero, the model is not finite "
-                    "or does not depend on it"
+                    "or does not depend on it. Give one, such as LogNormal(median, 1)"
                 )
     return normals * width

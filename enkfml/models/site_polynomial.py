@@ -13,11 +13,10 @@ from enkfml._types import Floats, Indices
 from enkfml.data.scales import Scales
 from enkfml.models.flow import Flow
 from enkfml.models.inputs import Inputs
-from enkfml.models.program import Program, Term
+from enkfml.models.program import MAX_TERMS, Program, Term
 from enkfml.models.statement import Equation, Statement
 from enkfml.models.traits import Traits
 
-MAX_TERMS = 5_000
 #: The prior's width for the terms of one degree together, as a share of the observed tendency.
 PRIOR_SHARE = 0.5
 #: The powers of a variable this many spreads from zero are nearly proportional to each other, so
@@ -60,6 +59,10 @@ class SitePolynomial(Flow):
     def parameter_names(self) -> tuple[str, ...]:
         return tuple(f"{out}: {label}" for out in self._output_labels for label in self._labels())
 
+    def _written_reads(self) -> Sequence[str]:
+        """The reads as equations show them."""
+        return self._read_labels
+
     def _equations(self, reads: Sequence[str] | None = None) -> list[Equation]:
         labels = self._labels(reads)
         return [
@@ -91,12 +94,16 @@ class SitePolynomial(Flow):
         """Independent coefficients for the standardised variables, sized so that the tendency
         is about as large as the one observed, and then expanded in the variables as given."""
         reads, writes = self._first_site()
-        input_centre, input_spread = self._known_inputs.scales(scales.times)
+        input_centre, input_spread = self._other_scales(scales)
         centre = np.append(scales.centre, input_centre)[reads]
         spread = np.append(scales.spread, input_spread)[reads]
         standard = normals.reshape(len(normals), len(writes), -1) * self._prior_widths()
         expanded = standard @ self._expansion(centre, spread) * scales.speed[writes, None]
         return expanded.reshape(len(normals), -1)
+
+    def _other_scales(self, scales: Scales) -> tuple[Floats, Floats]:
+        """The centre and spread of what is read beside the state."""
+        return self._known_inputs.scales(scales)
 
     def _expansion(self, centre: Floats, spread: Floats) -> Floats:
         """Each monomial of (x - centre) / spread, as a row of coefficients for those of x."""
@@ -117,10 +124,10 @@ class SitePolynomial(Flow):
             return None
         grain = 10 ** np.floor(np.log10(scales.spread))
         levels = np.where(far, grain * np.round(scales.centre / grain), 0)
-        levels = np.append(levels, np.zeros(len(self._known_inputs)))[self._first_site()[0]]
+        levels = np.append(levels, np.zeros(len(self._read_labels)))[self._first_site()[0]]
         reads = [
             f"({name} {'-' if level > 0 else '+'} {abs(level):.14g})" if level else name
-            for name, level in zip(self._read_labels, levels.tolist(), strict=True)
+            for name, level in zip(self._written_reads(), levels.tolist(), strict=True)
         ]
         members = parameters()
         by_output = members.reshape(len(members), len(self._output_labels), -1)

@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
+
+import numpy as np
 
 from enkfml._types import Floats
+from enkfml.models.text.tokens import written
+from enkfml.models.text.tree import Node
+
+#: An int is a parameter's index, a float a known value, and None no coefficient at all.
+Coefficient: TypeAlias = int | float | None
 
 
 @dataclass(frozen=True)
@@ -13,8 +21,25 @@ class Equation:
     """left = the sum of the terms."""
 
     left: str
-    #: Each term's coefficient and label. An int is a parameter's index, a float a known value.
-    terms: tuple[tuple[int | float | None, str], ...]
+    #: Each term's coefficient and label. A label that holds parameters is a formula.
+    terms: tuple[tuple[Coefficient, str | Node], ...]
+    #: The variable that is by definition this derivative, which comes on top of the terms.
+    follows: str | None = None
+    #: Which of the names in the terms are inputs.
+    inputs: tuple[str, ...] = ()
+
+    def renumbered(
+        self, coefficient: Callable[[Coefficient], Coefficient], parameter: Callable[[int], Node]
+    ) -> Equation:
+        terms = (
+            (coefficient(c), label if isinstance(label, str) else label.substituted(parameter))
+            for c, label in self.terms
+        )
+        return replace(self, terms=tuple(terms))
+
+    def plus(self, other: Equation) -> Equation:
+        inputs = tuple(dict.fromkeys(self.inputs + other.inputs))
+        return Equation(self.left, self.terms + other.terms, self.follows or other.follows, inputs)
 
 
 @dataclass(frozen=True)
@@ -22,5 +47,22 @@ class Statement:
     """Equations, with the estimates of the parameters that their terms refer to."""
 
     equations: Sequence[Equation]
-    mean: Floats
-    std: Floats
+    mean: Floats = field(default_factory=lambda: np.empty(0))
+    std: Floats = field(default_factory=lambda: np.empty(0))
+
+
+def named_equations(
+    states: Sequence[str],
+    terms: Mapping[int, Sequence[tuple[Coefficient, str | Node]]],
+    inputs: tuple[str, ...],
+) -> list[Equation]:
+    """One for each variable. The derivative of a variable with no terms is the next variable."""
+    return [
+        Equation(
+            f"d{written(name)}/dt",
+            tuple(terms.get(k, ())),
+            None if k in terms else states[k + 1],
+            inputs,
+        )
+        for k, name in enumerate(states)
+    ]

@@ -6,29 +6,37 @@ from collections.abc import Callable
 
 import numpy as np
 
-from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble, Propagator
 from enkfml._types import Floats
+from enkfml.models.program import returned
 
 
-def returned(name: str, value: object, shape: tuple[int, ...]) -> Floats:
-    """Checks what a user's function gave back."""
-    array = _checks.floats(f"the result of {name}", value)
-    if array.shape != shape:
-        raise ValueError(f"{name} returned shape {array.shape}; expected {shape}")
-    return array
+def in_lanes(x: Floats, p: Floats) -> Ensemble:
+    lanes = Ensemble(x.shape[1] + p.shape[1], len(x))
+    lanes.write(0, np.ascontiguousarray(x))
+    lanes.write(x.shape[1], np.ascontiguousarray(p))
+    return lanes
+
+
+def advanced(propagator: Propagator, x: Floats, p: Floats, t0: float, t1: float) -> Floats:
+    """The propagator, on `(members, ...)` arrays."""
+    lanes = in_lanes(x, p)
+    propagator.advance(Engine(), lanes, lanes, t0, t1)
+    return lanes.read(0, x.shape[1])
 
 
 class Stepper(Propagator):
+    """Calls advance(x, p, t0, t1), with `(members, ...)` arrays."""
+
     def __init__(
         self,
         advance: Callable[[Floats, Floats, float, float], object],
         n_state: int,
         n_parameters: int,
-        step: float | None,
+        step: object,
     ) -> None:
         self._advance, self._ends = advance, (n_state, n_state + n_parameters)
-        self.step = step or 0.0
+        self.step = step if isinstance(step, float | int) else 0.0
 
     def advance(
         self,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,12 +42,16 @@ class Traits:
     forcings: Indices | None = None
     #: The inputs whose values must come with the data.
     inputs: tuple[str, ...] = ()
+    #: Pairs of a variable and its derivative, for equations of a higher order.
+    derivatives: tuple[tuple[int, int], ...] = ()
     #: What rebuilds a built-in model from a checkpoint; None if it holds the user's code.
     arguments: Mapping[str, Any] | None = None
     #: The step that the user fixed, if any.
     step: float | None = None
     #: Makes the terms of the tendency, if there is one.
-    program: Callable[[], Program | None] | None = None
+    program: Callable[[], Program] | None = None
+    #: Whether it has a way of its own to advance, which is used in place of integrating that.
+    steps_itself: bool = False
 
     @property
     def redundancy(self) -> tuple[int, Indices] | None:
@@ -55,6 +59,15 @@ class Traits:
         if self.constant is None or self.forcings is None:
             return None
         return self.constant, self.forcings
+
+
+def with_derivatives(scales: Scales, derivatives: Sequence[tuple[int, int]]) -> Scales:
+    """With the scales of each derivative worked out from those of its variable."""
+    centre, spread, speed = scales.centre.copy(), scales.spread.copy(), scales.speed.copy()
+    for variable, rate in derivatives:
+        centre[rate], spread[rate] = 0.0, speed[variable]
+        speed[rate] = speed[variable] ** 2 / spread[variable]
+    return replace(scales, centre=centre, spread=spread, speed=speed)
 
 
 def fields_on(grid: Grid | None, n_state: int) -> Indices:

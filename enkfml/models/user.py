@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import ctypes
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
@@ -12,20 +13,18 @@ from numpy.typing import ArrayLike
 from scipy import LowLevelCallable
 
 from enkfml import _checks
-from enkfml._native.core import capsule_address
+from enkfml._native.core import capsule_address, count_steps
 from enkfml._types import Floats
 from enkfml.data.grid import Grid
 from enkfml.models.flow import Flow
-from enkfml.models.inputs import InputLike, Inputs
+from enkfml.models.inputs import Declared, Inputs
 from enkfml.models.model import (
     Model,
     check_interval,
-    count_steps,
     name_variables,
     place_variables,
 )
-from enkfml.models.program import Program, Term
-from enkfml.models.stepper import returned
+from enkfml.models.program import Program, Term, python_term, returned
 from enkfml.models.traits import Traits
 
 SIGNATURE = "void (double, double *, double *, double *)"
@@ -55,10 +54,9 @@ class ODE(Flow):
             inputs follow the state in x.
         states: The names of the state variables, or their number.
         parameters: The names of the parameters, or their number.
-        step: The largest integration step. If it is left out a filter chooses it, and
-            elsewhere it is 0.05.
-        inputs: Known quantities by name: each a function of time, or `(times, values)` to
-            interpolate linearly.
+        step: The largest integration step. If it is left out the error is controlled.
+        inputs: The names of known quantities whose values come with the data. Or a mapping from
+            each name to a function of time, an `Input`, or `(times, values)`.
         grid: Where the state variables sit, for local filters.
         local_parameters: Maps a parameter's name to the state variable at whose place it acts.
     """
@@ -70,7 +68,7 @@ class ODE(Flow):
         parameters: int | Sequence[str] = (),
         step: float | None = None,
         *,
-        inputs: Mapping[str, InputLike] | None = None,
+        inputs: Declared = None,
         grid: Grid | ArrayLike | None = None,
         local_parameters: Mapping[str, int] | None = None,
     ) -> None:
@@ -82,20 +80,40 @@ class ODE(Flow):
         self._known_inputs = Inputs(inputs)
         self._set_step(step)
 
-    def _program(self) -> Program | None:
-        address = _compiled_address(self.rhs)
-        if address is None:
-            return None
-        scratch = 2 * self.n_state + len(self._known_inputs) + self.n_parameters
-        term = Term("compiled", self.n_parameters, np.zeros(1, np.int32), scratch, address)
-        return Program.learned(term, self._known_inputs)
+    def traits(self) -> Traits:
+        return self._traits(inputs=self._known_inputs.needed)
 
-    def _tendency(self, t: float, x: Floats, p: Floats) -> Floats:
-        if self._system is not None:
-            return super()._tendency(t, x, p)
-        inputs = self._known_inputs.at(np.array([t])) if self._known_inputs else ()
-        # Copies both ways: rhs may write to its arguments, or return the same buffer each time.
-        return returned("rhs", self.rhs(t, x.copy(), p.copy(), *inputs), x.shape).copy()
+    def _program(self) -> Program:
+        address, inputs = _compiled_address(self.rhs), self._known_inputs
+        if address is None:
+            return Program.learned(python_term(self._call, self.n_parameters), inputs)
+        scratch = 2 * self.n_state + len(inputs) + self.n_parameters
+        term = Term("compiled", self.n_parameters, scratch=scratch, address=address)
+        return Program.learned(term, inputs)
+
+    def _call(self, t: float, x: Floats, p: Floats, u: list[float]) -> object:
+        return self.rhs(t, x, p, np.array(u)) if u else self.rhs(t, x, p)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> ODE:
+        """Compiled code cannot be copied, and need not be."""
+        if _compiled_address(self.rhs) is not None:
+            memo[id(self.rhs)] = self.rhs
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(Flow.__getstate__(self), memo))
+        return twin
+
+    def __copy__(self) -> ODE:
+        twin = object.__new__(type(self))
+        vars(twin).update(Flow.__getstate__(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        if _compiled_address(self.rhs) is not None and not hasattr(self.rhs, "ctypes"):
+            raise TypeError(
+                "an ODE whose rhs is a ctypes function or a LowLevelCallable cannot be pickled: "
+                "it is an address in this process. Make the model in each process that uses it"
+            )
+        return super().__getstate__()
 
 
 class Map(Model):

@@ -1,0 +1,304 @@
+/* Chooses the steps and the method, and gives up the members that would hold up the rest.
+ * docs/equations.md says what the tolerances were tuned on. */
+#include <float.h>
+#include <math.h>
+
+#include "models/control.h"
+
+/* The error allowed in a step: as a share of the spread, or else of a variable's size. The
+ * implicit method's estimate is of a lower order, and so more pessimistic. */
+static const double OF_SPREAD = 0.01, EXPLICIT_OF_SIZE = 1e-9, IMPLICIT_OF_SIZE = 1e-7;
+/* A model's usual step suits while its error is below this share of the change in a step. */
+static const double USUAL_OF_CHANGE = 0.02;
+
+enum {
+    MOST_STRIKES = 8, /* steps in a row that a member may fail at the shortest length */
+    REVIEW = 512,     /* tries between two looks at the progress */
+    GRACE = 20000     /* tries before slow progress is taken for a stall */
+};
+
+static double *state_of(const ek_solver *s, ek_index variable, ek_index member)
+{
+    return s->job.x + ek_element(s, variable, member);
+}
+
+static void lose(ek_solver *s, ek_index member)
+{
+    for (ek_index i = 0; i < s->problem->system->variables; i++)
+        *state_of(s, i, member) = s->job.next[ek_element(s, i, member)] = NAN;
+    s->lost[member] = 1;
+}
+
+static int is_finite(const ek_solver *s, const double *rows, ek_index member)
+{
+    rows += ek_element(s, 0, member);
+    double sum = 0;
+    for (ek_index i = 0; i < s->problem->system->variables; i++)
+        sum += 0 * rows[i * s->job.width];
+    return sum == 0;
+}
+
+/* The member with the largest error, or -1. One whose tendency is not finite is lost. */
+static ek_index worst_member(ek_solver *s)
+{
+    double *error = s->job.error, largest = -1;
+    ek_index worst = -1;
+    for (ek_index m = 0; m < s->problem->members; m++) {
+        if (!(error[m] <= DBL_MAX) && !s->lost[m]) {
+            error[m] = DBL_MAX;
+            if (!is_finite(s, s->job.x, m) || !is_finite(s, s->job.slope, m))
+                lose(s, m);
+        }
+        if (!s->lost[m] && error[m] > largest)
+            largest = error[m], worst = m;
+    }
+    return worst;
+}
+
+/* Whether most members have a value below this share of the member's own. */
+static int stands_out(const ek_solver *s, const double *values, ek_index member, double share)
+{
+    ek_index balance = 0;
+    for (ek_index m = 0; m < s->problem->members; m++)
+        balance += s->lost[m] ? 0 : values[m] < share * values[member] ? 1 : -1;
+    return balance > 0;
+}
+
+/* Whether a member that needs ever shorter steps is on its way to infinity: far beyond where it
+ * started, or far beyond where the others have gone. */
+static int runs_away(const ek_solver *s, ek_index member)
+{
+    const ek_problem *p = s->problem;
+    if (s->job.h > 0.02 * s->longest)
+        return 0;
+    const int alone = stands_out(s, s->job.error, member, 1e-6);
+    for (ek_index i = 0; i < p->system->variables; i++) {
+        const double *start = p->state + i * ek_padded(p->members);
+        const double gone = fabs(*state_of(s, i, member) - start[member]);
+        const double size = fabs(start[member]) + p->spread[i];
+        if (size > 0 && gone > 1e6 * size && s->job.h < 1e-5 * s->longest)
+            return 1;
+        if (!alone || gone < 30 * size)
+            continue;
+        for (ek_index m = 0; m < p->members; m++)
+            s->distance[m] = fabs(*state_of(s, i, m) - start[m]);
+        if (stands_out(s, s->distance, member, 1. / 30))
+            return 1;
+    }
+    return 0;
+}
+
+static void give_up(ek_solver *s, ek_index member)
+{
+    lose(s, member);
+    s->report->given_up++;
+}
+
+static double spread_in(const ek_solver *s, const double *rows, ek_index variable)
+{
+    const ek_index members = s->problem->members, width = s->job.width;
+    double count = 0, sum = 0, squares = 0, base = 0;
+    for (ek_index first = 0; first < members; first += width) {
+        const double *row = rows + first * s->problem->system->variables + variable * width;
+        for (ek_index m = first; m < ek_min(members, first + width); m++)
+            if (!s->lost[m]) {
+                base = count++ ? base : row[m - first];
+                sum += row[m - first] - base;
+                squares += (row[m - first] - base) * (row[m - first] - base);
+            }
+    }
+    return sqrt(fmax(0, squares - sum * sum / count) / count);
+}
+
+/* Over several steps the members may draw together, or start to differ for the first time. */
+static void follow_spread(ek_solver *s)
+{
+    for (ek_index i = 0; i < s->problem->system->variables; i++) {
+        if (s->report->steps == 1)
+            s->first_spread[i] = spread_in(s, s->job.next, i); /* the state before that step */
+        const double given = s->problem->spread[i], now = spread_in(s, s->job.x, i);
+        s->allowed[i] = given > 0 ? given * fmax(1e-3, fmin(1, now / s->first_spread[i])) : now;
+    }
+}
+
+/* A variable may be nothing but the rounding errors of larger ones, and cannot then be followed to
+ * a share of its own size. */
+static void allow_for_rounding(ek_solver *s)
+{
+    const ek_index n = s->problem->system->variables, width = s->job.width;
+    for (ek_index m = 0; m < s->problem->members; m++) {
+        double *peak = s->job.peak + ek_element(s, 0, m), largest = 0;
+        for (ek_index i = 0; i < n; i++)
+            largest = fmax(largest, peak[i * width]);
+        for (ek_index i = 0; i < n; i++)
+            peak[i * width] = fmax(peak[i * width], 1e-3 * largest);
+    }
+}
+
+static ek_outcome review(ek_solver *s, ek_index worst)
+{
+    s->lead += worst == s->culprit ? 1 : -1;
+    if (s->lead <= 0)
+        s->culprit = worst, s->lead = 1;
+    if (++s->tries % REVIEW)
+        return EK_SOLVED;
+    const double now = s->report->time, left = s->problem->end - now;
+    const int crawls = left > 1e4 / REVIEW * (now - s->reviewed);
+    const int alone = s->lead > REVIEW / 2 && stands_out(s, s->job.error, s->culprit, 1e-4);
+    const int stalls = left > (double)EK_MOST_STEPS / REVIEW * (now - s->reviewed);
+    s->stalled = stalls ? s->stalled + REVIEW : 0;
+    s->reviewed = now, s->lead = 0;
+    allow_for_rounding(s);
+    if (alone && (s->problem->spread ? crawls : s->stalled > GRACE)) {
+        give_up(s, s->culprit);
+        s->stalled = 0;
+    }
+    return s->stalled > GRACE || s->tries > 2 * EK_MOST_STEPS ? EK_STALLED : EK_SOLVED;
+}
+
+/* After a step, changes the method if the other has looked cheaper for some time. reach is the
+ * step times the fastest rate, which an explicit method cannot take much beyond 3. */
+static void choose_method(ek_solver *s, double reach, double left)
+{
+    const double n = (double)s->problem->system->variables;
+    const double cost = 2 + n / 2 + n * n / 400; /* of an implicit step, in explicit ones */
+    const double limited = s->problem->spread ? 1.5 : 0.5;
+    if (s->method == EK_IMPLICIT)
+        s->votes = reach < limited * cost ? s->votes + 1 : 0;
+    else
+        s->votes = reach > limited ? s->votes + 1 : s->votes / 2;
+    if (s->votes < s->patience)
+        return;
+    if (s->method == EK_IMPLICIT) {
+        s->method = EK_EXPLICIT, s->votes = 0, s->patience *= 2;
+        s->h = fmin(s->h, 3 * s->job.h / reach);
+    } else if (s->may_be_implicit && left > 8 * cost * s->job.h) {
+        s->method = EK_IMPLICIT, s->votes = 0;
+        s->h *= cost;
+    }
+}
+
+void ek_start_control(ek_solver *s)
+{
+    const ek_problem *p = s->problem;
+    for (ek_index m = 0; m < p->members; m++)
+        s->lost[m] = s->strikes[m] = 0;
+    s->h = p->end - p->start;
+    s->method = EK_EXPLICIT;
+    if (p->usual_step && !s->job.timed) {
+        s->method = EK_CLASSICAL;
+        s->h /= ek_count_steps(p->start, p->end, p->usual_step);
+    }
+    s->patience = 4, s->last_error = 1, s->reviewed = p->start;
+    s->job.allowed = p->spread;
+    s->job.of_change = p->spread ? 1e-6 : 0;
+}
+
+/* The user's code may not survive the wild states of a first try that is far too long. */
+static ek_outcome shorten_first_try(ek_solver *s)
+{
+    if (ek_act(s, EK_SLOPE))
+        return EK_STOPPED;
+    s->job.knows_slope = 1;
+    double size = 0, speed = 0;
+    for (ek_index i = 0; i < s->problem->system->variables; i++)
+        for (ek_index m = 0; m < s->problem->members; m++) {
+            size = fmax(size, fabs(*state_of(s, i, m)));
+            speed = fmax(speed, fabs(s->job.slope[ek_element(s, i, m)]));
+        }
+    if (speed * s->h > 2 * size)
+        s->h = fmax(2 * size / speed, 1e-3 * s->h);
+    return EK_SOLVED;
+}
+
+static void accept(ek_solver *s)
+{
+    ek_step *job = &s->job;
+    double *x = job->x, *slope = job->slope;
+    job->x = job->next, job->next = x;
+    job->slope = job->next_slope, job->next_slope = slope;
+    job->knows_slope = s->method != EK_IMPLICIT;
+    job->elapsed += job->h;
+    s->longest = fmax(s->longest, job->h);
+    s->report->steps++;
+    s->report->stiff_steps += s->method == EK_IMPLICIT;
+}
+
+/* A jump in the tendency can only be crossed by a step that fails. A member that keeps failing has
+ * met a singularity. */
+static void count_strikes(ek_solver *s)
+{
+    for (ek_index m = 0; m < s->problem->members; m++) {
+        s->strikes[m] = s->job.error[m] > 1 ? s->strikes[m] + 1 : 0;
+        if (!s->lost[m] && (s->strikes[m] > MOST_STRIKES || s->job.error[m] == DBL_MAX))
+            give_up(s, m);
+    }
+}
+
+ek_outcome ek_controlled_steps(ek_solver *s, double start, double end)
+{
+    const ek_problem *p = s->problem;
+    const double span = end - start, whole = p->end - p->start;
+    ek_step *job = &s->job;
+    if (p->host.term && start == p->start && shorten_first_try(s))
+        return EK_STOPPED;
+    for (int failed = 0;;) {
+        const double left = span - job->elapsed;
+        const double shortest = 16 * DBL_EPSILON * job->elapsed + 1e-30 * span;
+        if (p->longest && s->h > p->longest)
+            s->h = p->longest;
+        const double pieces = ceil(left / fmax(s->h, shortest) - 1e-3);
+        const int last = pieces <= 1;
+        job->h = last ? left : left / pieces;
+        job->of_size = s->method == EK_IMPLICIT ? IMPLICIT_OF_SIZE : EXPLICIT_OF_SIZE;
+        job->share = OF_SPREAD * fmax(0.1, sqrt(job->h / whole)); /* the steps' errors add up */
+        if (ek_act(s, s->method))
+            return EK_STOPPED;
+        job->knows_slope = 1;
+        ek_index worst = worst_member(s);
+        while (p->spread && worst >= 0 && job->error[worst] > 1 && runs_away(s, worst)) {
+            give_up(s, worst);
+            worst = worst_member(s);
+        }
+        if (worst < 0)
+            return EK_SOLVED;
+        double error = sqrt(job->error[worst]);
+        if (s->method == EK_CLASSICAL) {
+            error /= USUAL_OF_CHANGE;
+            const int needless = error < 1e-4 && !s->report->steps && pieces > 8;
+            if (error > 1 || needless) {
+                s->method = EK_EXPLICIT;
+                continue;
+            }
+        }
+        const double order = s->method == EK_IMPLICIT ? 4 : 5;
+        if (error > 1 && s->h > shortest) {
+            s->h = job->h * (error > 1e12 ? 0.03 : fmax(0.1, 0.9 * pow(error, -1 / order)));
+            failed = 1;
+        } else {
+            if (error > 1)
+                count_strikes(s);
+            accept(s);
+            if (last && end == p->end)
+                return EK_SOLVED;
+            s->report->time = start + job->elapsed;
+            if (s->method != EK_CLASSICAL) {
+                /* Remembering the last error steadies a step that stability limits. */
+                error = fmax(error, 1e-8);
+                const double growth = 0.9 * pow(error, -0.85 / order) * pow(s->last_error, 0.04);
+                const double next = job->h * fmax(0.2, fmin(failed ? 1 : 10, growth));
+                s->h = last && growth > 1 ? fmax(s->h, next) : next;
+                s->last_error = fmin(1, fmax(error, 1e-4)), failed = 0;
+                choose_method(s, job->h * sqrt(job->stiffness[worst]), p->end - s->report->time);
+            }
+            if (p->spread && (s->report->steps < 4 || s->report->steps % 4 == 0)) {
+                follow_spread(s);
+                job->allowed = s->allowed;
+            }
+            if (last)
+                return EK_SOLVED;
+        }
+        if (review(s, worst))
+            return EK_STALLED;
+    }
+}

@@ -1,0 +1,40 @@
+/* The state of one call of the solver, shared by its two halves: solver.c lays it out and walks
+ * from one sample of the inputs to the next, and control.c chooses the steps in between. */
+#ifndef EK_CONTROL_H
+#define EK_CONTROL_H
+
+#include "simd/kernels.h"
+
+typedef struct {
+    const ek_context *context;
+    const ek_problem *problem;
+    ek_report *report;
+    ek_step job;
+    ek_index blocks, scratch_each;
+    ek_index work; /* since the host was last polled */
+    double *scratch, *pieces;
+    int may_be_implicit;
+
+    ek_action method;
+    double h, longest, last_error;   /* the next step; the longest accepted; the last one's error */
+    ek_index tries, votes, patience; /* votes are steps in a row that favour the other method */
+    ek_index culprit, lead; /* the member that most often limits the step, and by how much */
+    ek_index stalled;       /* tries in a row at a pace that would never get there */
+    double reviewed;        /* the time at the last review of progress */
+    double *allowed, *first_spread;    /* for each variable */
+    double *lost, *strikes, *distance; /* for each member */
+} ek_solver;
+
+/* Where a member's variable lies in the arrays of ek_step. */
+static inline ek_index ek_element(const ek_solver *s, ek_index variable, ek_index member)
+{
+    const ek_index width = s->job.width, lane = member % width;
+    return (member - lane) * s->problem->system->variables + variable * width + lane;
+}
+
+ek_outcome ek_act(ek_solver *s, ek_action action);
+void ek_start_control(ek_solver *s);
+/* From start to end, with no sample of an input in between. */
+ek_outcome ek_controlled_steps(ek_solver *s, double start, double end);
+
+#endif

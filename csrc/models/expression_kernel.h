@@ -1,0 +1,115 @@
+/* Runs equations that were given as text. Each instruction works on a row of several vectors, which
+ * spreads the cost of decoding it.
+ *
+ * shape holds the number of instructions, then for each its operation, its target and three
+ * operands, and last whether any reads the time. An operand is 4 row + bank, where the banks are
+ * the state, the parameters, scratch and the tendency. Scratch starts with the time and the inputs.
+ * enkfml/models/text/assemble.py writes these programs, and lists the operations in the same order.
+ */
+#include "simd/vector.h"
+
+enum {
+    OP_ADD,
+    OP_SUBTRACT,
+    OP_MULTIPLY,
+    OP_DIVIDE,
+    OP_ADD_PRODUCT,
+    OP_SUBTRACT_PRODUCT,
+    OP_NEGATE,
+    OP_ABS,
+    OP_SIGN,
+    OP_MIN,
+    OP_MAX,
+    OP_SQRT,
+    OP_POWER,
+    OP_FUNCTIONS
+};
+
+static double cotangent(double x) { return 1 / tan(x); }
+
+static double (*const functions[])(double) = {sin,  cos,  tan,  cotangent, asin, acos, atan,
+                                              sinh, cosh, tanh, exp,       log,  log10};
+
+/* Lane by lane. What depends on the time alone is the same in all, and is worked out once. */
+static void call_library(int operation, ek_index members, ek_index lanes, const unaligned *first,
+                         const unaligned *second, unaligned *result)
+{
+    double a = NAN, b = NAN, value = NAN;
+    for (ek_index k = 0; k < lanes; k++) {
+        const double x = LANE(first[k / EK_WIDTH], k % EK_WIDTH);
+        const double y = LANE(second[k / EK_WIDTH], k % EK_WIDTH);
+        if (k < members && (x != a || y != b))
+            value = operation == OP_POWER ? pow(x, y) : functions[operation - OP_FUNCTIONS](x);
+        a = x, b = y;
+        LANE(result[k / EK_WIDTH], k % EK_WIDTH) = value;
+    }
+}
+
+TEMPLATE void run_instructions(const int32_t *shape, ek_index width, ek_index members,
+                               vec *const bank[4])
+{
+#define ROW(operand) (bank[(operand) & 3] + ((operand) >> 2) * width)
+#define EACH(value)                                                                                \
+    for (ek_index k = 0; k < width; k++)                                                           \
+        out[k] = (value);                                                                          \
+    break
+    const vec zero = splat(0), one = splat(1);
+    for (const int32_t *code = shape + 1, *end = code + 5 * shape[0]; code < end; code += 5) {
+        vec *out = ROW(code[1]);
+        const vec *a = ROW(code[2]), *b = ROW(code[3]);
+        switch (code[0]) {
+        case OP_ADD:
+            EACH(a[k] + b[k]);
+        case OP_SUBTRACT:
+            EACH(a[k] - b[k]);
+        case OP_MULTIPLY:
+            EACH(a[k] * b[k]);
+        case OP_DIVIDE:
+            EACH(a[k] / b[k]);
+        case OP_ADD_PRODUCT: {
+            const vec *c = ROW(code[4]);
+            EACH(c[k] + a[k] * b[k]);
+        }
+        case OP_SUBTRACT_PRODUCT: {
+            const vec *c = ROW(code[4]);
+            EACH(c[k] - a[k] * b[k]);
+        }
+        case OP_NEGATE:
+            EACH(-a[k]);
+        case OP_ABS:
+            EACH(lane_abs(a[k]));
+        case OP_SIGN:
+            EACH(if_above(a[k], zero, one, if_above(zero, a[k], -one, a[k])));
+        case OP_MIN:
+            EACH(if_above(a[k], b[k], b[k], a[k]));
+        case OP_MAX:
+            EACH(if_above(b[k], a[k], b[k], a[k]));
+        case OP_SQRT:
+            EACH(lane_sqrt(a[k]));
+        default:
+            call_library(code[0], members, width * EK_WIDTH, (const unaligned *)a,
+                         (const unaligned *)b, (unaligned *)out);
+        }
+    }
+#undef EACH
+#undef ROW
+}
+
+static void expression(const int32_t *shape, ek_index width, ek_index members, vec *const bank[4])
+{
+    /* Constant widths unroll completely. */
+#define WIDTH(constant)                                                                            \
+    case constant:                                                                                 \
+        run_instructions(shape, constant, members, bank);                                          \
+        return
+    switch (width) {
+        WIDTH(1);
+        WIDTH(2);
+        WIDTH(3);
+        WIDTH(4);
+        WIDTH(5);
+        WIDTH(6);
+    }
+#undef WIDTH
+    run_instructions(shape, width, members, bank);
+}

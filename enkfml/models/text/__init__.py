@@ -1,0 +1,1 @@
+"""Equations as text: reading it, compiling it, and writing it out again."""

@@ -1,0 +1,157 @@
+"""Turns formulas into the instructions that csrc/models/expression_kernel.h runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from enkfml.models.inputs import Inputs
+from enkfml.models.program import Program, Term
+from enkfml.models.text import tree
+from enkfml.models.text.tree import Node
+
+OPERATIONS = (
+    *("add", "subtract", "multiply", "divide", "add product", "subtract product", "negative"),
+    *("abs", "sign", "min", "max", "sqrt", "power", *tree.LIBRARY),
+)
+STATE, PARAMETERS, SCRATCH, TENDENCY = range(4)
+#: Whole powers up to this are products.
+MOST_MULTIPLIED = 64
+
+
+def _operand(bank: int, row: int) -> int:
+    return 4 * row + bank
+
+
+class _Assembler:
+    """Every value gets a row of its own, and one that is needed twice is worked out once."""
+
+    def __init__(self, states: Sequence[str], inputs: Sequence[str], parameters: int) -> None:
+        self.names = {name: _operand(STATE, k) for k, name in enumerate(states)}
+        self.names |= {name: _operand(SCRATCH, k) for k, name in enumerate(inputs, 1)}
+        self.parameters, self.rows, self.timed = parameters, 1 + len(inputs), False
+        self.code: list[int] = []
+        self.numbers: dict[float, int] = {}
+        self.done: dict[tuple[Any, ...], int] = {}
+
+    def write(self, operation: str, target: int, *operands: int) -> None:
+        self.code += OPERATIONS.index(operation), target, *(operands * 3)[:3]
+
+    def apply(self, operation: str, *operands: int) -> int:
+        key = operation, *operands
+        if key not in self.done:
+            self.done[key] = _operand(SCRATCH, self.rows)
+            self.rows += 1
+            self.write(operation, self.done[key], *operands)
+        return self.done[key]
+
+    def number(self, value: float) -> int:
+        row = self.numbers.setdefault(value, self.parameters + len(self.numbers))
+        return _operand(PARAMETERS, row)
+
+    def value(self, node: Node) -> int:
+        kind, parts = node.kind, node.parts
+        if kind == "name":
+            return self.names[node.value]
+        if kind == "parameter":
+            return _operand(PARAMETERS, node.value)
+        if kind == "time":
+            self.timed = True
+            return _operand(SCRATCH, 0)
+        if (line := tree.line(node)) and not line[1] and math.isfinite(line[0]):
+            return self.number(line[0])
+        if kind == "power":
+            return self.power(self.value(parts[0]), parts[1])
+        if kind not in ("sum", "product", "min", "max"):
+            return self.apply(kind, self.value(parts[0]))
+        result = self.value(parts[0])
+        for part in parts[1:]:
+            if kind == "sum":
+                result = self.apply(*self.addition(result, part))
+            elif part.kind == "divisor":
+                result = self.apply("divide", result, self.value(part.parts[0]))
+            else:
+                operation = "multiply" if kind == "product" else kind
+                result = self.apply(operation, result, self.value(part))
+        return result
+
+    def addition(self, to: int, term: Node) -> tuple[Any, ...]:
+        """The one instruction, less its target, that finishes adding a term."""
+        verb, term = ("subtract", term.parts[0]) if term.kind == "negative" else ("add", term)
+        if term.kind == "product" and term.parts[-1].kind != "divisor":
+            rest = tree.product(term.parts[:-1])
+            return f"{verb} product", self.value(rest), self.value(term.parts[-1]), to
+        return verb, to, self.value(term)
+
+    def power(self, base: int, exponent: Node) -> int:
+        power, slope = tree.line(exponent) or (0.0, 1.0)
+        if slope or not (power == 0.5 or (abs(power) <= MOST_MULTIPLIED and power % 1 == 0)):
+            return self.apply("power", base, self.value(exponent))
+        if power in (0, 0.5):
+            return self.apply("sqrt", base) if power else self.number(1.0)
+        result = base
+        for bit in f"{int(abs(power)):b}"[1:]:
+            result = self.apply("multiply", result, result)
+            result = self.apply("multiply", result, base) if bit == "1" else result
+        return result if power > 0 else self.apply("divide", self.number(1.0), result)
+
+    def add_to(self, variable: int, formula: Node) -> None:
+        target = _operand(TENDENCY, variable)
+        for term in formula.terms():
+            operation, *operands = self.addition(target, term)
+            self.write(operation, target, *operands)
+
+
+def _timing(formulas: Iterable[Node]) -> dict[str, Any]:
+    """What the formulas' own dependence on time asks of the steps."""
+    corners, longest, may_pulse = set(), math.inf, False
+    waiting = list(formulas)
+    while waiting:
+        node = waiting.pop()
+        if node.kind in ("sum", "product", "negative") or tree.TIME not in node.walk():
+            waiting += node.parts if node.kind in ("sum", "product", "negative") else ()
+            continue
+        lines = [line for part in node.parts if (line := tree.line(part))]
+        if len(lines) < len(node.parts):
+            may_pulse |= node.kind not in ("sin", "cos")
+            waiting += node.parts
+        elif node.kind in ("sin", "cos"):
+            longest = min(longest, math.pi / (abs(lines[0][1]) or 1e-300)) or math.inf
+        elif node.kind in ("abs", "sign", "min", "max") and len(lines) <= 2:
+            (a, b), (c, d) = (*lines, (0.0, 0.0))[:2]
+            corners |= {(c - a) / (b - d)} if b != d else set()
+        else:
+            may_pulse |= node.kind not in ("time", "exp", "power", "divisor", "sqrt", "log")
+    finite = tuple(sorted(filter(math.isfinite, corners)))
+    return {"corners": finite, "longest": longest, "may_pulse": may_pulse}
+
+
+def assemble(
+    formulas: Mapping[int, Node], states: Sequence[str], parameters: int, inputs: Inputs
+) -> Program:
+    """formulas maps variables to what is added to their tendencies."""
+    assembler = _Assembler(states, inputs.names, parameters)
+    for variable, formula in formulas.items():
+        assembler.add_to(variable, formula)
+    shape = np.array([len(assembler.code) // 5, *assembler.code, assembler.timed], np.int32)
+    numbers = list(assembler.numbers)
+    term = Term("expression", parameters + len(numbers), shape, assembler.rows)
+    return replace(
+        Program.learned(term, inputs),
+        source=np.array([*range(parameters), *[-1] * len(numbers)], np.int32),
+        fixed=np.array([0.0] * parameters + numbers),
+        **_timing(formulas.values()),
+    )
+
+
+def runnable(program: Program) -> Program:
+    """With a term in place of the statement that one variable is the derivative of another."""
+    if not program.derivatives:
+        return program
+    names = [str(k) for k in range(1 + max(map(max, program.derivatives)))]
+    formulas = {variable: tree.name(names[rate]) for variable, rate in program.derivatives}
+    return program.plus(assemble(formulas, names, 0, Inputs()), 0)
