@@ -29,6 +29,9 @@ _GEOGRAPHIC = {
     "latitude": (r"degrees?_?n(orth)?", r"(.*_|x|st|stn)?lat(itude)?s?(_.*|\d)?"),
     "longitude": (r"degrees?_?e(ast)?", r"(.*_|x|st|stn)?lon(g|gitude)?s?(_.*|\d)?"),
 }
+_PLANAR = r"[xyz]|easting|northing"
+#: Dimensions with these names list things in no order.
+_LISTS = r"station|site|stn|location|gauge|sensor|buoy|member|^n?(cell|node|point)s?$|^id$"
 
 
 def _plain_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
@@ -94,6 +97,16 @@ class FieldLayout:
                     )
         stated = _plain_attributes(arrays[0][time].attrs)
         return cls(tuple(fields), coordinates, str(time), stated)
+
+    @classmethod
+    def of_columns(cls, count: int, locations: Floats | None = None) -> FieldLayout:
+        """One field of stations, for a record that did not come from labelled arrays."""
+        places = np.empty((0, count)) if locations is None else locations.reshape(count, -1).T
+        coordinates = {
+            name: Coordinate(("station",), along)
+            for name, along in zip("xyz", places, strict=False)
+        }
+        return cls((Field("u", ("station",), (count,)),), coordinates)
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> FieldLayout:
@@ -187,6 +200,30 @@ class FieldLayout:
                 elif re.fullmatch(spelling, name.lower()) and (not unit or unit.startswith("deg")):
                     guessed.append(name)
         return next(iter(stated + guessed), None)
+
+    def planar(self, of: Field) -> list[str]:
+        """The coordinates that place a field's stations on a plane, such as x and y."""
+        return [
+            name
+            for name, along in self.coordinates.items()
+            if along.numeric
+            and len(along.dims) == 1
+            and along.dims[0] in set(of.dims) - {name}
+            and re.fullmatch(_PLANAR, name.lower())
+        ]
+
+    def lattice(self, of: Field) -> tuple[str, ...]:
+        """The dimensions along which cells follow each other in space, as stations do not."""
+        placing = [self.geographic(of, kind) for kind in _GEOGRAPHIC] + self.planar(of)
+        placed = [self.coordinates[name].dims for name in placing if name]
+        return tuple(
+            dim
+            for dim, size in zip(of.dims, of.shape, strict=True)
+            if size > 1
+            and self.axis(of, dim).dtype.kind in "iuf"
+            and placed.count((dim,)) < 2
+            and not re.search(_LISTS, dim.lower())
+        )
 
     def locations(self) -> Floats | None:
         """Where each column is: along its dimensions, or at its station's latitude and longitude.

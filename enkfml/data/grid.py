@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
-from enkfml._types import Floats, Indices
+from enkfml._types import Floats, Indices, Mask
 
 #: Points this close, as a share of the largest coordinate, are the same place.
 SAME_PLACE = 2e-7
@@ -28,7 +28,10 @@ class Grid:
         points: `(variables, dimensions)`.
         period: One length per axis, infinite where it does not repeat.
         radius: Of the sphere, or None.
+        mask: If the variables are only some of a record's columns, which ones; or None.
     """
+
+    mask: Mask | None = None
 
     def __init__(
         self, points: ArrayLike, period: float | Sequence[float | None] | None = None
@@ -87,26 +90,43 @@ class Grid:
             raise ValueError(f"{name} has a latitude beyond 90 degrees; latitude comes first")
         return points
 
+    def part(self, variables: Indices | Mask) -> Grid:
+        """The places of some of the variables."""
+        grid = Grid(self.points[variables], self.period.tolist())
+        grid.radius = self.radius
+        return grid
+
     @cached_property
-    def _finder(self) -> tuple[Any, Floats] | None:
-        """A tree of the points and its scale, unless several variables share a place."""
+    def _finder(self) -> tuple[Any, Floats, Floats] | None:
+        """A tree of the points, its scale and its periods, unless several share a place."""
         from scipy.spatial import cKDTree
 
-        largest = np.abs(self.points).max(axis=0)
+        period = np.array([0, 360.0]) if self.radius else np.nan_to_num(self.period, posinf=0)
+        # An axis that lists both of its ends has one place twice, so it is taken as it is written.
+        period[np.ptp(self.points, axis=0) >= period] = 0
+        largest = np.maximum(np.abs(self.points).max(axis=0), period)
         scale = np.where(largest > 0, largest, 1.0)
-        tree = cKDTree(self.points / scale)
+        box = period / scale
+        tree = cKDTree(_wrapped(self.points / scale, box), boxsize=box)
         shared = len(self) > 1 and not np.asarray(tree.query(tree.data, 2)[0])[:, 1].all()
-        return None if shared else (tree, scale)
+        return None if shared else (tree, scale, box)
 
     def variables_at(self, points: Floats) -> Indices | None:
-        """The variable at each point, allowing for coordinates that were stored as float32."""
+        """The variable at each point, allowing for coordinates that were stored as float32, and
+        for whole turns of an axis that repeats, such as longitude."""
         if not len(points):
             return np.empty(0, np.int32)
         if points.size != len(points) * self.points.shape[1] or self._finder is None:
             return None
-        tree, scale = self._finder
-        distance, found = tree.query(points.reshape(len(points), -1) / scale)
+        tree, scale, box = self._finder
+        distance, found = tree.query(_wrapped(points.reshape(len(points), -1) / scale, box))
         return found.astype(np.int32) if distance.max() < SAME_PLACE else None
+
+
+def _wrapped(points: Floats, box: Floats) -> Floats:
+    """Twice, since the remainder of a tiny negative number rounds to the divisor."""
+    length = np.where(box > 0, box, 1)
+    return np.where(box > 0, points % length % length, points)
 
 
 def as_grid(grid: Any, size: int | None = None) -> Grid:

@@ -11,10 +11,13 @@ from enkfml.data.inputs import Input
 from enkfml.models.convnet import ConvNet
 from enkfml.models.equations import Equations
 from enkfml.models.flow import FixedFlow, Flow, Sum
+from enkfml.models.linear_field import LinearField
 from enkfml.models.local_forcing import LocalForcing
 from enkfml.models.lorenz import Lorenz05III, Lorenz63, Lorenz96
 from enkfml.models.model import Fixed, Model
+from enkfml.models.modes import Modes
 from enkfml.models.monomial import Monomial
+from enkfml.models.pde import PDE
 from enkfml.models.polynomial import Polynomial
 from enkfml.models.stencil import Stencil
 
@@ -25,6 +28,9 @@ BUILT_IN: dict[str, type[Model]] = {
     "Monomial": Monomial,
     "Polynomial": Polynomial,
     "Stencil": Stencil,
+    "PDE": PDE,
+    "Modes": Modes,
+    "LinearField": LinearField,
     "ConvNet": ConvNet,
     "LocalForcing": LocalForcing,
     "Equations": Equations,
@@ -48,10 +54,15 @@ def recipe(model: Model) -> dict[str, Any] | None:
 def build(spec: dict[str, Any], n_state: int) -> Model:
     arguments = spec["arguments"]
     sizes = [arguments.get("size", 1), arguments.get("fast", 1), *arguments.get("shape", [])]
-    if math.prod(sizes) * len(arguments.get("fields", "x")) > n_state:
+    sizes += arguments.get("lattice", {}).get("shape", [])
+    cells = max(n_state, np.size(arguments.get("mask", 0)) * len(arguments.get("fields", "x")))
+    if math.prod(sizes) * len(arguments.get("fields", "x")) > cells:
         raise ValueError("its model is larger than its arrays")
     parts = {name: build(part, n_state) for name, part in spec["parts"].items()}
-    return BUILT_IN[spec["kind"]](**arguments, **parts)
+    kind = BUILT_IN[spec["kind"]]
+    # A model that is made from a record has another way in.
+    model: Model = getattr(kind, "rebuilt", kind)(**arguments, **parts)
+    return model
 
 
 def signature(model: Model, probe: Any) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
-from enkfml._types import Floats, Indices
+from enkfml._types import Floats, Indices, Mask
 from enkfml.data.grid import Grid
 from enkfml.models.site_polynomial import SitePolynomial, check_terms
 from enkfml.models.traits import Traits
@@ -35,6 +34,13 @@ def _check_offsets(stencil: Any, shape: tuple[int, ...]) -> Indices:
     return offsets.astype(np.int32)
 
 
+def _check_mask(mask: ArrayLike, shape: tuple[int, ...]) -> Mask:
+    flags = np.array(mask)
+    if flags.dtype != bool or flags.shape != shape or not flags.any():
+        raise ValueError(f"mask must be booleans of shape {shape}, True at the sites that exist")
+    return flags
+
+
 class Stencil(SitePolynomial):
     """The same polynomials in its neighbours at every site of a grid in 1 to 3 dimensions.
 
@@ -52,6 +58,9 @@ class Stencil(SitePolynomial):
             value, which is a zero gradient.
         step: The largest integration step. If it is left out a filter chooses it, and
             elsewhere it is 0.05.
+        mask: In the grid's shape, True at the sites that exist, such as the sea's. The state has
+            only those, and observations may have a column for every site. In place of a
+            neighbour that does not exist a site reads itself.
     """
 
     def __init__(
@@ -64,13 +73,20 @@ class Stencil(SitePolynomial):
         products: str = "all",
         periodic: bool | Sequence[bool] = True,
         step: float | None = None,
+        mask: ArrayLike | None = None,
     ) -> None:
         self.fields = _checks.names("fields", fields)
         self.shape = tuple(_checks.integer("shape", size, 1) for size in np.ravel(shape))
         size = len(self.fields) * math.prod(self.shape)
-        self.n_state = _checks.integer("the size of fields and shape", size, 1)
-        self.grid = Grid.regular(self.shape, periodic, len(self.fields))
-        self.periodic = tuple(np.isfinite(self.grid.period).tolist())
+        _checks.integer("the size of fields and shape", size, 1)
+        grid = Grid.regular(self.shape, periodic, len(self.fields))
+        self.mask = None if mask is None else _check_mask(mask, self.shape)
+        if self.mask is not None:
+            present = np.tile(self.mask.ravel(), len(self.fields))
+            grid = grid.part(present)
+            grid.mask = present
+        self.grid, self.n_state = grid, len(grid)
+        self.periodic = tuple(np.isfinite(grid.period).tolist())
         self.offsets = _check_offsets(stencil, self.shape)
         self.degree = _checks.integer("degree", degree, 0, 20)
         self.products = _checks.choice("products", products, ["all", "centre", "site"])
@@ -100,21 +116,33 @@ class Stencil(SitePolynomial):
                 check_terms(len(self.fields) * len(monomials), "this stencil and degree")
         return monomials
 
+    def _sites(self) -> Indices:
+        """`(sites, axes)`."""
+        present = np.ones(self.shape, bool) if self.mask is None else self.mask
+        return np.argwhere(present).astype(np.int32)
+
     @cached_property
     def state_names(self) -> tuple[str, ...]:
-        sites = [",".join(map(str, site)) for site in itertools.product(*map(range, self.shape))]
+        sites = [",".join(map(str, site)) for site in self._sites().tolist()]
         return tuple(f"{name}[{site}]" for name in self.fields for site in sites)
 
     def _tables(self) -> tuple[Indices, Indices]:
-        sites = np.indices(self.shape).reshape(len(self.shape), -1, 1)
+        sites = self._sites().T[:, :, None]
         modes: Any = tuple("wrap" if wraps else "clip" for wraps in self.periodic)
         near = np.ravel_multi_index(tuple(sites + self.offsets.T[:, None]), self.shape, modes)
+        if self.mask is not None:
+            present = self.mask.ravel()
+            near = np.where(
+                present[near], np.cumsum(present)[near] - 1, np.arange(len(near))[:, None]
+            )
         starts = len(near) * np.arange(len(self.fields))
         reads = np.hstack([near + start for start in starts])
         return reads.astype(np.int32), (np.arange(len(near))[:, None] + starts).astype(np.int32)
 
     def traits(self) -> Traits:
-        fields = np.arange(len(self.fields), dtype=np.int32).repeat(math.prod(self.shape))
+        fields = np.arange(len(self.fields), dtype=np.int32).repeat(
+            self.n_state // len(self.fields)
+        )
         return self._traits(fields=fields, arguments=self._arguments())
 
     def _prior_widths(self) -> Floats:
@@ -130,4 +158,5 @@ class Stencil(SitePolynomial):
             "products": self.products,
             "periodic": list(self.periodic),
             "step": self._given_step(),
+            **({} if self.mask is None else {"mask": self.mask}),
         }

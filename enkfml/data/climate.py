@@ -1,0 +1,82 @@
+"""Each cell's own mean and cycles."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml._types import Floats, Indices
+from enkfml.data.clock import Clock
+
+MOST_HARMONICS = 4
+
+
+def _waves(times: Floats, frequencies: Floats) -> Floats:
+    """`(times, 1 + 2 frequencies)`: a constant, then a cosine and a sine for each."""
+    angles = 2 * np.pi * (np.multiply.outer(times, frequencies) % 1)
+    pairs = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(times), -1)
+    return np.column_stack([np.ones(len(times)), pairs])
+
+
+def periods_of(clock: Clock, period: float | Sequence[float] | None) -> list[float]:
+    """Those given, or else the year and the day if the times are dates."""
+    if period is not None:
+        return [_checks.positive("period", length) for length in np.ravel(period).tolist()]
+    return [length for length in (clock.year, clock.day) if length and clock.dated]
+
+
+def harmonics(periods: Sequence[float], span: float, interval: float) -> Floats:
+    """The frequencies of these periods that a record is long enough, and dense enough, to show."""
+    found: list[float] = []
+    for period in periods:
+        count = min(MOST_HARMONICS, int(2.1 * span / period)) if span > 0.95 * period else 0
+        found += [k / period for k in range(1, count + 1)]
+    if len(periods) == 2 and span > 1.9 * max(periods):  # the short cycle changes with the long
+        found += [1 / min(periods) + sign / max(periods) for sign in (-1, 1)]
+    return np.array([frequency for frequency in found if frequency * interval < 0.501])
+
+
+@dataclass(frozen=True, eq=False)
+class Climate:
+    """`coefficients` has a column for each cell: its mean, then a cosine and a sine a frequency."""
+
+    frequencies: Floats
+    coefficients: Floats
+
+    def at(self, times: Floats) -> Floats:
+        """`(times, cells)`."""
+        return _waves(times, self.frequencies) @ self.coefficients
+
+    @classmethod
+    def fitted(cls, times: Floats, values: Floats, frequencies: Floats, field: Indices) -> Climate:
+        """Least squares on the values that are not NaN, with each harmonic shrunk by the share of
+        it that chance would give, as judged from the frequencies on either side."""
+        present = ~np.isnan(values)
+        counts = np.maximum(present.sum(axis=0), 1)
+        mean = np.nansum(values, axis=0) / counts
+        anomalies = np.where(present, values - mean, 0.0)
+        waves = _waves(times, frequencies)
+        size = waves.shape[1]
+        if size == 1:
+            return cls(frequencies, mean[None])
+        products = (waves[:, :, None] * waves[:, None]).reshape(len(times), -1)
+        # The small ridge keeps a cell that was seen in one season only from swinging in the others.
+        normal = (present.T @ products).reshape(-1, size, size) + np.diag(
+            [1e-9] + [0.1] * (size - 1)
+        )
+        coefficients = np.linalg.solve(normal, (anomalies.T @ waves)[:, :, None])[:, :, 0].T
+        left = np.where(present, anomalies - waves @ coefficients, 0.0)
+        span = np.ptp(times) * len(times) / (len(times) - 1)
+        for k, frequency in enumerate(frequencies):
+            aside = np.array([-1, 1] if span * frequencies.min() < 5 else [-2, -1, 1, 2]) / span
+            probes = 2 * (_waves(times, frequency + aside)[:, 1:].T @ left) / counts
+            pair = coefficients[1 + 2 * k : 3 + 2 * k]
+            # One factor for a whole field, since factors that varied would roughen the maps.
+            power, chance = (np.bincount(field, (part**2).mean(axis=0)) for part in (pair, probes))
+            pair *= np.maximum(1 - chance / (power + 1e-300), 0)[field]
+        offset = np.where(present, anomalies - waves[:, 1:] @ coefficients[1:], 0.0).sum(axis=0)
+        coefficients[0] = mean + offset / counts
+        return cls(frequencies, np.asarray(coefficients, float))

@@ -1,0 +1,132 @@
+"""Fields on an evenly spaced grid, and their derivatives by Fourier transforms."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml._types import Floats
+from enkfml.data.cells import layout_for
+from enkfml.data.grid import Grid
+from enkfml.data.observations import Observations
+
+Spectrum: TypeAlias = np.ndarray[Any, np.dtype[np.complex128]]
+
+
+def _even_steps(dim: str, along: Any) -> tuple[float, float]:
+    """The first coordinate and the step, allowing for coordinates stored as float32."""
+    if along.dtype.kind not in "iuf" or len(along) < 8:
+        raise ValueError(f"derivatives along {dim!r} need at least 8 numeric coordinates")
+    places = along.astype(float)
+    step = (places[-1] - places[0]) / (len(places) - 1)
+    if not np.abs(np.diff(places) - step).max() < 0.01 * abs(step):
+        raise ValueError(
+            f"derivatives need an evenly spaced grid, and {dim!r} is not; interpolate it first"
+        )
+    return float(places[0]), float(step)
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Values are arrays whose last axes have `shape`. At a bounded edge they are mirrored, which
+    is a zero gradient.
+
+    Attributes:
+        letters: One for each axis, as in u_xy.
+    """
+
+    fields: tuple[str, ...]
+    letters: str
+    shape: tuple[int, ...]
+    origin: tuple[float, ...]
+    spacing: tuple[float, ...]
+    periodic: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, observations: Observations, periodic: Any) -> Lattice:
+        layout = layout_for(observations)
+        first = layout.fields[0]
+        if any(of.dims != first.dims for of in layout.fields):
+            raise ValueError(
+                f"the fields {_checks.listing(layout.names)} must have the same dimensions, in "
+                "the same order; choose some with columns="
+            )
+        dims = [dim for dim, size in zip(first.dims, first.shape, strict=True) if size > 1]
+        axes = [layout.axis(first, dim) for dim in dims]
+        if observations.layout is None and layout.coordinates:
+            dims = list(layout.coordinates)
+            axes = [along.values for along in layout.coordinates.values()]
+            if len(axes) > 1:
+                raise ValueError("give a field of two dimensions by Observations.from_xarray")
+        elif observations.layout is not None and tuple(dims) != layout.lattice(first):
+            raise ValueError(f"derivatives need a grid, but {first.name!r} is a list of stations")
+        if not 1 <= len(dims) <= 2:
+            raise ValueError(f"the fields must have one or two dimensions in space, not {dims}")
+        if np.size(periodic) not in (1, len(dims)) or np.asarray(periodic).dtype != bool:
+            raise ValueError(f"periodic must be one flag or {len(dims)}, not {periodic!r}")
+        letters = "x" if len(dims) == 1 else "xy"
+        if len(dims) == 2 and dims[0] == layout.geographic(first, "latitude"):
+            letters = "yx"
+        if {dim.lower() for dim in dims} <= set("xyz"):
+            letters = "".join(dims).lower()
+        origin, spacing = zip(*map(_even_steps, dims, axes), strict=True)
+        names = ("u",) if len(layout.names) == 1 and first.name in letters else layout.names
+        wraps = tuple(np.broadcast_to(periodic, len(dims)).tolist())
+        return cls(names, letters, tuple(map(len, axes)), origin, spacing, wraps)
+
+    @property
+    def size(self) -> int:
+        return len(self.fields) * math.prod(self.shape)
+
+    def grid(self) -> Grid:
+        sites = np.indices(self.shape).reshape(len(self.shape), -1).T
+        points = np.tile(self.origin + sites * self.spacing, (len(self.fields), 1))
+        lengths = np.abs(self.spacing) * self.shape
+        return Grid(points, np.where(self.periodic, lengths, np.inf).tolist())
+
+    @cached_property
+    def _extended(self) -> tuple[int, ...]:
+        return tuple(
+            n if wraps else 2 * n for n, wraps in zip(self.shape, self.periodic, strict=True)
+        )
+
+    @cached_property
+    def fractions(self) -> list[Floats]:
+        """For each axis, the wavenumbers of a spectrum as shares of the highest, shaped to fit."""
+        *others, last = self._extended
+        return list(np.ix_(*(2 * np.fft.fftfreq(n) for n in others), 2 * np.fft.rfftfreq(last)))
+
+    def symbol(self, orders: tuple[int, ...]) -> Spectrum:
+        """What a spectrum is multiplied by to take so many derivatives along each axis."""
+        result = np.ones((1,) * len(orders), complex)
+        for share, step, order in zip(self.fractions, self.spacing, orders, strict=True):
+            # The shortest wave has no direction, and so no odd derivative.
+            share = np.where(np.abs(share) == 1, 0, share) if order % 2 else share
+            result = result * (1j * np.pi * share / step) ** order
+        return result
+
+    def low_pass(self, band: Floats) -> Floats:
+        """1 up to these shares of the highest wavenumbers, and 0 from 1.5 times as far."""
+        result = np.ones((1,) * len(band))
+        for share, edge in zip(self.fractions, band, strict=True):
+            result = result * np.cos(np.pi * np.clip(np.abs(share) / edge - 1, 0, 0.5)) ** 2
+        return result
+
+    def transform(self, values: Floats) -> Spectrum:
+        from scipy import fft
+
+        for axis, wraps in enumerate(self.periodic, -len(self.shape)):
+            if not wraps:
+                values = np.concatenate([values, np.flip(values, axis)], axis)
+        return np.asarray(fft.rfftn(values, axes=range(-len(self.shape), 0)))
+
+    def values(self, spectrum: Spectrum) -> Floats:
+        from scipy import fft
+
+        whole: Any = fft.irfftn(spectrum, self._extended, axes=range(-len(self.shape), 0))
+        return np.asarray(whole[(..., *map(slice, self.shape))])

@@ -1,0 +1,61 @@
+import field_systems as systems
+import numpy as np
+import pytest
+import xarray as xr
+
+import enkfml as ek
+from enkfml.models.pde import PDE
+
+
+def coefficients(model, truth):
+    return np.array([truth.get(name, 0.0) for name in model.parameter_names])
+
+
+@pytest.mark.parametrize("name", ["burgers", "kdv", "ks"])
+def test_it_integrates_as_an_independent_spectral_solver_does(name):
+    data, truth = systems.on_a_line(name, snapshots=5)
+    model, u = PDE(ek.Observations.from_xarray(data), 4, periodic=True), data.u.values
+    later = model.advance(u[0], coefficients(model, truth), 0, float(data.time[-1]))
+    assert np.abs(later - u[-1]).max() < 1e-4 * np.ptp(u)
+
+
+def test_it_integrates_two_fields_in_two_dimensions():
+    data, truth = systems.spiral(snapshots=4)
+    obs = ek.Observations.from_xarray(data)
+    model = PDE(obs, 2, periodic=True)
+    later = model.advance(obs.values[0], coefficients(model, truth), 0, 0.3)
+    assert np.abs(later - obs.values[-1]).max() < 2e-3
+
+
+@pytest.mark.parametrize("count", [32, 80])
+def test_coefficients_are_in_physical_units_whatever_the_spacing_or_direction(count):
+    y, x = np.linspace(3, 0, count, endpoint=False), np.arange(24) * 2 * np.pi / 24
+    wave, k = np.sin(2 * np.pi * y / 3)[:, None] * np.cos(x), 2 * np.pi / 3
+    array = xr.DataArray([wave, wave], {"time": [0, 1], "y": y, "x": x}, name="c")
+    model = PDE(ek.Observations.from_xarray(array), 2, periodic=True)
+    rate = model.tendency(0, wave.ravel(), coefficients(model, {"c: c_xx": 2, "c: c*c_y": 5}))
+    slope = k * np.cos(k * y)[:, None] * np.cos(x)
+    np.testing.assert_allclose(rate, (-2 * wave + 5 * wave * slope).ravel(), atol=1e-9)
+
+
+def test_a_bounded_edge_lets_nothing_through():
+    x = (np.arange(40) + 0.5) / 40
+    start = 1 + np.cos(3 * np.pi * x)
+    model = PDE(ek.Observations([0, 1], [start, start], locations=x), 2)
+    later = model.advance(start, coefficients(model, {"u: u_xx": 0.01}), 0, 1)
+    np.testing.assert_allclose(later, 1 + (start - 1) * np.exp(-0.09 * np.pi**2), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "message"),
+    [
+        ({"x": np.arange(10) ** 2}, "evenly spaced"),
+        ({"station": np.arange(10)}, "list of stations"),
+        ({"x": np.arange(8), "y": np.arange(8), "z": np.arange(8)}, "one or two dimensions"),
+    ],
+)
+def test_it_refuses_what_has_no_derivatives(coordinates, message):
+    coordinates = {"time": np.arange(3)} | coordinates
+    array = xr.DataArray(np.ones([len(c) for c in coordinates.values()]), coordinates, name="u")
+    with pytest.raises(ValueError, match=message):
+        PDE(ek.Observations.from_xarray(array))
