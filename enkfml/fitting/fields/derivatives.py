@@ -1,0 +1,46 @@
+"""Fits a PDE's coefficients by its weak form, and chooses its terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from enkfml._types import Floats, Mask
+from enkfml.fitting.selection import price_of_a_term, supported_terms
+from enkfml.models.pde_terms import Term
+from enkfml.models.weak_form import WeakForm
+
+#: Sums, smoothing and filling leave small errors that are not random, and with thousands of waves
+#: some term would always fit them. So a term must take this share off the sum of squares,
+LEAST_GAIN = 0.05
+#: and must explain this share of the time derivative's power, which matters without noise.
+LEAST_PART = 1e-5
+
+
+def _search(form: WeakForm, field: int, prices: Floats, among: Mask, kept: Mask) -> Mask:
+    coefficients = form.solved(field, kept)[0]
+    for _ in range(4):
+        design, target = form.whitened(field, coefficients)
+        left, whole = float(np.sum((target - design @ coefficients) ** 2)), float(target @ target)
+        price = max(price_of_a_term(*design.shape), LEAST_GAIN * left, LEAST_PART * whole)
+        before, kept = kept, np.zeros(len(kept), bool)
+        kept[among] = supported_terms(
+            design[:, among], target, price * prices[among], start=before[among]
+        )
+        if (kept == before).all():
+            break
+        coefficients = form.solved(field, kept, coefficients)[0]
+    return kept
+
+
+def chosen_terms(form: WeakForm, field: int, terms: Sequence[Term], required: Mask) -> Mask:
+    """The search starts among the usual kinds of term: reactions, advection and linear ones.
+    Others can imitate those, so they cost more."""
+    usual = (
+        np.array([not t.factors or sum(t.orders) * len(t.factors) <= 1 for t in terms]) | required
+    )
+    prices = np.where(required, 0, np.where(usual, 1.0, 2.0))
+    return _search(
+        form, field, prices, np.ones_like(usual), _search(form, field, prices, usual, usual)
+    )
