@@ -90,12 +90,6 @@ class Grid:
             raise ValueError(f"{name} has a latitude beyond 90 degrees; latitude comes first")
         return points
 
-    def part(self, variables: Indices | Mask) -> Grid:
-        """The places of some of the variables."""
-        grid = Grid(self.points[variables], self.period.tolist())
-        grid.radius = self.radius
-        return grid
-
     @cached_property
     def _finder(self) -> tuple[Any, Floats, Floats] | None:
         """A tree of the points, its scale and its periods, unless several share a place."""
@@ -127,6 +121,13 @@ def _wrapped(points: Floats, box: Floats) -> Floats:
     """Twice, since the remainder of a tiny negative number rounds to the divisor."""
     length = np.where(box > 0, box, 1)
     return np.where(box > 0, points % length % length, points)
+
+
+def part_of(grid: Grid, variables: Indices | Mask) -> Grid:
+    """The places of some of the variables."""
+    part = Grid(grid.points[variables], grid.period.tolist())
+    part.radius = grid.radius
+    return part
 
 
 def as_grid(grid: Any, size: int | None = None) -> Grid:

@@ -8,6 +8,7 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices, Mask
+from enkfml.data.grid import part_of
 from enkfml.data.observations import Observations
 from enkfml.data.reading import Reading
 from enkfml.errors import warn
@@ -79,7 +80,7 @@ def _operator_by_field(model: Model, names: Sequence[str], points: Floats | None
             )
             continue
         if grid is not None and points is not None:
-            at = grid.part(variables).variables_at(points[columns])
+            at = part_of(grid, variables).variables_at(points[columns])
         if at is None and len(columns) != len(variables):
             return None
         found[columns] = variables if at is None else variables[at]

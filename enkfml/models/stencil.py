@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices, Mask
-from enkfml.data.grid import Grid
+from enkfml.data.grid import Grid, part_of
 from enkfml.models.site_polynomial import SitePolynomial, check_terms
 from enkfml.models.traits import Traits
 
@@ -83,7 +83,7 @@ class Stencil(SitePolynomial):
         self.mask = None if mask is None else _check_mask(mask, self.shape)
         if self.mask is not None:
             present = np.tile(self.mask.ravel(), len(self.fields))
-            grid = grid.part(present)
+            grid = part_of(grid, present)
             grid.mask = present
         self.grid, self.n_state = grid, len(grid)
         self.periodic = tuple(np.isfinite(grid.period).tolist())
