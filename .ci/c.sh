@@ -19,6 +19,22 @@ stage_sanitizers() {
     tests/native tests/models/test_tendencies.py tests/analysis
 }
 
+# The team of worker threads, and several Python threads on one object, under ThreadSanitizer.
+stage_threads() {
+  local python=$scratch/tsan-python/bin/python fixed=()
+  # Older sanitizers cannot cope with the wider address randomisation of newer kernels.
+  if setarch -R true 2>/dev/null; then fixed=(setarch -R); fi
+  python3 -m venv "$scratch/tsan-python"
+  "${fixed[@]}" "$python" -m pip install --quiet pytest hypothesis . \
+    -Csetup-args=-Db_sanitize=thread -Csetup-args=-Db_lundef=false -Csetup-args=-Doptimization=1
+  # OpenBLAS is not instrumented, so its own threads would look like races.
+  "${fixed[@]}" env LD_PRELOAD="$(cc -print-file-name=libtsan.so)" OPENBLAS_NUM_THREADS=1 \
+    TSAN_OPTIONS="halt_on_error=1 report_thread_leaks=0" \
+    "$python" -m pytest -q -rf --capture=sys -m 'not long' \
+    -k '(native or thread or workers) and not (fork or memory or wide or baseline or avx512)' \
+    tests/native tests/analysis tests/filters tests/models
+}
+
 # cross_compile TARGET KERNELS...: every C source for another platform, warnings as errors.
 cross_compile() {
   local target=$1 folder=$scratch/$1 kernels flags

@@ -8,8 +8,8 @@ need_packages() {
   $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null
 }
 
-# An sdist of the committed files, the wheel built from it, and an environment with that wheel
-# and the linters.
+# An sdist of the committed files, unpacked in $scratch/sdist; the wheel built from it; and an
+# environment with that wheel and the linters.
 need_tools() {
   [ -d "$scratch/tools" ] && return
   python3 -m venv "$scratch/tools"
@@ -20,6 +20,7 @@ need_tools() {
     { cat "$scratch/build.log"; return 1; }
   auditwheel repair --wheel-dir "$scratch/wheels" "$scratch"/dist/*.whl 2>"$scratch/repair.log" ||
     { cat "$scratch/repair.log"; return 1; }
+  tar -xzf "$scratch"/dist/*.tar.gz -C "$scratch" --one-top-level=sdist --strip-components=1
   wheel=$(echo "$scratch"/wheels/*.whl)
   pip install --quiet "${wheel}[test]"
 }

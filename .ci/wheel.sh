@@ -36,9 +36,13 @@ stage_wheel() {
   for name in from-wheel from-git; do
     (cd "$scratch" && "$name/bin/enkfml" demo 2>/dev/null | tail -n 3)
   done
-  # The long statistical runs are left to the first stage.
+  # The tests are the sdist's own. The long statistical runs are left to the first stage, and a
+  # newer Python has the same compiled code, so it runs the tests that depend on the interpreter.
+  local paths
   for name in "${tested[@]}"; do
+    paths=(tests)
+    [ "$name" = oldest ] || paths=(tests/test_package.py tests/native tests/io tests/cli tests/experiments/test_sweep.py)
     "$scratch/$name/bin/python" -c 'import sys, numpy, scipy; print(sys.version, numpy.__version__, scipy.__version__)'
-    "$scratch/$name/bin/python" -m pytest -q -n 2 -rf -m 'not long'
+    (cd "$scratch/sdist" && "$scratch/$name/bin/python" -m pytest -q -n 2 -rf -m 'not long' "${paths[@]}")
   done
 }

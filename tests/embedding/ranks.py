@@ -1,6 +1,8 @@
 """What test_mpi.py runs on every rank. It prints one line of JSON from rank 0."""
 
 import json
+import os
+from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
@@ -44,6 +46,16 @@ def failure(std=1.0, size=1.0, parameter=0.0):
     return None
 
 
+def exposed():
+    """On Linux, the addresses other than loopback on which this rank or its launcher listens."""
+    handles = (h for pid in (os.getpid(), os.getppid()) for h in Path(f"/proc/{pid}/fd").glob("*"))
+    own = {os.path.basename(os.path.realpath(handle)) for handle in handles}
+    tables = Path("/proc/net").glob("tcp*")
+    rows = [line.split() for table in tables for line in table.read_text().splitlines()[1:]]
+    listening = [row[1] for row in rows if row[3] == "0A" and f"socket:[{row[9]}]" in own]
+    return [at for at in listening if not at.startswith(("0100007F:", "0" * 24 + "01000000:"))]
+
+
 ring, places = np.arange(90.0), np.sort(90 * rng.random(70))
 plane, scattered = np.indices((12, 7)).reshape(2, -1).T, rng.random((50, 2)) * [12, 7]
 differences = [
@@ -53,6 +65,6 @@ differences = [
     difference(plane, [12, None], scattered, rng.integers(0, comm.size, 50), [1, 2], 2),
 ]
 failures = [failure(std=-1.0), failure(size=1e200), failure(parameter=1.0), failure()]
-reports = comm.gather({"differences": differences, "failures": failures})
+reports = comm.gather({"differences": differences, "failures": failures, "exposed": exposed()})
 if comm.rank == 0:
     print(json.dumps(reports))

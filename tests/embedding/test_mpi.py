@@ -8,13 +8,14 @@ from pathlib import Path
 
 import pytest
 
+# MPICH's usual launcher listens on every interface, whatever it is told. This one uses pipes.
 MPIEXEC = shutil.which(
-    "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    "mpiexec.gforker", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 )
 pytestmark = pytest.mark.skipif(
     not (MPIEXEC and find_spec("mpi4py")), reason="needs mpi4py and mpich"
 )
-LOOPBACK = {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_TLS": "self,sm", "HYDRA_IFACE": "lo"}
+LOOPBACK = {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_TLS": "self,sm"}
 
 
 def launch(ranks, script):
@@ -38,6 +39,7 @@ def test_ranks_give_the_serial_result_and_fail_together(ranks):
         )
         assert (other_parameters is None) == (ranks == 1)
         assert afterwards is None
+        assert report["exposed"] == []
 
 
 def test_example(root):
