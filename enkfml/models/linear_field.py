@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from enkfml._native.core import Engine, Ensemble, Propagator
+from enkfml._native.core import Engine, Ensemble, Propagator, count_steps
 from enkfml._types import Floats, Indices, Mask
 from enkfml.data.climate import Climate
 from enkfml.data.grid import Grid
 from enkfml.data.inputs import Input, check_inputs
-from enkfml.models.model import Model, check_interval, count_steps
+from enkfml.models.model import Model, check_interval
 from enkfml.models.recurrence import Recurrence
 from enkfml.models.traits import Traits
 

@@ -10,13 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
+from enkfml._native.core import count_steps
 from enkfml._types import Floats
+from enkfml.data.inputs import Input
 from enkfml.data.lattice import Lattice, Spectrum
 from enkfml.data.observations import Observations
 from enkfml.data.scales import Scales
 from enkfml.models import exponential
 from enkfml.models.flow import Flow
-from enkfml.models.model import check_interval, count_steps
+from enkfml.models.model import check_interval
 from enkfml.models.pde_terms import Term, evaluated, library
 from enkfml.models.site_polynomial import check_terms
 from enkfml.models.statement import Equation
@@ -174,12 +176,27 @@ class PDE(Flow):
         along = zip(term.orders, self.lattice.periodic, strict=False)
         return bool(term.orders) and not term.factors and all(w or not n % 2 for n, w in along)
 
-    def tendency(self, t: float, x: ArrayLike, p: ArrayLike | None = None) -> Floats:
+    def tendency(
+        self,
+        t: float,
+        x: ArrayLike,
+        p: ArrayLike | None = None,
+        *,
+        inputs: Mapping[str, Input] | None = None,
+    ) -> Floats:
         state, parameters, shape = self._check_call(x, p)
         (linear, rest), spectrum = self._split(parameters), self._spectrum(state)
         return self._columns(linear * spectrum + rest(spectrum)).reshape(shape)
 
-    def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:
+    def advance(
+        self,
+        x: ArrayLike,
+        p: ArrayLike | None,
+        t0: float,
+        t1: float,
+        *,
+        inputs: Mapping[str, Input] | None = None,
+    ) -> Floats:
         state, parameters, shape = self._check_call(x, p)
         t0, t1 = check_interval(t0, t1)
         steps = count_steps(t0, t1, step) if (step := self._given_step()) else None
