@@ -15,6 +15,10 @@ typedef ptrdiff_t ek_index;
 static inline ek_index ek_padded(ek_index n) { return (n + EK_LANES - 1) / EK_LANES * EK_LANES; }
 static inline ek_index ek_min(ek_index a, ek_index b) { return a < b ? a : b; }
 static inline ek_index ek_max(ek_index a, ek_index b) { return a > b ? a : b; }
+static inline double ek_clip(double x, double low, double high)
+{
+    return x > low ? x < high ? x : high : low;
+}
 
 /* An ensemble in lanes, with the mean and standard deviation of each row. */
 typedef struct {

@@ -6,12 +6,15 @@ from pathlib import Path as _Path
 from enkfml import _native, analysis  # noqa: F401  _native first: it explains a missing core
 from enkfml.adaptation.inflation import FiniteSize, Hybrid
 from enkfml.data.grid import Grid
+from enkfml.data.inputs import Input
 from enkfml.data.observations import Batch, Observations
 from enkfml.data.priors import LogNormal, Normal, Uniform
 from enkfml.errors import DivergenceError, FilterWarning
 from enkfml.experiments.dynamics import Comparison, compare, lyapunov_spectrum, minimum_members
 from enkfml.experiments.sweep import best, sweep
 from enkfml.experiments.twin import Twin, simulate
+from enkfml.filters.denkf import DEnKF
+from enkfml.filters.enkf import EnKF
 from enkfml.filters.enks import EnKS
 from enkfml.filters.ensrf import EnSRF
 from enkfml.filters.etkf import ETKF
@@ -23,11 +26,14 @@ from enkfml.filters.letkf import LETKF
 from enkfml.io.checkpoint import load
 from enkfml.io.read import read_observations
 from enkfml.models.convnet import ConvNet
+from enkfml.models.equations import Equations
 from enkfml.models.flow import Flow
 from enkfml.models.local_forcing import LocalForcing
 from enkfml.models.lorenz import Lorenz05III, Lorenz63, Lorenz96
 from enkfml.models.model import Model
+from enkfml.models.modes import Modes
 from enkfml.models.monomial import Monomial
+from enkfml.models.pde import PDE
 from enkfml.models.polynomial import Polynomial
 from enkfml.models.stencil import Stencil
 from enkfml.models.user import ODE, Map
@@ -40,13 +46,17 @@ __all__ = [
     "ETKF",
     "LETKF",
     "ODE",
+    "PDE",
     "Batch",
     "Comparison",
     "ConvNet",
+    "DEnKF",
     "Diagnostics",
     "DivergenceError",
+    "EnKF",
     "EnKS",
     "EnSRF",
+    "Equations",
     "Filter",
     "FilterWarning",
     "FiniteSize",
@@ -55,6 +65,7 @@ __all__ = [
     "Hybrid",
     "IEnKF",
     "IEnKS",
+    "Input",
     "LEnSRF",
     "LocalForcing",
     "LogNormal",
@@ -63,6 +74,7 @@ __all__ = [
     "Lorenz96",
     "Map",
     "Model",
+    "Modes",
     "Monomial",
     "Normal",
     "Observations",

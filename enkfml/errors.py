@@ -31,6 +31,10 @@ class NumericalError(DivergenceError):
     """The compiled core reported a failure. A filter adds the time and advice."""
 
 
+class Overflow(DivergenceError):
+    """Too many members overflowed to replace them. A filter adds the time and advice."""
+
+
 def warn(message: str) -> None:
     """Gives a FilterWarning that points at the user's own line."""
     package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1

@@ -8,7 +8,7 @@ foreach name, folder : {'core': '_native', 'capi': '.'}
     link_with: core_library,
     dependencies: math,
     # The generated C is Cython's to keep free of warnings.
-    override_options: ['warning_level=0', 'werror=false', 'optimization=2'],
+    override_options: ['warning_level=0', 'werror=false', 'optimization=1'],
     limited_api: '3.11',
     install: true,
     subdir: folder == '.' ? 'enkfml' : 'enkfml' / folder,

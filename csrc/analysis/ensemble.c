@@ -23,6 +23,16 @@ void ek_unpack(ek_index members, ek_index count, const double *lanes, double *ar
                 array[j * stride + i] = lanes[i * width + j];
 }
 
+void ek_gather_anomalies(const ek_kernels *kernels, const ek_ensemble *z, ek_index count,
+                         const int32_t *row, const double *scale, double *out)
+{
+    const ek_index width = ek_padded(z->members);
+    for (ek_index k = 0; k < count; k++) {
+        const ek_rows one = {1, width, width, z->values, row + k};
+        kernels->rescale(&one, z->members, z->mean + row[k], scale + k, NULL, out + k * width);
+    }
+}
+
 typedef struct {
     const ek_kernels *kernels;
     const ek_ensemble *ensemble;

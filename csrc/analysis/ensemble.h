@@ -19,6 +19,10 @@ void ek_unpack(ek_index members, ek_index count, const double *lanes, double *ar
 /* Returns EK_NOT_FINITE if any mean or standard deviation is not finite. */
 ek_status ek_update_moments(const ek_context *context, const ek_ensemble *ensemble);
 
+/* out[k] = the anomalies of row[k], times scale[k]. */
+void ek_gather_anomalies(const ek_kernels *kernels, const ek_ensemble *ensemble, ek_index count,
+                         const int32_t *row, const double *scale, double *out);
+
 /* Multiplies the anomalies of row i by factor[i]. */
 void ek_inflate(const ek_context *context, const ek_ensemble *ensemble, const double *factor);
 

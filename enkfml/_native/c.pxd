@@ -115,10 +115,11 @@ cdef extern from "analysis/local.h" nogil:
     ek_status ek_local_finish(const ek_context *, ek_local *, double *)
 
 
-cdef extern from "analysis/ledger.h" nogil:
+cdef extern from "adaptation/inflation.h" nogil:
     enum:
         EK_FACTOR
         EK_EXCESS
+        EK_SENSITIVITY
         EK_ROW_ARRAYS
         EK_GLOBAL_PARAMETER
         EK_LOCAL_PARAMETER
@@ -126,7 +127,7 @@ cdef extern from "analysis/ledger.h" nogil:
     ctypedef struct ek_field:
         double size, share, noise, memory
 
-    ctypedef struct ek_ledger:
+    ctypedef struct ek_inflation:
         ptrdiff_t rows, fields
         const int32_t *field
         const double *fixed
@@ -135,7 +136,83 @@ cdef extern from "analysis/ledger.h" nogil:
         double most_share
         int estimates_noise, local
 
-    void ek_ledger_inflate(const ek_context *, const ek_ledger *, const ek_ensemble *, double)
-    void ek_ledger_expect(const ek_context *, const ek_ledger *, const ek_ensemble *,
-                          const ek_ensemble *)
-    int ek_ledger_learn(const ek_ledger *, const ek_ensemble *, double, double)
+    void ek_inflation_apply(const ek_context *, const ek_inflation *, const ek_ensemble *, double)
+    void ek_inflation_expect(const ek_context *, const ek_inflation *, const ek_ensemble *,
+                             const ek_ensemble *)
+    void ek_inflation_learn(const ek_inflation *, const ek_ensemble *, double, double)
+
+
+cdef extern from "adaptation/forgetting.h" nogil:
+    ctypedef struct ek_forgetting_totals:
+        double carried
+
+    ctypedef struct ek_forgetting:
+        ptrdiff_t count, rank
+        const int32_t *rows
+        int has_placebo
+        const double *to_prior
+        double *whitener
+        double *last_mean
+        double *sensitivity
+        ek_forgetting_totals *totals
+
+    int ek_forgetting_is_due(const ek_forgetting *, double)
+    size_t ek_forgetting_workspace(const ek_forgetting *, ptrdiff_t)
+    ek_status ek_forgetting_review(const ek_context *, const ek_forgetting *, const ek_ensemble *,
+                                   double *, double *)
+
+
+cdef extern from "adaptation/noise.h" nogil:
+    ctypedef struct ek_noise:
+        ptrdiff_t count
+        const int32_t *rows
+        const double *std
+        ptrdiff_t room
+        const double *directions
+
+    size_t ek_noise_root_workspace(const ek_noise *, ptrdiff_t)
+    ek_status ek_noise_by_root(const ek_context *, const ek_noise *, const ek_ensemble *, double *)
+    size_t ek_noise_sampling_workspace(const ek_noise *, ptrdiff_t)
+    void ek_noise_by_sampling(const ek_kernels *, const ek_noise *, const double *,
+                              const ek_ensemble *, double *)
+
+
+cdef extern from "adaptation/errors.h" nogil:
+    ctypedef struct ek_errors:
+        ptrdiff_t groups
+        double *std
+        double *information
+        double *cycles
+
+    void ek_errors_learn(const ek_errors *, ptrdiff_t, const int32_t *, const double *,
+                         const double *, const double *, double *)
+
+
+cdef extern from "adaptation/scales.h" nogil:
+    ctypedef struct ek_field_record:
+        ptrdiff_t times, variables
+        const double *time
+        const double *values
+        double longest_gap
+
+    ctypedef struct ek_scales:
+        double centre, spread, speed, noise
+
+    ek_scales ek_measure_scales(const ek_field_record *, double)
+
+
+cdef extern from "analysis/bounds.h" nogil:
+    void ek_to_physical(double, double, ptrdiff_t, double *)
+    void ek_to_latent(double, double, ptrdiff_t, double *)
+
+
+cdef extern from "analysis/neighbours.h" nogil:
+    ctypedef struct ek_places:
+        ptrdiff_t dimensions, sites, sources
+        const double *site
+        const double *source
+        const double *period
+
+    size_t ek_neighbours_workspace(const ek_places *)
+    int ek_count_neighbours(const ek_places *, int64_t, int64_t *, double *)
+    void ek_fill_neighbours(const ek_places *, const int64_t *, int32_t *, double *, double *)

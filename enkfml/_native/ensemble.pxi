@@ -48,19 +48,34 @@ cdef class Ensemble:
                         stop - first)
         return result
 
-    def copy_from(self, Ensemble other not None):
+    cpdef copy_from(self, Ensemble other):
         require(other.rows == self.rows and other.members == self.members, "ensembles")
         if other is not self:
-            with nogil:
-                memcpy(self.z.values, other.z.values, self.rows * self.width * sizeof(double))
-                memcpy(self.z.mean, other.z.mean, 2 * self.rows * sizeof(double))
+            self.copy_rows(0, other, 0, self.rows)
 
-    def copy(self):
+    cpdef Ensemble copy(self):
         result = Ensemble(self.rows, self.members)
         result.copy_from(self)
         return result
 
-    def update_moments(self, Engine engine not None):
+    def joined(self, Py_ssize_t first, Ensemble other not None):
+        """A new ensemble of these rows from first on, and then the other's."""
+        require(0 <= first <= self.rows and other.members == self.members, "ensembles")
+        cdef Py_ssize_t own = self.rows - first
+        result = Ensemble(own + other.rows, self.members)
+        result.copy_rows(0, self, first, own)
+        result.copy_rows(own, other, 0, other.rows)
+        return result
+
+    cdef void copy_rows(self, Py_ssize_t to, Ensemble other, Py_ssize_t first,
+                        Py_ssize_t count) noexcept:
+        with nogil:
+            memcpy(self.z.values + to * self.width, other.z.values + first * self.width,
+                   count * self.width * sizeof(double))
+            memcpy(self.z.mean + to, other.z.mean + first, count * sizeof(double))
+            memcpy(self.z.std + to, other.z.std + first, count * sizeof(double))
+
+    cpdef bint update_moments(self, Engine engine) except -1:
         """Returns whether every member is finite."""
         cdef const c.ek_context *context = engine.ready()
         cdef c.ek_status status
@@ -68,7 +83,7 @@ cdef class Ensemble:
             status = c.ek_update_moments(context, &self.z)
         return status == c.EK_OK
 
-    def grew(self, Ensemble earlier not None, double factor):
+    cdef bint grew(self, Ensemble earlier, double factor) except -1:
         """Whether any row's spread is more than factor times what it was."""
         require(earlier.rows == self.rows, "rows")
         cdef Py_ssize_t i
@@ -85,33 +100,35 @@ cdef class Ensemble:
             inside &= -bound < self.z.mean[i] < bound and self.z.std[i] < bound
         return inside
 
-    def multiply(self, Engine engine not None, const double[:, ::1] matrix not None):
+    cpdef multiply(self, Engine engine, Ensemble matrix):
         """Replaces the anomalies by their product with a (members, members) matrix."""
-        require(matrix.shape[0] == matrix.shape[1] == self.members, "shapes")
-        if self.members == self.width:
-            self.multiply_by(engine, &matrix[0, 0])
-        else:
-            padded = np.zeros((self.members, self.width))
-            padded[:, :self.members] = matrix
-            self.multiply_by(engine, data(padded))
-
-    cdef int multiply_by(self, Engine engine, const double *matrix) except -1:
+        require(matrix.rows == matrix.members == self.members, "shapes")
         cdef const c.ek_context *context = engine.ready()
         cdef double *space = engine.workspace(c.ek_multiply_workspace(context, self.members))
         cdef c.ek_status status
         with nogil:
             status = c.ek_multiply_rows(context, self.rows, self.members, self.z.values,
-                                        self.z.mean, matrix, self.z.mean, &self.z, space)
-        return check(status)
+                                        self.z.mean, matrix.z.values, self.z.mean, &self.z, space)
+        check(status)
+
+    cdef Py_ssize_t split(self, Engine engine, const int32_t[::1] rows, Ensemble basis) except -1:
+        """Fills the first rows of basis with the free directions, and counts them."""
+        check_indices(rows, 0, self.rows)
+        cdef double *space = engine.workspace(c.ek_basis_workspace(self.members))
+        return self.members - 1 - c.ek_split_basis(
+            engine.context.kernels, &self.z, rows.shape[0], &rows[0], basis.z.values, space)
 
     def free_directions(self, Engine engine not None, const int32_t[::1] rows not None):
         """Orthonormal rows spanning the anomalies that are uncorrelated with the given rows."""
-        check_indices(rows, 0, self.rows)
-        basis = aligned_zeros(self.members, self.width)
-        cdef double *space = engine.workspace(c.ek_basis_workspace(self.members))
-        cdef Py_ssize_t rank = c.ek_split_basis(engine.context.kernels, &self.z, rows.shape[0],
-                                                &rows[0], data(basis), space)
-        return basis[:self.members - 1 - rank, :self.members]
+        basis = Ensemble(self.members, self.members)
+        return basis.values[:self.split(engine, rows, basis)]
+
+    @staticmethod
+    def of(array):
+        """From a (rows, members) array. The moments are left stale."""
+        result = Ensemble(*array.shape)
+        result.values[...] = array
+        return result
 
 
 cdef int check_indices(const int32_t[::1] indices, Py_ssize_t low, Py_ssize_t stop) except -1:
@@ -149,6 +166,21 @@ cdef class Borrowed:
             self.release()
             raise TypeError("mismatched array type")
         return 0
+
+    cdef inline double *doubles(self) noexcept nogil:
+        return <double *>self.view.buf
+
+    cdef const int32_t *rows(self, array, Py_ssize_t count, Py_ssize_t stop) except? NULL:
+        """Borrows count indices, which must be from 0 up to stop."""
+        self.borrow(array, b"i")
+        require(self.size == count, "observations")
+        cdef const int32_t *index = <const int32_t *>self.view.buf
+        cdef Py_ssize_t j
+        cdef bint inside = True
+        for j in range(count):
+            inside &= <size_t>index[j] < <size_t>stop
+        require(inside, "indices")
+        return index
 
     cdef void release(self) noexcept:
         if self.array != NULL:
@@ -192,24 +224,21 @@ cdef class Observed:
             self.anomalies = self.lanes[:count, :self.y.members]
             self.innovations = self.row[:count]
 
-    def observe(self, Engine engine not None, Ensemble ensemble not None, rows, values, std):
+    cpdef observe(self, Engine engine, Ensemble ensemble, rows, values, std):
         """Observation j sees rows[j] of the ensemble."""
-        self.rows.borrow(rows, b"i")
         self.values.borrow(values, b"d")
         self.std.borrow(std, b"d")
-        cdef Py_ssize_t j, count = self.rows.size
-        cdef const int32_t *row = <const int32_t *>self.rows.view.buf
-        require(self.values.size == count == self.std.size, "observations")
+        cdef Py_ssize_t j, count = self.values.size
+        cdef const int32_t *row = self.rows.rows(rows, count, ensemble.rows)
+        require(count == self.std.size, "observations")
         require(ensemble.members == self.y.members, "members")
-        for j in range(count):
-            require(0 <= row[j] < ensemble.rows, "indices")
         self.resize(count)
         self.forecast = new_array((2, count))
         self.out.borrow(self.forecast, b"d")
-        cdef double *forecast = <double *>self.out.view.buf
+        cdef double *forecast = self.out.doubles()
         cdef const c.ek_context *context = engine.ready()
         with nogil:
-            c.ek_observe(context, &ensemble.z, row, <const double *>self.values.view.buf,
-                         <const double *>self.std.view.buf, &self.y)
+            c.ek_observe(context, &ensemble.z, row, self.values.doubles(), self.std.doubles(),
+                         &self.y)
             for j in range(count):
                 forecast[j], forecast[count + j] = ensemble.z.mean[row[j]], ensemble.z.std[row[j]]

@@ -53,6 +53,28 @@ cdef class Sparse:
         return Sparse(start.base[:m.rows + 1], index.base, value.base, columns.shape[0])
 
 
+def find_neighbours(const double[:, ::1] sites not None, const double[:, ::1] sources not None,
+                    const double[::1] period not None, int64_t most):
+    """The weights from each site to the sources, or None if there are over most of them. See
+    csrc/analysis/neighbours.h."""
+    cdef Py_ssize_t axes = sites.shape[1]
+    require(1 <= axes <= 3 and axes == sources.shape[1] == period.shape[0], "dimensions")
+    cdef c.ek_places places = c.ek_places(
+        axes, sites.shape[0], sources.shape[0], &sites[0, 0], &sources[0, 0], &period[0])
+    cdef double[::1] space = new_array(c.ek_neighbours_workspace(&places))
+    cdef int64_t[::1] start = new_array(places.sites + 1, np.int64)
+    cdef bint few
+    with nogil:
+        few = c.ek_count_neighbours(&places, most, &start[0], &space[0])
+    if not few:
+        return None
+    cdef int32_t[::1] index = new_array(start[places.sites], np.int32)
+    cdef double[::1] weight = new_array(start[places.sites])
+    with nogil:
+        c.ek_fill_neighbours(&places, &start[0], &index[0], &weight[0], &space[0])
+    return Sparse(start.base, index.base, weight.base, places.sources)
+
+
 def local_analysis(Engine engine not None, Ensemble ensemble not None, Observed observed not None,
                    bint by_domain, Sparse site_rows not None, const int32_t[::1] global_rows,
                    double taper, Sparse neighbours not None, const int32_t[::1] source_site,

@@ -6,7 +6,7 @@ cdef class Weights:
     """An analysis in ensemble space: anomalies X become X transform, and the mean gains X shift."""
 
     cdef c.ek_weights weights
-    cdef double *matrix
+    cdef Ensemble matrix
     cdef Py_ssize_t members
     cdef object lanes
     cdef readonly object transform, shift
@@ -14,12 +14,12 @@ cdef class Weights:
     def __init__(self, Py_ssize_t members):
         require(members >= 2, "members")
         self.members = members
-        self.lanes = aligned_zeros(2 * members + 1, c.ek_padded(members))
+        self.lanes = aligned_zeros(members + 1, c.ek_padded(members))
         self.transform = self.lanes[:members, :members]
         self.shift = self.lanes[members, :members]
         self.weights.transform = data(self.lanes)
         self.weights.shift = data(self.lanes[members])
-        self.matrix = data(self.lanes[members + 1])
+        self.matrix = Ensemble(members, members)
 
     def __reduce__(self):
         return Weights, (self.members,)
@@ -32,7 +32,7 @@ cdef class Weights:
     def log_determinant(self):
         return self.weights.log_determinant
 
-    def solve(self, Engine engine not None, Observed observed not None, bint serial=False):
+    cpdef solve(self, Engine engine, Observed observed, bint serial=False):
         """May overwrite the observed anomalies."""
         require(observed.y.members == self.members, "members")
         cdef double *space = engine.workspace(
@@ -45,10 +45,11 @@ cdef class Weights:
                 status = c.ek_etkf_weights(&engine.context, &observed.y, &self.weights, space)
         check(status)
 
-    def apply(self, Engine engine not None, Ensemble ensemble not None):
-        require(ensemble.members == self.members, "members")
-        c.ek_merge_weights(engine.context.kernels, self.members, &self.weights, self.matrix)
-        ensemble.multiply_by(engine, self.matrix)
+    cpdef apply(self, Step step):
+        c.ek_merge_weights(
+            step.engine.context.kernels, self.members, &self.weights, self.matrix.z.values)
+        step.transform(self.matrix)
+        step.misfit, step.log_determinant = self.weights.misfit, self.weights.log_determinant
 
 
 def finite_size(Engine engine not None, Observed observed not None, double beta, double certainty):

@@ -1,11 +1,17 @@
-"""The choices for `inflation=`."""
+"""The choices for `inflation=`, and the factor that the finite-size schemes give."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
+
 from enkfml import _checks
+from enkfml._native.core import Observed, Part, Step, finite_size
+
+#: The least that the finite-size and hybrid schemes may multiply the covariance by.
+LEAST_FACTOR = 0.9
 
 
 @dataclass(frozen=True)
@@ -51,3 +57,22 @@ def check_inflation(inflation: object) -> tuple[float, float] | FiniteSize | Hyb
     if min(state, parameters) < 1:
         raise ValueError(f"inflation must be at least 1, not {inflation}")
     return state, parameters
+
+
+class FiniteSizeFactor(Part):
+    """held is the hybrid scheme's factor for model error."""
+
+    def __init__(self, scheme: FiniteSize | Hybrid, observed: Observed) -> None:
+        self._scheme, self._observed, self.held = scheme, observed, 1.0
+
+    def choose(self, step: Step) -> None:
+        """Call once the forecast has been observed, and before it is inflated."""
+        scheme, observed = self._scheme, self._observed
+        if isinstance(scheme, Hybrid):
+            spread = float(np.einsum("ij,ij", observed.anomalies, observed.anomalies))
+            excess = float(observed.innovations @ observed.innovations) - step.count
+            if spread > 0:
+                self.held += (excess / spread - self.held) / (scheme.memory + 1)
+        beta = max(self.held, 1e-3)  # a noisy estimate can be negative
+        alpha = finite_size(step.engine, observed, beta, scheme.certainty)
+        step.factor = max(LEAST_FACTOR, alpha * beta) ** 0.5

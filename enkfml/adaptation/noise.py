@@ -1,54 +1,84 @@
-"""Additive model noise."""
+"""Model noise that is correlated between variables."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
 import numpy as np
 
-from enkfml._native.core import Engine, Ensemble
-from enkfml._types import Floats, Indices
-from enkfml.analysis.sampling import centred_basis, normals_along
+from enkfml import _checks
+from enkfml._native.core import Ensemble, Noise, Step
+from enkfml._types import Floats
+from enkfml.models.model import Model
 
 METHODS = ("sqrt", "stochastic")
 
-#: With fewer free directions than this, noise is not confined to them.
-LEAST_ROOM = 4
-#: Noise is drawn in blocks, or a large state would need three more copies of its ensemble.
-ROWS_AT_ONCE = 2048
+
+@runtime_checkable
+class NoiseRecipe(Protocol):
+    """A value for `model_noise=`: a frozen dataclass of plain data, listed in io/checkpoint.py."""
+
+    #: Whether the filter is to estimate each field's noise, for the part to read.
+    estimated: bool
+
+    def build(self, model: Model, *arguments: Any) -> Noise:
+        """The part, from the model and the arguments of `Noise`."""
 
 
-def free_directions(engine: Engine, ensemble: Ensemble, kept: Indices, needed: int) -> Floats:
-    """Orthonormal directions that leave the kept rows' correlations alone, if there is room."""
-    directions = ensemble.free_directions(engine, kept)
-    roomy = len(directions) >= min(needed, LEAST_ROOM)
-    return directions if roomy else centred_basis(ensemble.members)
+@dataclass(frozen=True)
+class Covariance:
+    """The covariance that the state gains in a unit of time, over intervals like the usual one."""
+
+    matrix: Floats
+    estimated: bool = False
+
+    @classmethod
+    def check(cls, given: object, n_state: int) -> Covariance:
+        matrix = _checks.finite("model_noise", given).copy()
+        if matrix.shape != (n_state, n_state):
+            raise ValueError(f"model_noise has shape {matrix.shape}, for {n_state} variables")
+        unit = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+        scaled = matrix / unit / unit[:, None]
+        if np.abs(scaled - scaled.T).max() > 1e-6 or np.linalg.eigvalsh(scaled)[0] < -1e-6:
+            raise ValueError("model_noise as a matrix must be symmetric and positive semi-definite")
+        return cls(matrix)
+
+    def build(self, model: Model, *arguments: Any) -> Noise:
+        return CovariedNoise(self.matrix, *arguments)
 
 
-def add_by_square_root(ensemble: Ensemble, rows: Indices, std: Floats, directions: Floats) -> None:
-    """SQRT-CORE (Raanes, Carrassi and Bertino 2015): adds the noise's covariance to the
-    ensemble's with no random numbers, as far as the ensemble spans it."""
-    root = np.sqrt(ensemble.members - 1)
-    anomalies = (ensemble.values[rows] - ensemble.mean[rows, None]) @ directions.T / root
-    # In units of the noise, the projection does not depend on the units of the variables.
-    noisy = std > 1e-8 * ensemble.std[rows]
-    unit = np.where(noisy, std, ensemble.std[rows])
-    unit[unit == 0] = 1
-    left, singular, right = np.linalg.svd(anomalies / unit[:, None], full_matrices=False)
-    if noisy.all():
-        change = left / (np.hypot(singular, 1) + singular)
-    else:
-        stacked = np.vstack([np.diag(singular), left[noisy]])
-        _, widths, axes = np.linalg.svd(stacked, full_matrices=False)
-        change = left @ ((axes.T * widths) @ axes - np.diag(singular))
-    ensemble.values[rows] += (root * unit[:, None] * change) @ (right @ directions)
+class CovariedNoise(Noise):
+    """Independent noise along the covariance's own axes."""
 
+    def __init__(self, matrix: Floats, estimator: Any, members: int, *arguments: Any) -> None:
+        unit = np.sqrt(np.diag(matrix))
+        unit[unit == 0] = 1
+        variances, axes = np.linalg.eigh(matrix / unit / unit[:, None])
+        self._to_axes, self._from_axes = axes.T / unit, axes * unit[:, None]
+        global_rows, given, by_root = arguments
+        along = np.sqrt(np.where(variances > 1e-12, variances, 0))
+        super().__init__(
+            estimator, members, global_rows, np.append(along, given[len(unit) :]), by_root
+        )
+        self.in_legs = True
 
-def add_by_sampling(
-    ensemble: Ensemble, rows: Indices, std: Floats, directions: Floats, rng: np.random.Generator
-) -> None:
-    """Random noise with zero mean over the members."""
-    size = std * np.sqrt((ensemble.members - 1) / len(directions))
-    for first in range(0, len(rows), ROWS_AT_ONCE):
-        part = slice(first, first + ROWS_AT_ONCE)
-        draws = normals_along(rng, len(rows[part]), directions)
-        draws *= size[part, None]
-        ensemble.values[rows[part]] += draws @ directions
+    def _turn(self, step: Step, ensemble: Ensemble, matrix: Floats, mean: Floats) -> None:
+        state = ensemble.values[: len(matrix)]
+        state[:] = matrix @ (state - ensemble.mean[: len(matrix), None]) + mean[:, None]
+        ensemble.update_moments(step.engine)
+
+    def add(self, step: Step, ensemble: Ensemble, interval: float) -> bool:
+        mean = ensemble.mean[: len(self._to_axes)].copy()
+        self._turn(step, ensemble, self._to_axes, 0 * mean)
+        by_root = super().add(step, ensemble, interval)
+        self._turn(step, ensemble, self._from_axes, mean)
+        return by_root
+
+    def root(self, interval: float) -> Floats:
+        root, n = super().root(interval), len(self._to_axes)
+        root[:n] = self._from_axes @ root[:n]
+        return root
+
+    def deviations(self, interval: float) -> Floats:
+        return np.asarray(np.linalg.norm(self.root(interval), axis=1))

@@ -10,13 +10,12 @@ averages the sampling error away.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from enkfml._native.core import Ensemble
-from enkfml._types import Floats, Indices
-from enkfml.adaptation.noise import add_by_sampling
+from enkfml._native.core import Ensemble, NoiseAdder, Part, Step
+from enkfml._types import Indices
+from enkfml.analysis.sampling import LEAST_ROOM, Purpose
 
 LONGEST_WAIT = 4
 #: The level falls as cycles to the power of minus this, a little slower than an exact filter's.
@@ -29,46 +28,55 @@ FIRST_STEP, STEP_CYCLES, LEAST_STEP = 0.3, 1000, 0.1
 MOST_TAKEN = 8.0
 
 
-@dataclass(slots=True)
-class Renewal:
-    rows: Indices
-    prior_std: Floats
-    #: The mean and spread after the last renewal.
-    last: Floats
-    #: A fading sum of each mean's steps, and what its square would add up to for a random walk.
-    walk: Floats
-    expected: float = 0.0
-    cycles: int = 0
-    renewed: int = 0
+class Renewal(Part):
+    """held is None, or the rows that vary and their prior spread."""
 
-    @classmethod
-    def start(cls, ensemble: Ensemble, rows: Indices) -> Renewal | None:
-        rows = rows[ensemble.std[rows] > 0]
-        if not rows.size:
-            return None
-        return cls(rows, ensemble.std[rows], ensemble.moments[:, rows], np.zeros(len(rows)))
+    def __init__(self, members: int, rows: Indices, global_rows: Indices) -> None:
+        self._members, self._rows, self._global_rows = members, rows, global_rows
+        self.allocate()
 
-    def is_due(self) -> bool:
-        """Call after each analysis."""
-        self.cycles += 1
-        return self.cycles - self.renewed >= min(LONGEST_WAIT, self.cycles // 16)
+    def allocate(self) -> None:
+        rows = self.held[0] if self.held else self._rows[:0]
+        self._adder = NoiseAdder(self._members, rows, self._global_rows)
+        #: The mean and spread after the last renewal.
+        self._last = self.own("last", np.zeros((2, len(rows))))
+        #: A fading sum of each mean's steps.
+        self._walk = self.own("walk", np.zeros(len(rows)))
+        #: What its square would add up to for a random walk; the cycles; the last renewal's.
+        self._totals = self.own("totals", np.zeros(3))
 
-    def renew(self, ensemble: Ensemble, directions: Floats, rng: np.random.Generator) -> None:
-        """Leaves the ensemble's moments stale."""
-        wait, self.renewed = self.cycles - self.renewed, self.cycles
-        (last_mean, last_std), (mean, std) = self.last, ensemble.moments[:, self.rows]
-        step, fade = (mean - last_mean) / last_std, wait / (8 + self.cycles * MEMORY)
-        self.walk = (1 - fade) * self.walk + step
-        self.expected = (1 - fade) ** 2 * self.expected + float(step @ step)
-        ratio = float(self.walk @ self.walk) / self.expected if self.expected > 0 else 1.0
+    def begin(self, ensemble: Ensemble) -> None:
+        rows = self._rows[ensemble.std[self._rows] > 0]
+        if rows.size:
+            self.held = rows, ensemble.std[rows]
+            self.allocate()
+            self._last[:] = ensemble.moments[:, rows]
+
+    def renew(self, step: Step) -> None:
+        self._totals[1] += 1
+        expected, cycles, renewed = self._totals.tolist()
+        wait, ensemble, walk = cycles - renewed, step.target, self._walk
+        if self.held is None or wait < min(LONGEST_WAIT, cycles // 16):
+            return
+        rows, prior_std = self.held
+        (last_mean, last_std), (mean, std) = self._last, ensemble.moments[:, rows]
+        moved, fade = (mean - last_mean) / last_std, wait / (8 + cycles * MEMORY)
+        walk[:] = (1 - fade) * walk + moved
+        expected = (1 - fade) ** 2 * expected + float(moved @ moved)
+        ratio = float(walk @ walk) / expected if expected > 0 else 1.0
         rise = fade * min(math.log(max(ratio / DRIFTING, 1)), 1) / 2
-        rise -= NARROWING * wait / (self.cycles + 8)
+        rise -= NARROWING * wait / (cycles + 8)
         # Accurate observations may take more than sampling error could have.
-        most = np.minimum(std * (1 + MOST_TAKEN * wait / len(directions)), self.prior_std)
+        room = self._members - 1 - len(self._global_rows)
+        room = room if room >= LEAST_ROOM else self._members - 1
+        most = np.minimum(std * (1 + MOST_TAKEN * wait / room), prior_std)
         level = np.minimum(last_std * math.exp(rise), most)
-        damping = min(max(STEP_CYCLES / self.cycles, LEAST_STEP), FIRST_STEP)
-        self.last = np.array([last_mean + damping * (mean - last_mean), level])
-        ensemble.values[self.rows] += (self.last[0] - mean)[:, None]
-        add_by_sampling(
-            ensemble, self.rows, np.sqrt(np.maximum(level**2 - std**2, 0)), directions, rng
-        )
+        damping = min(max(STEP_CYCLES / cycles, LEAST_STEP), FIRST_STEP)
+        self._last[:] = last_mean + damping * (mean - last_mean), level
+        self._totals[:] = expected, cycles, cycles
+
+        ensemble.values[rows] += (self._last[0] - mean)[:, None]
+        missing = np.zeros(ensemble.rows)
+        missing[rows] = np.sqrt(np.maximum(level**2 - std**2, 0))
+        rng = step.streams.at(step.cycle, Purpose.RENEWAL)
+        self._adder.add(step.engine, ensemble, missing, lambda: rng, 0)

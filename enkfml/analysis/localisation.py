@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from enkfml import _checks
-from enkfml._native.core import Sparse
+from enkfml._native.core import Sparse, find_neighbours
 from enkfml._types import Floats, Indices
 from enkfml.data.grid import Grid
 
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree
 
-SITES_PER_QUERY = 8192
 MOST_PAIRS = 1_000_000_000
 
 
@@ -79,27 +78,18 @@ class Localisation:
 
     def weights(self, sites: Floats, sources: Floats) -> Sparse:
         """From each of these scaled places to the sources within reach."""
-        from scipy.sparse import coo_array
-
-        tree = self.tree(sources)
-        sample = sites[:: max(1, len(sites) // 64)]
-        pairs = np.mean(tree.query_ball_point(sample, 2.0, return_length=True)) * len(sites)
-        if pairs > MOST_PAIRS:
+        points = np.ascontiguousarray(sites), np.ascontiguousarray(sources)
+        # A sample of the sites tells a hopeless case quickly.
+        stride, most = max(1, len(sites) // 64), MOST_PAIRS
+        crowded = len(sites) * len(sources) > most and (
+            find_neighbours(points[0][::stride].copy(), points[1], self.box, most // stride) is None
+        )
+        if crowded or (found := find_neighbours(*points, self.box, most)) is None:
             raise ValueError(
-                f"half_width {self.half_width} links about {pairs:.1e} pairs of places; the limit "
-                f"is {MOST_PAIRS:.0e}. Use a smaller one, or a global filter"
+                f"half_width {self.half_width} links more pairs of places than the limit of "
+                f"{MOST_PAIRS:.0e}. Use a smaller one, or a global filter"
             )
-        counts, indices, values = [np.zeros(1, np.int64)], [], []
-        for first in range(0, len(sites), SITES_PER_QUERY):
-            chunk = sites[first : first + SITES_PER_QUERY]
-            found = self.tree(chunk).sparse_distance_matrix(tree, 2 - 1e-9, output_type="ndarray")
-            entries = gaspari_cohn(np.ascontiguousarray(found["v"])), (found["i"], found["j"])
-            block = coo_array(entries, shape=(len(chunk), len(sources))).tocsr()
-            counts.append(np.diff(block.indptr))
-            indices.append(block.indices.astype(np.int32))
-            values.append(block.data)
-        start = np.cumsum(np.concatenate(counts))
-        return Sparse(start, np.concatenate(indices), np.concatenate(values), len(sources))
+        return found
 
     @cached_property
     def between_sites(self) -> Sparse:

@@ -6,11 +6,15 @@ from enum import IntEnum
 
 import numpy as np
 
-from enkfml._types import Floats
+from enkfml._native.core import Engine, Ensemble
+from enkfml._types import Floats, Indices
+
+#: With fewer free directions than this, draws are not confined to them.
+LEAST_ROOM = 4
 
 
 class Purpose(IntEnum):
-    PRIOR, CLIMATE, NOISE, ROTATION, RENEWAL = range(5)
+    PRIOR, CLIMATE, NOISE, ROTATION, RENEWAL, PERTURBATION, MEASUREMENT, REFIT = range(8)
 
 
 class Streams:
@@ -20,14 +24,17 @@ class Streams:
     def __init__(self, seed: int, *key: int) -> None:
         # The 1 sets these numbers apart from those of a twin experiment with the same seed.
         self._bits = np.random.PCG64DXSM(np.random.SeedSequence(seed, spawn_key=(1, *key)))
-        self._origin = self._bits.state
+        self._origin, self._generator = self._bits.state, np.random.Generator(self._bits)
 
     def at(self, cycle: int, purpose: Purpose) -> np.random.Generator:
         """Valid until the next call."""
         self._bits.state = self._origin
         # A golden-ratio stride: streams a power of two apart would share their low bits.
         self._bits.advance((8 * cycle + purpose) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128)
-        return np.random.Generator(self._bits)
+        return self._generator
+
+    def for_forecast(self, cycle: int) -> np.random.Generator:
+        return self.at(cycle, Purpose.NOISE)
 
 
 def centred_basis(members: int) -> Floats:
@@ -35,6 +42,13 @@ def centred_basis(members: int) -> Floats:
     mirror = np.full(members, 1 / np.sqrt(members))
     mirror[-1] += 1
     return np.asarray(np.eye(members)[:-1] - np.outer(mirror[:-1], mirror) / mirror[-1])
+
+
+def free_directions(engine: Engine, ensemble: Ensemble, kept: Indices, needed: int) -> Floats:
+    """Orthonormal directions that leave the kept rows' correlations alone, if there is room."""
+    directions = ensemble.free_directions(engine, kept)
+    roomy = len(directions) >= min(needed, LEAST_ROOM)
+    return directions if roomy else centred_basis(ensemble.members)
 
 
 def normals_along(rng: np.random.Generator, count: int, directions: Floats) -> Floats:
@@ -47,7 +61,7 @@ def standard_anomalies(rng: np.random.Generator, count: int, directions: Floats)
     """`(count, members)` rows of unit sample variance within the span of these orthonormal
     directions. If there are enough directions, the rows are also exactly uncorrelated."""
     draws = normals_along(rng, count, directions)
-    if count <= len(directions):
+    if 1 < count <= len(directions):
         basis, triangle = np.linalg.qr(draws.T)
         draws = (basis * np.sign(np.diag(triangle))).T
     else:

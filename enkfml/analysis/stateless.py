@@ -28,7 +28,7 @@ def check_observations(
         raise ValueError(
             f"predicted must have shape (members, values) = {(members, count)}, not {array.shape}"
         )
-    reading = checked_reading(0.0, values, std, None, places, covariance, count)
+    reading = checked_reading(0.0, values, std, None, places, covariance, count)[1]
     present = array if len(reading.values) == count else array[:, reading.columns]
     return _checks.finite("predicted", present), reading
 

@@ -39,10 +39,10 @@ def _times(kf: Filter, steps: Any, interval: float | None) -> Floats:
     """Monthly, quarterly and yearly dates stay on the calendar."""
     import pandas as pd
 
-    run, clock = kf._started(), kf.clock
-    now = run.time or 0.0
+    clock = kf.clock
+    now = kf.time or 0.0
     if interval is None:
-        interval = (kf.source or {}).get("interval") or run.interval
+        interval = (kf.source or {}).get("interval") or kf.interval
         months = 12 * interval * SECONDS[str(clock.unit)] / SECONDS["year"] if clock.dated else 0
         if round(months) and abs(months - round(months)) < 0.03 * months:
             last = pd.Timestamp(np.asarray(clock.dates(np.array([now])))[0])

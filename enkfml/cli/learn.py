@@ -7,7 +7,7 @@ import importlib.util
 import signal
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -22,10 +22,9 @@ from enkfml.cli.user_model import import_model
 from enkfml.data.archive import replacing
 from enkfml.data.observations import Observations
 from enkfml.data.priors import Normal
-from enkfml.data.reading import Reading
 from enkfml.errors import warn
-from enkfml.filters.filter import Filter
-from enkfml.io.checkpoint import FILTERS, load
+from enkfml.filters.filter import FILTERS, Filter
+from enkfml.io.checkpoint import load
 from enkfml.models.model import as_model
 from enkfml.models.monomial import Monomial
 from enkfml.models.polynomial import Polynomial
@@ -137,16 +136,6 @@ def _write(kf: Filter, result: Result, folder: Path, append: bool) -> None:
         write_csv(result.to_pandas(), table, earlier)
 
 
-def _until(stop: threading.Event, readings: Iterable[Reading]) -> Iterator[Reading]:
-    """Stops only between distinct times, since --resume takes in what is later."""
-    last = None
-    for reading in readings:
-        if stop.is_set() and last is not None and reading.time != last:
-            return
-        last = reading.time
-        yield reading
-
-
 def _report(result: Result, folder: Path, written: list[str]) -> None:
     report = f"{result.equations()}\n\n{verdict(result)}"
     if (errors := result.settings.get("observation_std")) is not None:
@@ -166,7 +155,6 @@ def _report(result: Result, folder: Path, written: list[str]) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from tqdm import tqdm
 
     resumed = options.resume if isinstance(options.resume, Path) else None
     if resumed is not None and resumed.is_dir():
@@ -198,14 +186,10 @@ def run(options: argparse.Namespace) -> None:
         resume.remember(kf, observations[: int(result.origin.cycles[-1]) + 1], reading)
         _write(kf, result, folder, continues)
 
-    every, count = _checks.integer("--every", options.every, 1), len(observations)
-    readings, seen = kf._readings(observations)
-    with (
-        _deferred_interrupt() as stop,
-        tqdm(readings, total=count, unit="time", leave=False) as bar,
-    ):
+    every = _checks.integer("--every", options.every, 1)
+    with _deferred_interrupt() as stop:
         try:
-            result = kf._record(_until(stop, bar), seen, every, count)
+            result = kf.run(observations, every=every, progress=True, stop=stop)
         except (Exception, KeyboardInterrupt) as error:
             if (partial := getattr(error, "result", None)) is not None and len(partial.times):
                 keep(partial)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from enkfml.cli.reading_flags import add_reading_flags
 from enkfml.data.priors import Normal
-from enkfml.io.checkpoint import FILTERS
+from enkfml.filters.filter import FILTERS
 
 
 def _prior(text: str) -> tuple[str, Normal]:

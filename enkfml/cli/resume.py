@@ -67,7 +67,7 @@ def new_rows(kf: Filter, observations: Observations) -> Observations:
             raise ValueError("the checkpoint has times, but the file has none; give time=")
         new = _after_tail(kf, observations, kf.source["tail"])
     else:
-        times = kf._clock_for(observations.clock).convert(observations.times, observations.clock)
+        times = kf.clock_for(observations.clock).convert(observations.times, observations.clock)
         new = observations[int(np.searchsorted(times, kf.time + 4 * np.spacing(abs(kf.time)))) :]
     now, skipped = kf.clock.show(kf.time), len(observations) - len(new)
     if not len(new):

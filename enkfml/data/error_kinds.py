@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +33,12 @@ class Kinds:
     def plain(cls, count: int) -> Kinds:
         none = np.zeros(count, np.int32)
         return cls(none, np.full(count, -np.inf), np.full(count, np.inf), none)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Kinds]) -> Kinds:
+        """The columns of each in turn, all of one time."""
+        names = "errors", "low", "high", "window"
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
     def columns(self, keep: Any) -> Kinds:
         return Kinds(

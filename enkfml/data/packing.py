@@ -12,14 +12,31 @@ from typing import Any
 
 import numpy as np
 
+from enkfml._native.core import Ensemble
 from enkfml.data import archive
+from enkfml.data.inputs import Input
 
 MOST_HEADER_BYTES = 2**28
 #: What reading a damaged file, or building objects from what it holds, can raise.
 FAULTS = (*archive.DAMAGE, ValueError, TypeError, AttributeError, IndexError, OSError)
 
 
+def _ensemble(values: Any, moments: Any) -> Ensemble:
+    ensemble = Ensemble.of(values)
+    ensemble.moments[:] = moments
+    return ensemble
+
+
+#: The records that are not dataclasses: their fields, and what makes them from those.
+OTHERS: dict[type, tuple[tuple[str, ...], Callable[..., Any]]] = {
+    Ensemble: (("values", "moments"), _ensemble),
+    Input: (("times", "values", "between"), Input),
+}
+
+
 def fields_of(record: Any) -> dict[str, Any]:
+    if type(record) in OTHERS:
+        return {name: getattr(record, name) for name in OTHERS[type(record)][0]}
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
@@ -31,7 +48,7 @@ def _encode(value: Any, arrays: dict[int, tuple[str, Any]]) -> Any:
         return {"array": name}
     if hasattr(value, "tocsr"):
         return {"sparse": _encode([value.data, value.indices, value.indptr, value.shape], arrays)}
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value) or type(value) in OTHERS:
         return {"record": type(value).__name__, "fields": _encode(fields_of(value), arrays)}
     if isinstance(value, Mapping):
         return {"dict": {name: _encode(item, arrays) for name, item in value.items()}}
@@ -87,4 +104,5 @@ def read(
                 f"it has format {found['format']}, and this release reads up to format {newest}; "
                 "upgrade enkfml"
             )
-        return found["format"], _decode(found["contents"], archive.read_arrays(file), records)
+        known = {kind.__name__: make for kind, (_, make) in OTHERS.items()} | dict(records)
+        return found["format"], _decode(found["contents"], archive.read_arrays(file), known)

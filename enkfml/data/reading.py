@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices, Mask
+from enkfml.data.error_kinds import Kinds
 
 #: Indices, a dense or sparse matrix, or a function of the `(members, n_state)` ensemble.
 OperatorLike: TypeAlias = ArrayLike | Callable[[Floats], ArrayLike] | Any
@@ -88,11 +89,16 @@ class Reading:
     #: Where the values stood among the `width` that were given, missing ones included.
     columns: Indices
     width: int
+    #: Only before the missing values are dropped, -1 is a column that sees no variable.
     indices: Indices | None
     #: A matrix or a function that gives all `width` columns.
     operator: Any = None
     locations: Floats | None = None
     covariance: Floats | None = None
+    #: None if every value is normal, uncensored and at an instant.
+    kinds: Kinds | None = None
+    #: Of each value, if some are from before `time`.
+    times: Floats | None = None
 
     @classmethod
     def layout(cls, width: int, operator: Any, locations: Floats | None, n_state: int) -> Reading:
@@ -133,7 +139,68 @@ class Reading:
             self.operator,
             part(self.locations),
             covariance,
+            self.kinds and self.kinds.columns(keep),
+            part(self.times),
         )
+
+    def with_std(self, std: Floats) -> Reading:
+        where = self.columns, self.width, self.indices, self.operator, self.locations
+        return Reading(self.time, self.values, std, *where, None, self.kinds, self.times)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the values are of variables at the present, with independent normal errors."""
+        return (
+            self.indices is not None
+            and self.covariance is None
+            and self.kinds is None
+            and self.times is None
+        )
+
+    @property
+    def has_path(self) -> bool:
+        """Whether the values depend on the state before `time`."""
+        return self.times is not None or (self.kinds is not None and bool(self.kinds.window.any()))
+
+    @property
+    def first_time(self) -> float:
+        return self.time if self.times is None else float(self.times.min(initial=self.time))
+
+    def by_time(self) -> list[Reading]:
+        if self.times is None:
+            return [self]
+        return [
+            replace(self.only(self.times == time), time=time, times=None)
+            for time in np.unique(self.times).tolist()
+        ]
+
+    def normal_at_first(self) -> Mask:
+        """The values that are of the first time, and have normal errors, if only on a circle."""
+        chosen = np.ones(len(self.values), bool)
+        if self.times is not None:
+            chosen &= self.times == self.first_time
+        if (kinds := self.kinds) is not None:
+            chosen &= ((kinds.errors == 0) | (kinds.turn > 0)) & (kinds.window == 0)
+            chosen &= (kinds.low < self.values) & (self.values < kinds.high)
+        return chosen
+
+    @property
+    def is_function(self) -> bool:
+        """Whether the operator is a function, or was one."""
+        return self.indices is None and (self.operator is None or callable(self.operator))
+
+    def without_function(self) -> Reading:
+        """For keeping. A function may change, so it is never called again: only its time stays."""
+        if not callable(self.operator):
+            return self
+        blank = self.only(np.zeros(len(self.values), bool))
+        return replace(blank, operator=None, indices=None if self.values.size else blank.columns)
+
+    def log_correlation(self) -> float:
+        """The log-determinant of the errors' correlation."""
+        assert self.covariance is not None
+        assert self.std is not None
+        return float(np.linalg.slogdet(self.covariance / np.outer(self.std, self.std))[1])
 
     def predict(self, state: Floats) -> Floats:
         """What each member of a `(members, n_state)` ensemble would observe."""
@@ -163,22 +230,44 @@ def checked_reading(
     time: float,
     values: object,
     std: object,
-    operator: object,
+    operator: Any,
     locations: Floats | None,
     covariance: object,
     n_state: int,
-) -> Reading:
+    kinds: Kinds | None = None,
+) -> tuple[Reading, Reading]:
+    """With all of its columns, and with those that have a value. The operator is checked."""
     vector = np.atleast_1d(_checks.floats("values", values)).copy()
     if vector.ndim != 1:
         raise ValueError(f"values must be one-dimensional, not of shape {vector.shape}")
     errors = check_values(vector, std, covariance)
-    reading = Reading.layout(len(vector), check_operator(operator, len(vector)), locations, n_state)
-    reading.time, reading.values = time, vector
-    reading.std = None if errors is None else np.ascontiguousarray(errors)
+    whole = Reading.layout(len(vector), operator, locations, n_state)
+    whole.time, whole.values, whole.kinds = time, vector, kinds
+    whole.std = None if errors is None else np.ascontiguousarray(errors)
     present = ~np.isnan(vector)
-    if not present.all():
-        reading = reading.only(present)
+    if whole.indices is not None:
+        present &= whole.indices >= 0
+    reading = whole if present.all() else whole.only(present)
     if covariance is not None:
-        matrix = check_covariance(covariance, present)
-        reading = replace(reading, covariance=matrix, std=np.sqrt(np.diag(matrix)))
-    return reading
+        reading.covariance = check_covariance(covariance, present)
+        reading.std = np.sqrt(np.diag(reading.covariance))
+        whole.std = np.sqrt(np.abs(np.diag(_checks.floats("covariance", covariance))))
+    return whole, reading
+
+
+def stacked(batches: Sequence[Reading]) -> Reading:
+    """One batch at the last of their times. They must all be of the same columns."""
+    from scipy.linalg import block_diag
+
+    def joined(name: str) -> Any:
+        parts = [getattr(batch, name) for batch in batches]
+        return None if parts[0] is None else np.concatenate(parts)
+
+    last, names = batches[-1], ("values", "std", "columns", "indices", "locations")
+    whole = replace(last, **{name: joined(name) for name in names})
+    whole.times = np.concatenate([np.full(len(batch.values), batch.time) for batch in batches])
+    if last.covariance is not None:
+        whole.covariance = block_diag(*(b.covariance for b in batches if b.covariance is not None))
+    if last.kinds is not None:
+        whole.kinds = Kinds.joined([batch.kinds for batch in batches if batch.kinds])
+    return whole

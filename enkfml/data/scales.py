@@ -7,11 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from enkfml._native.core import OUTAGE as OUTAGE
+from enkfml._native.core import measure_scales
 from enkfml._types import Floats, Indices
 from enkfml.data.inputs import Input
-
-#: A gap of this many usual intervals is an outage.
-OUTAGE = 4.0
 
 
 @dataclass(frozen=True)
@@ -40,47 +39,16 @@ def time_covered(times: Floats) -> float:
     return float(np.minimum(np.diff(times), OUTAGE * usual_interval(times)).sum())
 
 
-def measure_field(times: Floats, table: Floats, noise: float | None) -> tuple[float, ...]:
+def measure_field(
+    times: Floats, table: Floats, noise: float | None, interval: float | None = None
+) -> tuple[float, ...]:
     """Centre, spread, speed and noise of `(times, variables)` values, NaN where missing.
 
-    Whatever the values cannot tell is NaN.
+    Whatever the values cannot tell is NaN. interval is the usual one, if the caller has it.
     """
-    seen = table[~np.isnan(table)]
-    if seen.size == 0:
-        return (np.nan,) * 4
-    centre, variance = float(seen.mean()), float(seen.var())
-    if noise is None:
-        noise = _noise(table, variance)
-    # Noise may hide the signal so far, but the signal cannot be assumed to be much smaller.
-    spread = np.sqrt(max(variance - noise**2, noise**2))
-    if not spread > 0:
-        return centre, np.nan, np.nan, np.nan
-    return centre, spread, _speed(times, table, noise), noise
-
-
-def _noise(table: Floats, variance: float) -> float:
-    """Second differences cancel a smooth signal, and leave six times the noise's variance."""
-    bends = np.diff(table, 2, axis=0)
-    bends = bends[~np.isnan(bends)]
-    guess = float(np.mean(bends**2)) / 6 if bends.size else variance / 10
-    return float(np.sqrt(np.clip(guess, 1e-12 * variance, variance / 2)))
-
-
-def _speed(times: Floats, table: Floats, noise: float) -> float:
-    """The change over the shortest lag at which it stands out from the noise, per unit time."""
-    speed, lag, usual = np.nan, 1, usual_interval(times)
-    while lag < len(times):
-        change = table[lag:] - table[:-lag]
-        span = np.broadcast_to((times[lag:] - times[:-lag])[:, None], change.shape)
-        # Across an outage the change has long since stopped growing with the span.
-        usable = ~np.isnan(change) & (span > 0) & (span <= OUTAGE * lag * usual)
-        if usable.any():
-            signal = float(np.mean(change[usable] ** 2)) - 2 * noise**2
-            speed = np.sqrt(max(signal, noise**2 / 2) / np.mean(span[usable] ** 2))
-            if signal > 2 * noise**2:
-                break
-        lag *= 2
-    return float(speed)
+    gap = OUTAGE * (interval or usual_interval(times))
+    record = np.ascontiguousarray(times), np.ascontiguousarray(table)
+    return measure_scales(*record, gap, np.nan if noise is None else noise)
 
 
 def members_of(fields: Indices) -> list[Indices]:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any, Unpack
 
 from enkfml.filters.etkf import ETKF
-from enkfml.filters.settings import Options
-from enkfml.filters.smoother import Smoother
+from enkfml.filters.settings import Options, Variant
+from enkfml.filters.smoother import Smoother, check_lag
 from enkfml.models.model import Model
 
 
@@ -17,5 +17,4 @@ class EnKS(Smoother, ETKF):
     """
 
     def __init__(self, model: Model | Any, *, lag: int = 10, **options: Unpack[Options]) -> None:
-        self._set_lag(lag)
-        super().__init__(model, **options)
+        self._construct(model, options, Variant(lag=check_lag(lag)), {"lag": int(lag)})

@@ -1,5 +1,7 @@
 """The serial ensemble square-root filter."""
 
+from enkfml._native.core import TransformAnalysis
+from enkfml.filters.assembly import Parts, Stage
 from enkfml.filters.etkf import ETKF
 
 
@@ -10,4 +12,5 @@ class EnSRF(ETKF):
     the keywords.
     """
 
-    _serial = True
+    def _analysis(self, parts: Parts) -> Stage:
+        return TransformAnalysis(parts.observer.observed, serial=True).update

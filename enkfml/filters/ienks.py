@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any, Unpack
 
-from enkfml.filters.ienkf import IEnKF
-from enkfml.filters.settings import Options
-from enkfml.filters.smoother import Smoother
+from enkfml.filters.ienkf import IEnKF, check_keywords
+from enkfml.filters.settings import Options, Variant
+from enkfml.filters.smoother import Smoother, check_lag
 from enkfml.models.model import Model
 
 
@@ -28,7 +28,5 @@ class IEnKS(Smoother, IEnKF):
         tolerance: float = 0.05,
         **options: Unpack[Options],
     ) -> None:
-        self._set_lag(lag)
-        super().__init__(
-            model, variant=variant, iterations=iterations, tolerance=tolerance, **options
-        )
+        keywords = check_keywords(variant, iterations, tolerance) | {"lag": check_lag(lag)}
+        self._construct(model, options, Variant(iterative=True, lag=keywords["lag"]), keywords)

@@ -8,20 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
-from enkfml._native.core import Ensemble
-from enkfml._types import Floats
-from enkfml.adaptation.inflation import FiniteSize, Hybrid
+from enkfml._native.core import Step
 from enkfml.analysis.local import LocalAnalysis, check_room
 from enkfml.analysis.localisation import default_half_width
-from enkfml.data.reading import Reading
+from enkfml.filters.assembly import Parts, Stage
 from enkfml.filters.filter import Filter
-from enkfml.filters.settings import Options
-from enkfml.filters.window import Window
+from enkfml.filters.settings import Options, Variant
 
 
 class LocalFilter(Filter):
-    _local = True
-
     def _construct_local(
         self,
         model: Any,
@@ -31,43 +26,36 @@ class LocalFilter(Filter):
         workers: int,
         options: Options,
     ) -> None:
-        self._requested = form, half_width, taper
-        self._construct(model, options, _checks.integer("workers", workers, 1, 256))
+        workers = _checks.integer("workers", workers, 1, 256)
+        keywords = {"half_width": half_width, "taper": taper, "form": form, "workers": workers}
+        self._construct(model, options, Variant(local=True, workers=workers), keywords)
 
-    def _prepare_analysis(self) -> None:
-        (form, half_width, taper), grid = self._requested, self._model.grid
+    def _analysis(self, parts: Parts) -> Stage:
+        settings, keywords, grid = parts.settings, self._keywords, self.model.grid
         if grid is None:
             raise ValueError(
                 "model has no grid, so a local filter cannot tell its variables' locations; give "
                 "the model grid=, or use the ETKF"
             )
-        if isinstance(self._settings.inflation, FiniteSize | Hybrid):
-            raise ValueError("inflation must be adaptive or fixed for a local filter")
-        n_global = self._settings.n_global
-        check_room(self.members, n_global, taper)
+        half_width, taper = keywords["half_width"], keywords["taper"]
+        check_room(self.members, settings.n_global, taper)
         if taper is not None:
-            self._settings.warn_if_crowded()
+            settings.warn_if_crowded()
         if half_width is None:
-            half_width = default_half_width(grid, max(2, self.members - 1 - n_global))
-        sites = np.append(self._model.traits().parameter_sites, np.int32(-1))
-        sites = sites[: self._settings.rows - len(grid)]
-        self._analysis = LocalAnalysis(form, grid, sites, half_width, taper)
-
-    def _variant_options(self) -> dict[str, Any]:
-        analysis = self._analysis
+            half_width = default_half_width(grid, max(2, self.members - 1 - settings.n_global))
+        sites = np.append(settings.traits.parameter_sites, np.int32(-1))[
+            : settings.rows - len(grid)
+        ]
+        analysis = LocalAnalysis(keywords["form"], grid, sites, half_width, taper)
         widths = analysis.localisation.half_width
-        return {
-            "half_width": float(widths[0]) if (widths == widths[0]).all() else widths,
-            "taper": analysis.taper,
-            "form": analysis.form,
-            "workers": self._engine.workers,
-        }
+        keywords["half_width"] = float(widths[0]) if (widths == widths[0]).all() else widths
+        keywords["taper"] = analysis.taper
+        observed, bounded = parts.observer.observed, parts.forecast.bounded_state
 
-    def _analyse(
-        self, ensemble: Ensemble, reading: Reading, predicted: Floats | None, past: Window | None
-    ) -> tuple[float, float, Window | None]:
-        linear = not self._forecaster.bounded_state
-        misfit = self._analysis.update(
-            self._engine, ensemble, self._observed, reading, predicted, linear
-        )
-        return misfit, np.nan, past
+        def update(step: Step) -> None:
+            linear = not bounded and step.sampled is None
+            step.misfit = analysis.update(
+                step.engine, step.target, observed, step.gaussian, step.predicted, linear
+            )
+
+        return update

@@ -2,62 +2,90 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from enkfml._native.core import Step, Watch
 from enkfml.data.clock import Clock
 from enkfml.errors import warn
-from enkfml.filters.run_state import Outcome, RunState
 
 #: Innovations whose variance stays this many times too large mean that the truth is lost.
 LOST = 3.0
 #: One wild observation counts for no more than this, so that it cannot raise the alarm.
 WILDEST = 16.0
+#: After these numbers of cycles it asks whether the two kinds of error can be told apart.
+REVIEWS = (64, 256, 1024)
 
 
-class Monitor:
-    def __init__(self) -> None:
+class Monitor(Watch):
+    """held has the latest warning of each kind."""
+
+    def __init__(self, confounded: Callable[[Step], str | None]) -> None:
+        super().__init__(LOST, WILDEST)
+        self._confounded, self.held, self.clock = confounded, {}, Clock()
         #: While set, only what outlasts a warm-up is noted.
         self.quiet = False
-        self.clock = Clock()
+        self._given: dict[str, str] = {}
 
-    def watch(self, run: RunState, outcome: Outcome) -> None:
-        count, before = len(outcome.reading.values), run.surprise
-        surprise = outcome.misfit / count if outcome.misfit < WILDEST * count else WILDEST
-        run.surprise += (0.02 * count if count < 5 else 0.1) * (surprise - before)
-        # The second case is a run that has been lost since its quiet warm-up.
-        if run.surprise > LOST and not self.quiet and (before <= LOST or not run.cycle % 100):
-            message = (
-                f"by {self._now(run)} the innovations are far larger than the filter expects, so "
-                "it may have lost the truth: check std, and try more members, more inflation or "
-                "model_noise"
+    @property
+    def surprise(self) -> float:
+        return float(self.totals[0])
+
+    @property
+    def replaced(self) -> int:
+        return int(self.totals[1])
+
+    @property
+    def rejected(self) -> int:
+        return int(self.totals[2])
+
+    @contextmanager
+    def repeating(self, notes: dict[str, str]) -> Iterator[None]:
+        """While cycles run again, the warnings that they have given are not given twice."""
+        self._given = notes
+        try:
+            yield
+        finally:
+            self._given = {}
+
+    def report(self, step: Step, surprise_before: float) -> None:
+        if not self.quiet:
+            self._report_trouble(step, surprise_before)
+        if step.estimated and step.cycle + 1 in REVIEWS and (name := self._confounded(step)):
+            self._note(
+                "confounded",
+                f"observation error and model noise cannot be told apart for {name!r}: too little "
+                "carries over from one observation to the next; give std",
             )
-            self._note(run, "lost", message, "lost" not in run.notes)
 
-    def replaced(self, run: RunState, count: int) -> None:
-        before = run.replaced
-        run.replaced += count
-        message = f"by {self._now(run)}, {run.replaced} members had overflowed and been replaced"
-        more_digits = len(str(run.replaced)) > len(str(before))  # again at 10, 100, ...
-        if not self.quiet:
-            self._note(run, "replaced", message, more_digits or "replaced" not in run.notes)
+    def _report_trouble(self, step: Step, surprise_before: float) -> None:
+        if step.replaced:
+            total = self.replaced
+            self._note(
+                "replaced",
+                f"by {self._now(step)}, {total} members had overflowed and been replaced",
+                again=len(str(total)) > len(str(total - step.replaced)),  # at 10, 100, ...
+            )
+        if step.restarted:
+            self._note(
+                "restart",
+                f"the forecast to {self._now(step)} overflowed, so the state was started again "
+                "from the observations",
+            )
+        # The second case is a run that has been lost since its quiet warm-up.
+        newly = surprise_before <= LOST or not (step.cycle + 1) % 100
+        if step.count and self.surprise > LOST and newly:
+            self._note(
+                "lost",
+                f"by {self._now(step)} the innovations are far larger than the filter expects, so "
+                "it may have lost the truth: check std, and try more members, more inflation or "
+                "model_noise",
+            )
 
-    def restarted(self, run: RunState) -> None:
-        message = (
-            f"the forecast to {self._now(run)} overflowed, so the state was started again from "
-            "the observations"
-        )
-        if not self.quiet:
-            self._note(run, "restart", message, "restart" not in run.notes)
+    def _now(self, step: Step) -> str:
+        return f"time {self.clock.show(step.end)}"
 
-    def confounded(self, run: RunState, name: str) -> None:
-        message = (
-            f"observation error and model noise cannot be told apart for {name!r}: too little "
-            "carries over from one observation to the next; give std"
-        )
-        self._note(run, "confounded", message, "confounded" not in run.notes)
-
-    def _now(self, run: RunState) -> str:
-        return f"time {self.clock.show(run.time or 0)}"
-
-    def _note(self, run: RunState, kind: str, message: str, aloud: bool) -> None:
-        run.notes[kind] = message
-        if aloud:
+    def _note(self, kind: str, message: str, again: bool = False) -> None:
+        aloud, self.held = again or kind not in self.held, {**self.held, kind: message}
+        if aloud and kind not in self._given:
             warn(message)

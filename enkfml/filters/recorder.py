@@ -7,134 +7,166 @@ from typing import Any
 
 import numpy as np
 
-from enkfml._types import Floats, Indices
-from enkfml.filters.run_state import Outcome
-from enkfml.models.model import Model
+from enkfml._native import core
+from enkfml._native.core import Step
+from enkfml._types import Floats
+from enkfml.data.reading import Reading
+from enkfml.filters.runner import Runner
 from enkfml.models.statement import Statement
 from enkfml.results.origin import Origin
 from enkfml.results.result import Result
 
-#: Outcomes are packed into arrays this many at a time: one by one would slow a small filter,
-#: and never would hold on to every reading.
-BLOCK = 100
+#: No more numbers than this are set aside on the word of a length hint.
+MOST_AHEAD = 2**27
 
 
-def _pack(outcomes: list[Outcome | None], table: Floats) -> tuple[Floats, Indices]:
-    """Fills the `(4, times, width)` table with the values, errors and forecasts. Returns the
-    log-likelihoods and the iterations."""
-    likelihood, iterations = np.zeros(len(outcomes)), np.zeros(len(outcomes), np.int32)
-    rows = [k for k, outcome in enumerate(outcomes) if outcome is not None]
-    made = [outcome for outcome in outcomes if outcome is not None]
-    readings = [outcome.reading for outcome in made]
-    counts = [len(reading.values) for reading in readings]
-    if not made:
-        table[:] = np.nan
-        return likelihood, iterations
-    packed = np.empty((4, sum(counts)))
-    np.concatenate([reading.values for reading in readings], out=packed[0])
-    np.concatenate([reading.std for reading in readings], out=packed[1])
-    np.concatenate([outcome.forecast for outcome in made], axis=1, out=packed[2:])
-    if packed.size == table.size:
-        table[:] = packed.reshape(table.shape)
-    else:
-        table[:] = np.nan
-        table[:, np.repeat(rows, counts), np.concatenate([r.columns for r in readings])] = packed
-
-    starts = np.cumsum(counts) - counts
-    determinant = np.array([outcome.log_determinant for outcome in made])
-    if np.isnan(determinant).any():
-        # A local filter has no determinant; the product of the variances stands in for it.
-        determinant = np.add.reduceat(np.log1p((packed[3] / packed[1]) ** 2), starts)
-    determinant += 2 * np.add.reduceat(np.log(packed[1]), starts) + np.log(2 * np.pi) * np.array(
-        counts
-    )
-    for k, reading in enumerate(readings):
-        if reading.covariance is not None and reading.std is not None:
-            correlation = reading.covariance / np.outer(reading.std, reading.std)
-            determinant[k] += np.linalg.slogdet(correlation)[1]
-    likelihood[rows] = -(determinant + [outcome.misfit for outcome in made]) / 2
-    iterations[rows] = [outcome.iterations for outcome in made]
-    return likelihood, iterations
+def _report(runner: Runner) -> dict[str, Any]:
+    """What the filter has chosen or estimated."""
+    parts, scales, model = runner.parts, runner.cycle.scales, runner.parts.settings.model
+    if runner.cycle.ensemble is None:
+        return {}
+    report = {
+        "step": parts.settings.traits.step
+        or parts.forecast.propagator.step
+        or getattr(model, "step", None),
+        "model_noise": parts.forecast.noise.deviations(1.0)[: model.n_state],
+    }
+    if (errors := parts.errors.report()) is not None:
+        report["observation_std"] = errors
+    if scales is not None:
+        report |= {name: getattr(scales, name) for name in ("centre", "spread", "speed")}
+    return report
 
 
-class Recorder:
-    def __init__(self, rows: int, expected: int) -> None:
-        self._cycles: list[int] = []
-        self._times: list[float] = []
-        self._moments = np.empty((min(expected, 1 + 2**27 // rows), 2, rows))
-        self._seen = np.empty((4, 0, 0))
-        self._packed = 0
-        self._outcomes: list[Outcome | None] = []
-        self._scores: list[tuple[Floats, Indices]] = []
-        self._block = max(1, min(BLOCK, 2**18 // rows))
-        #: The most values that any reading has had.
-        self.width = 0
-        #: Smoothed moments by cycle.
-        self.smoothed: dict[int, Floats] = {}
+class Recorder(core.Recorder):
+    def __init__(self, runner: Runner, every: int, expected: int) -> None:
+        settings, self._runner = runner.parts.settings, runner
+        super().__init__(every, runner.parts.forecast.bounds)
+        self._expected = min(expected // every + 2, 1 + MOST_AHEAD // settings.rows)
+        self._scalars: Floats = np.empty((0, 4))
+        self._moments: Floats = np.empty((0, 2, settings.rows))
+        self._seen: Floats = np.empty((4, 0, 0))
+        self.wants_more = settings.variant.lag > 0
+        #: By cycle, which is negative before this run: the time and its smoothed moments.
+        self._smoothed: dict[int, tuple[float, Floats]] = {}
+        #: By row: the columns and normal scores of values that are not normal.
+        self._scores: dict[int, tuple[Any, Floats]] = {}
 
-    def add(self, cycle: int, time: float, moments: Floats, outcome: Outcome | None) -> None:
-        row = len(self._times)
-        if row == len(self._moments):
-            self._moments = np.concatenate([self._moments, np.empty((row + 1, *moments.shape))])
-        self._moments[row] = moments
-        self._cycles.append(cycle)
-        self._outcomes.append(outcome)
-        self._times.append(time)
-        if row - self._packed >= self._block:
-            self._flush()
+    def grow(self, rows: int, width: int) -> None:
+        kept, held = self.kept + 1, len(self._scalars)
+        rows = held if rows <= held else max(2 * held, rows, self._expected)
+        old = self._scalars[:kept], self._moments[:kept], self._seen[:, :kept]
+        scalars, moments = np.empty((rows, 4)), np.empty((rows, *old[1].shape[1:]))
+        seen = np.empty((4, rows, max(width, old[2].shape[2])))
+        kept = len(old[0])
+        scalars[:kept], moments[:kept], seen[:, :kept] = old[0], old[1], np.nan
+        seen[:, :kept, : old[2].shape[2]] = old[2]
+        self._scalars, self._moments, self._seen = scalars, moments, seen
+        self.use(scalars, moments, seen)
 
-    def _flush(self) -> None:
-        done, earlier, outcomes = self._packed, self._seen, self._outcomes
-        if earlier.shape[1:] != (len(self._moments), self.width):
-            seen = np.empty((4, len(self._moments), self.width))
-            seen[:, :done] = np.nan
-            seen[:, :done, : earlier.shape[2]] = earlier[:, :done]
-            self._seen = seen
-        scores = _pack(outcomes, self._seen[:, done : done + len(outcomes)])
-        # In one statement, so that Ctrl-C cannot come between them.
-        self._packed, self._outcomes, self._scores[len(self._scores) :] = (
-            done + len(outcomes),
-            [],
-            [scores],
+    def add_more(self, step: Step, row: int) -> None:
+        if step.scores is not None:
+            self._scores[row] = step.batch.columns, step.scores
+        if step.past is not None and len(step.past.times):
+            self._add_smoothed(step.past, self.cycles, 1)
+
+    def _add_smoothed(self, past: Any, cycle: int, count: int) -> None:
+        """The oldest times of the past at that cycle."""
+        first = cycle - len(past.times)
+        if count > 1 or first < 0 or not first % self.every:
+            bounds = self._runner.parts.forecast.bounds
+            oldest = zip(past.times.tolist(), past.moments(count, bounds), strict=False)
+            self._smoothed.update(enumerate(oldest, first))
+
+    def result(self, settings: dict[str, Any], columns: Reading | None) -> Result:
+        count = self.kept + bool(self.cycles and (self.cycles - 1) % self.every)
+        if (past := self._runner.cycle.past) is not None and count:
+            self._add_smoothed(past, self.cycles - 1, max(2, len(past.times)))
+        times, cycles, likelihood, iterations = self._scalars[:count].T
+        moments, seen, scores = self._moments[:count], self._seen[:, :count], None
+        if self._scores:
+            scores = (seen[0] - seen[2]) / np.hypot(seen[1], seen[3])
+            for row, (where, values) in self._scores.items():
+                scores[row : row + 1, where] = values
+        result = make_result(
+            self._runner, settings, times.copy(), moments, cycles.astype(np.int32), columns, scores
         )
-
-    def result(self, model: Model, clock: Any, seen_by: Any, centred: Any, **rest: Any) -> Result:
-        n_state, end = model.n_state, model.n_state + model.n_parameters
-        self._flush()
-        count, seen = len(self._times), self._seen
-        likelihoods, iterations = zip(*self._scores, strict=True)
-
-        def estimates(moments: Floats) -> dict[str, Any]:
-            return {
-                "state_mean": moments[:, 0, :n_state],
-                "state_std": moments[:, 1, :n_state],
-                "parameter_mean": moments[:, 0, n_state:end],
-                "parameter_std": moments[:, 1, n_state:end],
-            }
-
-        filtered = self._moments[:count]
-        shown = (
-            (centred or Statement(model.traits().equations, *filtered[-1, :, n_state:end]))
-            if count
-            else None
+        names = "observed", "observed_std", "predicted_mean", "predicted_std"
+        result = dataclasses.replace(
+            result,
+            **dict(zip(names, seen, strict=True)),
+            log_likelihood=likelihood.copy(),
+            iterations=iterations.astype(np.int32),
         )
-        result = Result(
-            times=np.array(self._times),
-            **estimates(filtered),
-            observed=seen[0, :count],
-            observed_std=seen[1, :count],
-            predicted_mean=seen[2, :count],
-            predicted_std=seen[3, :count],
-            log_likelihood=np.concatenate(likelihoods)[:count],
-            iterations=np.concatenate(iterations)[:count],
-            origin=Origin(model, clock, np.array(self._cycles[:count], np.int32), shown, seen_by),
-            **rest,
-        )
-        if "lag" not in result.settings:
+        if not self.wants_more:
             return result
-        smoothed = filtered.copy()
-        for row, cycle in enumerate(self._cycles[:count]):
-            smoothed[row] = self.smoothed.get(cycle, smoothed[row])
-        return dataclasses.replace(
-            result, smoothed=dataclasses.replace(result, **estimates(smoothed))
-        )
+        smoothed = moments.copy()
+        for row, cycle in enumerate(result.origin.cycles.tolist()):
+            if cycle in self._smoothed:
+                smoothed[row] = self._smoothed[cycle][1]
+        if earlier := [self._smoothed[cycle] for cycle in sorted(self._smoothed) if cycle < 0]:
+            times, moments = map(np.array, zip(*earlier, strict=True))
+            revised = make_result(self._runner, settings, times, moments, np.arange(len(times)))
+            origin = dataclasses.replace(result.origin, revised=revised)
+            result = dataclasses.replace(result, origin=origin)
+        estimates = _estimates(self._runner, smoothed)
+        return dataclasses.replace(result, smoothed=dataclasses.replace(result, **estimates))
+
+
+def _estimates(runner: Runner, moments: Floats) -> dict[str, Any]:
+    model = runner.parts.settings.model
+    n, end = model.n_state, model.n_state + model.n_parameters
+    return {
+        "state_mean": moments[:, 0, :n],
+        "state_std": moments[:, 1, :n],
+        "parameter_mean": moments[:, 0, n:end],
+        "parameter_std": moments[:, 1, n:end],
+    }
+
+
+def make_result(
+    runner: Runner,
+    settings: dict[str, Any],
+    times: Floats,
+    moments: Floats,
+    cycles: Any,
+    columns: Reading | None = None,
+    scores: Floats | None = None,
+) -> Result:
+    """One with these estimates, and no observations."""
+    parts, estimates, statement = runner.parts, _estimates(runner, moments), None
+    model, traits, scales = parts.settings.model, parts.settings.traits, runner.cycle.scales
+
+    def parameters() -> Floats:
+        present = parts.forecast.physical(parts.engine, runner.started())
+        return present.read(model.n_state, model.n_state + model.n_parameters)
+
+    if len(times):
+        last = estimates["parameter_mean"][-1], estimates["parameter_std"][-1]
+        centred = scales and traits.centred and traits.centred(scales, parameters)
+        statement = centred or Statement(traits.equations, *last)
+    nothing = np.empty((len(times), 0))
+    return Result(
+        times=times,
+        **estimates,
+        observed=nothing,
+        observed_std=nothing,
+        predicted_mean=nothing,
+        predicted_std=nothing,
+        log_likelihood=np.zeros(len(times)),
+        iterations=np.zeros(len(times), np.int32),
+        replaced=parts.monitor.replaced,
+        rejected=parts.monitor.rejected,
+        notes=tuple(parts.monitor.held.values()),
+        settings=settings | _report(runner),
+        origin=Origin(
+            model,
+            parts.monitor.clock,
+            cycles,
+            statement,
+            seen=columns.indices if columns else None,
+            operator=columns and columns.operator,
+            inputs=parts.forecast.inputs,
+            scores=scores,
+        ),
+    )

@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
+from enkfml._native.core import Bounds
 from enkfml._types import Floats, Indices
-from enkfml.adaptation import noise
 from enkfml.adaptation.inflation import FiniteSize, Hybrid, InflationLike, check_inflation
-from enkfml.analysis.bounds import Bounds
+from enkfml.adaptation.noise import METHODS, Covariance, NoiseRecipe
 from enkfml.data.priors import PriorLike, PriorTable
 from enkfml.errors import warn
 from enkfml.models.model import Model
+from enkfml.models.traits import Traits
 
 ROOM_FOR_PLACEBO = 8
 
@@ -25,10 +26,10 @@ class Options(TypedDict, total=False):
     """The keywords of `Filter`, which describes them."""
 
     members: int | None
-    state: PriorLike | None
-    parameters: PriorLike | None
+    state: PriorLike | PriorTable | None
+    parameters: PriorLike | PriorTable | None
     inflation: InflationLike
-    model_noise: ArrayLike | str | None
+    model_noise: ArrayLike | str | NoiseRecipe | None
     parameter_noise: ArrayLike | None
     noise_method: str | None
     rotate: bool | None
@@ -39,50 +40,64 @@ class Options(TypedDict, total=False):
 
 
 @dataclass(frozen=True)
+class Variant:
+    """What sets a kind of filter apart, beside its analysis."""
+
+    local: bool = False
+    #: Whether the analysis makes its own forecast.
+    iterative: bool = False
+    #: How many past times a smoother updates.
+    lag: int = 0
+    workers: int = 1
+
+
+@dataclass(frozen=True)
 class Settings:
+    model: Model
+    traits: Traits
+    variant: Variant
     members: int
     state: PriorTable
     parameters: PriorTable
     inflation: tuple[float, float] | FiniteSize | Hybrid | None
-    #: Given noise for the state and the parameters, or None if it is all zero.
-    noise: Floats | None
+    #: Given noise for each row, per square root of time.
+    noise: Floats
+    noise_recipe: NoiseRecipe | None
     estimates_noise: bool
     noise_method: str
     rotate: bool | None
     reject: float | None
     time_unit: str | None
     seed: int
-    #: The ensemble's rows: the state, the parameters, and perhaps a placebo (see forgetting.py).
+    #: The ensemble's rows: the state, the parameters, and perhaps a placebo (see forgetting.h).
     rows: int
     #: The parameters that this filter does not localise, and the placebo.
     global_rows: Indices
     n_global: int
 
     @classmethod
-    def check(cls, model: Model, options: Options, local: bool) -> Settings:
+    def check(cls, model: Model, options: Options, variant: Variant) -> Settings:
         if unknown := [name for name in options if name not in Options.__annotations__]:
             raise TypeError(f"unexpected keyword {unknown[0]!r}")
-        n, learned = model.n_state, model.n_parameters
+        n, learned, traits, local = model.n_state, model.n_parameters, model.traits(), variant.local
         state = PriorTable.parse("state", options.get("state"), n, lambda: model.state_names)
         parameters = PriorTable.parse(
             "parameters", options.get("parameters"), learned, lambda: model.parameter_names
         )
-        is_global = model.traits().parameter_sites < 0 if local else np.ones(learned, bool)
+        is_global = traits.parameter_sites < 0 if local else np.ones(learned, bool)
         global_rows = (n + np.flatnonzero(is_global)).astype(np.int32)
         inflation = check_inflation(options.get("inflation"))
+        if isinstance(inflation, FiniteSize | Hybrid) and (local or variant.iterative):
+            kind = "a local" if local else "an iterative"
+            raise ValueError(f"inflation must be adaptive or fixed for {kind} filter")
 
-        model_noise, drift = options.get("model_noise"), options.get("parameter_noise")
-        estimates = inflation is None and model_noise is None
-        if isinstance(model_noise, str):
-            estimates, model_noise = (
-                bool(_checks.choice("model_noise", model_noise, ["auto"])),
-                None,
-            )
+        given, recipe, estimates = _model_noise(options.get("model_noise"), n, inflation is None)
+        drift = options.get("parameter_noise")
         given = np.append(
-            _checks.deviations("model_noise", 0 if model_noise is None else model_noise, n),
-            _checks.deviations("parameter_noise", 0 if drift is None else drift, learned),
+            given, _checks.deviations("parameter_noise", 0 if drift is None else drift, learned)
         )
-        if not (given.any() or (state.table[1] != 0).any() or (parameters.table[1] != 0).any()):
+        varies = (state.table[1] != 0).any() or (parameters.table[1] != 0).any()
+        if not (varies or given.any() or recipe):
             raise ValueError(
                 "state has identical members and nothing else varies, so no observation could "
                 "change it; give it some spread, or give model_noise"
@@ -98,16 +113,20 @@ class Settings:
         if inflation is None and 0 < n_global < members - ROOM_FOR_PLACEBO:
             global_rows, given = np.append(global_rows, np.int32(n + learned)), np.append(given, 0)
         return cls(
+            model=model,
+            traits=traits,
+            variant=variant,
             members=members,
             rows=len(given),
             n_global=n_global,
             state=state,
             parameters=parameters,
             inflation=inflation,
-            noise=given if given.any() else None,
+            noise=given,
+            noise_recipe=recipe,
             estimates_noise=estimates,
             noise_method=_checks.choice(
-                "noise_method", method or ("stochastic" if local else "sqrt"), noise.METHODS
+                "noise_method", method or ("stochastic" if local else "sqrt"), METHODS
             ),
             rotate=None if rotate is None else bool(rotate),
             reject=None if reject is None else _checks.positive("reject", reject),
@@ -115,6 +134,17 @@ class Settings:
             seed=secrets.randbits(63) if seed is None else _checks.integer("seed", seed, 0, 2**128),
             global_rows=global_rows,
         )
+
+    def options(self) -> dict[str, Any]:
+        """The keywords that give these settings again."""
+        same = "members state parameters inflation noise_method rotate reject time_unit seed"
+        n = self.model.n_state
+        return {
+            **{name: getattr(self, name) for name in same.split()},
+            "model_noise": self.noise_recipe
+            or ("auto" if self.estimates_noise else self.noise[:n]),
+            "parameter_noise": self.noise[n : n + self.model.n_parameters],
+        }
 
     def bounds(self) -> Bounds | None:
         placebo = [[-np.inf], [np.inf]]
@@ -129,6 +159,19 @@ class Settings:
                 f"members={self.members} is too few for {count} parameters: they need "
                 f"{count + 1}, and the state one more for each of its unstable directions"
             )
+
+
+def _model_noise(given: Any, n: int, adaptive: bool) -> tuple[Floats, NoiseRecipe | None, bool]:
+    """The independent part, the recipe for any other, and whether it is estimated."""
+    if given is None:
+        return np.zeros(n), None, adaptive
+    if isinstance(given, str):
+        return np.zeros(n), None, bool(_checks.choice("model_noise", given, ["auto"]))
+    if not isinstance(given, NoiseRecipe) and _checks.floats("model_noise", given).ndim == 2:
+        given = Covariance.check(given, n)
+    if isinstance(given, NoiseRecipe):
+        return np.zeros(n), given, given.estimated
+    return _checks.deviations("model_noise", given, n), None, False
 
 
 def _default_members(model: Model, n_global: int, local: bool) -> int:

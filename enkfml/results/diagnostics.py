@@ -67,24 +67,30 @@ def last_seen(values: Floats) -> Floats:
 
 
 def diagnose(
-    values: Floats, persistence: Floats, mean: Floats, std: Floats, log_likelihood: float
+    values: Floats,
+    persistence: Floats,
+    mean: Floats,
+    std: Floats,
+    scores: Floats,
+    log_likelihood: float,
 ) -> Diagnostics:
-    """All arrays are `(times, quantities)`; std includes the observation error."""
+    """All arrays are `(times, quantities)`; std includes the observation error, and scores are
+    the normalised innovations."""
     from scipy.special import ndtr
 
     z = (values - mean) / std
-    ranks = ndtr(z[~np.isnan(z)])
+    ranks = ndtr(scores[~np.isnan(scores)])
     if not ranks.size:
         raise ValueError("there are no forecast observations to score; lower burn_in")
     crps = std * (z * (2 * ndtr(z) - 1) + (np.sqrt(2) * np.exp(-z * z / 2) - 1) / np.sqrt(np.pi))
     comparable = np.where(np.isnan(z + persistence), np.nan, values)
     with np.errstate(all="ignore"):
         ratios = _mean((comparable - mean) ** 2, 0) / _mean((comparable - persistence) ** 2, 0)
-        autocorrelation = _mean(z[1:] * z[:-1]) / _mean(z * z)
+        autocorrelation = _mean(scores[1:] * scores[:-1]) / _mean(scores**2)
     return Diagnostics(
         count=ranks.size,
-        innovation_mean=float(_mean(z)),
-        innovation_std=float(np.sqrt(_mean(z * z))),
+        innovation_mean=float(_mean(scores)),
+        innovation_std=float(np.sqrt(_mean(scores**2))),
         innovation_autocorrelation=float(autocorrelation),
         log_likelihood=log_likelihood,
         error=np.sqrt(_mean((values - mean) ** 2, 0)),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._types import Floats, Indices
 from enkfml.data.clock import Clock
+from enkfml.data.inputs import Input
 from enkfml.models.model import Model
 from enkfml.models.statement import Statement
 
@@ -25,6 +27,14 @@ class Origin:
     statement: Statement | None
     #: The state variable that each column of `observed` sees, if that never changed.
     seen: Indices | None = None
+    #: Otherwise the matrix or function that gives those columns, if that never changed.
+    operator: Any = None
+    inputs: Mapping[str, Input] = field(default_factory=dict)
+    #: The innovations, if some values were not normal: where each lay in its forecast
+    #: distribution, as a normal deviate.
+    scores: Floats | None = None
+    #: A smoother's newer estimates for times from before the run, as a Result.
+    revised: Any = None
 
     def after(self, burn_in: int) -> slice:
         """The rows from that cycle on."""

@@ -87,6 +87,8 @@ class Result:
     @property
     def innovations(self) -> Floats:
         """Observation minus forecast, over the standard deviation expected of that difference."""
+        if self.origin.scores is not None:
+            return self.origin.scores
         return (self.observed - self.predicted_mean) / self._innovation_std()
 
     def _innovation_std(self) -> Floats:
@@ -132,6 +134,7 @@ class Result:
             last_seen(self.observed)[rows],
             self.predicted_mean[rows],
             self._innovation_std()[rows],
+            self.innovations[rows],
             float(self.log_likelihood[rows].sum()),
         )
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import enkfml as ek
-from enkfml._native.core import Engine, Ensemble, Ledger, Observed, Weights, finite_size
+from enkfml._native.core import Engine, Ensemble, Inflation, Observed, Weights, finite_size
 
 import oracles
 
@@ -36,15 +36,17 @@ def test_moments_products_and_inflation(kernels, rng, members):
     assert_allclose(ensemble.std, array.std(axis=0, ddof=1), rtol=1e-10)
 
     factors, anomalies = 1 + rng.random(131), array - array.mean(axis=0)
-    ledger = Ledger(131, np.zeros(131, np.int32), np.empty(0, np.int32), factors, 0.1, True, False)
-    ledger.inflate(Engine(), ensemble, 1.0)
-    ensemble.multiply(Engine(), matrix)
+    inflation = Inflation(
+        131, np.zeros(131, np.int32), np.empty(0, np.int32), factors, 0.1, True, False
+    )
+    inflation.inflate(Engine(), ensemble, 1.0)
+    ensemble.multiply(Engine(), Ensemble.of(matrix))
     result = ensemble.read(0, 131)
     assert_allclose(result, array.mean(axis=0) + matrix.T @ (anomalies * factors), atol=1e-10)
 
-    ledger.expect(Engine(), lanes(array), ensemble)
+    inflation.expect(Engine(), lanes(array), ensemble)
     correlation = np.diag(np.corrcoef(array.T, result.T)[:131, 131:])
-    assert_allclose(ledger.by_row[3], correlation, atol=1e-8)
+    assert_allclose(inflation.by_row[3], correlation, atol=1e-8)
 
 
 @pytest.mark.parametrize("members", SIZES)

@@ -8,7 +8,9 @@ import enkfml as ek
 
 GLOBAL = [ek.ETKF, ek.EnSRF, ek.IEnKF, ek.EnKS, ek.IEnKS]
 LOCAL = [ek.LETKF, ek.LEnSRF]
-FILTERS = GLOBAL + LOCAL
+#: Those that are not the Kalman filter, even on a linear problem.
+APPROXIMATE = [ek.EnKF, ek.DEnKF]
+FILTERS = GLOBAL + LOCAL + APPROXIMATE
 
 
 @functools.cache

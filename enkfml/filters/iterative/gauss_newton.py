@@ -13,8 +13,8 @@ import numpy as np
 from enkfml._native.core import Engine, Observed, Weights
 from enkfml._types import Floats
 from enkfml.data.reading import Reading
-from enkfml.filters.control import Pass, Problem
-from enkfml.filters.forecaster import Overflow
+from enkfml.errors import Overflow
+from enkfml.filters.iterative.problem import Pass, Problem
 
 #: A misfit this many standard deviations above its expectation suggests a false minimum.
 IMPLAUSIBLE = 6.0
@@ -45,18 +45,19 @@ def identity(size: int) -> Floats:
     return matrix
 
 
-def plausible_misfit(reading: Reading) -> float:
-    count = len(reading.values)
+def plausible_misfit(batch: Reading) -> float:
+    count = len(batch.values)
     return count + IMPLAUSIBLE * math.sqrt(2 * count)
 
 
-def member_passes(problem: Problem, reading: Reading) -> Iterator[Pass]:
+def member_passes(problem: Problem, batch: Reading) -> Iterator[Pass]:
     """Passes from the members themselves, those nearest the observations first."""
     problem.propagate(np.zeros(problem.controls), np.eye(problem.members))
-    alive = np.flatnonzero((np.abs(problem.work.values) < 1e100).all(axis=0))
-    if alive.size and reading.std is not None:
-        seen = problem.observe_members(problem.work.values[:, alive], reading)
-        for k in alive[np.argsort((((seen.T - reading.values) / reading.std) ** 2).sum(axis=1))]:
+    ends = problem.ends()
+    alive = np.flatnonzero((np.abs(ends) < 1e100).all(axis=0))
+    if alive.size and batch.std is not None:
+        seen = problem.observe_members(ends[:, alive], batch)
+        for k in alive[np.argsort((((seen.T - batch.values) / batch.std) ** 2).sum(axis=1))]:
             if found := problem.linearise(problem.member(int(k)), None):
                 yield found
 
@@ -66,27 +67,29 @@ class GaussNewton:
         self._engine, self._bundle, self._most, self._tolerance = engine, bundle, most, tolerance
         self._controls = 0
 
-    def first_pass(self, problem: Problem, reading: Reading) -> Pass:
+    def first_pass(self, problem: Problem) -> Pass:
         origin = np.zeros(problem.controls)
         same = None if self._bundle else identity(problem.members)
         wide = None if same is None else problem.linearise(origin, same, same)
         first = (
-            wide or problem.linearise(origin, None) or next(member_passes(problem, reading), None)
+            wide
+            or problem.linearise(origin, None)
+            or next(member_passes(problem, problem.batch), None)
         )
         if first is None:
             raise Overflow("the forecast overflowed from the ensemble's mean and from every member")
         return first
 
-    def search(self, problem: Problem, first: Pass, reading: Reading) -> Solution:
+    def search(self, problem: Problem, first: Pass, batch: Reading) -> Solution:
         """Minimises from first, and from other starts if the minimum looks false."""
-        best, limit = self.minimise(problem, first, reading), plausible_misfit(reading)
+        best, limit = self.minimise(problem, first, batch), plausible_misfit(batch)
         if best.misfit <= limit or best.iterations <= NEARLY_LINEAR:
             return best
         iterations = best.iterations
-        others = itertools.islice(member_passes(problem, reading), RESTARTS)
+        others = itertools.islice(member_passes(problem, batch), RESTARTS)
         for start in itertools.chain([first], others):
             for weight in (*TEMPERING, 1.0):
-                found = self.minimise(problem, start, reading, weight)
+                found = self.minimise(problem, start, batch, weight)
                 start, iterations = found.last, iterations + found.iterations
             best = found if found.misfit < best.misfit else best
             if best.misfit < 2 * limit:
@@ -95,17 +98,17 @@ class GaussNewton:
         return best
 
     def minimise(
-        self, problem: Problem, first: Pass, reading: Reading, weight: float = 1.0
+        self, problem: Problem, first: Pass, batch: Reading, weight: float = 1.0
     ) -> Solution:
         """Gauss-Newton steps, each halved until it lowers the cost."""
         if problem.controls != self._controls:
             self._observed, self._weights = Observed(problem.controls), Weights(problem.controls)
             self._controls = problem.controls
         observed, weights = self._observed, self._weights
-        observed.resize(len(reading.values))
-        assert reading.std is not None
-        whitener = None if reading.covariance is None else weight * reading.whitener()
-        precision = weight / reading.std
+        observed.resize(len(batch.values))
+        assert batch.std is not None
+        whitener = None if batch.covariance is None else weight * batch.whitener()
+        precision = weight / batch.std
 
         trial: Pass | None = first
         best, least_cost, shape = (
@@ -118,8 +121,8 @@ class GaussNewton:
         for iteration in itertools.count(1):
             cost = math.nan
             if trial is not None:
-                predicted, slopes = problem.observe(trial, reading, shape)
-                miss = reading.values - predicted
+                predicted, slopes = problem.observe(trial, batch, shape)
+                miss = batch.values - predicted
                 if whitener is None:
                     miss, slopes = miss * precision, slopes * precision[:, None]
                 else:

@@ -1,4 +1,4 @@
-#include "analysis/ledger.h"
+#include "adaptation/inflation.h"
 
 #include <math.h>
 #include <string.h>
@@ -17,25 +17,24 @@
 
 enum { SCORE, INFORMATION, KEPT, REMOVED, MEMORY };
 
-static double *array(const ek_ledger *ledger, int which)
+static double *array(const ek_inflation *scheme, int which)
 {
-    return ledger->by_row + which * ledger->rows;
+    return scheme->by_row + which * scheme->rows;
 }
 
 static double larger(double a, double b) { return a > b ? a : b; }
 static double smaller(double a, double b) { return a < b ? a : b; }
-static double clip(double x, double low, double high) { return smaller(larger(x, low), high); }
 
-static int adapts(const ek_ledger *ledger) { return !ledger->fixed || ledger->estimates_noise; }
+static int adapts(const ek_inflation *scheme) { return !scheme->fixed || scheme->estimates_noise; }
 
-void ek_ledger_inflate(const ek_context *context, const ek_ledger *ledger,
-                       const ek_ensemble *ensemble, double extra)
+void ek_inflation_apply(const ek_context *context, const ek_inflation *scheme,
+                        const ek_ensemble *ensemble, double extra)
 {
-    double *factor = array(ledger, EK_FACTOR), common = 1;
-    const double *excess = array(ledger, EK_EXCESS), *peak = array(ledger, EK_PEAK);
-    if (!ledger->fixed) {
+    double *factor = array(scheme, EK_FACTOR), common = 1;
+    const double *excess = array(scheme, EK_EXCESS), *peak = array(scheme, EK_PEAK);
+    if (!scheme->fixed) {
         double total = 0, rows = 0;
-        for (ek_field *f = ledger->by_field; f < ledger->by_field + ledger->fields; f++) {
+        for (ek_field *f = scheme->by_field; f < scheme->by_field + scheme->fields; f++) {
             f->sum[0] = exp(f->share * f->shrinkage);
             total += f->size * f->share * f->shrinkage;
             rows += f->size;
@@ -43,17 +42,17 @@ void ek_ledger_inflate(const ek_context *context, const ek_ledger *ledger,
         common = exp(total / rows);
     }
     int any = 0;
-    for (ek_index i = 0; i < ledger->rows; i++) {
-        const int32_t field = ledger->field[i];
-        if (!ledger->fixed && field < 0) {
+    for (ek_index i = 0; i < scheme->rows; i++) {
+        const int32_t field = scheme->field[i];
+        if (!scheme->fixed && field < 0) {
             factor[i] = field == EK_GLOBAL_PARAMETER ? common : 1;
         } else {
             const double std = ensemble->std[i];
             double wanted =
-                ledger->fixed ? extra * ledger->fixed[i] : ledger->by_field[field].sum[0];
+                scheme->fixed ? extra * scheme->fixed[i] : scheme->by_field[field].sum[0];
             if (wanted > 1 && wanted * excess[i] > MOST_GROWTH &&
                 wanted * std > MOST_GROWTH * peak[i])
-                wanted = clip(MOST_GROWTH * larger(peak[i] / std, 1 / excess[i]), 1, wanted);
+                wanted = ek_clip(MOST_GROWTH * larger(peak[i] / std, 1 / excess[i]), 1, wanted);
             factor[i] = wanted;
         }
         any |= factor[i] != 1;
@@ -64,7 +63,7 @@ void ek_ledger_inflate(const ek_context *context, const ek_ledger *ledger,
 
 typedef struct {
     const ek_kernels *kernels;
-    const ek_ledger *ledger;
+    const ek_inflation *scheme;
     const ek_ensemble *earlier, *forecast;
 } expectation;
 
@@ -74,7 +73,7 @@ static ek_status correlate(const void *argument, ek_index begin, ek_index end, i
     const expectation *job = argument;
     const ek_ensemble *a = job->earlier, *b = job->forecast;
     const ek_index width = ek_padded(a->members);
-    double *memory = array(job->ledger, EK_MEMORY);
+    double *memory = array(job->scheme, EK_MEMORY);
     const ek_rows rows = ek_dense_rows(end - begin, width, a->values + begin * width);
     job->kernels->covariances(&rows, b->values + begin * width, a->members, a->mean + begin,
                               b->mean + begin, memory + begin);
@@ -83,19 +82,19 @@ static ek_status correlate(const void *argument, ek_index begin, ek_index end, i
     return EK_OK;
 }
 
-void ek_ledger_expect(const ek_context *context, const ek_ledger *ledger,
-                      const ek_ensemble *earlier, const ek_ensemble *forecast)
+void ek_inflation_expect(const ek_context *context, const ek_inflation *scheme,
+                         const ek_ensemble *earlier, const ek_ensemble *forecast)
 {
-    const size_t bytes = (size_t)ledger->rows * sizeof(double);
-    memcpy(array(ledger, EK_FORECAST_MEAN), forecast->mean, bytes);
-    memcpy(array(ledger, EK_FORECAST_STD), forecast->std, bytes);
-    expectation job = {context->kernels, ledger, earlier, forecast};
-    if (adapts(ledger))
-        ek_parallel(context, ledger->rows, EK_ROW_GRAIN, correlate, &job);
+    const size_t bytes = (size_t)scheme->rows * sizeof(double);
+    memcpy(array(scheme, EK_FORECAST_MEAN), forecast->mean, bytes);
+    memcpy(array(scheme, EK_FORECAST_STD), forecast->std, bytes);
+    expectation job = {context->kernels, scheme, earlier, forecast};
+    if (adapts(scheme))
+        ek_parallel(context, scheme->rows, EK_ROW_GRAIN, correlate, &job);
 }
 
 /* Moves a field's inflation along the score, or its noise once the inflation is at its limit. */
-static void steer(const ek_ledger *ledger, ek_field *f, double interval)
+static void steer(const ek_inflation *scheme, ek_field *f, double interval)
 {
     const double weight = larger(1 / ++f->cycles, RUNNING_MEAN);
     f->shrinkage += weight * (-log(f->sum[KEPT] / f->size + 1e-12) / 2 - f->shrinkage);
@@ -105,35 +104,35 @@ static void steer(const ek_ledger *ledger, ek_field *f, double interval)
     if (!(f->information > 1e-12))
         return;
     /* By how much the covariance seems too small, as a share of it. */
-    const double shortfall = clip(f->sum[SCORE] / f->size / f->information, -10, 10);
-    const double least = clip(LEAST_GAIN * f->size / 40, LEAST_GAIN, LARGE_FIELD_GAIN);
+    const double shortfall = ek_clip(f->sum[SCORE] / f->size / f->information, -10, 10);
+    const double least = ek_clip(LEAST_GAIN * f->size / 40, LEAST_GAIN, LARGE_FIELD_GAIN);
     const double step = larger(FIRST_GAIN / (f->cycles + 10), least) * shortfall;
-    const double most = ledger->fixed ? 0 : ledger->estimates_noise ? ledger->most_share : 1;
-    if (ledger->estimates_noise && interval > 0 && (f->noise > 0 || f->share >= most))
+    const double most = scheme->fixed ? 0 : scheme->estimates_noise ? scheme->most_share : 1;
+    if (scheme->estimates_noise && interval > 0 && (f->noise > 0 || f->share >= most))
         f->noise = larger(0, f->noise + step * larger(f->removed / interval, f->noise));
     if (f->noise == 0)
-        f->share = clip(f->share + step, 0, most);
+        f->share = ek_clip(f->share + step, 0, most);
 }
 
-int ek_ledger_learn(const ek_ledger *ledger, const ek_ensemble *analysis, double interval,
-                    double surprise)
+void ek_inflation_learn(const ek_inflation *scheme, const ek_ensemble *analysis, double interval,
+                        double surprise)
 {
-    const double *factor = array(ledger, EK_FACTOR), *memory = array(ledger, EK_MEMORY);
-    const double *mean = array(ledger, EK_FORECAST_MEAN), *std = array(ledger, EK_FORECAST_STD);
-    double *restrict excess = array(ledger, EK_EXCESS), *restrict peak = array(ledger, EK_PEAK);
-    double *sensitivity = array(ledger, EK_SENSITIVITY);
-    for (ek_index i = 0; i < ledger->rows; i++) {
+    const double *factor = array(scheme, EK_FACTOR), *memory = array(scheme, EK_MEMORY);
+    const double *mean = array(scheme, EK_FORECAST_MEAN), *std = array(scheme, EK_FORECAST_STD);
+    double *restrict excess = array(scheme, EK_EXCESS), *restrict peak = array(scheme, EK_PEAK);
+    double *sensitivity = array(scheme, EK_SENSITIVITY);
+    for (ek_index i = 0; i < scheme->rows; i++) {
         const double owed = factor[i] * excess[i];
         peak[i] = larger(peak[i], std[i] / owed);
         excess[i] = larger(1, owed * analysis->std[i] / (std[i] + 1e-300));
     }
-    if (!adapts(ledger))
-        return 0;
+    if (!adapts(scheme))
+        return;
 
-    for (ek_index f = 0; f < ledger->fields; f++)
-        memset(ledger->by_field[f].sum, 0, sizeof ledger->by_field[f].sum);
-    for (ek_index i = 0; i < ledger->rows && ledger->field[i] >= 0; i++) {
-        double *sum = ledger->by_field[ledger->field[i]].sum;
+    for (ek_index f = 0; f < scheme->fields; f++)
+        memset(scheme->by_field[f].sum, 0, sizeof scheme->by_field[f].sum);
+    for (ek_index i = 0; i < scheme->rows && scheme->field[i] >= 0; i++) {
+        double *sum = scheme->by_field[scheme->field[i]].sum;
         /* In units of the forecast spread, the increment should have the variance that the
          * analysis removed, and no correlation with the increments before it. */
         const double per_std = std[i] > 0 ? 1 / std[i] : 0;
@@ -141,7 +140,7 @@ int ek_ledger_learn(const ek_ledger *ledger, const ek_ensemble *analysis, double
         const double gain = 1 - kept * kept, increment = (analysis->mean[i] - mean[i]) * per_std;
         const double past = sensitivity[i] * memory[i];
         const double too_large =
-            ledger->local ? gain * gain * (surprise - 1) : increment * increment - gain;
+            scheme->local ? gain * gain * (surprise - 1) : increment * increment - gain;
         sum[SCORE] += past * increment + WEIGHT_OF_SIZE * too_large / 2;
         sum[INFORMATION] += gain * (past * past + gain / 2);
         sum[KEPT] += kept * kept;
@@ -149,10 +148,6 @@ int ek_ledger_learn(const ek_ledger *ledger, const ek_ensemble *analysis, double
         sum[MEMORY] += memory[i] * memory[i];
         sensitivity[i] = kept * (past + increment);
     }
-    int noisy = 0;
-    for (ek_field *f = ledger->by_field; f < ledger->by_field + ledger->fields; f++) {
-        steer(ledger, f, interval);
-        noisy |= f->noise > 0;
-    }
-    return noisy;
+    for (ek_field *f = scheme->by_field; f < scheme->by_field + scheme->fields; f++)
+        steer(scheme, f, interval);
 }

@@ -6,6 +6,7 @@ then one per noisy variable, for the model error of the last interval.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,12 +14,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from enkfml._native.core import Ensemble
+from enkfml._native.core import Bounds, Ensemble, Step
 from enkfml._types import Floats, Indices
-from enkfml.analysis import repair
+from enkfml.analysis import path, repair
+from enkfml.analysis.equivalent import through
 from enkfml.analysis.sampling import centred_basis
 from enkfml.data.reading import Reading
-from enkfml.filters.forecaster import Forecaster
+from enkfml.filters.forecast import Forecast
 
 #: How far a bundle shrinks the anomalies: near the tangent, but well above rounding.
 BUNDLE = 1e-4
@@ -38,42 +40,70 @@ class Pass:
 
 
 class Problem:
-    """start is the ensemble at the first of the times. Every pass overwrites work."""
+    """start is the ensemble at the first of the times. Every pass overwrites the step's target.
+
+    noise is a `(rows, sources)` root of its covariance. Values that depend on the path have their
+    nodes, and are carried as further rows after the ensemble's.
+    """
 
     def __init__(
         self,
-        forecaster: Forecaster,
+        forecast: Forecast,
+        step: Step,
         start: Ensemble,
-        work: Ensemble,
         times: Sequence[float],
-        step: float,
         noise: Floats | None,
+        nodes: list[tuple[float, Floats]] | None,
     ) -> None:
-        self.forecaster, self.start, self.work = forecaster, start, work
-        self._times, self._step, self.noise = times, step, noise
+        self._forecast, self._engine, self._times = forecast, step.engine, times
+        self.start, self.work = start, step.target
+        self._whole, self._nodes, self.has_path = step.batch, nodes, nodes is not None
         self.members, self._root = start.members, math.sqrt(start.members - 1)
         self._mean = start.mean[:, None]
         self._anomalies = start.values - self._mean
-        noisy = np.empty(0, int) if noise is None else np.flatnonzero(noise)
-        self.controls = self.members + len(noisy)
-        if noise is not None:
-            self._noise_slopes = np.zeros((start.rows, len(noisy)))
-            self._noise_slopes[noisy, np.arange(len(noisy))] = noise[noisy]
+        self._spread = forecast.physical(step.engine, start)
         self._ceiling = repair.ceiling(start.moments)
         # Members must stay apart by more than the rounding of their values.
         varies = start.std > 0
         grain = float(np.abs(start.mean[varies] / start.std[varies]).max(initial=0))
         self._bundle = min(1.0, max(BUNDLE, 1e-10 * grain))
+        self.use_noise(noise)
+        self.aim(step.batch, None)
+
+    def use_noise(self, noise: Floats | None) -> None:
+        self.noise, self.controls = noise, self.members + (0 if noise is None else noise.shape[1])
 
     def with_noise(self, noise: Floats) -> Problem:
-        return Problem(self.forecaster, self.start, self.work, self._times, self._step, noise)
+        wider = copy.copy(self)
+        wider.use_noise(noise)
+        return wider
+
+    def aim(self, batch: Reading, link: Bounds | None, latent: bool = False) -> None:
+        """Says what is observed: some of the step's batch, through a link or as latent rows."""
+        self.batch, self._link, self._rows = batch, link, None
+        if self.has_path:
+            whole = self._whole
+            same = batch.columns[:, None] == whole.columns
+            if whole.times is not None and batch.times is not None:
+                same &= batch.times[:, None] == whole.times
+            self._sampled_rows = self.work.rows + same.argmax(axis=1)
+            self._rows = self._sampled_rows if link is None else None
+        elif latent or not self._forecast.bounded_state:
+            self._rows = batch.indices
+
+    def _move(self, t0: float, t1: float) -> bool:
+        return self._forecast.integrate(self._engine, self.work, self.work, t0, t1, self._spread)
+
+    def _state_after(self, t0: float, t1: float) -> Floats:
+        self._move(t0, t1)
+        return self._forecast.physical(self._engine, self.work).read(0, self._forecast.n_state)
 
     def propagate(
-        self, control: Floats, shape: Floats | None, path: list[Floats] | None = None
+        self, control: Floats, shape: Floats | None, earlier: list[Floats] | None = None
     ) -> bool:
         """Runs an ensemble centred on w: a bundle, or the anomalies times shape.
 
-        Returns whether no member overflowed. path collects the ensemble before each interval.
+        Returns whether no member overflowed. earlier collects the ensemble before each interval.
         """
         work, anomalies = self.work, self._anomalies
         weights = control[: self.members, None] / self._root
@@ -82,12 +112,18 @@ class Problem:
             np.add(anomalies * self._bundle, centre, out=work.values)
         else:
             np.add(anomalies.dot(shape + weights), self._mean, out=work.values)
-        finite = True
         for t0, t1 in pairwise(self._times):
-            if path is not None:
-                path.append(work.values.copy())
-            finite = self.forecaster.integrate(work, work, t0, t1, self._step)
-        return finite and work.within(self._ceiling)
+            if earlier is not None:
+                earlier.append(work.values.copy())
+            if self._nodes is None or t1 < self._times[-1]:
+                self._move(t0, t1)
+            else:
+                self._sampled = path.sample(self._whole, t0, self._nodes, self._state_after).T
+        return work.within(self._ceiling)
+
+    def ends(self) -> Floats:
+        """The rows of the last pass, for each member."""
+        return np.vstack([self.work.values, self._sampled]) if self.has_path else self.work.values
 
     def linearise(
         self, control: Floats, transform: Floats | None, inverse: Floats | None = None
@@ -96,22 +132,28 @@ class Problem:
 
         inverse is that of the members' block of transform, if the caller has it.
         """
-        n, work = self.members, self.work
+        n = self.members
         shape = None if transform is None else transform[:n, :n]
         if shape is not None and inverse is None:
             shape = shape + LEAST_SPREAD * np.eye(n)
             inverse = np.asarray(np.linalg.inv(shape), np.float64)
         if not self.propagate(control, shape):
             return None
-        slopes = work.values - work.mean[:, None]
+        ends = self.ends()
+        centre = ends.mean(axis=1) if self.has_path else self.work.mean.copy()
+        slopes = ends - centre[:, None]
         if inverse is None:
             slopes *= 1 / (self._bundle * self._root)
         else:
             slopes = slopes.dot(inverse / self._root)
         if self.noise is None:
-            return Pass(control, work.mean.copy(), slopes)
-        centre = work.mean + self._noise_slopes @ control[n:]
-        return Pass(control, centre, np.hstack([slopes, self._noise_slopes]))
+            return Pass(control, centre, slopes)
+        noise = (
+            np.pad(self.noise, [(0, len(ends) - len(self.noise)), (0, 0)])
+            if self.has_path
+            else self.noise
+        )
+        return Pass(control, centre + noise @ control[n:], np.hstack([slopes, noise]))
 
     def member(self, k: int) -> Floats:
         """The w that stands for one member."""
@@ -120,30 +162,36 @@ class Problem:
         control[k] += self._root
         return control
 
-    def observe_members(self, values: Floats, reading: Reading) -> Floats:
+    def observe_members(self, values: Floats, batch: Reading) -> Floats:
         """`(observations, columns)` for columns of the augmented state."""
-        bounds, n = self.forecaster.bounds, self.forecaster.model.n_state
+        bounds, n = self._forecast.bounds, self._forecast.n_state
+        if self._rows is not None:
+            return values.take(self._rows, 0)
+        if self.has_path:
+            return through(self._link, values[self._sampled_rows].T, False).T
         physical = values if bounds is None else bounds.physical(values)
-        return reading.predict(np.ascontiguousarray(physical[:n].T)).T
+        return through(self._link, batch.predict(np.ascontiguousarray(physical[:n].T)), False).T
 
-    def observe(
-        self, at: Pass, reading: Reading, transform: Floats | None
-    ) -> tuple[Floats, Floats]:
+    def observe(self, at: Pass, batch: Reading, transform: Floats | None) -> tuple[Floats, Floats]:
         """The predicted observations, and their `(observations, controls)` derivative."""
-        if reading.indices is not None and not self.forecaster.bounded_state:
-            return at.centre.take(reading.indices), at.slopes.take(reading.indices, 0)
+        if self._rows is not None:
+            return at.centre.take(self._rows), at.slopes.take(self._rows, 0)
         identity = np.eye(self.controls)
-        shape = BUNDLE * identity if transform is None else transform + LEAST_SPREAD * identity
+        shape = (
+            BUNDLE * identity
+            if transform is None or self.has_path
+            else transform + LEAST_SPREAD * identity
+        )
         offsets = np.column_stack([at.slopes @ (self._root * shape), np.zeros(len(at.centre))])
-        seen = self.observe_members(at.centre[:, None] + offsets, reading)
+        seen = self.observe_members(at.centre[:, None] + offsets, batch)
         # The members' probes are centred on their own mean; the noise's on the last column.
         n = self.members
         centre = seen[:, :n].mean(axis=1)
         change = np.hstack([seen[:, :n] - centre[:, None], seen[:, n:-1] - seen[:, -1:]])
-        if transform is None:
+        if transform is None or self.has_path:
             return centre, change / (BUNDLE * self._root)
         # Regress on the state, or the operator's curvature would pass for further directions.
-        state = offsets[: self.forecaster.model.n_state, :-1]
+        state = offsets[: self._forecast.n_state, :-1]
         size = np.linalg.norm(state, axis=1, keepdims=True) + 1e-300
         linear = np.linalg.lstsq((state / size).T, change.T, rcond=1e-9)[0].T
         return centre, linear @ (at.slopes[: len(state)] / size)

@@ -2,8 +2,8 @@
  *
  * It reads only the mean and spread before and after each analysis, so it serves every filter.
  * docs/methods.md describes the scheme. */
-#ifndef EK_LEDGER_H
-#define EK_LEDGER_H
+#ifndef EK_INFLATION_H
+#define EK_INFLATION_H
 
 #include "analysis/ensemble.h"
 
@@ -44,19 +44,18 @@ typedef struct {
     double most_share; /* what sampling error can call for; a greater need is model noise */
     int estimates_noise;
     int local; /* a local analysis removes more variance than its increments account for */
-} ek_ledger;
+} ek_inflation;
 
 /* Inflates the ensemble. Fixed factors are multiplied by extra. */
-void ek_ledger_inflate(const ek_context *context, const ek_ledger *ledger,
-                       const ek_ensemble *ensemble, double extra);
+void ek_inflation_apply(const ek_context *context, const ek_inflation *scheme,
+                        const ek_ensemble *ensemble, double extra);
 
 /* Notes the forecast that is about to be analysed, and the analysis that it came from. */
-void ek_ledger_expect(const ek_context *context, const ek_ledger *ledger,
-                      const ek_ensemble *earlier, const ek_ensemble *forecast);
+void ek_inflation_expect(const ek_context *context, const ek_inflation *scheme,
+                         const ek_ensemble *earlier, const ek_ensemble *forecast);
 
-/* surprise is the mean squared normalised innovation; only a local ledger reads it.
- * Returns whether any model noise is called for. */
-int ek_ledger_learn(const ek_ledger *ledger, const ek_ensemble *analysis, double interval,
-                    double surprise);
+/* surprise is the mean squared normalised innovation; only a local scheme reads it. */
+void ek_inflation_learn(const ek_inflation *scheme, const ek_ensemble *analysis, double interval,
+                        double surprise);
 
 #endif

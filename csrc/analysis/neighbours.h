@@ -1,0 +1,23 @@
+/* Finds the sources within reach of each site, with their Gaspari-Cohn weights. Coordinates are in
+ * half-widths, so the reach is 2. */
+#ifndef EK_NEIGHBOURS_H
+#define EK_NEIGHBOURS_H
+
+#include "base.h"
+
+typedef struct {
+    ek_index dimensions, sites, sources;
+    const double *site, *source; /* row-major points; within [0, period) where an axis repeats */
+    const double *period;        /* of each axis, or 0 */
+} ek_places;
+
+size_t ek_neighbours_workspace(const ek_places *places);
+
+/* Fills the sites + 1 row starts of a sparse matrix. Returns 0 once there are over most entries. */
+int ek_count_neighbours(const ek_places *places, int64_t most, int64_t *start, double *workspace);
+
+/* Fills its entries, each row's in order, using what the count left in the workspace. */
+void ek_fill_neighbours(const ek_places *places, const int64_t *start, int32_t *index,
+                        double *weight, double *workspace);
+
+#endif

@@ -1,0 +1,85 @@
+"""Estimates the size of errors that are not normal, and the overdispersion of counts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from enkfml._native.core import Part
+from enkfml._types import Floats, Indices, Mask
+from enkfml.analysis.equivalent import Scalars
+from enkfml.data.error_kinds import COUNTS, ERRORS, LOGNORMAL
+from enkfml.data.likelihood import OVERDISPERSED
+
+#: The scales that are tried, as logarithms of their ratio to the first guess.
+LADDER = np.log(1.5) * np.arange(-10, 7)
+FIRST_GUESS = {COUNTS: 0.2, LOGNORMAL: 0.2}
+MEMORY = 300
+#: The most values of one time that an estimate learns from.
+MOST_VALUES = 16
+
+
+def _key(kind: int, group: int) -> str:
+    return f"{ERRORS[kind]} {group}"
+
+
+def _best(kind: int, table: Floats) -> float:
+    """table has rows of scale and log-likelihood, and its first column is for Poisson counts."""
+    ladder = table[1, 1:] - LADDER**2 / 2
+    top = int(np.clip(ladder.argmax(), 1, len(ladder) - 2))
+    if kind == COUNTS and table[1, 1 + top] < table[1, 0] + OVERDISPERSED:
+        return 0.0
+    left, middle, right = ladder[top - 1 : top + 2]
+    rungs = np.clip((right - left) / 2 / max(2 * middle - left - right, 1e-12), -1, 1)
+    return float(table[0, 1 + top] * np.exp(rungs * (LADDER[1] - LADDER[0])))
+
+
+def _blank(guess: float) -> Floats:
+    ladder = guess * np.exp(LADDER)
+    return np.array([np.append(ladder[0] / 1e3, ladder), np.zeros(len(ladder) + 1)])
+
+
+def known_dispersion(groups: Indices, dispersions: Floats) -> dict[str, Floats]:
+    """What `ErrorScales` would hold after some tens of counts with these dispersions."""
+    tables = {}
+    for group, dispersion in zip(groups.tolist(), dispersions.tolist(), strict=True):
+        table = tables[_key(COUNTS, group)] = _blank(dispersion or FIRST_GUESS[COUNTS])
+        if dispersion:
+            table[1] = -10 * np.minimum(np.log(table[0] / dispersion) ** 2, 4)
+    return tables
+
+
+class ErrorScales(Part):
+    """held maps each kind and group of values to the likelihood of a ladder of scales so far."""
+
+    def current(self, errors: Indices, groups: Indices, std: Floats, estimated: bool) -> Floats:
+        """The scale of each column. If it is estimated, std is a guess in the values' units."""
+        scale = std.copy()
+        for kind, group, columns in self._unknown(errors, groups, estimated):
+            table = (self.held or {}).get(_key(kind, group))
+            if table is not None:
+                scale[columns] = _best(kind, table)
+            elif kind in FIRST_GUESS:
+                scale[columns] = FIRST_GUESS[kind] * (kind != COUNTS)
+        return scale
+
+    def learn(
+        self, problem: Scalars, errors: Indices, groups: Indices, std: Floats, estimated: bool
+    ) -> None:
+        tables = dict(self.held or {})
+        for kind, group, mask in self._unknown(errors, groups, estimated):
+            columns = np.flatnonzero(mask)
+            columns = columns[:: 1 + (len(columns) - 1) // MOST_VALUES]
+            blank = _blank(FIRST_GUESS.get(kind, std[columns[0]]))
+            scales, total = tables.get(_key(kind, group), blank)
+            tried = np.repeat(scales[:, None], len(columns), axis=1)
+            evidence = problem.columns(columns).posterior(tried).log_evidence
+            # As for normal errors, one wild value counts for no more than four deviations would.
+            evidence = np.maximum(evidence - evidence.max(axis=0), -8).sum(axis=1)
+            tables[_key(kind, group)] = np.array([scales, total * (1 - 1 / MEMORY) + evidence])
+        self.held = tables
+
+    @staticmethod
+    def _unknown(errors: Indices, groups: Indices, estimated: bool) -> list[tuple[int, int, Mask]]:
+        unknown = (errors == COUNTS) | estimated
+        pairs = dict.fromkeys(zip(errors[unknown].tolist(), groups[unknown].tolist(), strict=True))
+        return [(kind, group, (errors == kind) & (groups == group)) for kind, group in pairs]

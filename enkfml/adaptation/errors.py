@@ -1,0 +1,54 @@
+"""Estimates the size of normal observation errors when the user gives none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from enkfml._native.core import Bounds, ErrorTable, Step
+from enkfml._types import Floats, Indices, Mask
+from enkfml.data.reading import Reading
+from enkfml.data.scales import Scales
+
+#: A forecast that keeps less of the last analysis's variance than this has no memory to speak of,
+#: and an error that makes up more of the data's variance than this leaves no signal.
+LEAST_MEMORY, MOST_SHARE = 0.05, 0.7
+
+
+class ErrorEstimate(ErrorTable):
+    def __init__(self, fields: Indices, bounds: Bounds | None) -> None:
+        super().__init__(fields)
+        self._fields, self._bounds = fields, bounds
+
+    def groups(self, batch: Reading) -> Indices:
+        """The column of the table for each value."""
+        if batch.indices is not None:
+            return self._fields[batch.indices]
+        return np.full(len(batch.columns), self.table.shape[1] - 1, np.int32)
+
+    def guess(self, step: Step, groups: Indices) -> None:
+        std, fields, n = self.table[0], self._fields, len(self._fields)
+        present = self._bounds.reveal(step.engine, step.source) if self._bounds else step.source
+        if not std.any():
+            guess = present.std[:n] if step.scales is None else step.scales.noise
+            # A guess that is too large can trap the parameters, so it errs on the small side.
+            std[:-1] = np.bincount(fields, guess) / np.bincount(fields) / 2
+        if (unknown := groups[std[groups] == 0]).size:
+            predicted = step.batch.predict(present.read(0, n))
+            miss, spread = (
+                np.abs(step.batch.values - predicted).mean(),
+                predicted.std(axis=0).mean(),
+            )
+            # Bounded by the spread, so that one wild value cannot set it.
+            std[unknown] = min(miss, 4 * spread or np.inf) / 2 or 1.0
+
+    def report(self) -> Floats | None:
+        """For each variable, or for the indirect observations if there were any."""
+        std, _, cycles = self.table
+        estimated = np.where(cycles > 0, std, np.nan)
+        return estimated[-1 if cycles[-1] else self._fields] if std.any() else None
+
+    def confounded(self, scales: Scales, memory: Floats) -> Mask:
+        """The variables whose error cannot be told from model noise: only memory separates them."""
+        std, _, cycles = self.table[:, self._fields]
+        all_error = std**2 > MOST_SHARE * (scales.spread**2 + scales.noise**2)
+        return np.asarray((cycles > 0) & (all_error | (memory[self._fields] < LEAST_MEMORY)))

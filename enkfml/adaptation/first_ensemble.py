@@ -1,0 +1,136 @@
+"""From the `state=` and `parameters=` arguments to a first ensemble."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from enkfml._native.core import OUTAGE, Engine, Ensemble, Part, Step
+from enkfml._types import Floats, Indices
+from enkfml.analysis.sampling import (
+    Purpose,
+    Streams,
+    centred_basis,
+    free_directions,
+    standard_anomalies,
+)
+from enkfml.data.priors import PriorTable
+from enkfml.data.reading import Reading
+from enkfml.data.scales import Scales
+from enkfml.models.model import Model
+from enkfml.models.traits import Traits
+
+#: A model that overflows twice within this many cycles is past saving.
+RESTART_GAP = 4
+
+
+class FirstParameters:
+    """The rows after the state: the parameters, and perhaps a placebo."""
+
+    def __init__(self, model: Model, traits: Traits, prior: PriorTable) -> None:
+        self._model, self._traits, self._prior = model, traits, prior
+
+    @cached_property
+    def _rest(self) -> Traits:
+        """Of the model without the parameters that have a prior, which are held at its centre."""
+        prior = self._prior
+        return self._traits if prior.default.all() else self._model.fix(prior.moments()[0]).traits()
+
+    def draw(
+        self, engine: Engine, ensemble: Ensemble, scales: Scales | None, rng: np.random.Generator
+    ) -> None:
+        prior, n, members = self._prior, self._model.n_state, ensemble.members
+        end = n + self._model.n_parameters
+        rows, local = np.arange(n, end, dtype=np.int32), self._traits.parameter_sites >= 0
+        if prior.members is not None:
+            ensemble.write(n, prior.members)
+        elif end > n:
+            shared = rows[~local]
+            ensemble.values[shared] = standard_anomalies(rng, len(shared), centred_basis(members))
+            if local.any():
+                ensemble.update_moments(engine)
+                free = free_directions(engine, ensemble, shared, int(local.sum()))
+                ensemble.values[rows[local]] = standard_anomalies(rng, int(local.sum()), free)
+            ensemble.write(n, self._from_normals(ensemble.read(n, end), scales))
+        if ensemble.rows > end:
+            ensemble.update_moments(engine)
+            free = ensemble.free_directions(engine, rows[~local])
+            ensemble.values[end:] = standard_anomalies(rng, 1, free)
+        ensemble.update_moments(engine)
+
+    def _from_normals(self, normals: Floats, scales: Scales | None) -> Floats:
+        (mean, std), default = self._prior.table[:2], self._prior.default
+        draws: Floats = mean + std * normals
+        if default.any():
+            assert scales is not None
+            draws[:, default] = self._rest.default_parameters(scales, normals[:, default])
+        return draws
+
+
+class FirstState(Part):
+    """Draws the state, uncorrelated with the global parameters.
+
+    held is the prior of a state that waits for its first observations, or None.
+    """
+
+    def __init__(self, n_state: int, kept: Indices, restarts: bool, cold: bool) -> None:
+        self._kept, self._restarts, self._cold = kept, restarts, cold
+        self._blank = PriorTable.parse("state", None, n_state, tuple)
+        self._restarted = self.own("restarted", np.zeros(1))
+
+    def draw(
+        self,
+        engine: Engine,
+        ensemble: Ensemble,
+        prior: PriorTable,
+        scales: Scales | None,
+        rng: np.random.Generator,
+        batch: Reading | None = None,
+    ) -> Reading | None:
+        """Returns what is left of the batch. A variable with no prior starts from its first
+        normal observation, which is exact for a flat prior and uses that observation up."""
+        (mean, std), default = prior.table[:2].copy(), prior.default
+        if default.any():
+            assert scales is not None
+            mean[default], std[default] = scales.centre[default], scales.spread[default]
+        if default.any() and batch is not None and batch.indices is not None:
+            assert batch.std is not None
+            usable = np.flatnonzero(batch.normal_at_first() & default[batch.indices])
+            variables, first = np.unique(batch.indices[usable], return_index=True)
+            first = usable[first]
+            mean[variables], std[variables] = batch.values[first], batch.std[first]
+            left = np.ones(len(batch.values), bool)
+            left[first] = False
+            batch = batch.only(left)
+        if prior.members is not None:
+            ensemble.write(0, prior.members)
+        else:
+            free = free_directions(engine, ensemble, self._kept, len(mean))
+            draws = standard_anomalies(rng, len(mean), free)
+            draws *= std[:, None]
+            np.add(draws, mean[:, None], out=ensemble.values[: len(mean)])
+        ensemble.update_moments(engine)
+        return batch
+
+    def start(self, step: Step) -> None:
+        """If one is due, draws a new state at the batch's time, under the same parameters."""
+        if self.held is None and not step.restarted:
+            return
+        prior = self._blank if step.restarted else self.held
+        if step.restarted:
+            self._restarted[0] = step.cycle
+        if step.count:
+            self.held = None
+        streams: Streams = step.streams
+        rng, step.start = streams.at(step.cycle + 1, Purpose.PRIOR), step.batch.first_time
+        step.source = step.source.copy()
+        step.batch = self.draw(step.engine, step.source, prior, step.scales, rng, step.batch)
+        step.past = step.past and step.past.cut_off(step.engine)
+
+    def can_restart(self, step: Step, batch: Reading) -> bool:
+        """After an outage, or now and then for a model that is being learned from nothing."""
+        outage = step.end - step.start > OUTAGE * step.usual > 0
+        cold = self._cold and step.cycle > self._restarted[0] + RESTART_GAP
+        known = step.scales is not None and batch.indices is not None
+        return bool(self._restarts and known and (outage or cold))

@@ -1,0 +1,28 @@
+"""Rotations of the members, which change neither their mean nor their covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from enkfml._native.core import Ensemble, Step
+from enkfml.analysis.sampling import Purpose, Streams, rotation
+
+#: Deterministic updates slowly push single members far out. Mixing them this often keeps the
+#: ensemble near normal.
+INTERVAL = 4
+
+
+def rotate(step: Step) -> None:
+    rng = step.streams.at(step.cycle, Purpose.ROTATION)
+    step.transform(Ensemble.of(rotation(rng, step.target.members)))
+
+
+def periodic_mixing(streams: Streams, members: int) -> Callable[[Step], None]:
+    """One rotation serves every time, and costs nothing to draw."""
+    matrix = Ensemble.of(rotation(streams.at(0, Purpose.ROTATION), members))
+
+    def mix(step: Step) -> None:
+        if not step.cycle % INTERVAL:
+            step.transform(matrix)
+
+    return mix

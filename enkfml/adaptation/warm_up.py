@@ -1,0 +1,213 @@
+"""The first cycles, while the defaults that depend on the data are still being measured.
+
+Nothing may look ahead in time, and one batch says little. So the first batches are kept and, each
+time their number doubles, they are measured again. If that changes the scales by much, the cycle
+is taken back to its start and run through them again.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from enkfml._native.core import Cycle, Recorder
+from enkfml._types import Indices
+from enkfml.adaptation.refit import Inexact, Refit
+from enkfml.data.reading import Reading
+from enkfml.data.scales import Scales, time_covered
+from enkfml.errors import Overflow
+
+MOST_BATCHES = 1024
+MOST_VALUES = 4_000_000
+#: The warm-up ends once it has seen this many of the data's own time scales, times variables.
+ENOUGH_TURNS = 64
+#: Scales that have changed by less than this factor are not worth repeating the run for.
+CLOSE = 1.5
+#: How often a default prior is halved before an overflow counts as divergence.
+MOST_NARROWINGS = 6
+
+
+class Muffled(Protocol):
+    quiet: bool
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a filter wants of its warm-up."""
+
+    #: Whether the state, and the parameters, have default priors.
+    state: bool
+    parameters: bool
+    #: Whether the prior depends on more than the scales, as it does on a model's inputs.
+    volatile: bool
+    fields: Indices
+    measure: Callable[[list[Reading]], Scales]
+    #: Puts the cycle at its prior.
+    begin: Callable[[Scales], None]
+
+
+def _are_close(old: Scales, new: Scales, errors_unknown: bool) -> bool:
+    ratios = [new.spread / old.spread, new.speed / old.speed]
+    if errors_unknown:
+        ratios.append(new.noise / old.noise)
+    moved = np.abs(new.centre - old.centre) > CLOSE / 2 * old.spread
+    return bool((np.abs(np.log(ratios)) < np.log(CLOSE)).all() and not moved.any())
+
+
+class WarmUp:
+    def __init__(self, cycle: Cycle, needs: Needs, monitor: Muffled, refit: Refit | None) -> None:
+        self._cycle, self._needs, self._monitor, self._refit = cycle, needs, monitor, refit
+        self.restore({"history": [], "measuring": True, "reversals": 0})
+
+    def state(self) -> dict[str, Any]:
+        history = copy.copy(self.history)
+        return {"history": history, "measuring": self._measuring, "reversals": self._reversals}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        #: The batches so far, or None once they are no longer needed.
+        self.history: list[Reading] | None = copy.copy(state["history"])
+        self._measuring: bool = state["measuring"]
+        self._reversals: int = state["reversals"]
+        self._informative, self._errors_unknown, self._after_function = 0, False, False
+        for batch in self.history or ():
+            self._count(batch)
+
+    def _count(self, batch: Reading) -> None:
+        if batch.values.size:
+            self._informative += 1
+            self._errors_unknown |= batch.std is None
+        self._after_function |= batch.is_function
+
+    def take(self, batch: Reading, recorder: Recorder | None) -> None:
+        history, cycle = self.history, self._cycle
+        if history is None:
+            cycle.take(batch, recorder)
+            return
+        before = cycle.cycles
+        history.append(batch)
+        try:
+            self._monitor.quiet = self._needs.parameters
+            self._advance(history, recorder)
+        finally:
+            self._monitor.quiet = False
+            if cycle.cycles == before:
+                history.pop()
+            else:
+                history[-1] = batch.without_function()
+                self._count(history[-1])
+        refitting = self._refit is not None and self._refit.goes_on(history, self._reversals)
+        if len(history) >= 8 * MOST_BATCHES or not (self._measuring or refitting):
+            self.history = None
+
+    def _advance(self, history: list[Reading], recorder: Recorder | None) -> None:
+        batch, cycle, needs = history[-1], self._cycle, self._needs
+        informative = self._informative + 1 if batch.values.size else 0
+        errors_unknown = self._errors_unknown or (informative > 0 and batch.std is None)
+        cold = needs.parameters or errors_unknown
+        if not (self._measuring and (cold or needs.state)):
+            self._carry_on(history, recorder)
+            self._measuring &= not informative
+            return
+        if self._after_function:
+            # The first time's analysis cannot be repeated, so only the parameters are drawn anew.
+            if batch.time == cycle.time:
+                cycle.take(batch, recorder)
+            else:
+                self._repeat(needs.measure(history), history[-1:], recorder, keep_state=True)
+                self._measuring = False
+            return
+
+        last_chance = batch.is_function and informative > 0
+        due = last_chance or (informative > 0 and informative & (informative - 1) == 0)
+        scales = needs.measure(history) if due or cycle.ensemble is None else None
+        stands = scales is None or (
+            cycle.scales is not None
+            and not needs.volatile
+            and _are_close(cycle.scales, scales, errors_unknown)
+        )
+        if stands:
+            try:
+                self._carry_on(history, recorder)
+            except Overflow:
+                if not needs.parameters:
+                    raise
+                stands = False
+        if not stands:
+            scales = scales or needs.measure(history)
+            self._repeat(scales, history, recorder)
+        if last_chance:  # a default prior for the parameters must still learn the interval
+            self._measuring = needs.parameters and batch.time == history[0].time
+        elif scales is not None:
+            self._measuring = not self._has_seen_enough(history, scales, cold)
+
+    def _carry_on(self, history: list[Reading], recorder: Recorder | None) -> None:
+        try:
+            self._take_last(history, recorder)
+        except Inexact:
+            # What earlier fits made of the run was too sure of itself, so it is done without them.
+            self._repeat(self._cycle.scales, history, recorder, refit=False)
+            self._reversals += 1
+
+    def _take_last(self, history: list[Reading], recorder: Recorder | None) -> None:
+        if self._refit is None or not self._refit.goes_on(history, self._reversals):
+            self._cycle.take(history[-1], recorder)
+            return
+        with self._refit.given(history):
+            self._cycle.take(history[-1], recorder)
+
+    def _repeat(
+        self,
+        scales: Scales,
+        batches: list[Reading],
+        recorder: Recorder | None,
+        keep_state: bool = False,
+        refit: bool = True,
+    ) -> None:
+        """Runs through the batches from the prior, narrowing it for as long as they overflow."""
+        cycle, needs, saved = self._cycle, self._needs, self._cycle.state()
+        try:
+            for narrowing in range(MOST_NARROWINGS + 1):
+                needs.begin(scales and replace(scales, speed=scales.speed / 2**narrowing))
+                if keep_state:
+                    self._put_back_state(saved)
+                try:
+                    self._monitor.quiet = True  # these have given their warnings
+                    cycle.run(batches[:-1])
+                    self._monitor.quiet = needs.parameters  # a cold start is rough by design
+                    if refit and not keep_state:
+                        self._take_last(batches, recorder)
+                    else:
+                        cycle.take(batches[-1], recorder)
+                    return
+                except Overflow:
+                    if narrowing == MOST_NARROWINGS or not needs.parameters:
+                        raise
+        finally:
+            if cycle.cycles != saved["cycles"] + 1:
+                cycle.restore(saved)
+
+    def _put_back_state(self, saved: dict[str, Any]) -> None:
+        cycle, n = self._cycle, len(self._needs.fields)
+        assert cycle.ensemble is not None
+        cycle.ensemble.values[:n] = saved["ensemble"][0][:n]
+        cycle.ensemble.update_moments(cycle.step.engine)
+        cycle.time, cycle.cycles = saved["time"], saved["cycles"]
+        for name in ("errors", "error_scales", "first_state"):
+            cycle.parts[name].restore(saved["parts"][name])
+
+    def _has_seen_enough(self, history: list[Reading], scales: Scales, cold: bool) -> bool:
+        """Unless the start is cold the scales only serve the first state, which asks less."""
+        fields, sizes = self._needs.fields, [batch.values.size for batch in history]
+        values, batches = sum(sizes), len(sizes) - sizes.count(0)
+        if not cold and values >= min(16, len(fields) * 8):
+            return True
+        if batches < 4:
+            return False
+        turns = time_covered(scales.times) * scales.speed / scales.spread
+        turns *= np.sqrt(np.bincount(fields)[fields])
+        settled = turns.min() >= ENOUGH_TURNS and values >= 64 * (fields.max() + 1)
+        return bool(settled or batches >= MOST_BATCHES or batches * len(fields) >= MOST_VALUES)

@@ -1,0 +1,82 @@
+"""Values that depend on the state along a forecast: those of earlier times, means and sums."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from enkfml._types import Floats, Mask
+from enkfml.data.error_kinds import MEAN
+from enkfml.data.reading import Reading
+
+FEWEST_NODES, MOST_NODES = 8, 512
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How finely to sample a window: the model's step, and whether it only takes whole ones."""
+
+    step: float
+    discrete: bool
+
+    def quadrature(self, start: float, end: float) -> tuple[Floats, Floats]:
+        """Times and weights for the mean over an interval."""
+        if self.discrete and not self.step:
+            raise ValueError("window needs to know when the model's values change; give it a step")
+        if self.discrete:
+            count = max(1, round((end - start) / self.step))
+            return np.linspace(start, end, count + 1)[1:], np.full(count, 1 / count)
+        halves = math.ceil((end - start) / self.step) if self.step else 0
+        count = min(max(2 * halves, FEWEST_NODES), MOST_NODES)
+        simpson = np.append(np.resize([2.0, 4.0], count), 1)
+        simpson[0] = 1
+        return np.linspace(start, end, count + 1), simpson / (3 * count)
+
+
+def is_within_reach(batch: Reading, start: float) -> Mask:
+    """Not so the means and sums that end at the start, since what they cover is unknown."""
+    if batch.kinds is None:
+        return np.ones(len(batch.values), bool)
+    ends = batch.time if batch.times is None else batch.times
+    return np.asarray((batch.kinds.window == 0) | (ends > start))
+
+
+def within_reach(batch: Reading, start: float) -> Reading:
+    known = is_within_reach(batch, start)
+    return batch if known.all() else batch.only(known)
+
+
+def plan(batch: Reading, start: float, pace: Pace) -> list[tuple[float, Floats]]:
+    """The times to look at the state, in order, each with its weight in every value. A window
+    reaches back to the time before its own."""
+    count = len(batch.values)
+    times = np.full(count, batch.time) if batch.times is None else batch.times
+    window = np.zeros(count, np.int32) if batch.kinds is None else batch.kinds.window
+    weights: dict[float, Floats] = defaultdict(lambda: np.zeros(count))
+    for end in np.union1d(times, [batch.time]).tolist():
+        weights[end] += (times == end) & (window == 0)
+        if (spanning := (times == end) & (window != 0)).any():
+            size = spanning * np.where(window == MEAN, 1, end - start)
+            for time, weight in zip(*pace.quadrature(start, end), strict=True):
+                weights[float(time)] += weight * size
+        start = end
+    return sorted(weights.items(), key=lambda node: node[0])
+
+
+def sample(
+    batch: Reading,
+    start: float,
+    nodes: list[tuple[float, Floats]],
+    move: Callable[[float, float], Floats],
+) -> Floats:
+    """`(members, values)`. move takes the ensemble between two times, and returns its state."""
+    total: Floats | float = 0.0
+    for time, weight in nodes:
+        state = move(start, time)
+        with np.errstate(all="ignore"):  # whoever moved the members deals with overflow
+            total, start = total + weight * batch.predict(state), time
+    return np.asarray(total)

@@ -1,0 +1,139 @@
+"""The parts of a filter, and the order in which the cycle calls them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from enkfml._native.core import Cycle, Engine, Part, Step
+from enkfml.adaptation import mixing
+from enkfml.adaptation.errors import ErrorEstimate
+from enkfml.adaptation.first_ensemble import FirstState
+from enkfml.adaptation.forgetting import Forgetting
+from enkfml.adaptation.inflation import FiniteSize, FiniteSizeFactor, Hybrid
+from enkfml.adaptation.renewal import Renewal
+from enkfml.analysis.sampling import Streams
+from enkfml.filters.forecast import Forecast
+from enkfml.filters.monitor import Monitor
+from enkfml.filters.observer import Observer, Screen
+from enkfml.filters.settings import Settings
+
+Stage: TypeAlias = Callable[[Step], None]
+
+
+class Parts:
+    """Those that a filter's settings do not call for are None."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, model, members = settings, settings.model, settings.members
+        self.engine, self.streams = Engine(settings.variant.workers), Streams(settings.seed)
+        self.forecast = forecast = Forecast(settings)
+        self.inflation = forecast.inflation
+        self.errors = ErrorEstimate(settings.traits.fields, forecast.bounds)
+        self.observer = Observer(members, forecast, self.errors, settings.variant.local)
+        self.screen = None if settings.reject is None else Screen(settings.reject)
+        self.monitor = Monitor(self._confounded)
+        adaptive, cold = settings.inflation is None, bool(settings.parameters.default.any())
+        restarts = adaptive and not forecast.bounded_state
+        self.first_state = FirstState(model.n_state, settings.global_rows, restarts, cold)
+
+        self.finite_size = self.forgetting = self.renewal = None
+        if isinstance(settings.inflation, FiniteSize | Hybrid):
+            self.finite_size = FiniteSizeFactor(settings.inflation, self.observer.observed)
+        learned, placebo = np.split(settings.global_rows, [settings.n_global])
+        if adaptive and learned.size:
+            self.forgetting = Forgetting(self.inflation, members, learned, bool(placebo.size))
+        # Local parameters that drift have their spread renewed by that.
+        local = settings.noise == 0
+        local[: model.n_state] = local[settings.global_rows] = False
+        if adaptive and local.any():
+            rows = np.flatnonzero(local).astype(np.int32)
+            self.renewal = Renewal(members, rows, settings.global_rows)
+
+    def _confounded(self, step: Step) -> str | None:
+        if step.scales is None or not self.settings.estimates_noise:
+            return None
+        found = np.flatnonzero(self.errors.confounded(step.scales, self.inflation.memory()))
+        return self.settings.model.state_names[found[0]] if found.size else None
+
+    def by_name(self) -> dict[str, Part]:
+        """The names are those of the checkpoint format."""
+        names = [
+            "errors",
+            "screen",
+            "monitor",
+            "first_state",
+            "finite_size",
+            "forgetting",
+            "renewal",
+        ]
+        own = {name: part for name in names if (part := getattr(self, name)) is not None}
+        return self.forecast.parts() | own | {"error_scales": self.observer.scales}
+
+
+def _share_forcing(settings: Settings) -> Stage | None:
+    """The data cannot tell a constant from the mean of a local forcing, so the constant takes it
+    all. No tendency changes."""
+    if settings.traits.redundancy is None or np.isfinite(settings.parameters.table[2]).any():
+        return None
+    constant, forcings = settings.traits.redundancy
+
+    def share(step: Step) -> None:
+        values = step.target.values[settings.model.n_state :]
+        mean = values[forcings].mean(axis=0)
+        values[forcings] -= mean
+        values[constant] += mean
+        step.target.update_moments(step.engine)
+
+    return share
+
+
+def _present(*stages: Any) -> list[Stage]:
+    return [stage for stage in stages if stage is not None]
+
+
+def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
+    """The cycle. The analysing stages are skipped at a time with no observations."""
+    settings, forecast, observe = parts.settings, parts.forecast, parts.observer.observe
+    keep_constraints = forecast.constraints.enforce
+    mix: Stage | None = None
+    if settings.rotate:
+        mix = mixing.rotate
+    elif settings.rotate is None and settings.inflation is None:
+        mix = mixing.periodic_mixing(parts.streams, settings.members)
+
+    if settings.variant.iterative:
+        moving: list[Stage] = [analysis]
+        analysing = []
+    else:
+        moving = [forecast.advance]
+        analysing = _present(
+            parts.finite_size and observe,
+            parts.finite_size and parts.finite_size.choose,
+            parts.inflation.apply,
+            keep_constraints,
+            observe,
+            parts.screen and partial(parts.screen.apply, observe=observe),
+            analysis,
+        )
+    learning = _present(
+        parts.observer.conclude,
+        _share_forcing(settings),
+        parts.inflation.learn,
+        settings.noise_recipe and forecast.noise.learn,
+        parts.errors.learn,
+        parts.forgetting and parts.forgetting.review,
+        mix,
+        parts.renewal and parts.renewal.renew,
+    )
+
+    cycle = Cycle(Step(parts.engine, parts.streams), parts.by_name() | others)
+    cycle.forecasting = [parts.errors.fill, parts.first_state.start, forecast.look, *moving]
+    cycle.analysing = analysing + learning
+    cycle.closing = [keep_constraints]
+    cycle.watching = [parts.monitor.watch]
+    cycle.recover = parts.first_state.can_restart
+    return cycle

@@ -1,0 +1,23 @@
+"""The deterministic ensemble Kalman filter."""
+
+import numpy as np
+
+from enkfml._native.core import Step, Weights
+from enkfml.filters.assembly import Parts, Stage
+from enkfml.filters.filter import Filter
+
+
+class DEnKF(Filter):
+    """Updates the anomalies with half the Kalman gain, which leaves them a little too wide
+    (Sakov and Oke 2008). `Filter` describes the keywords."""
+
+    def _analysis(self, parts: Parts) -> Stage:
+        weights, identity = Weights(self.members), np.eye(self.members)
+
+        def update(step: Step) -> None:
+            weights.solve(step.engine, parts.observer.observed)
+            root = weights.transform  # of the inverse of I + Y^T Y
+            root[:] = (identity + root @ root) / 2
+            weights.apply(step)
+
+        return update

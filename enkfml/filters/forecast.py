@@ -1,0 +1,128 @@
+"""The forecast, with its inputs, its repairs, and the values that it passes on its way."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from enkfml._native import core
+from enkfml._native.core import Engine, Ensemble, Inflation, Noise, Propagator, Step
+from enkfml._types import Floats
+from enkfml.adaptation.constraints import Constraints
+from enkfml.analysis import path, repair
+from enkfml.data.inputs import Input
+from enkfml.errors import Overflow
+from enkfml.filters.settings import Settings
+
+#: Sampling error calls for inflation that gives back up to this much of the spread that analyses
+#: remove, divided by the members that the parameters leave to the state.
+SAMPLING_SHARE = 4.0
+
+
+def _inflation(settings: Settings) -> Inflation:
+    n, fixed = settings.model.n_state, None
+    if settings.inflation is not None:
+        pair = settings.inflation if isinstance(settings.inflation, tuple) else (1.0, 1.0)
+        fixed = np.repeat(pair, [n, settings.rows - n])
+    share = min(0.5, SAMPLING_SHARE / max(2, settings.members - 1 - len(settings.global_rows)))
+    layout = settings.rows, settings.traits.fields, settings.global_rows
+    return Inflation(*layout, fixed, share, settings.estimates_noise, settings.variant.local)
+
+
+class _Deferred(Propagator):
+    """Makes the model's own at the first forecast, since its inputs are not needed before."""
+
+    def __init__(self, forecast: Forecast) -> None:
+        self._forecast = forecast
+
+    def advance(self, *arguments: Any) -> None:
+        self._forecast.ready().advance(*arguments)
+
+
+class Forecast(core.Forecast):
+    """held is a step to keep to, for a run from a checkpoint that had chosen one; or None."""
+
+    def __init__(self, settings: Settings) -> None:
+        model, recipe, state = settings.model, settings.noise_recipe, settings.state
+        self.inflation, bounds, self._settings = _inflation(settings), settings.bounds(), settings
+        by_root = settings.noise_method == "sqrt"
+        sizes = self.inflation, settings.members, settings.global_rows, settings.noise, by_root
+        noise = Noise(*sizes) if recipe is None else recipe.build(model, *sizes)
+        can_share = state.members is not None or bool((state.table[1] == 0).any())
+        super().__init__(
+            model.n_state, bounds, noise, Constraints(model.n_state, bounds, can_share)
+        )
+        if settings.traits.program is None:
+            self.grain = settings.traits.step or getattr(model, "step", None) or np.inf
+        self.use({})
+
+    def parts(self) -> dict[str, core.Part]:
+        """All that a forecast depends on, beside the ensemble and the inputs."""
+        others = {"inflation": self.inflation, "noise": self.noise, "constraints": self.constraints}
+        return {"forecast": self, **others}
+
+    def use(self, inputs: Mapping[str, Input]) -> None:
+        self.inputs, self.propagator = inputs, _Deferred(self)
+
+    def allocate(self) -> None:
+        self.use(self.inputs)
+
+    def ready(self) -> Propagator:
+        if isinstance(self.propagator, _Deferred):
+            self.propagator = self._settings.model.propagator(self.inputs, self.held)
+        return self.propagator
+
+    def physical(self, engine: Engine, ensemble: Ensemble) -> Ensemble:
+        """The variables themselves: the same ensemble, unless some are bounded."""
+        return ensemble if self.bounds is None else self.bounds.reveal(engine, ensemble)
+
+    def look(self, step: Step) -> None:
+        if self.constraints.held is not None or step.batch.kinds is not None:
+            self.constraints.look(
+                step, lambda probe: self.integrate(step.engine, probe, probe, step.start, step.end)
+            )
+
+    def repair(self, step: Step, earlier: Ensemble) -> None:
+        """Replaces the members that overflowed, in the past too."""
+        values = step.target.values
+        lost = repair.lost_members(values, earlier.moments)
+        count = int(lost.sum())
+        if 2 * count > len(lost) or len(lost) - count < 2:
+            raise Overflow(f"{count} of {len(lost)} members overflowed")
+        if not count:
+            return
+        weights = repair.replacement(step.forecast_generator(), lost)
+        values[:, lost] = values[:, ~lost] @ weights
+        step.target.update_moments(step.engine)
+        step.replaced += count
+        if (past := step.past) is not None:
+            past.values[..., lost] = past.values[..., ~lost] @ weights
+            past.stacked.update_moments(step.engine)
+            step.past = replace(past, unbroken=0)
+
+    def pace(self) -> path.Pace:
+        """The step is that of the last integration."""
+        step = self._settings.traits.step or self.ready().step
+        return path.Pace(step, discrete=self.grain > 0)
+
+    def nodes(self, step: Step) -> list[tuple[float, Floats]]:
+        """Where the forecast must stop for the batch, which loses what it cannot predict."""
+        step.batch = batch = path.within_reach(step.batch, step.start)
+        traits = self._settings.traits
+        if batch.kinds is not None and traits.program is not None and traits.step is None:
+            self.integrate(step.engine, step.source, step.target, step.start, step.end)  # for pace
+        return path.plan(batch, step.start, self.pace())
+
+    def sample(self, step: Step) -> None:
+        step.start = min(step.start, step.batch.first_time)
+        nodes = self.nodes(step)
+
+        def move(t0: float, t1: float) -> Floats:
+            self.move(step, step.target, t0, t1)
+            return self.physical(step.engine, step.target).read(0, self.n_state)
+
+        step.target.copy_from(step.source)
+        step.sampled = path.sample(step.batch, step.start, nodes, move)

@@ -1,0 +1,117 @@
+"""Forecasts that leave the filter as it was, and what would be measured of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from enkfml._native.core import Engine, Step
+from enkfml._types import Floats
+from enkfml.analysis.sampling import Purpose, Streams
+from enkfml.data import likelihood
+from enkfml.data.clock import Clock
+from enkfml.data.error_kinds import Kinds
+from enkfml.data.inputs import Input, warn_outside
+from enkfml.data.reading import Reading
+from enkfml.errors import DivergenceError, Overflow, warn
+from enkfml.filters.forecast import Forecast
+from enkfml.filters.runner import Runner
+
+
+class Outlook:
+    """A copy of all that a forecast needs, so that any number can run at once."""
+
+    def __init__(self, runner: Runner, times: Any, inputs: Mapping[str, Input]) -> None:
+        runner.cycle.refuse_if_busy()
+        self._ensemble, self._settings = runner.started().copy(), runner.parts.settings
+        self._clock: Clock = runner.parts.monitor.clock
+        ends, time = np.atleast_1d(self._clock.numbers("times", times)), runner.cycle.time
+        now = float(ends[0]) if time is None and ends.size else time or 0.0
+        if ends.ndim != 1 or (np.diff(ends, prepend=now - 4 * np.spacing(abs(now))) < 0).any():
+            raise ValueError(f"times must be a list in order, from {self._clock.show(now)} on")
+        self._now, self._ends = now, np.maximum(ends, now).tolist()
+        self._streams = Streams(self._settings.seed, runner.cycle.cycles)
+        self._usual, self._forecast = runner.cycle.interval, Forecast(self._settings)
+        for own, theirs in zip(
+            self._forecast.parts().values(), runner.parts.forecast.parts().values(), strict=True
+        ):
+            own.restore(theirs.state())
+        self._forecast.use(inputs)
+
+    def _steps(self, batch: Reading) -> Iterator[tuple[Step, Floats]]:
+        """Each with its `(members, n_state)` state."""
+        forecast, step = self._forecast, Step(Engine(self._settings.variant.workers), self._streams)
+        step.source, step.target = self._ensemble.copy(), self._ensemble
+        step.end, step.usual, replaced = self._now, self._usual, 0
+        if self._ends and self._ends[-1] > self._now:
+            warn_outside(forecast.inputs, self._now, self._ends[-1], self._clock, forecast=True)
+        for step.cycle, end in enumerate(self._ends):
+            step.clear()
+            step.source, step.target, step.start, step.end = step.target, step.source, step.end, end
+            step.batch = replace(batch, time=end)
+            try:
+                forecast.look(step)
+                forecast.advance(step)
+            except Overflow as cause:
+                raise DivergenceError(
+                    f"in the forecast to time {self._clock.show(end)}, {cause}: the model is not "
+                    "stable that far ahead"
+                ) from None
+            if step.end > step.start:
+                forecast.constraints.enforce(step)
+            if step.replaced and not replaced:
+                warn(
+                    f"members overflowed in the forecast to time {self._clock.show(end)} and were "
+                    "replaced, so from there on its spread is too narrow"
+                )
+            replaced += step.replaced
+            yield step, forecast.physical(step.engine, step.target).read(0, forecast.n_state)
+
+    def _collect(
+        self, batch: Reading, width: int, each: Callable[[Step, Floats], Floats]
+    ) -> Floats:
+        result = np.full((len(self._ends), self._ensemble.members, width), np.nan)
+        where = batch.columns if len(batch.columns) < batch.width else slice(None)
+        for k, (step, state) in enumerate(self._steps(batch)):
+            result[k][:, where] = each(step, state)
+        return result
+
+    def states(self) -> Floats:
+        nothing = Reading.layout(0, None, None, self._forecast.n_state)
+        return self._collect(nothing, self._forecast.n_state, lambda _, state: state)
+
+    def measurements(self, columns: Reading, scale: Floats) -> Floats:
+        columns = replace(columns, values=np.zeros(columns.width))
+        if columns.indices is not None:
+            columns, scale = columns.only(columns.indices >= 0), scale[columns.indices >= 0]
+        kinds, members = columns.kinds or Kinds.plain(len(scale)), self._ensemble.members
+        # One draw from each equal part of the errors' distribution, so that their mean is exact.
+        strata = np.repeat((np.arange(members)[:, None] + 0.5) / members, len(scale), axis=1)
+
+        def measure(step: Step, state: Floats) -> Floats:
+            if step.sampled is None:
+                predicted = columns.predict(state)
+            else:  # what ends at the present covers a time that is past
+                predicted = np.full(strata.shape, np.nan)
+                predicted[:, np.isin(columns.columns, step.batch.columns)] = step.sampled
+            rng = self._streams.at(step.cycle, Purpose.MEASUREMENT)
+            shares = rng.permuted(strata, axis=0)
+            if columns.covariance is None:
+                return likelihood.measured(kinds, predicted, scale, shares)
+            errors = likelihood.measured(kinds, 0 * predicted, np.ones(len(scale)), shares)
+            return np.asarray(predicted + errors @ np.linalg.cholesky(columns.covariance).T)
+
+        return self._collect(columns, columns.width, measure)
+
+
+def error_scale(runner: Runner, columns: Reading) -> Floats:
+    """Of each column: as it was last given, or else as it is estimated."""
+    errors, kinds = runner.parts.errors, columns.kinds or Kinds.plain(columns.width)
+    groups = errors.groups(columns)
+    std = errors.table[0, groups] if columns.std is None else columns.std
+    usable = np.isfinite(std) & (std > 0)  # that of a missing value may be anything
+    std = np.where(usable, std, np.median(std[usable]) if usable.any() else 0)
+    return runner.parts.observer.scales.current(kinds.errors, groups, std, columns.std is None)

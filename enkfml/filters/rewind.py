@@ -1,0 +1,90 @@
+"""Lets a smoother take an observation that arrives late, by going back and running on again."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from typing import Any
+
+from enkfml._native.core import Cycle, Recorder
+from enkfml.adaptation.warm_up import WarmUp
+from enkfml.data.reading import Reading
+from enkfml.filters.monitor import Monitor
+
+#: The fewest cycles between two marks, which spreads their cost thin.
+LEAST_SPACING = 16
+
+
+class Rewind:
+    """Keeps two marks at most, each a state and the batches after it. The older is at least a lag
+    back. Since the same cycles run again, the result is that of having had the batch in order."""
+
+    def __init__(self, cycle: Cycle, warm_up: WarmUp, monitor: Monitor, lag: int) -> None:
+        self._cycle, self._warm_up, self._monitor, self._lag = cycle, warm_up, monitor, lag
+        self._marks: list[dict[str, Any]] = []
+
+    def state(self) -> list[dict[str, Any]]:
+        return [mark | {"batches": list(mark["batches"])} for mark in self._marks]
+
+    def restore(self, state: list[dict[str, Any]]) -> None:
+        self._marks = state
+        self._marks = self.state()
+
+    def forget(self) -> None:
+        self._marks = []
+
+    def _mark(self) -> dict[str, Any]:
+        return {"cycle": self._cycle.state(), "warm_up": self._warm_up.state(), "batches": []}
+
+    def _go_to(self, mark: dict[str, Any]) -> None:
+        self._cycle.restore(mark["cycle"])
+        self._warm_up.restore(mark["warm_up"])
+
+    def oldest_time(self) -> float:
+        if not self._marks:
+            return math.inf
+        first = self._marks[0]
+        kept = first["cycle"]["time"] is not None and first["warm_up"]["history"] is None
+        return float(first["cycle"]["time"]) if kept else -math.inf
+
+    def reach(self) -> float | None:
+        """The earliest time that it can take."""
+        times = [batch.time for mark in self._marks for batch in mark["batches"]]
+        if times and (first := self._marks[0]["cycle"]["time"]) is not None:
+            times.insert(0, first)
+        return times[-self._lag - 1 :][0] if times else None
+
+    def take(self, batch: Reading, recorder: Recorder | None) -> None:
+        if self._cycle.time is not None and batch.time < self._cycle.time:
+            self._take_late(batch, recorder)
+            return
+        marks, before = self._marks, self._cycle.cycles
+        if not marks or len(marks[-1]["batches"]) >= max(self._lag, LEAST_SPACING):
+            marks = self._marks = [*marks[-1:], self._mark()]
+        try:
+            self._warm_up.take(batch, recorder)
+        finally:
+            if self._cycle.cycles != before:
+                marks[-1]["batches"].append(batch.without_function())
+
+    def _take_late(self, late: Reading, recorder: Recorder | None) -> None:
+        marks, present = self._marks, self._mark()
+        newer = len(marks) > 1 and marks[1]["cycle"]["time"] <= late.time
+        batches = [batch for mark in marks[newer:] for batch in mark["batches"]]
+        if any(batch.is_function for batch in batches):
+            raise ValueError(
+                "a late observation needs the recent cycles to be run again, but an operator that "
+                "is a function is never called after its cycle; give it as indices or a matrix"
+            )
+        batches.insert(bisect.bisect(batches, late.time, key=lambda batch: batch.time), late)
+        try:
+            self._go_to(marks[newer])
+            self._marks = [*marks[:newer], marks[newer] | {"batches": []}]
+            with self._monitor.repeating(present["cycle"]["parts"]["monitor"]["held"]):
+                for batch in batches[:-1]:
+                    self.take(batch, None)
+                self.take(batches[-1], recorder)
+        except BaseException:
+            self._go_to(present)
+            self._marks = marks
+            raise

@@ -1,0 +1,179 @@
+"""Drives the cycle: through its warm-up, along a series, and back for a late observation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from enkfml._native.core import Ensemble, Recorder
+from enkfml.adaptation import refit
+from enkfml.adaptation.first_ensemble import FirstParameters
+from enkfml.adaptation.measuring import Measurer
+from enkfml.adaptation.warm_up import Needs, WarmUp
+from enkfml.analysis.past import Past
+from enkfml.analysis.sampling import Purpose
+from enkfml.data.priors import PriorTable
+from enkfml.data.reading import Reading
+from enkfml.data.scales import Scales
+from enkfml.errors import DivergenceError
+from enkfml.filters.assembly import Parts, Stage, assemble
+from enkfml.filters.rewind import Rewind
+
+ADVICE = "Try a narrower prior, a smaller step, more members or more frequent observations"
+
+
+class Runner:
+    def __init__(self, parts: Parts, analysis: Stage, start_time: float | None) -> None:
+        settings, self.parts = parts.settings, parts
+        #: When the prior holds; None for at the first observation.
+        self.start_time = start_time
+        refitter = self._refitter()
+        self.cycle = assemble(parts, analysis, {"refit": refitter} if refitter else {})
+        if refitter is not None:
+            self.cycle.closing.insert(0, refitter.refine)
+        self._blank = self.cycle.state()
+        self._parameters = FirstParameters(settings.model, settings.traits, settings.parameters)
+        measurer = Measurer(settings.model, settings.traits, settings.state, bool(settings.reject))
+        needs = Needs(
+            state=bool(settings.state.default.any()),
+            parameters=bool(settings.parameters.default.any()),
+            volatile=settings.traits.probed_prior or bool(settings.traits.inputs),
+            fields=settings.traits.fields,
+            measure=lambda seen: measurer.measure(
+                seen, lambda: parts.streams.at(0, Purpose.CLIMATE)
+            ),
+            begin=self._begin,
+        )
+        self.warm_up = WarmUp(self.cycle, needs, parts.monitor, refitter)
+        lag = settings.variant.lag
+        self.rewind = Rewind(self.cycle, self.warm_up, parts.monitor, lag) if lag else None
+        if not (needs.state or needs.parameters):
+            self._begin(None)
+
+    def _refitter(self) -> refit.Refit | None:
+        """For the user's own equations, or given priors, unless told that the model has noise."""
+        parts, settings = self.parts, self.parts.settings
+        rows = settings.model.n_state + settings.model.n_parameters
+        suits = settings.traits.probed_prior or not settings.parameters.default.any()
+        noisy = settings.noise.any() or settings.noise_recipe is not None
+        small = rows <= refit.MOST_ROWS and settings.rows < settings.members
+        if parts.forgetting is None or settings.variant.local or noisy or not (suits and small):
+            return None
+        adapting = parts.inflation, parts.forgetting, parts.errors
+        unknown = settings.state.default
+        return refit.Refit(parts.forecast, unknown, rows, lambda: self.start_time, adapting)
+
+    @property
+    def time(self) -> float | None:
+        return self.start_time if self.cycle.ensemble is None else self.cycle.time
+
+    def started(self) -> Ensemble:
+        if self.cycle.ensemble is None:
+            raise ValueError(
+                "there is no ensemble yet: a default prior needs observations. Assimilate some "
+                "first, or give both state and parameters"
+            )
+        return self.cycle.ensemble
+
+    def _begin(self, scales: Scales | None) -> None:
+        """Puts the cycle at its prior."""
+        cycle, parts, settings = self.cycle, self.parts, self.parts.settings
+        cycle.restore(self._blank)
+        ensemble = Ensemble(settings.rows, settings.members)
+        rng = parts.streams.at(0, Purpose.PRIOR)
+        with_inputs = scales and replace(scales, inputs=parts.forecast.inputs)
+        self._parameters.draw(parts.engine, ensemble, with_inputs, rng)
+        cycle.ensemble, cycle.scales = ensemble, scales
+        self._draw_state(settings.state, self.start_time, rng)
+        for part in cycle.parts.values():
+            part.begin(ensemble)
+
+    def _draw_state(self, prior: PriorTable, time: float | None, rng: Any) -> None:
+        """With no time, a default state waits for the first observations."""
+        cycle, first, ensemble = self.cycle, self.parts.first_state, self.started()
+        first.draw(self.parts.engine, ensemble, prior, cycle.scales, rng)
+        cycle.time, first.held = time, prior if time is None and prior.default.any() else None
+        lag = self.parts.settings.variant.lag
+        cycle.past = Past.empty(lag, ensemble) if lag else None
+
+    def reset(self, prior: PriorTable, time: float | None) -> None:
+        self.cycle.refuse_if_busy()
+        self._draw_state(prior, time, self.parts.streams.at(self.cycle.cycles + 1, Purpose.PRIOR))
+        self.parts.forecast.constraints.begin(self.started())
+        self.warm_up.history = None
+        if self.rewind is not None:
+            self.rewind.forget()
+
+    def oldest_time_needed(self) -> float:
+        """The earliest time from which the model may be run again."""
+        if self.warm_up.history is not None or self.time is None:
+            return -math.inf
+        return self.time if self.rewind is None else min(self.time, self.rewind.oldest_time())
+
+    def take(self, batches: Iterable[Reading], recorder: Recorder | None = None) -> None:
+        self.cycle.refuse_if_busy()
+        self._aim: float | None = None
+        checked = self._in_order(batches)
+        try:
+            if self.rewind is not None:
+                for batch in checked:
+                    self.rewind.take(batch, recorder)
+            while self.warm_up.history is not None and (first := next(checked, None)):
+                self.warm_up.take(first, recorder)
+            self.cycle.run(checked, recorder)
+        except DivergenceError as cause:
+            if self._aim is None:  # it came from whatever makes the batches
+                raise
+            when = self.parts.monitor.clock.show(self._aim)
+            error = DivergenceError(f"at time {when}, {cause}. {ADVICE}")
+            error.time = self._aim
+            raise error from None
+
+    def _in_order(self, batches: Iterable[Reading]) -> Iterator[Reading]:
+        cycle = self.cycle
+        for batch in batches:
+            now = self.start_time if cycle.ensemble is None else cycle.time
+            first = batch.time if batch.times is None else batch.first_time
+            if now is not None and first < now:
+                self._check_early(batch, first, now)
+            self._aim = batch.time
+            yield batch
+            self._aim = None
+
+    def _check_early(self, batch: Reading, first: float, now: float) -> None:
+        if now - first <= 4 * math.ulp(now):
+            batch.time = max(batch.time, now)
+            batch.times = None if batch.times is None else batch.times.clip(now)
+            return
+        reach = None if self.rewind is None else self.rewind.reach()
+        if reach is not None and batch.times is None and first >= reach - 4 * math.ulp(reach):
+            batch.time = max(first, reach)
+            return
+        show = self.parts.monitor.clock.show
+        late = "a smoother takes late observations within its lag"
+        if reach is not None:
+            late = f"its lag reaches back to {show(reach)}, for one time at once"
+        raise ValueError(
+            f"time {show(first)} is before the filter's time {show(now)}; {late}, and reset() "
+            "starts a new series"
+        )
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "start_time": self.start_time,
+            "cycle": self.cycle.state(),
+            "warm_up": self.warm_up.state(),
+            "rewind": self.rewind and self.rewind.state(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        settings, ensemble = self.parts.settings, state["cycle"]["ensemble"]
+        if ensemble is not None and ensemble[0].shape != (settings.rows, settings.members):
+            raise ValueError("its members or its model do not match its ensemble")
+        self.start_time = state["start_time"]
+        self.cycle.restore(state["cycle"])
+        self.warm_up.restore(state["warm_up"])
+        if self.rewind is not None and state["rewind"] is not None:
+            self.rewind.restore(state["rewind"])
