@@ -7,9 +7,11 @@
 
 /* The error allowed in a step: as a share of the spread, or else of a variable's size. The
  * implicit method's estimate is of a lower order, and so more pessimistic. */
-static const double OF_SPREAD = 0.01, EXPLICIT_OF_SIZE = 1e-9, IMPLICIT_OF_SIZE = 1e-7;
+static const double OF_SPREAD = 0.01, EXPLICIT_OF_SIZE = 1e-9, IMPLICIT_OF_SIZE = 1e-6;
 /* A model's usual step suits while its error is below this share of the change in a step. */
 static const double USUAL_OF_CHANGE = 0.02;
+/* How many times its own size, and what most others have moved, a runaway has gone. */
+static const double FAR = 10;
 
 enum {
     MOST_STRIKES = 8, /* steps in a row that a member may fail at the shortest length */
@@ -64,25 +66,24 @@ static int stands_out(const ek_solver *s, const double *values, ek_index member,
     return balance > 0;
 }
 
-/* Whether a member that needs ever shorter steps is on its way to infinity: far beyond where it
- * started, or far beyond where the others have gone. */
+/* Whether a member whose step failed is on its way to infinity: it grows faster than any
+ * exponential, and is far beyond where the others have gone, or very far beyond its start. */
 static int runs_away(const ek_solver *s, ek_index member)
 {
     const ek_problem *p = s->problem;
-    if (s->job.h > 0.02 * s->longest)
-        return 0;
-    const int alone = stands_out(s, s->job.error, member, 1e-6);
-    for (ek_index i = 0; i < p->system->variables; i++) {
+    const double elapsed = s->report->time - p->start;
+    for (ek_index i = 0; i < p->system->variables && elapsed > 0; i++) {
         const double *start = p->state + i * ek_padded(p->members);
-        const double gone = fabs(*state_of(s, i, member) - start[member]);
-        const double size = fabs(start[member]) + p->spread[i];
-        if (size > 0 && gone > 1e6 * size && s->job.h < 1e-5 * s->longest)
-            return 1;
-        if (!alone || gone < 30 * size)
+        const double gone = *state_of(s, i, member) - start[member];
+        const double growth = fabs(gone) / (fabs(start[member]) + p->spread[i]);
+        const double rate = s->job.slope[ek_element(s, i, member)] / gone;
+        if (!(growth > FAR && growth < INFINITY && rate * elapsed > 3 * log(growth)))
             continue;
+        if (growth > 1e6 && s->job.h < 1e-5 * s->longest)
+            return 1;
         for (ek_index m = 0; m < p->members; m++)
             s->distance[m] = fabs(*state_of(s, i, m) - start[m]);
-        if (stands_out(s, s->distance, member, 1. / 30))
+        if (stands_out(s, s->distance, member, 1 / FAR))
             return 1;
     }
     return 0;
@@ -250,7 +251,10 @@ ek_outcome ek_controlled_steps(ek_solver *s, double start, double end)
         const double pieces = ceil(left / fmax(s->h, shortest) - 1e-3);
         const int last = pieces <= 1;
         job->h = last ? left : left / pieces;
-        job->of_size = s->method == EK_IMPLICIT ? IMPLICIT_OF_SIZE : EXPLICIT_OF_SIZE;
+        /* Once the implicit method has been used, more accuracy than its own is wasted. */
+        job->of_size = s->method == EK_IMPLICIT ? IMPLICIT_OF_SIZE
+                       : s->report->stiff_steps ? IMPLICIT_OF_SIZE / 10
+                                                : EXPLICIT_OF_SIZE;
         job->share = OF_SPREAD * fmax(0.1, sqrt(job->h / whole)); /* the steps' errors add up */
         if (ek_act(s, s->method))
             return EK_STOPPED;
