@@ -18,7 +18,6 @@ from scipy.linalg import expm
 
 import enkfml as ek
 from enkfml._native.core import Engine
-from enkfml.models.equations import Equations
 from enkfml.models.stepper import in_lanes
 
 LORENZ63 = "x' = 10*(y - x); y' = x*(28 - z) - y; z' = x*y - 8/3*z"
@@ -107,7 +106,7 @@ def odebench_error(system, end=10.0):
     rhs = sympy.lambdify(["t", sympy.symbols(f"x_:{len(rights)}")], rights, "math")
     times = np.linspace(0, end, 51)
     true = reference(rhs, system["start"], times, "DOP853", 1e-13)
-    return error(path(Equations(text, constants=constants), system["start"], times), true)
+    return error(path(ek.Equations(text, constants=constants), system["start"], times), true)
 
 
 def odebench():
@@ -120,7 +119,7 @@ def odebench():
 
 def stiff():
     for name, (text, rhs, start, times) in STIFF.items():
-        found = path(Equations(text), start, times)
+        found = path(ek.Equations(text), start, times)
         print(f"{name}: {error(found, reference(rhs, start, times)):.1e}")
 
 
@@ -135,7 +134,7 @@ def exchange_record(rate, seed):
 def exchange():
     for rate in 30, 10_000:
         for label, prior in ("no prior", None), ("LogNormal(0.5, 1)", ek.LogNormal(0.5, 1)):
-            model, found = Equations(EXCHANGE, constants={"rate": rate}), []
+            model, found = ek.Equations(EXCHANGE, constants={"rate": rate}), []
             for seed in range(50):
                 result = ek.ETKF(model, parameters=prior, seed=seed).run(
                     exchange_record(rate, seed)
@@ -177,7 +176,7 @@ def speed():
         x = rng.normal([1, 1, 20], size=(members, 3))
         built, text, controlled = (
             seconds(lambda model=model, x=x: model.advance(x, None, 0, 50), 15)
-            for model in (ek.Lorenz63(), Equations(LORENZ63, step=0.01), Equations(LORENZ63))
+            for model in (ek.Lorenz63(), ek.Equations(LORENZ63, step=0.01), ek.Equations(LORENZ63))
         )
         print(
             f"Lorenz-63, {members} members: text costs {text / built:.2f} of the built-in model, "
@@ -187,11 +186,11 @@ def speed():
     prior = ek.Normal([0, 0, 25], 8)
     built, text = (
         seconds(lambda model=model: ek.ETKF(model, state=prior, seed=0).run(observations))
-        for model in (ek.Lorenz63(), Equations(LORENZ63))
+        for model in (ek.Lorenz63(), ek.Equations(LORENZ63))
     )
     print(f"Lorenz-63 in the default ETKF, with no step: {text / built:.2f}")
     for name, (text, rhs, start, times) in STIFF.items():
-        x, model = start * (1 + 0.01 * rng.standard_normal((48, len(start)))), Equations(text)
+        x, model = start * (1 + 0.01 * rng.standard_normal((48, len(start)))), ek.Equations(text)
         ours = seconds(lambda model=model, x=x, times=times: path(model, x, times), 3)
         true = reference(rhs, x[0], times)
         reached = error(path(model, x, times)[:, 0], true)

@@ -11,17 +11,16 @@ import numpy as np
 
 import enkfml as ek
 
-
-def lotka_volterra(t, x, p):
-    """In logarithms, where the counts' relative errors become additive."""
-    hare, lynx = np.exp(x.T)
-    alpha, beta, gamma, delta = p.T
-    return np.column_stack([alpha - beta * lynx, -gamma + delta * hare])
+# In logarithms, where the counts' relative errors become additive.
+LOTKA_VOLTERRA = """
+hare' = alpha - beta*exp(lynx)
+lynx' = -gamma + delta*exp(hare)
+"""
 
 
 def fit(path, seed=0):
     pelts = ek.read_observations(path, columns=["hare", "lynx"])
-    model = ek.ODE(lotka_volterra, ["hare", "lynx"], ["alpha", "beta", "gamma", "delta"], step=0.1)
+    model = ek.Equations(LOTKA_VOLTERRA)
     # Rates of about one a year, and predation that matters at some tens of thousands of animals.
     rates = ek.LogNormal([1, 0.05, 1, 0.05], [0.5, 0.8, 0.5, 0.8])
     smoother = ek.IEnKS(model, lag=20, parameters=rates, inflation=1, seed=seed)

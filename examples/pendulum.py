@@ -12,12 +12,8 @@ from scipy.io import loadmat
 
 import enkfml as ek
 
-
-def pendulum(t, x, p):
-    """The angle is measured from the upright position."""
-    angle, velocity = x.T
-    gravity, damping = p.T
-    return np.column_stack([velocity, gravity * np.sin(angle) - damping * velocity])
+# The angle is measured from the upright position.
+PENDULUM = "angle'' = gravity*sin(angle) - damping*angle'"
 
 
 def fit(path, seed=0):
@@ -25,8 +21,8 @@ def fit(path, seed=0):
     pieces = [*record["Y_id"].ravel(), *record["Y_vad"].ravel()]
     angle = np.concatenate([piece[0] for piece in pieces])[::20]
     kf = ek.ETKF(
-        ek.ODE(pendulum, ["angle", "velocity"], ["gravity", "damping"]),
-        state={"velocity": ek.Normal(0, 10)},
+        ek.Equations(PENDULUM),
+        state={"angle'": ek.Normal(0, 10)},
         parameters=ek.Normal(0, [100, 1]),
         seed=seed,
     )

@@ -7,7 +7,9 @@
 
 /* The error allowed in a step: as a share of the spread, or else of a variable's size. The
  * implicit method's estimate is of a lower order, and so more pessimistic. */
-static const double OF_SPREAD = 0.01, EXPLICIT_OF_SIZE = 1e-9, IMPLICIT_OF_SIZE = 1e-6;
+static const double OF_SPREAD = 0.01, EXPLICIT_OF_SIZE = 1e-9, IMPLICIT_OF_SIZE = 2e-6;
+/* With a spread, however small, this share of the change in a step is allowed as well. */
+static const double OF_CHANGE = 1e-6;
 /* A model's usual step suits while its error is below this share of the change in a step. */
 static const double USUAL_OF_CHANGE = 0.02;
 /* How many times its own size, and what most others have moved, a runaway has gone. */
@@ -192,7 +194,6 @@ void ek_start_control(ek_solver *s)
     }
     s->patience = 4, s->last_error = 1, s->reviewed = p->start;
     s->job.allowed = p->spread;
-    s->job.of_change = p->spread ? 1e-6 : 0;
 }
 
 /* The user's code may not survive the wild states of a first try that is far too long. */
@@ -236,10 +237,26 @@ static void count_strikes(ek_solver *s)
     }
 }
 
+static void set_tolerances(ek_solver *s)
+{
+    ek_step *job = &s->job;
+    const ek_problem *p = s->problem;
+    /* Once the implicit method has been used, more accuracy than its own is wasted. */
+    job->of_size = s->method == EK_IMPLICIT ? IMPLICIT_OF_SIZE
+                   : s->report->stiff_steps ? IMPLICIT_OF_SIZE / 10
+                                            : EXPLICIT_OF_SIZE;
+    /* The errors of the steps add up. */
+    job->share = OF_SPREAD * fmax(0.1, sqrt(job->h / (p->end - p->start)));
+    job->of_change = p->spread ? OF_CHANGE : 0;
+    /* No change is known better than the time over which it happens. */
+    if (job->timed)
+        job->of_change += 8 * DBL_EPSILON * fabs(job->origin + job->elapsed) / job->h;
+}
+
 ek_outcome ek_controlled_steps(ek_solver *s, double start, double end)
 {
     const ek_problem *p = s->problem;
-    const double span = end - start, whole = p->end - p->start;
+    const double span = end - start;
     ek_step *job = &s->job;
     if (p->host.term && start == p->start && shorten_first_try(s))
         return EK_STOPPED;
@@ -251,11 +268,7 @@ ek_outcome ek_controlled_steps(ek_solver *s, double start, double end)
         const double pieces = ceil(left / fmax(s->h, shortest) - 1e-3);
         const int last = pieces <= 1;
         job->h = last ? left : left / pieces;
-        /* Once the implicit method has been used, more accuracy than its own is wasted. */
-        job->of_size = s->method == EK_IMPLICIT ? IMPLICIT_OF_SIZE
-                       : s->report->stiff_steps ? IMPLICIT_OF_SIZE / 10
-                                                : EXPLICIT_OF_SIZE;
-        job->share = OF_SPREAD * fmax(0.1, sqrt(job->h / whole)); /* the steps' errors add up */
+        set_tolerances(s);
         if (ek_act(s, s->method))
             return EK_STOPPED;
         job->knows_slope = 1;

@@ -32,9 +32,9 @@ TEMPLATE vec difference(vec here, vec once, vec twice)
 }
 
 /* Minus the Jacobian, as one (n, n) matrix for each vector of the block. */
-static void find_jacobian(block *b, vec *moved, vec *once, vec *twice, vec *nudge)
+TEMPLATE void find_jacobian(block *b, ek_index n, vec *moved, vec *once, vec *twice, vec *nudge)
 {
-    const ek_index n = b->n, width = b->width;
+    const ek_index width = b->width;
     for (ek_index i = 0; i < b->size; i++)
         moved[i] = b->x[i];
     for (ek_index j = 0; j < n; j++) {
@@ -69,7 +69,7 @@ TEMPLATE void swap_where(vec swapped, vec *a, vec *b)
 
 /* Elimination with pairwise pivoting, which needs no index that differs between lanes. It leaves
  * the multipliers below the diagonal, and the pivots' reciprocals on it. */
-static void factorise(ek_index n, vec *restrict a, vec *restrict swapped)
+TEMPLATE void factorise(ek_index n, vec *restrict a, vec *restrict swapped)
 {
     for (ek_index k = 0; k < n; k++) {
         vec *pivot = a + k * n;
@@ -91,7 +91,7 @@ static void factorise(ek_index n, vec *restrict a, vec *restrict swapped)
     }
 }
 
-static void back_substitute(ek_index n, const vec *a, const vec *swapped, vec *u, ek_index stride)
+TEMPLATE void back_substitute(ek_index n, const vec *a, const vec *swapped, vec *u, ek_index stride)
 {
     for (ek_index k = 0; k < n; k++)
         for (ek_index i = k + 1; i < n; i++) {
@@ -106,12 +106,12 @@ static void back_substitute(ek_index n, const vec *a, const vec *swapped, vec *u
     }
 }
 
-static void implicit_step(block *b)
+TEMPLATE void rosenbrock(block *b, ek_index n)
 {
-    const ek_index n = b->n, width = b->width, size = b->size;
+    const ek_index width = b->width, size = b->size;
     const double h = b->job->h;
     vec *u = b->stages, *drift = u + 6 * size, *once = drift + size, *twice = once + size;
-    find_jacobian(b, b->next, once, twice, u);
+    find_jacobian(b, n, b->next, once, twice, u);
     for (ek_index v = 0; v < width; v++) {
         vec *a = b->matrices + 2 * v * n * n, squares = splat(0);
         /* This bounds the sum of the squared eigenvalues, whatever the variables' units. */
@@ -131,16 +131,23 @@ static void implicit_step(block *b)
         for (ek_index i = 0; i < size; i++)
             drift[i] = h / (2 * nudge) * difference(b->slope[i], once[i], twice[i]);
     }
-    for (int s = 0; s < 6; s++) {
+    const vec *x = b->x, *slope = b->slope;
+    vec *next = b->next;
+    const double per_step = 1 / h;
+    const int timed = b->job->timed;
+    UNROLL for (int s = 0; s < 6; s++)
+    {
         vec *own = u + s * size;
         for (ek_index i = 0; i < size; i++) {
-            vec at = b->x[i], side = splat(0);
-            for (int j = 0; j < s; j++)
-                at += rodas.a[s][j] * u[j * size + i], side += rodas.c[s][j] * u[j * size + i];
-            b->next[i] = at;
-            own[i] = s ? side * (1 / h) : b->slope[i];
-            if (b->job->timed)
-                own[i] += rodas.d[s] * drift[i];
+            vec at = x[i], side = splat(0);
+            UNROLL for (int j = 0; j < s; j++)
+            {
+                at += rodas.a[s][j] * u[j * size + i];
+                side += rodas.c[s][j] * u[j * size + i];
+            }
+            side = s ? per_step * side : slope[i];
+            next[i] = at;
+            own[i] = timed ? side + rodas.d[s] * drift[i] : side;
         }
         if (s)
             add_slope(b, rodas.time[s] * h, b->next, own);
@@ -158,4 +165,15 @@ static void implicit_step(block *b)
         }
         b->error[v] = errors / (double)n;
     }
+}
+
+static void implicit_step(block *b)
+{
+    /* The smallest systems would spend most of their time on the loops themselves. */
+    if (b->n == 2)
+        rosenbrock(b, 2);
+    else if (b->n == 3)
+        rosenbrock(b, 3);
+    else
+        rosenbrock(b, b->n);
 }

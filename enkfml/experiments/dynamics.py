@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
+from enkfml._native.core import Engine, Ensemble
 from enkfml._types import Floats
 from enkfml.errors import DivergenceError
 from enkfml.experiments.twin import parameters_of, start_of, trajectory
@@ -67,16 +68,16 @@ def lyapunov_spectrum(
 
     basis = np.linalg.qr(rng.standard_normal((size, count)))[0]
     growth = np.zeros(count)
+    engine, propagator, lanes = Engine(), model.propagator(), Ensemble(len(centre), count + 1)
+    members, unit = lanes.values, unit[:, None]
+    members[:, 0] = centre
     for k in range(skipped + cycles):
-        members = np.tile(centre, (count + 1, 1))
-        members[1:, :size] += basis.T * unit
-        members[:, :n] = model.advance(
-            members[:, :n], members[:, n:], k * interval, (k + 1) * interval
-        )
+        members[:, 1:] = members[:, :1]
+        members[:size, 1:] += basis * unit
+        propagator.advance(engine, lanes, lanes, k * interval, (k + 1) * interval)
         if not np.isfinite(members).all():
             raise DivergenceError(f"the model overflowed by time {(k + 1) * interval:g}")
-        centre = members[0]
-        basis, stretch = np.linalg.qr(((members[1:, :size] - centre[:size]) / unit).T)
+        basis, stretch = np.linalg.qr((members[:size, 1:] - members[:size, :1]) / unit)
         if k >= skipped:
             with np.errstate(divide="ignore"):
                 growth += np.log(np.abs(np.diag(stretch)))

@@ -12,6 +12,9 @@ from enkfml.data.scales import Scales
 from enkfml.models.program import MAX_TERMS
 from enkfml.models.statement import Equation
 from enkfml.models.text import tree
+from enkfml.models.text.parse import parse_formula
+from enkfml.models.text.tree import Node
+from enkfml.models.text.write import as_text
 from enkfml.models.traits import Traits
 
 MOST_PARTS = 100
@@ -32,10 +35,34 @@ def _shifted(equation: Equation, offset: int) -> Equation:
     )
 
 
-def _equations(first: Traits, second: Traits) -> list[Equation]:
+def _in_terms_of(lead: Traits, part: Traits) -> Sequence[Equation]:
+    """Variables are added by position, so the part's equations take the lead's names for them."""
+    own, names = ([equation.variable() for equation in t.equations] for t in (part, lead))
+    named = len(own) == len(names) == len(lead.fields) and "]" not in "".join(own + names)
+    if own == names or not named:
+        return part.equations
+    leaves = {parse_formula(old): parse_formula(new) for old, new in zip(own, names, strict=True)}
+
+    def renamed(label: str | Node) -> str | Node:
+        node = parse_formula(label) if isinstance(label, str) else label
+        node = node.with_leaves(lambda leaf: leaves.get(leaf, leaf))
+        return as_text(node) if isinstance(label, str) else node
+
+    return [
+        Equation(
+            target.left,
+            tuple((c, renamed(label)) for c, label in equation.terms),
+            equation.follows and leaves[tree.name(equation.follows)].value,
+            equation.inputs,
+        )
+        for equation, target in zip(part.equations, lead.equations, strict=True)
+    ]
+
+
+def _equations(first: Traits, second: Traits, lead: Traits) -> list[Equation]:
     merged: dict[str, Equation] = {}
     for offset, part in (0, first), (len(first.parameter_sites), second):
-        for equation in part.equations or [Equation("", ((None, "the user's terms"),))]:
+        for equation in _in_terms_of(lead, part) or [Equation("", ((None, "the user's terms"),))]:
             known = merged.get(equation.left, Equation(equation.left, ()))
             merged[equation.left] = known.plus(_shifted(equation, offset))
     unknown = merged.pop("", Equation("", ()))
@@ -68,7 +95,7 @@ def added(first: Traits, second: Traits, lead: Traits) -> Traits:
         parameter_sites=np.concatenate([first.parameter_sites, second.parameter_sites]),
         default_parameters=default_parameters,
         probed_prior=any(t.probed_prior and len(t.parameter_sites) for t in (first, second)),
-        equations=_equations(first, second),
+        equations=_equations(first, second, lead),
         centred=None,
         settled_state=first.settled_state or second.settled_state,
         constant=constant,

@@ -204,8 +204,10 @@ class Sum(Flow):
                 f"cannot add models of {first.n_state} and {second.n_state} state variables"
             )
         self._parts, traits = (first, second), (first.traits(), second.traits())
-        self._count: int = sum(part._count if isinstance(part, Sum) else 1 for part in self._parts)
-        check_addable(*traits, self._count)
+        self.n_parts: int = sum(
+            part.n_parts if isinstance(part, Sum) else 1 for part in self._parts
+        )
+        check_addable(*traits, self.n_parts)
         named = first.grid is None and second.grid is None
         names = (first.state_names, second.state_names) if named else ((), ())
         if names[0] != names[1] and set(names[0]) == set(names[1]):

@@ -76,7 +76,7 @@ def _terms(
         yield _Term(1.0, None, tree.name(equation.follows))
     for coefficient, label in equation.terms:
         if isinstance(label, Node):
-            label = label.substituted(lambda k: tree.name(names[k]))
+            label = label.substituted(lambda k: tree.symbol(names[k]))
             minus = label.kind == "negative"
             yield _Term(-1.0, None, label.parts[0]) if minus else _Term(1.0, None, label)
         elif isinstance(coefficient, int):
@@ -94,7 +94,7 @@ def _rows(statement: Statement, names: Sequence[str], sigmas: float) -> Iterator
         if equation.follows and not equation.terms:
             order += 1
             continue
-        variable = equation.left.removeprefix("d").removesuffix("/dt")
+        variable = equation.variable()
         terms = list(_terms(equation, statement, names, sigmas))
         yield _Row(variable[: len(variable) + 1 - order], order, terms)
         order = 1
@@ -137,7 +137,7 @@ class LearnedEquations(str):
 
     def _formulas(self) -> list[Node]:
         """The right-hand sides, with every parameter at its mean."""
-        means = {tree.name(name): tree.number(mean) for name, mean, _ in self._values}
+        means = {tree.symbol(name): tree.number(mean) for name, mean, _ in self._values}
 
         def whole(term: _Term) -> Node:
             formula = term.formula()
@@ -233,7 +233,8 @@ def render(
 
     lines = [line for row in rows for line in _wrapped(row)]
     for k, (name, mean, std) in zip(listed, values, strict=True):
-        lines.append(f"{written(name) if k in named else name} = {with_error(mean, std)}")
+        shown = write.as_text(tree.symbol(name)) if k in named else name
+        lines.append(f"{shown} = {with_error(mean, std)}")
     if len(listed) < len(others):
         lines.append(f"... and {len(others) - len(listed):,} more, in parameter_mean")
     lines = (lines or ["The model has no parameters to learn."]) + _declaration(inputs)

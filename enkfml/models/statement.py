@@ -28,6 +28,10 @@ class Equation:
     #: Which of the names in the terms are inputs.
     inputs: tuple[str, ...] = ()
 
+    def variable(self) -> str:
+        """As it is written."""
+        return self.left.removeprefix("d").removesuffix("/dt")
+
     def renumbered(
         self, coefficient: Callable[[Coefficient], Coefficient], parameter: Callable[[int], Node]
     ) -> Equation:

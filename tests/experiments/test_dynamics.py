@@ -12,25 +12,27 @@ pytestmark = pytest.mark.long
 
 def test_a_linear_system_has_its_eigenvalues():
     matrix = np.array([[-0.5, 3, 0], [0, -1, 2], [0, 0, -4]])
-    model = ek.ODE(lambda t, x, p: x @ matrix.T, 3)
+    model = ek.ODE(lambda t, x, p: x @ matrix.T, 3, step=0.1)
     assert_allclose(
-        ek.lyapunov_spectrum(model, state=[1, 1, 1], cycles=1500), [-0.5, -1, -4], atol=0.01
+        ek.lyapunov_spectrum(model, state=[1, 1, 1], cycles=200, interval=0.4),
+        [-0.5, -1, -4],
+        atol=0.01,
     )
 
 
 def test_lorenz63_has_the_published_spectrum():
-    spectrum = ek.lyapunov_spectrum(ek.Lorenz63(), cycles=5000, interval=0.1)
+    spectrum = ek.lyapunov_spectrum(ek.Lorenz63(), cycles=2500, interval=0.2)
     assert_allclose(spectrum, [0.906, 0, -14.572], atol=0.03)
 
 
 def test_lorenz96_has_13_growing_directions_and_one_neutral():
-    spectrum = ek.lyapunov_spectrum(ek.Lorenz96(), cycles=10_000, interval=0.2)
+    spectrum = ek.lyapunov_spectrum(ek.Lorenz96(), cycles=2000, interval=1)
     assert spectrum[12] > 0.015 > abs(spectrum[13]) > -0.015 > spectrum[14]
     assert spectrum.sum() == pytest.approx(-40, abs=0.1)
 
 
 def test_the_augmented_surrogate_adds_18_neutral_directions():
-    options = {"state": cases.lorenz96(1).truth[0], "cycles": 8000, "interval": 0.2}
+    options = {"state": cases.lorenz96(1).truth[0], "cycles": 1600, "interval": 1}
     spectrum = ek.lyapunov_spectrum(
         ek.Monomial(40), lorenz96_coefficients(), augmented=True, **options
     )
@@ -41,11 +43,11 @@ def test_the_augmented_surrogate_adds_18_neutral_directions():
 def test_comparison_tells_a_learned_model_from_a_wrong_one():
     result = ek.ETKF(ek.Monomial(12), seed=0).run(cases.lorenz96(2000, 12).observations)
     good, poor = (
-        ek.compare(m, ek.Lorenz96(12), cycles=4000)
+        ek.compare(m, ek.Lorenz96(12), cycles=1000, interval=0.2)
         for m in (result.learned_model(), ek.Lorenz96(12, 6))
     )
     assert good.forecast_error[0] == 0
-    assert good.forecast_error[10] < poor.forecast_error[10] / 10
+    assert good.forecast_error[3] < poor.forecast_error[3] / 10
     assert_allclose(*good.spectra, atol=0.25)
     assert good.variances[0].mean() == pytest.approx(good.variances[1].mean(), rel=0.08)
     assert poor.variances[0].mean() < 0.75 * poor.variances[1].mean()

@@ -1,4 +1,7 @@
+import copy
 import ctypes
+import functools
+import math
 import pickle
 
 import numpy as np
@@ -100,6 +103,7 @@ def test_user_code_cannot_corrupt_the_integration():
         (lambda: ek.Stencil((50, 50, 50), stencil=9, degree=9), ValueError, "limit is 5,000"),
         (lambda: ek.Lorenz96(5) + ek.Lorenz96(6), ValueError, "5 and 6"),
         (lambda: ek.Lorenz96(5) + ek.Map(min, 5), TypeError, "tendency"),
+        (lambda: ek.Polynomial(["x", "y"]) + ek.Polynomial(["y", "x"]), ValueError, "orders"),
         (lambda: ek.Monomial(5).fix({"y": 1}), ValueError, "'y'"),
         (lambda: ek.ODE(ctypes.CFUNCTYPE(ctypes.c_int)(lambda: 0), 1), TypeError, "void"),
         (lambda: ek.ODE(min, 3, grid=[0, 1]), ValueError, "grid"),
@@ -123,3 +127,65 @@ def test_bad_arguments_are_named(make, error, words):
 def test_a_model_cannot_be_changed_under_a_filter():
     with pytest.raises(AttributeError, match="make a new Lorenz96"):
         ek.Lorenz96().forcing = 10
+
+
+def test_a_subclass_that_overrides_the_tendency_is_used(rng):
+    class Forced(ek.Lorenz96):
+        def tendency(self, t, x, p=None):
+            return super().tendency(t, x, p) + 2
+
+    x = rng.standard_normal((3, 8))
+    expected = ek.Lorenz96(8, 10).advance(x, None, 0, 1)
+    assert_allclose(Forced(8).advance(x, None, 0, 1), expected, 1e-10)
+    assert_allclose((Forced(8) + ek.LocalForcing(8)).advance(x, np.zeros(8), 0, 1), expected, 1e-10)
+
+
+def test_a_subclass_of_flow_works_or_names_ode():
+    class Decay(ek.Flow):
+        n_state, n_parameters, calls = 1, 1, 0
+
+        def tendency(self, t, x, p=None):
+            self.calls += 1
+            return -p * x
+
+    class Exact(Decay):
+        def advance(self, x, p, t0, t1):
+            return x * np.exp(-p * (t1 - t0))
+
+    class Empty(ek.Flow):
+        n_state = 1
+
+    for model in Decay(), Exact():
+        twin = ek.simulate(model.fix([0.5]), 5, 1, state=[1])
+        assert_allclose(twin.truth[:, 0], np.exp(-0.5 * twin.times), 1e-8)
+        assert (model.calls == 0) == isinstance(model, Exact)
+    with pytest.raises(TypeError, match="ODE"):
+        ek.simulate(Empty(), state=[1])
+
+
+def test_an_error_in_the_users_code_arrives_and_does_no_harm():
+    model = ek.ODE(lambda t, x, p: -x * math.sqrt(1 - t), 1)
+    with pytest.raises(ValueError, match=r"math domain|nonnegative"):
+        model.advance([1.0], None, 0, 2)
+    assert model.advance([1.0], None, 0, 0.75) == pytest.approx(math.exp(-7 / 12))
+
+
+@pytest.mark.parametrize(
+    ("part", "words"),
+    [(ek.Monomial(9), "limit is 100"), (ek.Polynomial(list("abcd"), 8), "limit is 5,000")],
+)
+def test_a_sum_cannot_grow_without_limit(part, words):
+    with pytest.raises(ValueError, match=words):
+        functools.reduce(lambda model, _: model + model, range(60), part)
+
+
+def test_a_model_with_a_ctypes_function_is_copied_but_not_pickled():
+    @ctypes.CFUNCTYPE(None, ctypes.c_double, *[ctypes.POINTER(ctypes.c_double)] * 3)
+    def rhs(t, x, p, dxdt):
+        dxdt[0] = p[0]
+
+    model = ek.ODE(rhs, 1, 1)
+    assert copy.copy(model).advance([0], [2], 0, 1) == pytest.approx(2)
+    assert copy.deepcopy(model.fix([3])).advance([0], None, 0, 1) == pytest.approx(3)
+    with pytest.raises(TypeError, match="cannot be pickled"):
+        pickle.dumps(model)

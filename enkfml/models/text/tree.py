@@ -16,7 +16,8 @@ FUNCTIONS = (*LIBRARY, "sqrt", "abs", "sign", "min", "max")
 class Node(NamedTuple):
     """kind is a function's name, or one of these.
 
-    With a value: "number", "name" (of a variable or input) and "parameter" (its index).
+    With a value: "number", "name" (of a variable or input), "parameter" (its index) and "symbol"
+    (a parameter's name, for printing).
     With parts: "sum", "product", "power", "negative", and "divisor", which only a product holds,
     and never first. With neither: "time".
     """
@@ -53,6 +54,10 @@ def number(value: float) -> Node:
 
 def name(text: str) -> Node:
     return Node("name", value=text)
+
+
+def symbol(text: str) -> Node:
+    return Node("symbol", value=text)
 
 
 def parameter(index: int) -> Node:

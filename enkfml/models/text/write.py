@@ -39,6 +39,8 @@ def as_text(node: Node, within: int = SUM) -> str:
         return f"({as_text(node)})"
     if kind == "number":
         return "π" if node.value == math.pi else repr(node.value).removesuffix(".0")
+    if kind == "symbol" and node.value.endswith("'"):
+        return f"`{node.value}`"  # a sum's second k is k', which is no derivative
     if not parts:
         return "t" if kind == "time" else written(node.value)
     if kind in ("sum", "negative"):
