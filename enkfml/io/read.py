@@ -19,8 +19,8 @@ from enkfml.data import archive
 from enkfml.data.observations import Observations
 from enkfml.io import netcdf
 
-#: The most that an xlsx or npz file may unpack to, and the most text in a table.
-MOST_BYTES, MOST_TEXT = 4 * 2**30, 2**30
+#: The most that an xlsx or npz file may unpack to, and a compressed table.
+MOST_BYTES, MOST_TEXT = 4 * 2**30, 2**28
 COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
 OTHER_FORMATS: dict[Any, str] = {
@@ -124,7 +124,6 @@ def _table(file: Path, head: bytes, form: _Format) -> Any:
             raise ValueError(advice)
     module = next((module for mark, module in COMPRESSED.items() if head.startswith(mark)), None)
     if module is None and not head.startswith(ZIP_MARKS):
-        _check_text_size(file.stat().st_size)
         return _text(file.read_bytes(), form)
     try:
         if module is None:
@@ -137,7 +136,7 @@ def _table(file: Path, head: bytes, form: _Format) -> Any:
 
 def _check_text_size(size: int) -> None:
     if size > MOST_TEXT:
-        raise ValueError(f"it has over {MOST_TEXT:,} bytes of text, which is the limit")
+        raise ValueError(f"it unpacks to over {MOST_TEXT:,} bytes, the limit; unpack it first")
 
 
 def _unpacked(stream: IO[bytes]) -> bytes:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from enkfml.data.tables.names import report_left_out
 from enkfml.data.tables.numbers import MARKED, NOT_AVAILABLE, NUMBER, plain_numbers
-from enkfml.data.tables.parsed import MOST_COLUMNS
+from enkfml.data.tables.parsed import MOST_COLUMNS, check_size
 from enkfml.data.tables.reshaping import heading_time
 from enkfml.data.tables.times import CLOCK, DATE
 from enkfml.errors import warn
@@ -139,11 +139,11 @@ def to_frame(
     if spaced and (found := _between_years(rows)):
         rows = [(line, ["" if c == found[1] else c for c in cells]) for line, cells in found[0]]
         rows, spaced = [(0, ["year", *map(str, range(1, 13))]), *rows], False
+    if (count := max((width(cells) for _, cells in rows), default=0)) > MOST_COLUMNS:
+        raise ValueError(f"it has {count:,} columns; the limit is {MOST_COLUMNS:,}")
     start = _first_data_row(rows)
     data = rows[start:]
     count = Counter(width(cells) for _, cells in data).most_common(1)[0][0]
-    if count > MOST_COLUMNS:
-        raise ValueError(f"it has {count:,} columns; the limit is {MOST_COLUMNS:,}")
     if start and spaced and _counts_from(1, data):
         line, cells = rows[start - 1]
         if len(cells) == count - 1:  # R gives its row numbers no name
@@ -158,6 +158,7 @@ def to_frame(
         if len(cells) != count and (width(cells) > count or (spaced and line != short)):
             raise ValueError(f"line {line} has {width(cells)} cells, but the table has {count}")
 
+    check_size(len(data), count, "read it in parts")
     table = np.empty((len(data), count), object)
     table[:] = [c if len(c) == count else c[:count] + [""] * (count - len(c)) for _, c in data]
     names = (header or [])[:count]

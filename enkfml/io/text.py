@@ -8,6 +8,7 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
+from enkfml.data.tables.parsed import MOST_COLUMNS
 from enkfml.errors import warn
 from enkfml.io.header import Row
 from enkfml.io.sheet import is_value
@@ -112,6 +113,11 @@ def rows_of(text: str, delimiter: str | None) -> tuple[list[Row], list[Row], str
     delimiter = "\t" if delimiter == "\\t" else delimiter or find_delimiter(lines)
     if len(delimiter) != 1:
         raise ValueError(f"delimiter must be one character, not {delimiter!r}")
+    if (
+        delimiter != " "
+        and (count := max(line.count(delimiter) for line in lines)) > 2 * MOST_COLUMNS
+    ):
+        raise ValueError(f"it has {count + 1:,} columns; the limit is {MOST_COLUMNS:,}")
     last = [(line, text) for line, text in comments if re.search(r"\w", text)][-3:]
     header = [(line, cells) for line, text in last for _, cells in _split([text], delimiter)]
     return list(_split(lines, delimiter)), header, delimiter

@@ -16,7 +16,8 @@ from enkfml.io.text import COMMENT
 
 #: Cells beyond so many empty columns are notes, and no part of the table.
 WIDEST_GAP = 50
-MOST_CELLS = 20_000_000
+#: Empty cells take no room in the file, so their number needs a limit of its own.
+MOST_EMPTY = 10_000_000
 
 
 def _duration(span: datetime.timedelta) -> str:
@@ -53,8 +54,8 @@ def _rows(sheet: Any) -> tuple[list[Row], set[str], list[str]]:
                 apart.append(cell.coordinate)
             else:
                 cells += [""] * (cell.column - 1 - len(cells)) + [_text(cell, sheet.parent.epoch)]
-        if (count := count + len(cells)) > MOST_CELLS:
-            raise ValueError(f"it has over {MOST_CELLS:,} cells, the limit; save it as CSV")
+        if (count := count + cells.count("")) > MOST_EMPTY:
+            raise ValueError(f"it has over {MOST_EMPTY:,} empty cells inside its rows, the limit")
         if cells:
             rows.append((line, cells))
     return rows, blank, apart

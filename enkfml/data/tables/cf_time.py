@@ -74,6 +74,20 @@ def find(variables: Mapping[str, Any], dims: Collection[str], time: Any) -> str:
     return best
 
 
+def _counted(values: Any, units: str, calendar: str) -> Any:
+    """Where the earliest is an ordinary date, the others follow without an object for each."""
+    cftime = _checks.optional("cftime", "io")
+    zero, one, first, _ = cftime.num2date([0, 1, values.min(), values.max()], units, calendar)
+    start: Any = as_dates([first])
+    if start.dtype == object:
+        return as_dates(cftime.num2date(values, units, calendar))
+    ticks = (values - values.min()) * ((one - zero) // datetime.timedelta(microseconds=1))
+    ticks = start.astype(np.int64) + np.round(ticks).astype(np.int64)
+    if values.dtype.kind == "f" and one - zero >= datetime.timedelta(hours=1):
+        ticks = (ticks + 500) // 1000 * 1000  # an hour is no exact fraction of a day
+    return ticks.astype("datetime64[us]")
+
+
 def _from_units(values: Any, step: str, epoch: str, calendar: str) -> Any:
     cftime = _checks.optional("cftime", "io")
     if step.rstrip("s") in ("nanosecond", "n"):
@@ -85,7 +99,7 @@ def _from_units(values: Any, step: str, epoch: str, calendar: str) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cftime.CFWarning)
         if not months:
-            return as_dates(cftime.num2date(values, f"{step} since {epoch}", calendar))
+            return _counted(values, f"{step} since {epoch}", calendar)
         start = cftime.num2date(0, f"days since {epoch}", calendar)
     if calendar != "360_day":
         warn(f"times in {step} were read as calendar {step}, not as UDUNITS's of equal length")

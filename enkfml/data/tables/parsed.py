@@ -18,7 +18,7 @@ from enkfml.data.tables.names import as_list, match_all
 
 MOST_COLUMNS = 100_000
 #: The most times, cells of a field, and values in all, that a series may have.
-MOST_TIMES, MOST_CELLS, MOST_VALUES = 50_000_000, 10_000_000, 500_000_000
+MOST_TIMES, MOST_CELLS, MOST_VALUES = 10_000_000, 10_000_000, 500_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
