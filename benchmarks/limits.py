@@ -2,7 +2,7 @@
 
 python benchmarks/limits.py [--past] [NAME ...]
 
-Input past a limit must be refused within 2 GB. Input under it may take 20 GB, and some of it
+Input past a limit must be refused within 20 s and 2 GB. Input under it may take 20 GB, and some of it
 minutes; --past leaves that side out.
 """
 
@@ -130,11 +130,14 @@ LIMITS = {
 }
 
 
-def attempt(name, past):
+def attempt(name, past, most):
     warnings.simplefilter("ignore")
     limit, prepare = LIMITS[name]
     call, cap = prepare(limit + past), (2 if past else 20) * 2**30
     resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
+    resource.setrlimit(
+        resource.RLIMIT_CPU, (int(time.process_time()) + (20 if past else most),) * 2
+    )
     began, outcome = time.process_time(), "works"
     try:
         call()
@@ -151,13 +154,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(LIMITS))
     parser.add_argument("--past", action="store_true")
+    parser.add_argument("--seconds", type=int, default=600, help="for input under a limit")
     options, failed = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for name in options.names:
             for past in (True,) if options.past else (True, False):
                 child = multiprocessing.get_context("fork").Process(
-                    target=attempt, args=(name, past)
+                    target=attempt, args=(name, past, options.seconds)
                 )
                 child.start()
                 child.join()

@@ -1,118 +1,86 @@
-"""Learn equations from a data file."""
+"""Learn equations from a data file, in one pass."""
 
 from __future__ import annotations
 
 import argparse
-import importlib.util
 import signal
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from enkfml import _checks
-from enkfml.cli import resume
+from enkfml._types import Mask
+from enkfml.cli import learn_filter, resume
 from enkfml.cli.learn_flags import add_arguments
 from enkfml.cli.reading_flags import read_file, reading_options
-from enkfml.cli.user_model import import_model
-from enkfml.data.archive import replacing
 from enkfml.data.observations import Observations
-from enkfml.data.priors import Normal
 from enkfml.errors import warn
-from enkfml.filters.filter import FILTERS, Filter
-from enkfml.io.checkpoint import load
-from enkfml.models.model import as_model
-from enkfml.models.monomial import Monomial
-from enkfml.models.polynomial import Polynomial
-from enkfml.results.export import write_csv
+from enkfml.filters.filter import Filter
+from enkfml.io import folder as folders
+from enkfml.io.run_folder import CHECKPOINT, TABLE, UNFINISHED, Recorded
 from enkfml.results.result import Result
 from enkfml.results.verdict import verdict
 
 __all__ = ["CHECKPOINT", "add_arguments", "run"]
 
-CHECKPOINT = "checkpoint.npz"
-#: Options that a checkpoint has settled.
-SETTLED = ("degree", "stencil", "filter", "members", "seed", "reject", "prior")
+REPORT, FIGURE, MAPS = "equations.txt", "figure.png", "results.nc"
 
 
 def _read_new(options: argparse.Namespace, reading: dict[str, Any]) -> Observations:
     """Constant columns would only duplicate each equation's constant, so reading loses them."""
     observations: Observations = read_file(options.file, reading)
-    values = np.ma.masked_invalid(observations.values)
-    if len(observations) < 3 or not values.count():
+    values = observations.values
+    if len(observations) < 3 or np.isnan(values).all():
         raise ValueError(f"{options.file} has too few observations to learn from")
-    varies, names = values.ptp(axis=0).filled(0) > 0, np.array(observations.names)
-    if options.columns or options.model not in (None, "polynomial") or varies.all():
+    varies = np.fmax.reduce(values) > np.fmin.reduce(values)
+    general = options.model in (None, "polynomial") and not options.equations
+    if options.columns or not general or observations.layout or varies.all():
         return observations
     if not varies.any():
         raise ValueError(f"nothing in {options.file} ever changes")
-    warn(f"left out {_checks.listing(names[~varies].tolist())}, which never change")
-    reading["columns"] = names[varies].tolist()
-    if isinstance(reading["std"], list | dict) and observations.std is not None:
-        reading["std"] = observations.std[0, varies].tolist()
-    return observations.select(varies)
+    return _only(varies, observations, reading, "which never change")
 
 
-def _priors(model: Any, given: list[tuple[str, Normal]]) -> dict[str, Any]:
-    names = {"state": model.state_names, "parameters": model.parameter_names}
-    known = [*model.parameter_names, *model.state_names]
-    if unknown := [name for name, _ in given if name not in known]:
-        raise ValueError(
-            f"--prior names {unknown[0]!r}, but the model has {_checks.listing(known)}"
-        )
-    return {kind: {n: p for n, p in given if n in own} or None for kind, own in names.items()}
+def _named_in(kf: Filter, observations: Observations, reading: dict[str, Any]) -> Observations:
+    """The columns that the equations name, if they name any."""
+    states = {name.casefold() for name in kf.model.state_names}
+    named = np.array([name.casefold() in states for name in observations.names or ()])
+    if named.all() or not named.any() or len(named) == len(states):
+        return observations
+    return _only(named, observations, reading, "which the equations do not name")
 
 
-def _new_filter(options: argparse.Namespace, observations: Observations) -> Filter:
-    names, kind = list(observations.names or ()), options.model or "polynomial"
-    for flag, owner in {"degree": "polynomial", "stencil": "monomial"}.items():
-        if getattr(options, flag) is not None and kind != owner:
-            raise ValueError(f"--{flag} is for --model {owner}")
-    model: Any
-    if kind == "polynomial":
-        if len(names) > 12 and options.degree is None:
-            raise ValueError(
-                f"the file has {len(names)} variables, too many for a general quadratic; choose "
-                "--columns, give --degree, or use --model monomial if they lie on a ring"
-            )
-        model = Polynomial(names, 2 if options.degree is None else options.degree)
-    elif kind == "monomial":
-        model = Monomial(len(names), 2 if options.stencil is None else options.stencil)
-    else:
-        model = as_model(import_model(kind))
-    method = {name.lower(): kind for name, kind in FILTERS.items()}[options.filter or "etkf"]
-    return method(
-        model,
-        members=options.members,
-        seed=options.seed or 0,
-        reject=options.reject,
-        **_priors(model, options.prior or []),
-    )
-
-
-def _resumed_filter(options: argparse.Namespace, checkpoint: Path) -> Filter:
-    if given := [name for name in SETTLED if getattr(options, name) is not None]:
-        raise ValueError(f"--{given[0]} cannot change with --resume; the checkpoint has settled it")
-    own = options.model not in (None, "polynomial", "monomial")
-    kf = load(checkpoint, import_model(options.model) if own else None)
-    built_in = type(kf.model).__name__.lower()
-    for flag, asked, saved in (
-        ("--model", None if own else options.model, built_in),
-        ("--time-unit", options.time_unit, kf.clock.unit or options.time_unit),
-    ):
-        if asked not in (None, saved):
-            raise ValueError(f"{flag} cannot change with --resume; the checkpoint has {saved}")
-    return kf
+def _only(
+    keep: Mask, observations: Observations, reading: dict[str, Any], why: str
+) -> Observations:
+    """Drops the other columns, and changes reading so that later files lose them too."""
+    names, part = np.array(observations.names), observations.select(keep)
+    warn(f"left out {_checks.listing(names[~keep].tolist())}, {why}")
+    reading["columns"] = names[keep].tolist()
+    stated = {"std": None if part.std is None else part.std[0].tolist()}
+    if part.kinds is not None:
+        kinds = part.kinds.rows(0).arguments()
+        limits = [np.where(np.isinf(side), np.nan, side).tolist() for side in kinds["limits"]]
+        stated |= kinds | {"limits": limits}
+    for name in ("std", "errors", "limits", "window"):
+        if isinstance(reading[name], list | dict):
+            reading[name] = stated.get(name)
+    return part
 
 
 @contextmanager
 def _deferred_interrupt() -> Iterator[threading.Event]:
     """A first Ctrl-C only sets the event, so that the cycle can finish. A second stops at once."""
     stop = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield stop
+        return
 
     def handle(*_: object) -> None:
         if stop.is_set():
@@ -126,17 +94,7 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, earlier)
 
 
-def _write(kf: Filter, result: Result, folder: Path, append: bool) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    # The checkpoint moves on only once the results are safe, so that a retry repeats both.
-    with replacing(folder / CHECKPOINT) as draft:
-        kf.save(draft)
-        table = folder / "results.csv"
-        earlier = table.read_text("utf-8").splitlines(True) if append and table.exists() else []
-        write_csv(result.to_pandas(), table, earlier)
-
-
-def _report(result: Result, folder: Path, written: list[str]) -> None:
+def _report(result: Result, observations: Observations, draft: Path) -> str:
     report = f"{result.equations()}\n\n{verdict(result)}"
     if (errors := result.settings.get("observation_std")) is not None:
         each = np.broadcast_to(errors, len(result.state_names))
@@ -144,61 +102,124 @@ def _report(result: Result, folder: Path, written: list[str]) -> None:
         report += (
             f"\n- Estimated observation error: {', '.join(pairs[:6])}{', ...' * (len(pairs) > 6)}."
         )
-    print(f"\n{report}\n")
-    (folder / "equations.txt").write_text(report + "\n", encoding="utf-8")
-    written.append("equations.txt")
-    if importlib.util.find_spec("matplotlib"):
-        result.plot().savefig(folder / "figure.png")
-        written.append("figure.png")
+    (draft / REPORT).write_text(report + "\n", encoding="utf-8")
+    if not find_spec("matplotlib"):
+        return f"{report}\n\nFor a figure, pip install 'enkfml[plot]'."
+    result.plot().savefig(draft / FIGURE)
+    return report
+
+
+def _assimilate(
+    kf: Filter, new: Observations, recorded: Recorded, stop: threading.Event
+) -> BaseException | None:
+    """Returns whatever ended the run early, if there is anything to keep."""
+    # A first stretch brings the run into step with the cycles that are recorded.
+    head, first = -recorded.cycles % recorded.every, recorded.cycles
+    try:
+        for stretch, done in ((new[:head], 0), (new[head:], head)):
+            if len(stretch) and recorded.cycles - first == done:
+                recorded.add(kf.run(stretch, every=recorded.every, progress=True, stop=stop))
+    except (Exception, KeyboardInterrupt) as error:
+        if (partial := getattr(error, "result", None)) is not None:
+            recorded.add(partial)
+        if recorded.cycles == first or recorded.cycles != kf.cycles:
+            raise
+        return error
+    return KeyboardInterrupt() if recorded.cycles - first < len(new) else None
+
+
+def _checkpoint_to_resume(
+    options: argparse.Namespace, folder: Path, given: Path | None
+) -> Path | None:
+    own, holds = folder / CHECKPOINT, any((folder / name).exists() for name in (CHECKPOINT, TABLE))
+    if given is not None and given.resolve() == own.resolve():
+        return own
+    if holds and not options.overwrite:
+        # The command that was interrupted, given again, carries on.
+        if (folder / UNFINISHED).exists() and learn_filter.was_given(options, own):
+            return own
+        raise ValueError(f"{folder} holds an earlier run; give --resume, --overwrite or --out")
+    return given
+
+
+def _learn(
+    options: argparse.Namespace, resumed: Path | None, draft: Path
+) -> tuple[str, BaseException | None]:
+    """Writes the new files in the draft folder. Returns what to print, and what to raise."""
+    folder, reading, source = draft.parent, reading_options(options), dict[str, Any]()
+    if resumed is None:
+        new = whole = _read_new(options, reading)
+        kf = learn_filter.new_filter(options, whole)
+        if options.equations and not options.columns:
+            new = whole = _named_in(kf, whole, reading)
     else:
-        print("For a figure, pip install 'enkfml[plot]'.")
+        kf = learn_filter.resumed_filter(options, resumed)
+        source = kf.source or {}
+        kept, again = (
+            source.get("reading", {}),
+            source.get("command") == learn_filter.command(options),
+        )
+        reading |= {name: kept[name] for name in kept if again or reading[name] is None}
+        whole = read_file(options.file, reading)
+        if not options.resume and source.get("file") != resume.fingerprint(whole):
+            raise ValueError(f"{folder} holds an earlier run; give --resume, --overwrite or --out")
+        if not len(new := resume.new_rows(kf, whole)):
+            return "", None
+    unfinished = bool(source.get("unfinished"))
+    every = options.every if options.every is not None else source["every"] if unfinished else 1
+    every = _checks.integer("--every", every, 1)
+    recorded = Recorded(every, kf.cycles, in_step=source.get("every", 1) == every)
+    if resumed == folder / CHECKPOINT:
+        recorded.open(folder, kf.time, kf.clock, unfinished)
+
+    with _deferred_interrupt() as stop:
+        first, skipped = recorded.cycles, len(whole) - len(new)
+        ended = _assimilate(kf, new, recorded, stop)
+        resume.remember(kf, whole, slice(skipped, skipped + recorded.cycles - first), reading)
+        kf.source = {
+            "settled": learn_filter.settled(options),
+            "model": options.model,
+            **(kf.source or {}),
+            "every": every,
+            "unfinished": ended is not None,
+            "command": source["command"] if unfinished else learn_filter.command(options),
+        }
+        kf.save(draft / CHECKPOINT)
+        recorded.write(draft, finished=ended is None)
+        report = "" if ended else _report(recorded.result(), whole, draft)
+    written = ", ".join(
+        n for n in (CHECKPOINT, TABLE, MAPS, REPORT, FIGURE) if (draft / n).exists()
+    )
+    folders.discard(draft, UNFINISHED, REPORT, FIGURE, MAPS)
+    if ended:
+        advice = "; carry on with --resume" if isinstance(ended, KeyboardInterrupt) else ""
+        return f"\nThe run so far is in {folder}{advice}.", ended
+    return f"\n{report}\n\nWrote {written} in {folder}", None
 
 
 def run(options: argparse.Namespace) -> None:
-
-    resumed = options.resume if isinstance(options.resume, Path) else None
-    if resumed is not None and resumed.is_dir():
-        resumed /= CHECKPOINT
-    folder = options.out or (resumed.parent if resumed else Path(f"{options.file.stem}-enkfml"))
-    resumed = resumed or (folder / CHECKPOINT if options.resume else None)
-    continues = resumed is not None and resumed.resolve() == (folder / CHECKPOINT).resolve()
-    if not (continues or options.overwrite) and any(
-        (folder / name).exists() for name in (CHECKPOINT, "results.csv")
-    ):
-        raise ValueError(f"{folder} holds an earlier run; give --resume, --overwrite or --out")
-    if any(place.is_file() for place in (folder, *folder.parents)):
-        raise ValueError(f"--out {folder} must be a folder")
-
-    reading = reading_options(options)
-    if resumed is None:
-        observations = _read_new(options, reading)
-        kf = _new_filter(options, observations)
-    else:
-        kf = _resumed_filter(options, resumed)
-        kept = (kf.source or {}).get("reading", {})
-        reading = {
-            name: kept.get(name) if given is None else given for name, given in reading.items()
-        }
-        if not len(observations := resume.new_rows(kf, read_file(options.file, reading))):
+    given = options.resume if isinstance(options.resume, Path) else None
+    if given is not None and given.is_dir():
+        given /= CHECKPOINT
+    folder = options.out or (given.parent if given else Path(f"{options.file.stem}-enkfml"))
+    if given is not None:
+        folders.settle(given.parent)
+    if folders.settle(folder) and not (options.resume or options.overwrite):
+        print(f"Finished writing the run in {folder}, which had been cut short.")
+        if not (folder / UNFINISHED).exists() and learn_filter.was_given(
+            options, folder / CHECKPOINT
+        ):
             return
-
-    def keep(result: Result) -> None:
-        resume.remember(kf, observations[: int(result.origin.cycles[-1]) + 1], reading)
-        _write(kf, result, folder, continues)
-
-    every = _checks.integer("--every", options.every, 1)
-    with _deferred_interrupt() as stop:
-        try:
-            result = kf.run(observations, every=every, progress=True, stop=stop)
-        except (Exception, KeyboardInterrupt) as error:
-            if (partial := getattr(error, "result", None)) is not None and len(partial.times):
-                keep(partial)
-                print(f"\nThe run so far is in {folder}.", file=sys.stderr)
-            raise
-        keep(result)
-    if stop.is_set():
-        print(f"\nThe run so far is in {folder}; carry on with --resume.", file=sys.stderr)
-        raise KeyboardInterrupt
-    written = [CHECKPOINT, "results.csv"]
-    _report(result, folder, written)
-    print(f"Wrote {', '.join(written)} in {folder}")
+    # A run that was killed before it wrote anything has left only its folder.
+    bare = folder.is_dir() and not any((folder / name).exists() for name in (CHECKPOINT, TABLE))
+    if options.resume and bare and given in (None, folder / CHECKPOINT):
+        print(f"{folder} holds no checkpoint, so this starts from the first row.")
+        given = None
+    elif options.resume:
+        given = given or folder / CHECKPOINT
+    with folders.writing(folder) as draft:
+        message, ended = _learn(options, _checkpoint_to_resume(options, folder, given), draft)
+    if message:
+        print(message, file=sys.stderr if ended else sys.stdout)
+    if ended:
+        raise ended

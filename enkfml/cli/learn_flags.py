@@ -22,7 +22,10 @@ def _prior(text: str) -> tuple[str, Normal]:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading_flags(parser)
     add = parser.add_argument_group("the fit").add_argument
-    add("--model", help="polynomial (default), monomial, or your own as module:name")
+    add(
+        "--equations", metavar="FILE_OR_TEXT", help="such as \"x' = a*x - b*x*y; y' = c*x*y - d*y\""
+    )
+    add("--model", help="polynomial (default), monomial, stencil, or your own as module:name")
     add("--degree", type=int, help="of the polynomial (default 2)")
     add("--stencil", type=int, help="of the monomial model (default 2)")
     add("--filter", type=str.lower, choices=[name.lower() for name in FILTERS], help="default etkf")
@@ -38,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="default 0")
     add = parser.add_argument_group("the output").add_argument
     add("--out", type=Path, metavar="DIR", help="default: the file's name with -enkfml, here")
-    add("--every", type=int, default=1, metavar="N", help="record one time in N")
+    add("--every", type=int, metavar="N", help="record one time in N")
     add(
         "--resume",
         nargs="?",

@@ -9,6 +9,7 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml.cli.reading_flags import MEANING
+from enkfml.data.inputs import Input
 from enkfml.data.observations import Observations
 from enkfml.data.scales import usual_interval
 from enkfml.filters.filter import Filter
@@ -22,23 +23,34 @@ def _digests(observations: Observations) -> list[str]:
     return [hashlib.sha256(row.tobytes()).hexdigest()[:16] for row in rows]
 
 
-def remember(kf: Filter, taken: Observations, reading: dict[str, Any]) -> None:
-    """reading holds the options that the file was read with."""
-    earlier = kf.source or {"names": [], "tail": [], "interval": None}
-    kf.source = {
-        "names": list(dict.fromkeys([*earlier["names"], *(taken.names or ())])),
-        "tail": [*earlier["tail"], *_digests(taken[-TAIL:])][-TAIL:] if taken.numbered else [],
-        "interval": earlier["interval"],
+def fingerprint(observations: Observations) -> str:
+    """Tells one file's contents from another's."""
+    digest = hashlib.sha256(repr(observations.clock.unit).encode())
+    inputs = (given.values for given in observations.inputs.values())
+    for array in (observations.times, observations.values, *inputs):
+        digest.update(np.nan_to_num(array, nan=np.inf).tobytes())
+    return digest.hexdigest()[:32]
+
+
+def remember(kf: Filter, whole: Observations, taken: slice, reading: dict[str, Any]) -> None:
+    """taken are the rows that this call took in, and reading the options of the file."""
+    earlier: dict[str, Any] = {"names": [], "tail": [], "interval": None, **(kf.source or {})}
+    kf.source = earlier | {
+        "names": list(dict.fromkeys([*earlier["names"], *(whole.names or ())])),
+        "tail": [*earlier["tail"], *_digests(whole[taken][-TAIL:])][-TAIL:] * whole.numbered,
         "reading": {name: reading[name] for name in MEANING if reading[name] is not None},
+        "file": fingerprint(whole),
+        "rows": taken.stop,
     }
-    if len(np.unique(taken.times)) > 2:
-        times = kf.clock.convert(taken.times, taken.clock)
-        kf.source["interval"] = usual_interval(times)
+    if whole.layout is not None:
+        kf.source["layout"] = whole.layout.to_plain()
+    if len(np.unique(whole.times)) > 2:
+        kf.source["interval"] = usual_interval(kf.clock.convert(whole.times, whole.clock))
 
 
 def _check_names(kf: Filter, observations: Observations) -> None:
     """Columns that the model does not know by name go by their order, which must not change."""
-    earlier = [name.casefold() for name in kf.source["names"]] if kf.source else []
+    earlier = [name.casefold() for name in (kf.source or {}).get("names", ())]
     names = [name.casefold() for name in observations.names or ()]
     by_name = set(names) <= {name.casefold() for name in kf.model.state_names}
     if earlier and names != earlier and not by_name and observations.locations is None:
@@ -48,28 +60,31 @@ def _check_names(kf: Filter, observations: Observations) -> None:
         )
 
 
-def _after_tail(kf: Filter, observations: Observations, tail: list[str]) -> Observations:
-    """The file may be the earlier one with rows added, or only new rows."""
-    rows, taken = _digests(observations), int(kf.time or 0) + 1
-    ends = [taken, *(k + 1 for k, row in enumerate(rows) if row == tail[-1])]
-    skipped = next((end for end in ends if rows[max(0, end - len(tail)) : end] == tail), 0)
-    new = observations[skipped:]
-    new.times = taken + np.arange(len(new), dtype=float)
-    return new
+def _rows_taken(kf: Filter, observations: Observations, time: float) -> int:
+    source = kf.source or {}
+    if observations.numbered and not source.get("tail"):
+        raise ValueError("the checkpoint has times, but the file has none; give time=")
+    if source.get("file") == fingerprint(observations):
+        return int(source["rows"])
+    if not observations.numbered:
+        times = kf.clock_for(observations.clock).convert(observations.times, observations.clock)
+        return int(np.searchsorted(times, time + 4 * np.spacing(abs(time))))
+    # The file may be the earlier one with rows added, or only new rows.
+    rows, tail = _digests(observations), source["tail"]
+    ends = [int(time) + 1, *(k + 1 for k, row in enumerate(rows) if row == tail[-1])]
+    return next((end for end in ends if rows[max(0, end - len(tail)) : end] == tail), 0)
 
 
 def new_rows(kf: Filter, observations: Observations) -> Observations:
     if kf.time is None:
         return observations
     _check_names(kf, observations)
+    new = observations[(skipped := _rows_taken(kf, observations, kf.time)) :]
     if observations.numbered:
-        if not (kf.source and kf.source["tail"]):
-            raise ValueError("the checkpoint has times, but the file has none; give time=")
-        new = _after_tail(kf, observations, kf.source["tail"])
-    else:
-        times = kf.clock_for(observations.clock).convert(observations.times, observations.clock)
-        new = observations[int(np.searchsorted(times, kf.time + 4 * np.spacing(abs(kf.time)))) :]
-    now, skipped = kf.clock.show(kf.time), len(observations) - len(new)
+        shift = int(kf.time) + 1 - skipped
+        new.times = new.times + shift
+        new.inputs = {n: Input(u.times + shift, u.values, u.between) for n, u in new.inputs.items()}
+    now = kf.clock.show(kf.time)
     if not len(new):
         print(f"Nothing is later than the checkpoint's time, {now}.")
     else:

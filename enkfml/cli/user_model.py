@@ -9,14 +9,16 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import enkfml
+from enkfml.models.equations import Equations
 
 
 def import_model(spec: str) -> Any:
     """name is a model, or a function with no arguments that returns one."""
     module, _, name = spec.rpartition(":")
     if not module or not name:
-        raise ValueError(f"--model must be polynomial, monomial or module:name, not {spec!r}")
+        raise ValueError(
+            f"--model must be polynomial, monomial, stencil or module:name, not {spec!r}"
+        )
     path = Path(module)
     sys.path.insert(0, str(path.parent.resolve()) if path.suffix == ".py" else str(Path.cwd()))
     try:
@@ -28,16 +30,16 @@ def import_model(spec: str) -> Any:
         raise ValueError(f"--model {spec} failed with {type(error).__name__}: {error}") from None
 
 
-def read_equations(file_or_text: str, inputs: Iterable[str] | None = None) -> Any:
-    """From a file, or from the text itself, in which a semicolon also ends a line."""
+def read_equations(file_or_text: str, inputs: Iterable[str] | None = None) -> Equations:
+    """From a file, or from the text itself."""
     from enkfml.io.text import decode
 
     source, text = "--equations", file_or_text
     if "=" not in file_or_text or os.path.isfile(file_or_text):
         source, text = file_or_text, decode(Path(file_or_text).read_bytes(), None)
     else:
-        text = text.replace(";", "\n").replace("\\n", "\n")
+        text = text.replace("\\n", "\n")
     try:
-        return enkfml.Equations(text, inputs=list(inputs or ()) or None)  # type: ignore[attr-defined]
+        return Equations(text, inputs=list(inputs or ()) or None)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None

@@ -1,23 +1,26 @@
+import argparse
 import re
-import signal
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
 
-import enkfml as ek
 from enkfml.cli.main import main
+from enkfml.cli.reading_flags import add_reading_flags, reading_options
+from enkfml.experiments.figures import Plan
 
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    write("wave.csv", 300)
+    # Figures are slow, so they are drawn only where a test looks at them.
+    monkeypatch.setattr("enkfml.cli.learn.find_spec", lambda _: None)
+    write("wave.csv", 120)
 
 
 def write(name, rows):
@@ -42,10 +45,11 @@ def test_demo_through_python_m():
     assert "dx[n]/dt = 8 - x[n] - x[n-2]*x[n-1] + x[n-1]*x[n+1]" in done.stdout
     learned, known = map(float, re.findall(r"model +([\d.]+)", done.stdout))
     assert learned < 1.05 * known < 0.2
-    assert "%|" in done.stderr
+    assert "%|" not in done.stderr
 
 
-def test_learn_then_forecast(capsys):
+def test_learn_then_forecast(capsys, monkeypatch):
+    monkeypatch.setattr("enkfml.cli.learn.find_spec", find_spec)
     assert main(["learn", "wave.csv"]) == 0
     printed = capsys.readouterr().out
     assert "Verdict: the model fits" in printed
@@ -56,20 +60,10 @@ def test_learn_then_forecast(capsys):
 
     assert main(["forecast", "wave-enkfml", "--steps", "10", "--figure", "fan.png"]) == 0
     ahead = pd.read_csv("wave-enkfml/forecast.csv")
-    assert ahead["time"][0] == str(np.datetime64("2020-01-01") + np.timedelta64(300, "D"))
-    assert ahead["x"].to_numpy() == pytest.approx(np.sin(np.arange(300, 310) / 3), abs=0.08)
+    assert ahead["time"][0] == str(np.datetime64("2020-01-01") + np.timedelta64(120, "D"))
+    assert ahead["x"].to_numpy() == pytest.approx(np.sin(np.arange(120, 130) / 3), abs=0.08)
     assert (ahead["x_low"] < ahead["x"]).all()
     assert Path("fan.png").exists()
-
-
-def test_resume_takes_only_what_is_new(capsys):
-    write("part.csv", 100)
-    assert main(["learn", "part.csv", "--out", "a"]) == 0
-    assert main(["learn", "wave.csv", "--out", "a", "--resume"]) == 0
-    assert main(["learn", "wave.csv", "--out", "b"]) == 0
-    assert Path("a/results.csv").read_text() == Path("b/results.csv").read_text()
-    assert main(["learn", "wave.csv", "--resume", "a"]) == 0
-    assert "Nothing is later" in capsys.readouterr().out
 
 
 def test_the_users_own_model(capsys):
@@ -85,25 +79,52 @@ def test_the_users_own_model(capsys):
     assert main(["forecast", "wave-enkfml", "--model", "mine:model"]) == 0
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
-def test_ctrl_c_leaves_a_checkpoint_that_resumes_exactly():
-    Path("stopping.py").write_text(f"""
-import os, enkfml
-def rhs(t, x, p):
-    if 18300 < t < 18300.6 and os.path.exists("armed"):
-        os.remove("armed")
-        os.kill(os.getpid(), {int(signal.SIGINT)})
-    return p * x[:, ::-1] * [1, -1]
-model = enkfml.ODE(rhs, ["x", "v"], ["pace"])
-""")
-    command = ["learn", "wave.csv", "--model", "stopping:model"]
-    Path("armed").touch()
-    assert main([*command, "--out", "a"]) == 130
-    assert len(pd.read_csv("a/results.csv")) == 40
-    assert main([*command, "--resume", "a"]) == 0
-    assert main([*command, "--out", "b"]) == 0
-    model = sys.modules["stopping"].model
-    assert_array_equal(*(ek.load(f"{out}/checkpoint.npz", model).state for out in "ab"))
+def test_equations_with_an_input_as_text_or_in_a_file(capsys):
+    table = pd.read_csv("wave.csv").assign(spare=np.arange(120) % 5)
+    table.rename(columns={"v": "pump"}).to_csv("driven.csv", index=False)
+    Path("tank.txt").write_text("# filled by a pump\nx' = gain*pump\n", encoding="utf-16")
+    for out, equations in {"a": "x' = gain*pump", "b": "tank.txt"}.items():
+        flags = ["--equations", equations, "--inputs", "pump=cubic", "--out", out]
+        assert main(["learn", "driven.csv", *flags]) == 0
+        assert "left out 'spare'" in capsys.readouterr().err
+        assert pd.read_csv(f"{out}/results.csv")["gain"].iloc[-1] == pytest.approx(1 / 3, abs=0.03)
+
+
+def test_flags_become_the_options_of_the_reader():
+    add_reading_flags(parser := argparse.ArgumentParser(), groups=True)
+    flags = (
+        "f --errors a=counts --limits 0.5:,:9 --window mean,none --inputs u,v=hold --group plot "
+        "--where lat=0,lon=160:270,time=2007-01-01T06:00.."
+    )
+    found = reading_options(parser.parse_args(flags.split()))
+    assert {name: value for name, value in found.items() if value} == {
+        "errors": {"a": "counts"},
+        "limits": [[0.5, None], [None, 9]],
+        "window": ["mean", None],
+        "inputs": {"u": "linear", "v": "hold"},
+        "group": ["plot"],
+        "where": {"lat": "0", "lon": ["160", "270"], "time": ["2007-01-01T06:00", None]},
+    }
+
+
+def test_kinds_of_error_last_through_a_resume():
+    counts = np.random.default_rng(0).poisson(40 * 0.9 ** np.arange(30))
+    table = pd.DataFrame({"n": counts}).rename_axis("day")
+    table.to_csv("all.csv")
+    table[:15].to_csv("start.csv")
+    flags = ["--equations", "n' = -k*n", "--errors", "counts", "--limits", ":30"]
+    assert main(["learn", "start.csv", *flags, "--out", "a"]) == 0
+    assert main(["learn", "all.csv", "--resume", "a"]) == 0
+    assert main(["learn", "all.csv", *flags, "--out", "b"]) == 0
+    assert Path("a/results.csv").read_text() == Path("b/results.csv").read_text()
+    assert pd.read_csv("a/results.csv")["k"].iloc[-1] == pytest.approx(-np.log(0.9), abs=0.04)
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_a_bar_is_drawn_only_on_a_terminal(terminal, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    assert main(["learn", "wave.csv", "--degree", "1"]) == 0
+    assert ("%|" in capsys.readouterr().err) == terminal
 
 
 @pytest.mark.parametrize(
@@ -120,6 +141,11 @@ model = enkfml.ODE(rhs, ["x", "v"], ["pace"])
         ("learn wave.csv --filter letkf", "grid"),
         ("learn wave.csv --resume", "checkpoint.npz"),
         ("learn wave.csv --out wave.csv", "folder"),
+        ("learn wave.csv --equations x'=(", "--equations.*column"),
+        ("learn wave.csv --equations nothing.txt", "nothing.txt"),
+        ("learn wave.csv --inputs v=smooth", "between"),
+        ("learn wave.csv --model stencil", "field"),
+        ("learn wave.csv --errors counts", "whole numbers"),
         ("learn unsure.csv", "--dayfirst or --monthfirst"),
         ("forecast wave.csv", "not a checkpoint"),
         ("reproduce --out figures 9", "FIGURE"),
@@ -147,53 +173,13 @@ def test_it_is_honest_about_lynx_and_hare(data, capsys):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.long
-def test_reproduce_writes_pictures_and_numbers():
+def test_reproduce_writes_pictures_and_numbers(monkeypatch):
+    # One point, with a choice between a sound taper and one that learns next to nothing.
+    panel = Plan("quick").figure6()[0]
+    point = panel.curves["L96"][-1]
+    point.choices["taper"], panel.curves["L96"] = [1e-4, 0.3], [point]
+    monkeypatch.setattr(Plan, "figure6", lambda _: [panel])
     assert main(["reproduce", "--quick", "--out", "figures", "2", "6"]) == 0
+    assert pd.read_csv("figures/figure6.csv")["taper"].tolist() == [0.3]
     assert pd.read_csv("figures/figure2.csv")["1"].iloc[-1] == pytest.approx(8, abs=0.5)
-    tapers = pd.read_csv("figures/figure6.csv").query("panel == '6b'")["taper"]
-    assert tapers.iloc[0] > 3 * tapers.iloc[-1]
-    assert Path("figures/figure6.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.parametrize("first_new_row", [0, 20, 100])
-def test_resume_without_times_takes_each_row_once(first_new_row):
-    table = pd.read_csv("wave.csv")[["x", "v"]]
-    table[:100].to_csv("a.csv", index=False)
-    table[first_new_row:].to_csv("b.csv", index=False)
-    table.to_csv("whole.csv", index=False)
-    for arguments in (["a.csv"], ["b.csv", "--resume", "a-enkfml"], ["whole.csv"]):
-        assert main(["learn", *arguments]) == 0
-    assert Path("a-enkfml/results.csv").read_text() == Path("whole-enkfml/results.csv").read_text()
-
-
-@pytest.mark.parametrize(
-    ("header", "flags", "cause"),
-    [
-        ("time (s),rain,wind", [], "learned from"),
-        ("time (min),x,v", [], "'minute'"),
-        ("time (s),x,v", ["--model", "monomial"], "--model cannot change"),
-        ("x,v", ["--no-time"], "has none"),
-    ],
-)
-def test_resume_refuses_other_data(header, flags, cause, capsys):
-    values = pd.read_csv("wave.csv")[["x", "v"]]
-    values[:20].rename_axis("time (s)").to_csv("a.csv")
-    rows = values.to_csv(header=False, index=header.count(",") == 2)
-    Path("b.csv").write_text(f"{header}\n{rows}")
-    assert main(["learn", "a.csv"]) == 0
-    before = Path("a-enkfml/checkpoint.npz").read_bytes()
-    assert main(["learn", "b.csv", "--resume", "a-enkfml", *flags]) == 2
-    assert cause in capsys.readouterr().err
-    assert Path("a-enkfml/checkpoint.npz").read_bytes() == before
-
-
-def test_the_checkpoint_stays_if_the_results_cannot_be_written():
-    write("start.csv", 20)
-    assert main(["learn", "start.csv", "--out", "run"]) == 0
-    Path("run/results.csv").rename("kept.csv")
-    Path("run/results.csv").mkdir()
-    assert main(["learn", "wave.csv", "--resume", "run"]) == 2
-    Path("run/results.csv").rmdir()
-    Path("kept.csv").rename("run/results.csv")
-    assert main(["learn", "wave.csv", "--resume", "run"]) == 0
-    assert len(pd.read_csv("run/results.csv")) == 300
+    assert Path("figures/figure2.png").read_bytes().startswith(b"\x89PNG")

@@ -63,7 +63,7 @@ def read_wide(
     empty = np.isnan(values).all(axis=0)
     cells.drop_fills(values, chosen, sides)
     if not wanted:
-        dead = np.isnan(values).all(axis=0) & ~empty
+        dead = np.asarray(np.isnan(values).all(axis=0) & ~empty)
         report_left_out([chosen[k] for k in np.flatnonzero(dead).tolist()], "only fill values")
         keep = [k for k in bookkeeping.measurements(chosen, values, clock) if not dead[k]]
         chosen, values = [chosen[k] for k in keep], values[:, keep]

@@ -1,0 +1,54 @@
+"""Joins the results of a run that was made in several pieces."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from enkfml.results.result import Result
+
+ESTIMATES = ("state_mean", "state_std", "parameter_mean", "parameter_std")
+#: Arrays by name, each with a row for every recorded time.
+Rows = dict[str, Any]
+
+
+def rows_of(result: Result, first: int = 0) -> Rows:
+    """first is the number of the result's first cycle, within the whole run."""
+    own = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    rows = {name: value for name, value in own.items() if isinstance(value, np.ndarray)}
+    if result.smoothed is not None:
+        rows |= {f"smoothed {name}": getattr(result.smoothed, name) for name in ESTIMATES}
+    return rows | {"cycles": first + result.origin.cycles, "scores": result.innovations}
+
+
+def part(rows: Mapping[str, Any], keep: Any) -> Rows:
+    return {name: array[keep] for name, array in rows.items()}
+
+
+def joined(earlier: Mapping[str, Any] | None, result: Result, first: int) -> Rows:
+    """A smoother also revises the last of the earlier rows."""
+    rows = rows_of(result, first)
+    if earlier is None:
+        return rows
+    rows = {name: np.concatenate([earlier[name], array]) for name, array in rows.items()}
+    if (revised := result.origin.revised) is not None:
+        places = rows["cycles"] - (first - len(revised.times))
+        found = (places >= 0) & (places < len(revised.times))
+        for name in ESTIMATES:
+            rows[f"smoothed {name}"][found] = getattr(revised, name)[places[found]]
+    return rows
+
+
+def as_result(rows: Mapping[str, Any], last: Result) -> Result:
+    """The rows, with the equations and settings of the last piece."""
+    cycles = (rows["cycles"] - rows["cycles"][0]).astype(np.int32)
+    origin = dataclasses.replace(last.origin, cycles=cycles, scores=rows["scores"], revised=None)
+    own = {f.name: rows[f.name] for f in dataclasses.fields(last) if f.name in rows}
+    result = dataclasses.replace(last, **own, origin=origin, smoothed=None)
+    if last.smoothed is None:
+        return result
+    smoothed = {name: rows[f"smoothed {name}"] for name in ESTIMATES}
+    return dataclasses.replace(result, smoothed=dataclasses.replace(result, **smoothed))
