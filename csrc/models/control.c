@@ -285,6 +285,7 @@ ek_outcome ek_controlled_steps(ek_solver *s, double start, double end)
             const int needless = error < 1e-4 && !s->report->steps && pieces > 8;
             if (error > 1 || needless) {
                 s->method = EK_EXPLICIT;
+                s->h = needless ? left : s->h;
                 continue;
             }
         }
