@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._types import Floats
+from enkfml.data.clock import Clock
 from enkfml.data.scales import OUTAGE, usual_interval
 
 if TYPE_CHECKING:
@@ -33,9 +34,24 @@ def new_figure(width: float, height: float) -> Figure:
     return figure
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     """Names come from the user's file, and must not be read as mathematics."""
     return (text if len(text) <= 28 else text[:27] + "…").replace("$", r"\$")
+
+
+def on_axis(clock: Clock, times: Floats) -> Any:
+    """matplotlib knows only the ordinary calendar, so the dates of any other are shown as years."""
+    if clock.calendar and clock.year:
+        return 1970 + times / clock.year
+    return clock.dates(times) if clock.dated else times
+
+
+def time_axis(axes: Any, clock: Clock, times: Floats) -> None:
+    if clock.dated and not clock.calendar:
+        dates = _checks.optional("matplotlib.dates", "plot")
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    elif not clock.dated and (times % 1 == 0).all():
+        axes.locator_params(axis="x", integer=True)
 
 
 @dataclass(frozen=True)
@@ -45,8 +61,7 @@ class _Scene:
     forecast: tuple[Any, Floats] | None
 
     def axis(self, times: Floats) -> Any:
-        dates = self.result.origin.clock.dates(times)
-        return times if dates is None else dates
+        return on_axis(self.result.origin.clock, times)
 
     def observed(self, variable: int) -> Floats | None:
         seen = self.result.origin.seen
@@ -85,7 +100,7 @@ def _parameters(axes: Any, scene: _Scene, _: int) -> None:
     axes.set_title("Coefficients, with 95% bands", loc="left")
     names = result.parameter_names
     labels = [
-        f" {_literal('constant' if names[k] == '1' else names[k])} = {mean[-1, k]:.3g}"
+        f" {literal('constant' if names[k] == '1' else names[k])} = {mean[-1, k]:.3g}"
         for k in named
     ]
     _legend(axes, lines, labels)
@@ -105,7 +120,7 @@ def plot_forecast(time: Any, ensemble: Floats, names: Sequence[str]) -> Figure:
     figure = new_figure(9, 0.5 + 1.8 * len(shown))
     for k, axes in enumerate(figure.subplots(len(shown), squeeze=False, sharex=True)[:, 0]):
         _fan(axes, time, ensemble[..., k])
-        axes.set_title(_literal(shown[k]), loc="left")
+        axes.set_title(literal(shown[k]), loc="left")
         _legend(axes, *axes.get_legend_handles_labels())
     return figure
 
@@ -130,7 +145,7 @@ def _state(axes: Any, scene: _Scene, variable: int) -> None:
         ahead = scene.axis(np.append(result.times[-1], scene.forecast[0]))
         _fan(axes, ahead, np.vstack([np.full(ensemble.shape[1], mean[-1]), ensemble]))
     part = f", the last {RECENT} times" if len(result.times) > RECENT else ""
-    axes.set_title(_literal(result.state_names[variable]) + part, loc="left")
+    axes.set_title(literal(result.state_names[variable]) + part, loc="left")
     _legend(axes, *axes.get_legend_handles_labels())
 
 
@@ -238,13 +253,7 @@ def plot(
         PANELS[name](axes, scene, variable)
         axes.spines[["top", "right"]].set_visible(False)
         axes.margins(x=0.005)
-        if result.dates is not None:
-            dates = _checks.optional("matplotlib.dates", "plot")
-            axes.xaxis.set_major_formatter(
-                dates.ConciseDateFormatter(axes.xaxis.get_major_locator())
-            )
-        elif (result.times % 1 == 0).all():
-            axes.locator_params(axis="x", integer=True)
+        time_axis(axes, result.origin.clock, result.times)
     unit = result.time_unit if result.dates is None else None
-    column[-1].set_xlabel(f"time ({_literal(unit)})" if unit else "time")
+    column[-1].set_xlabel(f"time ({literal(unit)})" if unit else "time")
     return figure

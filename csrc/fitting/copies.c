@@ -5,10 +5,10 @@
 #include "fitting/fitting.h"
 
 /* Puts the point in `count` lanes from this one on, and nudges one variable in each after it. */
-static void place(const ek_course *course, ek_index node, const double *point, ek_index lane,
-                  ek_index count)
+EK_UNROLLED void place(ek_index n, const ek_course *course, ek_index node, const double *point,
+                       ek_index lane, ek_index count)
 {
-    const ek_index n = course->variables, width = ek_padded(course->members);
+    const ek_index width = ek_padded(course->members);
     for (ek_index i = 0; i < n; i++) {
         double *row = course->lanes + i * width + lane;
         for (ek_index k = 0; k < count; k++)
@@ -18,9 +18,10 @@ static void place(const ek_course *course, ek_index node, const double *point, e
 }
 
 /* The transition of the lanes that were placed at this node, once they have been advanced. */
-static void differences(const ek_course *course, ek_index node, ek_index lane, double *transition)
+EK_UNROLLED void differences(ek_index n, const ek_course *course, ek_index node, ek_index lane,
+                             double *transition)
 {
-    const ek_index n = course->variables, width = ek_padded(course->members);
+    const ek_index width = ek_padded(course->members);
     for (ek_index j = 0; j < n; j++) {
         const double scale = 1 / course->nudges[node * n + j], *row = course->lanes + lane;
         for (ek_index i = 0; i < n; i++, row += width)
@@ -33,10 +34,10 @@ int ek_linearise(const ek_course *course, const double *path, const double *step
 {
     const ek_index n = course->variables, columns = course->members - n;
     for (ek_index k = 1; k < course->nodes; k++) {
-        place(course, k - 1, path + (k - 1) * n, 0, course->members);
+        place(n, course, k - 1, path + (k - 1) * n, 0, course->members);
         if (course->advance(course->argument, k))
             return -1;
-        differences(course, k - 1, 0, transition + k * n * n);
+        differences(n, course, k - 1, 0, transition + k * n * n);
         for (ek_index i = 0; i < n; i++) {
             const double *row = course->lanes + i * ek_padded(course->members);
             double *result = shift + (k * n + i) * columns;
@@ -77,13 +78,13 @@ static const double *point_of(const ek_copies *job, ek_index n, ek_index node, c
     return isnan(anchor[0]) ? mean : anchor;
 }
 
-static void predict(const ek_record *record, const ek_course *course, const ek_copies *job,
-                    ek_index node, ek_index copy, const scratch *s)
+EK_UNROLLED void predict(ek_index n, const ek_record *record, const ek_course *course,
+                         const ek_copies *job, ek_index node, ek_index copy, const scratch *s)
 {
-    const ek_index n = record->variables, lane = copy * (n + 1);
+    const ek_index lane = copy * (n + 1);
     double *mean = s->means + copy * n, *offset = s->direction;
     const double *point = point_of(job, n, node - 1, mean);
-    differences(course, node - 1, lane, s->transition);
+    differences(n, course, node - 1, lane, s->transition);
     for (ek_index i = 0; i < n; i++)
         offset[i] = mean[i] - point[i];
     for (ek_index i = 0; i < n; i++)
@@ -93,10 +94,10 @@ static void predict(const ek_record *record, const ek_course *course, const ek_c
     ek_root_predict(n, s->transition, noise, record->span[node], s->roots + copy * n * n, s->rows);
 }
 
-static void take_in(const ek_record *record, const ek_copies *job, ek_index j, ek_index copy,
-                    const scratch *s)
+EK_UNROLLED void take_in(ek_index n, const ek_record *record, const ek_copies *job, ek_index j,
+                         ek_index copy, const scratch *s)
 {
-    const ek_index n = record->variables, at = j * job->copies + copy;
+    const ek_index at = j * job->copies + copy;
     const double *weights = record->weights + j * n;
     const double std = record->std[j] * job->factors[copy * job->groups + job->group[j]];
     double *mean = s->means + copy * n, shrink;
@@ -104,6 +105,19 @@ static void take_in(const ek_record *record, const ek_copies *job, ek_index j, e
         ek_root_update(n, weights, std, s->roots + copy * n * n, s->gain, s->direction, &shrink);
     job->innovations[at] = (record->values[j] - ek_inner(n, weights, mean)) / job->spreads[at];
     ek_add_scaled(n, job->innovations[at], s->gain, mean);
+}
+
+/* Takes in a node that the lanes have reached, and sets them off for the next. */
+EK_UNROLLED void visit(ek_index n, const ek_record *record, const ek_course *course,
+                       const ek_copies *job, ek_index node, const scratch *s)
+{
+    for (ek_index copy = 0; copy < job->copies && node; copy++)
+        predict(n, record, course, job, node, copy, s);
+    for (ek_index j = record->first[node]; j < record->first[node + 1]; j++)
+        for (ek_index copy = 0; copy < job->copies; copy++)
+            take_in(n, record, job, j, copy, s);
+    for (ek_index copy = 0; copy < job->copies; copy++)
+        place(n, course, node, point_of(job, n, node, s->means + copy * n), copy * (n + 1), n + 1);
 }
 
 int ek_filter_copies(const ek_record *record, const ek_course *course, const ek_copies *job,
@@ -119,13 +133,8 @@ int ek_filter_copies(const ek_record *record, const ek_course *course, const ek_
     for (ek_index k = 0; k < record->nodes; k++) {
         if (k && course->advance(course->argument, k))
             return -1;
-        for (ek_index copy = 0; copy < job->copies; copy++) {
-            if (k)
-                predict(record, course, job, k, copy, &s);
-            for (ek_index j = record->first[k]; j < record->first[k + 1]; j++)
-                take_in(record, job, j, copy, &s);
-            place(course, k, point_of(job, n, k, s.means + copy * n), copy * (n + 1), n + 1);
-        }
+#define VISIT(size) visit(size, record, course, job, k, &s)
+        EK_FOR_SIZE(n, VISIT);
     }
     return 0;
 }

@@ -34,19 +34,19 @@ size_t ek_linear_workspace(const ek_record *record, const ek_linear *job)
     return arena.used;
 }
 
-static void copy(ek_index count, const double *from, double *to)
+EK_UNROLLED void copy(ek_index count, const double *from, double *to)
 {
     memcpy(to, from, (size_t)count * sizeof *to);
 }
 
-static void clear(ek_index count, double *values)
+EK_UNROLLED void clear(ek_index count, double *values)
 {
     memset(values, 0, (size_t)count * sizeof *values);
 }
 
 /* result (rows, columns) += a (rows, n) b (n, columns) */
-static void add_product(ek_index rows, ek_index n, ek_index columns, const double *a,
-                        const double *b, double *result)
+EK_UNROLLED void add_product(ek_index rows, ek_index n, ek_index columns, const double *a,
+                             const double *b, double *result)
 {
     for (ek_index i = 0; i < rows; i++) {
         if (columns == 1)
@@ -58,9 +58,10 @@ static void add_product(ek_index rows, ek_index n, ek_index columns, const doubl
     }
 }
 
-static void take_in(const ek_record *record, const ek_linear *job, ek_index j, const scratch *s)
+EK_UNROLLED void take_in(ek_index n, ek_index columns, const ek_record *record,
+                         const ek_linear *job, ek_index j, const scratch *s)
 {
-    const ek_index n = record->variables, columns = job->columns, slot = job->smooth ? j : 0;
+    const ek_index slot = job->smooth ? j : 0;
     const double *weights = record->weights + j * n;
     double *innovation = job->innovations + j * columns;
     job->spreads[j] = ek_root_update(n, weights, record->std[j], s->root, s->gain,
@@ -74,9 +75,10 @@ static void take_in(const ek_record *record, const ek_linear *job, ek_index j, c
     add_product(n, 1, columns, s->gain, innovation, s->mean);
 }
 
-static void filter(const ek_record *record, const ek_linear *job, const scratch *s)
+EK_UNROLLED void filter(ek_index n, ek_index columns, const ek_record *record, const ek_linear *job,
+                        const scratch *s)
 {
-    const ek_index n = record->variables, block = n * job->columns;
+    const ek_index block = n * columns;
     for (ek_index k = 0; k < record->nodes; k++) {
         const double *transition = job->transition + k * n * n;
         copy(block, s->mean, s->spare);
@@ -84,14 +86,14 @@ static void filter(const ek_record *record, const ek_linear *job, const scratch 
         if (record->span[k] < 0) {
             copy(n * n, transition, s->root);
         } else {
-            add_product(n, n, job->columns, transition, s->spare, s->mean);
+            add_product(n, n, columns, transition, s->spare, s->mean);
             ek_root_predict(n, transition, job->noise, record->span[k], s->root, s->rows);
             for (ek_index i = 0; i < n && job->smooth; i++)
                 for (ek_index j = 0; j < n; j++)
                     s->rotations[(k * n + j) * n + i] = s->rows[i * ek_root_width(n) + j];
         }
         for (ek_index j = record->first[k]; j < record->first[k + 1]; j++)
-            take_in(record, job, j, s);
+            take_in(n, columns, record, job, j, s);
         if (job->means) {
             copy(block, s->mean, job->means + k * block);
             copy(n * n, s->root, job->roots + k * n * n);
@@ -111,9 +113,9 @@ static void sandwich(ek_index n, const double *a, const double *middle, double *
 }
 
 /* Takes the coordinates' mean, and I less their covariance, back to before observation j. */
-static void take_back(const ek_linear *job, ek_index n, ek_index j, const scratch *s)
+EK_UNROLLED void take_back(ek_index n, ek_index columns, const ek_linear *job, ek_index j,
+                           const scratch *s)
 {
-    const ek_index columns = job->columns;
     const double *direction = s->directions + j * n, shrink = s->shrinks[j];
     clear(columns, s->along);
     add_product(1, n, columns, direction, s->mean, s->along);
@@ -131,9 +133,10 @@ static void take_back(const ek_linear *job, ek_index n, ek_index j, const scratc
                                    shrink * s->along[a] * direction[b];
 }
 
-static void smooth(const ek_record *record, const ek_linear *job, const scratch *s)
+EK_UNROLLED void smooth(ek_index n, ek_index columns, const ek_record *record, const ek_linear *job,
+                        const scratch *s)
 {
-    const ek_index n = record->variables, block = n * job->columns;
+    const ek_index block = n * columns;
     for (ek_index k = record->nodes - 1; k >= 0; k--) {
         if (k + 1 == record->nodes || record->span[k + 1] < 0) {
             clear(block, s->mean);
@@ -142,12 +145,12 @@ static void smooth(const ek_record *record, const ek_linear *job, const scratch 
             const double *rotation = s->rotations + (k + 1) * n * n;
             copy(block, s->mean, s->spare);
             clear(block, s->mean);
-            add_product(n, n, job->columns, rotation, s->spare, s->mean);
+            add_product(n, n, columns, rotation, s->spare, s->mean);
             if (job->covariances)
                 sandwich(n, rotation, s->known, s->product, s->known);
         }
         const double *root = job->roots + k * n * n;
-        add_product(n, n, job->columns, root, s->mean, job->means + k * block);
+        add_product(n, n, columns, root, s->mean, job->means + k * block);
         if (job->covariances) {
             double *covariance = job->covariances + k * n * n;
             for (ek_index i = 0; i < n * n; i++)
@@ -155,15 +158,25 @@ static void smooth(const ek_record *record, const ek_linear *job, const scratch 
             sandwich(n, root, covariance, s->product, covariance);
         }
         for (ek_index j = record->first[k + 1] - 1; j >= record->first[k]; j--)
-            take_back(job, n, j, s);
+            take_back(n, columns, job, j, s);
     }
+}
+
+EK_UNROLLED void both_ways(ek_index n, ek_index columns, const ek_record *record,
+                           const ek_linear *job, const scratch *s)
+{
+    filter(n, columns, record, job, s);
+    if (job->smooth)
+        smooth(n, columns, record, job, s);
 }
 
 void ek_linear_solve(const ek_record *record, const ek_linear *job, double *workspace)
 {
     ek_arena arena = ek_arena_on(workspace);
     const scratch s = lay_out(record, job, &arena);
-    filter(record, job, &s);
-    if (job->smooth)
-        smooth(record, job, &s);
+#define ONE_COLUMN(n) both_ways(n, 1, record, job, &s)
+    if (job->columns == 1)
+        EK_FOR_SIZE(record->variables, ONE_COLUMN);
+    else
+        both_ways(record->variables, job->columns, record, job, &s);
 }

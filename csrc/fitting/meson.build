@@ -1,1 +1,1 @@
-core_sources += files('copies.c', 'linear.c', 'root.c')
+core_sources += files('copies.c', 'linear.c')

@@ -1,4 +1,6 @@
 # Whole-record fits: passes of a Kalman filter, and a model along a series of times.
+from libc.math cimport NAN
+
 from . cimport c_fitting
 
 cdef enum:
@@ -65,8 +67,15 @@ cdef class Course:
 
     The lanes of each call hold the parameters, and their state is overwritten. resolution is
     (nodes, variables): what the integrator's error should be small beside, or None for tight.
+
+    Attributes:
+        steps: How many the integrator took in the last call.
+        most_steps: Past this many in one call the rest of the run is NaN; 0 for no limit.
     """
 
+    cdef readonly Py_ssize_t steps
+    cdef public Py_ssize_t most_steps
+    cdef Integrator integrator
     cdef Propagator propagator
     cdef Engine engine
     cdef Ensemble lanes, spread
@@ -78,6 +87,7 @@ cdef class Course:
                  Py_ssize_t variables):
         self.propagator, self.engine, self.times = propagator, engine, times
         self.variables = variables
+        self.integrator = propagator if isinstance(propagator, Integrator) else None
         require(self.times.shape[0] > 0 < variables, "times")
 
     cdef int fits(self, array) except -1:
@@ -85,7 +95,7 @@ cdef class Course:
 
     cdef c_fitting.ek_course begin(self, Ensemble lanes, nudges, resolution) except *:
         require(lanes.rows >= self.variables, "rows")
-        self.lanes, self.spread = lanes, None
+        self.lanes, self.spread, self.steps = lanes, None, 0
         if resolution is not None:
             self.fits(resolution)
             self.resolution, self.spread = resolution, Ensemble(lanes.rows, 1)
@@ -105,9 +115,16 @@ cdef class Course:
                 PyErr_CheckSignals()
         if self.spread is not None:
             memcpy(self.spread.z.std, &self.resolution[node, 0], self.variables * sizeof(double))
-        return self.propagator.advance_nogil(
+        cdef Py_ssize_t k
+        if 0 < self.most_steps < self.steps:
+            for k in range(self.variables * self.lanes.width):
+                self.lanes.z.values[k] = NAN if k % self.lanes.width < self.lanes.members else 0
+            return 0
+        self.propagator.advance_nogil(
             self.engine, self.lanes, self.lanes, self.times[node - 1], self.times[node],
             self.spread)
+        self.steps += 1 if self.integrator is None else self.integrator.steps
+        return 0
 
     def linearise(self, Ensemble lanes not None, const double[:, ::1] path not None, nudges,
                   resolution, const double[::1] steps not None,

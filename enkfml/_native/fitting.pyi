@@ -24,6 +24,9 @@ class Evidence:
 
 @final
 class Course:
+    most_steps: int
+    @property
+    def steps(self) -> int: ...
     def __init__(
         self, propagator: Propagator, engine: Engine, times: Floats, variables: int
     ) -> None: ...

@@ -20,10 +20,11 @@ from enkfml.fitting import report, stored
 from enkfml.fitting.report import Trial
 from enkfml.models.model import Model
 from enkfml.models.statement import Statement
-from enkfml.results.equations import render
+from enkfml.results.equations import LearnedEquations, render
 from enkfml.results.judgement import Verdict
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 __all__ = ["Fit", "Trial"]
@@ -105,14 +106,14 @@ class Fit:
         """The equations as terms, with the estimates that they refer to."""
         return Statement(self.model.traits().equations, self.parameter_mean, self.parameter_std)
 
-    def equations(self, sigmas: float = 0.0) -> str:
+    def equations(self, sigmas: float = 0.0) -> LearnedEquations:
         """The equations, each coefficient ± one standard deviation.
 
         Args:
             sigmas: Leave out the terms that are within this many standard deviations of zero.
         """
-        text = render(self.statement(), self.parameter_names, _checks.number("sigmas", sigmas))
-        return text if self.time_unit is None else f"{text}\n(unit of time: {self.time_unit})"
+        cut = _checks.number("sigmas", sigmas)
+        return render(self.statement(), self.parameter_names, cut, self.time_unit)
 
     def learned_model(self) -> Model:
         """The model with its parameters fixed at `parameter_mean`."""
@@ -147,6 +148,21 @@ class Fit:
     def plot(self) -> Figure:
         """Draws the fit, and returns the figure for `savefig` or a notebook."""
         raise NotImplementedError
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The smoothed states and their standard deviations, one row per time."""
+        import pandas as pd
+
+        names = [name + ending for name in self.state_names for ending in ("", "_std")]
+        table = np.stack([self.state_mean, self.state_std], axis=2).reshape(len(self.times), -1)
+        index = pd.Index(self.times if self.dates is None else self.dates, name="time")
+        frame = pd.DataFrame(table, index, names)
+        if len(self.series) > 1:
+            labels = [
+                str(k) if one.label is None else one.label for k, one in enumerate(self.series)
+            ]
+            frame.insert(0, "series", np.repeat(labels, [len(one) for one in self.series]), True)
+        return frame
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes a .npz file that `load` reads."""

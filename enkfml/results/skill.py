@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,6 +71,21 @@ class Skill:
     squares: Mapping[str, Floats]
     #: The standard deviation of the only column, or NaN if there are several.
     unit: float
+
+    @classmethod
+    def joined(cls, parts: Sequence[Skill]) -> Skill | None:
+        """Of several stretches together, at the leads that all of them have."""
+        if not parts:
+            return None
+        leads = functools.reduce(np.intersect1d, (part.leads for part in parts))
+        own = [(part, np.isin(part.leads, leads)) for part in parts]
+        counts = np.sum([part.counts[k] for part, k in own], axis=0, dtype=np.int32)
+        held = np.sum([part.coverage[k] * part.counts[k] for part, k in own], axis=0)
+        squares = {
+            name: np.concatenate([part.squares[name][:, k] for part, k in own])
+            for name in parts[0].squares
+        }
+        return cls(leads, held / counts, counts, squares, parts[0].unit) if len(leads) else None
 
     @property
     def errors(self) -> dict[str, Floats]:

@@ -1,0 +1,204 @@
+"""Fits one form of equation to the earlier parts of a record, and has it forecast the later."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from enkfml._types import Floats
+from enkfml.data.observations import Observations
+from enkfml.data.priors import PriorTable
+from enkfml.data.scales import Scales
+from enkfml.errors import DivergenceError
+from enkfml.fitting import hindcast
+from enkfml.fitting.beliefs import state_priors
+from enkfml.fitting.candidates import Form
+from enkfml.fitting.guard import guarded
+from enkfml.fitting.meter import SECOND, Meter
+from enkfml.fitting.problem import Guess, LostError, Problem
+from enkfml.fitting.pruning import pruned
+from enkfml.fitting.record import Record, start_times
+from enkfml.fitting.search import (
+    QUICK,
+    ROUGH,
+    Effort,
+    Solution,
+    expanded_at,
+    polished,
+    reconsidered,
+    solve,
+)
+from enkfml.fitting.starts import Start, Starts
+from enkfml.fitting.trajectory import settled
+from enkfml.results.skill import Skill
+
+VALUES_PER_TERM = 3
+#: The most work for a form that is not linear, and the fewest passes that it must allow.
+MOST_WORK, FEWEST_PASSES = 6 * SECOND, 6
+#: Up to this many rows times the square of the columns, the later part of the record is forecast
+#: in several stretches, each after a new fit.
+SMALL = 1000
+CUTS = (0.55, 0.7, 0.85)
+
+
+@dataclass(frozen=True, eq=False)
+class Audition:
+    form: Form
+    #: None if the form could not be judged; then `fault` says why.
+    skill: Skill | None = None
+    fault: str = ""
+    #: To each of the earlier parts.
+    fits: tuple[Solution, ...] = ()
+    #: The problem of the whole record with all terms, and the last fit's path through it.
+    whole: Problem | None = None
+    path: Floats | None = None
+    scales: Scales | None = None
+
+    @property
+    def terms(self) -> int:
+        return int(self.fits[-1].problem.belief.root.any(axis=1).sum()) if self.fits else 0
+
+    @property
+    def cost(self) -> float:
+        return self.fits[-1].cost if self.fits else np.inf
+
+    @property
+    def work(self) -> float:
+        return self.whole.meter.spent if self.whole else 0.0
+
+    @property
+    def score(self) -> float:
+        """The logarithm of its error over that of the best simple method."""
+        return np.inf if self.skill is None else self.skill.versus(self.skill.rival())[0]
+
+    @property
+    def complexity(self) -> tuple[int, ...]:
+        form = self.form
+        return self.terms + 2 * (form.order - 1), form.order, form.degree, form.trend, form.mixed
+
+
+def cuts_of(series: Sequence[Observations]) -> list[int]:
+    """The rows at which each unseen stretch starts, and the end."""
+    rows, columns = sum(map(len, series)), series[0].values.shape[1]
+    several = 40 <= rows <= SMALL / columns**2
+    return [round(share * rows) for share in (*(CUTS if several else [hindcast.SEEN_SHARE]), 1)]
+
+
+def first_start(
+    form: Form, series: Sequence[Observations], periods: Sequence[float]
+) -> tuple[Start, Scales]:
+    model = form.model(series, periods)
+    prior = PriorTable.parse("parameters", None, model.n_parameters, tuple)
+    record = Record(series, start_times(series, None), True)
+    starts = Starts(model, record, state_priors(None, len(series), model.state_names), prior)
+    start = next(iter(starts))
+    if form.empty:
+        problem = start.problem.believing(start.problem.belief.without(prior.default))
+        start = Start(problem, replace(start.guess, u=np.zeros(0)))
+    return start, starts.scales
+
+
+def _part(start: Start, rows: int) -> Start:
+    head = start.problem.head(rows)
+    path = head.record.carried(start.guess.path, start.problem.record)
+    return Start(head, replace(start.guess, path=path))
+
+
+def _followed_on(start: Start, earlier: Solution) -> Guess:
+    """The earlier fit, with a path for the whole record. The noise falls from that of the start,
+    with which the path is easy to find."""
+    problem, guess = start.problem.believing(earlier.problem.belief), earlier.guess
+    path: Floats = start.guess.path
+    for share in (1, 0.1, 0.01):
+        noise = np.maximum(
+            guess.noise, share * start.guess.noise * (share == 1 or not earlier.noisy)
+        )
+        loose = replace(guess, path=path, noise=noise)
+        path = settled(problem, loose, path, len(path) / 100, False)[0].guess.path
+        if earlier.noisy and share < 1:
+            break
+    return replace(guess, path=path)
+
+
+def _too_rich(
+    form: Form, series: Sequence[Observations], periods: Sequence[float], rows: int
+) -> str:
+    try:
+        model = form.model(series, periods)
+    except ValueError:
+        return "too many terms"
+    values = np.count_nonzero(~np.isnan(np.concatenate([one.values for one in series])[:rows]))
+    if not form.empty and values < VALUES_PER_TERM * model.n_parameters + model.n_state:
+        return "too many terms for so few values"
+    meter, n = Meter.of(model), model.n_state
+    meter.count(rows, rows, (n + 1) * (model.n_parameters + 2 * n), n)
+    plain = form.degree <= 1 and form.order == 1 and not form.seasonal
+    return "too many terms to try" if meter.spent > MOST_WORK / FEWEST_PASSES and not plain else ""
+
+
+def _enriched(problem: Problem, earlier: Solution, path: Floats, effort: Effort) -> Solution:
+    """Chooses among the problem's terms, starting from a fit that has some of them."""
+    theirs, names = earlier.problem, problem.model.parameter_names
+    values = dict(
+        zip(theirs.model.parameter_names, theirs.belief.values(earlier.guess.u), strict=True)
+    )
+    u = problem.belief.coordinates(np.array([values.get(name, 0) for name in names]))
+    full = expanded_at(problem, replace(earlier.guess, u=u, path=path), earlier.noisy)
+    return reconsidered(pruned(full, effort), effort)
+
+
+def audition(
+    form: Form, series: Sequence[Observations], periods: Sequence[float], parent: Audition | None
+) -> Audition:
+    """parent is a simpler form to start from, if it has the same variables."""
+    cuts = cuts_of(series)
+    if fault := _too_rich(form, series, periods, cuts[-2]):
+        return Audition(form, fault=fault)
+    try:
+        with guarded():
+            whole, scales = first_start(form, series, periods)
+            whole.problem.meter.limit = MOST_WORK if form.degree > 1 or form.order > 1 else np.inf
+            inherited = parent.fits if parent and parent.form.order == form.order else ()
+            return replace(_judged(form, whole, periods, cuts, inherited), scales=scales)
+    except (LostError, DivergenceError):
+        return Audition(form, fault="the fit failed")
+
+
+def _judged(
+    form: Form,
+    whole: Start,
+    periods: Sequence[float],
+    cuts: list[int],
+    inherited: Sequence[Solution],
+) -> Audition:
+    leads, skills, fits = hindcast.leads_of(whole.problem, cuts[-1] - cuts[0]), [], []
+    for k, stretch in enumerate(pairwise(cuts)):
+        part = _part(whole, stretch[0])
+        if inherited:
+            found = _enriched(
+                part.problem, inherited[k], inherited[k].guess.path, replace(QUICK, rounds=2)
+            )
+        else:
+            found = pruned(solve(part, None, replace(ROUGH, thorough=False)), QUICK)
+        fits.append(found)
+        path = _followed_on(whole, found).path
+        forecaster, share = hindcast.Forecaster(whole.problem, path, found), 1 / (len(cuts) - 1)
+        skills.append(hindcast.scored(forecaster, whole.problem, stretch, leads, periods, share))
+    skill = Skill.joined([one for one in skills if one is not None])
+    fault = "too few values to judge it" if skill is None else ""
+    if not (fault or hindcast.bounded(found.problem, found.guess)):
+        fault = "its free run blows up"
+    return Audition(form, skill, fault, tuple(fits), whole.problem, path)
+
+
+def refitted(found: Audition, effort: Effort) -> Solution:
+    """To the whole of the record that it was judged on, choosing its terms anew."""
+    assert found.whole is not None
+    assert found.path is not None
+    found.whole.meter.limit, last = np.inf, found.fits[-1]
+    same = found.whole.believing(last.problem.belief)
+    last = polished(same, replace(last.guess, path=found.path), last.noisy, ROUGH)
+    return _enriched(found.whole, last, last.guess.path, effort)

@@ -1,0 +1,140 @@
+"""Forecasts of the part of a record that a fit has not seen, and free runs along it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from enkfml._native.core import Course, Ensemble
+from enkfml._types import Floats, Indices
+from enkfml.data import likelihood
+from enkfml.errors import NumericalError
+from enkfml.fitting.posterior import Posterior, noise_covariance, symmetric_root
+from enkfml.fitting.problem import FILTER, SLOWER, Guess, Problem, lanes_for
+from enkfml.fitting.search import Solution
+from enkfml.results import skill
+from enkfml.results.free_run import consensus, paired_normals, stays_near
+from enkfml.results.skill import Forecasts, Skill
+
+#: The share of a record that a fit may see before it is judged on the rest.
+SEEN_SHARE = 0.7
+FEWEST_UNSEEN = 4
+MEMBERS = 48
+#: A forecast needs less accuracy than the derivatives of a fit.
+LOOSER = 10.0
+#: Origins times the longest lead, and the range of the number of origins.
+STEPS, FEWEST_ORIGINS, MOST_ORIGINS = 12_000, 30, 300
+
+
+def _run(course: Course, lanes: Ensemble, path: Floats, resolution: Floats, pace: float) -> None:
+    """A run that takes many times the usual steps for each node has blown up, and is NaN."""
+    course.most_steps = int(SLOWER * pace * len(path)) + 2000
+    try:
+        course.run(lanes, path, resolution)
+    except NumericalError:
+        path[1:] = np.nan
+
+
+class Forecaster:
+    """Runs ensembles from the filter's state at any row, with the parameters of an earlier part.
+
+    Args:
+        path: For the whole record. The filter is linearised about it, and the forecasts are not.
+    """
+
+    def __init__(self, problem: Problem, path: Floats, earlier: Solution) -> None:
+        self._problem = problem = problem.believing(earlier.problem.belief)
+        self._guess, self._rng = replace(earlier.guess, path=path), np.random.default_rng(0)
+        local = problem.linearise(self._guess, True)
+        self._filtered = local.solve(FILTER)
+        self._resolution = LOOSER * problem.resolution(self._guess, local.seen)
+        self._pace = sum(course.steps for course in problem.courses) / len(path)
+        self._root = Posterior(earlier).members_root()
+        self._noise = symmetric_root(noise_covariance(earlier.local))
+        self._scales = np.zeros(problem.record.values.shape)
+        at = problem.measurement.rows, problem.measurement.columns
+        self._scales[at] = problem.measurement.scales(self._guess.errors)
+
+    def members(self, origin: int, rows: Indices) -> Floats:
+        """`(rows, members, columns)`, without the errors of observation."""
+        problem, record, n = self._problem, self._problem.record, self._problem.variables
+        first, wanted = record.node_of_row[origin], record.node_of_row[rows]
+        nodes = slice(first, wanted.max() + 1)
+        change = self._root @ paired_normals(self._rng, (len(self._root),), MEMBERS)
+        draws = paired_normals(self._rng, (nodes.stop - first, n), MEMBERS)
+        path = self._noise @ draws * np.sqrt(record.span[nodes].clip(0))[:, None, None]
+        mean, root = self._filtered.means[first], self._filtered.roots[first]
+        path[0] = self._guess.path[first, :, None] + mean[:, :1] + mean[:, 1:] @ change
+        path[0] += root @ draws[0]
+        path[0] = np.where(problem.positive[:, None], np.abs(path[0]), path[0])
+        series = int(np.searchsorted(record.starts, first, "right")) - 1
+        course = Course(problem.propagators[series], problem.engine, record.times[nodes], n)
+        lanes = lanes_for(n, problem.belief.values(self._guess.u + change.T))
+        _run(course, lanes, path, self._resolution[nodes], self._pace)
+        states = path[wanted - first].transpose(0, 2, 1).reshape(-1, n)
+        with np.errstate(all="ignore"):
+            seen = problem.measurement.sensor(states, np.repeat(record.windows[rows], MEMBERS))
+        return seen.reshape(len(rows), MEMBERS, -1)
+
+    def forecasts(self, origins: Indices, leads: Indices) -> Forecasts:
+        record = self._problem.record
+        rows, truth = record.table.targets(origins, leads)
+        # A lead past the end of its series is not scored, so it need not be run.
+        rows = np.where(np.isnan(truth).all(axis=2), origins[:, None], rows)
+        members = np.stack([self.members(*pair) for pair in zip(origins, rows, strict=True)])
+        kinds = replace(record.kinds.rows(rows), window=record.kinds.window)
+        each = replace(kinds, low=kinds.low[:, :, None], high=kinds.high[:, :, None])
+        members = likelihood.nearest_turn(each, members, np.nan_to_num(truth)[:, :, None])
+        mean, members = consensus(np.clip(members, -1e150, 1e150), record.table.values)
+        shares = self._rng.permuted(
+            np.broadcast_to((np.arange(MEMBERS)[:, None] + 0.5) / MEMBERS, members.shape), axis=2
+        )
+        measured = likelihood.measured(each, members, self._scales[rows][:, :, None], shares)
+        tail = (1 - skill.LEVEL) / 2
+        low, high = np.quantile(measured, [tail, 1 - tail], axis=2, method="median_unbiased")
+        return Forecasts(origins, leads, np.clip(mean, kinds.low, kinds.high), low, high)
+
+
+def scored(
+    forecaster: Forecaster,
+    problem: Problem,
+    rows: tuple[int, int],
+    leads: Indices,
+    periods: Sequence[float],
+    share: float = 1.0,
+) -> Skill | None:
+    """Of forecasts from the rows in this range. share is its part of the work that is allowed."""
+    most = int(share * np.clip(STEPS / leads[-1], FEWEST_ORIGINS, MOST_ORIGINS))
+    table = replace(problem.record.table, periods=periods)
+    origins = skill.origins_in(*rows, most)
+    # Before its first value, a series has only the prior to forecast from.
+    begun = ~np.isnan(table.carried(table.values)[origins]).all(axis=1)
+    if not (begun := begun & ~np.isnan(table.targets(origins, leads)[1]).all(axis=(1, 2))).any():
+        return None
+    return skill.score(table, rows[0], forecaster.forecasts(origins[begun], leads))
+
+
+def leads_of(problem: Problem, unseen: int) -> Indices:
+    longest = max(len(series) for series in problem.record.series)
+    return skill.leads_for(min(unseen, 2 * longest))
+
+
+def bounded(problem: Problem, guess: Guess) -> bool:
+    """Whether runs without noise, from the start and the middle of each series, stay near the
+    range of the fitted states."""
+    record, n = problem.record, problem.variables
+    lanes = lanes_for(n, problem.belief.values(guess.u)[None])
+    problem.linearise(guess, False)
+    pace = sum(course.steps for course in problem.courses) / len(guess.path)
+    for propagator, part in zip(problem.propagators, record.parts, strict=True):
+        for first in (part.start, (part.start + part.stop) // 2):
+            path = np.zeros((part.stop - first, n, 1))
+            path[0, :, 0], nodes = guess.path[first], slice(first, part.stop)
+            resolution = np.tile(1e-3 * problem.spread, (len(path), 1))
+            course = Course(propagator, problem.engine, record.times[nodes], n)
+            _run(course, lanes, path, resolution, pace)
+            if not stays_near(path[..., 0], guess.path, problem.spread):
+                return False
+    return True

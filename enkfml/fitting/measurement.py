@@ -1,0 +1,193 @@
+"""What the observations say about the state, as linear evidence with independent normal errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from enkfml._native.core import Evidence
+from enkfml._types import Floats, Indices, Mask
+from enkfml.data import likelihood
+from enkfml.data.error_kinds import COUNTS, MEAN, STUDENT, Kinds
+from enkfml.fitting.record import Record
+from enkfml.models.matching import layout_of
+from enkfml.models.model import Model, returned
+
+#: The gain in log-likelihood at which counts are no longer Poisson: a one-sided test at 5%.
+OVERDISPERSED = 1.35
+#: Gauss-Hermite's rule of three points.
+PLACES, WEIGHTS = np.sqrt(3) * np.array([-1.0, 0, 1]), np.array([1, 4, 1]) / 6
+
+
+class Sensor:
+    """The operator, on a state that ends with an integral for each column that has a window."""
+
+    def __init__(self, model: Model, record: Record) -> None:
+        reading = layout_of(model, record.series[0])
+        self.indices: Indices | None = reading.indices
+        self._operator: Any = reading.operator
+        self.n_state, self.columns = model.n_state, record.values.shape[1]
+        self.linear = not callable(self._operator)
+        self.windowed = np.flatnonzero(record.kinds.window)
+        self._averaged = record.kinds.window[self.windowed] == MEAN
+
+    def instant(self, states: Floats) -> Floats:
+        """From `(count, n_state)` to `(count, columns)`, as if there were no windows."""
+        if self.indices is not None:
+            return states[:, self.indices]
+        if self.linear:
+            return np.asarray(self._operator @ states.T).T
+        with np.errstate(all="ignore"):
+            seen = np.array(self._operator(states.copy()))
+        seen = seen[:, None] if seen.ndim == 1 == self.columns else seen
+        return returned("operator", seen, (len(states), self.columns))
+
+    def __call__(self, states: Floats, windows: Floats) -> Floats:
+        seen = self.instant(states[:, : self.n_state])
+        if len(self.windowed):
+            lengths = np.where(self._averaged & (windows[:, None] > 0), windows[:, None], 1)
+            seen[:, self.windowed] = states[:, self.n_state :] / lengths
+        return seen
+
+
+def slopes(function: Any, states: Floats, nudges: Floats) -> Floats:
+    """`(count, columns, variables)`, of a function of `(count, variables)` states."""
+    base, moves = function(states), np.eye(states.shape[1])[:, None] * nudges
+    with np.errstate(all="ignore"):
+        return np.stack([(function(states + m) - base) / m.sum(1)[:, None] for m in moves], axis=2)
+
+
+@dataclass(frozen=True, eq=False)
+class Seen:
+    """The observations near a path."""
+
+    #: Of the departures from the path.
+    evidence: Evidence
+    #: Minus the log-likelihood at the path, less half of the evidence's sum of squares there.
+    excess: float
+    #: What the path would have each value be.
+    predicted: Floats
+
+
+class Measurement:
+    """The values that are present, in order. Columns that see one kind of variable form a group,
+    which has one size of error to estimate."""
+
+    def __init__(self, model: Model, record: Record, fields: Indices) -> None:
+        self.record, self.sensor = record, Sensor(model, record)
+        self.rows, self.columns = np.nonzero(~np.isnan(record.values))
+        at, kinds = (self.rows, self.columns), record.kinds
+        self.values, self.nodes = record.values[at], record.node_of_row[self.rows]
+        self.first = np.searchsorted(self.nodes, np.arange(len(record.times) + 1)).astype(np.int32)
+        self.kinds = Kinds(
+            kinds.errors[self.columns], kinds.low[at], kinds.high[at], kinds.window[self.columns]
+        )
+        censored = likelihood.censored_side(self.kinds, self.values) != 0
+        self.normal = not (kinds.errors.any() or censored.any())
+
+        indices, self.group_of_column = self.sensor.indices, np.arange(self.sensor.columns)
+        if model.grid is not None and indices is not None:
+            keys = np.column_stack([fields[indices], kinds.errors, kinds.window])
+            self.group_of_column = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        self.groups = int(self.group_of_column.max()) + 1
+        self._given = record.std[at]
+        #: For each value. One more group holds those whose error was given.
+        self.group: Indices = np.where(
+            np.isnan(self._given), self.group_of_column[self.columns], self.groups
+        ).astype(np.int32)
+        awkward = censored | np.isin(self.kinds.errors, (COUNTS, STUDENT))
+        #: The groups whose size is not that of a normal error, and those where it is.
+        self.profiled: Mask = self._groups_with(awkward)
+        self.scored: Mask = self._groups_with(~awkward) & ~self.profiled
+        table = np.ma.masked_invalid(record.values)
+        spread, level = table.std(axis=0).filled(0), np.abs(table).mean(axis=0).filled(0)
+        spread = np.where(spread > 0, spread, np.where(level > 0, level, 1))
+        self.spread_of_values: Floats = spread[self.columns]
+        #: For each group, the size of an error that would explain all of its variation.
+        self.spreads = np.ones(self.groups)
+        self.spreads[self.group_of_column] = np.where(kinds.positive, 1, spread)
+        self._whitening = self._whitener()
+        self._weights: Floats | None = None
+
+    def _groups_with(self, chosen: Mask) -> Mask:
+        return np.bincount(self.group[chosen], minlength=self.groups + 1)[:-1] > 0
+
+    def _whitener(self) -> Any:
+        """A sparse matrix that makes correlated errors independent, each of its own std."""
+        if (covariance := self.record.series[0].covariance) is None:
+            return None
+        from scipy.sparse import block_diag
+
+        patterns, which = np.unique(~np.isnan(self.record.values), axis=0, return_inverse=True)
+        roots = [np.linalg.cholesky(covariance[np.ix_(seen, seen)]) for seen in patterns]
+        blocks = [np.diag(root)[:, None] * np.linalg.inv(root) for root in roots]
+        self._given = np.concatenate([np.diag(roots[k]) for k in which.ravel()])
+        return block_diag([blocks[k] for k in which.ravel() if blocks[k].size], format="csr")
+
+    def scales(self, errors: Floats) -> Floats:
+        """Of each value, given the size of each group's errors."""
+        return np.where(self.group < self.groups, np.append(errors, 0)[self.group], self._given)
+
+    def _slopes(self, states: Floats, nudges: Floats) -> Floats:
+        if self._weights is not None:
+            return self._weights
+        if self.sensor.linear:
+            states, nudges = np.zeros(states.shape), np.ones(states.shape)
+        every = slopes(lambda x: self.sensor(x, self.record.windows), states, nudges)
+        weights = np.ascontiguousarray(every[self.rows, self.columns])
+        if self._whitening is not None:
+            weights = self._whitening @ weights
+        self._weights = weights if self.sensor.linear else None
+        return weights
+
+    def near(self, path: Floats, nudges: Floats, errors: Floats) -> Seen:
+        rows, scales = self.record.node_of_row, self.scales(errors)
+        predicted = self.sensor(path[rows], self.record.windows)[self.rows, self.columns]
+        if self.normal:
+            miss, std = self.values - predicted, scales
+            excess = np.log(std).sum() + len(std) * np.log(2 * np.pi) / 2
+        else:
+            given = self.kinds, self.values, predicted, scales
+            working, std = likelihood.working(*given)
+            miss = working - predicted
+            excess = -np.sum(likelihood.log_likelihood(*given) + (miss / std) ** 2 / 2)
+        if self._whitening is not None:
+            miss = self._whitening @ miss
+        weights = self._slopes(path[rows], nudges[rows])
+        evidence = Evidence(self.record.span, self.first, weights, miss, np.ascontiguousarray(std))
+        return Seen(evidence, float(excess), predicted)
+
+    def profile(self, errors: Floats, predicted: Floats, doubt: Floats) -> tuple[Floats, float]:
+        """A step of expectation-maximisation for the profiled groups, and its gain.
+
+        Args:
+            doubt: The standard deviation of each predicted value. Allowing for it keeps the
+                errors from seeming smaller than they are for having been fitted.
+        """
+        from scipy.optimize import minimize_scalar
+
+        errors, gain = errors.copy(), 0.0
+        for group in np.flatnonzero(self.profiled):
+            own = self.group == group
+            kinds, shifts = self.kinds.columns(own), PLACES[:, None] * doubt[own]
+            relative = np.clip(shifts / np.maximum(predicted[own], 1e-12), -2, 2)
+            points = predicted[own] + np.where(
+                kinds.positive, predicted[own] * np.expm1(relative), shifts
+            )
+
+            def cost(size: float, given: Any = (kinds, self.values[own], points)) -> float:
+                return -float(WEIGHTS @ likelihood.log_likelihood(*given, np.array(size)).sum(1))
+
+            counts, before = kinds.errors[0] == COUNTS, cost(errors[group])
+            reach = (1e-3, 3.0) if counts else (errors[group] / 4, errors[group] * 4)
+            best = minimize_scalar(
+                lambda log: cost(np.exp(log)), bounds=np.log(reach), options={"xatol": 3e-3}
+            )
+            poisson = counts and cost(0.0) < best.fun + OVERDISPERSED * (
+                1 - 0.5 * (errors[group] > 0)
+            )
+            errors[group] = 0.0 if poisson else np.exp(best.x)
+            gain += abs(before - cost(errors[group]))
+        return errors, gain

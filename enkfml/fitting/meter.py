@@ -1,0 +1,40 @@
+"""Counts the work of a fit. Unlike a clock, it gives the same answer on every run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from enkfml.models.model import Model
+
+#: The costs are rough nanoseconds, from timing polynomials on a 2 GHz core.
+SECOND = 1e9
+PASS, NODE, STEP, PYTHON_STEP = 4e5, 1500, 1500, 1e5
+
+
+@dataclass
+class Meter:
+    #: Of one step of the integrator: for all lanes, and for each.
+    step: float
+    lane: float
+    spent: float = 0.0
+    #: Past this, searches end where they are.
+    limit: float = float("inf")
+
+    @classmethod
+    def of(cls, model: Model) -> Meter:
+        program = model.traits().program
+        terms = program and (made := program()) and made.terms
+        compiled = terms and all(term.kind != "python" for term in terms)
+        return cls(
+            STEP if compiled else PYTHON_STEP, 30 + 2 * model.n_parameters + 10 * model.n_state
+        )
+
+    def count(self, nodes: int, steps: int, lanes: int, variables: int) -> None:
+        filtering = nodes * (NODE + 4 * lanes * (variables + 2) ** 2)
+        self.spent += (
+            min(PASS, 40 * NODE * nodes) + filtering + steps * (self.step + lanes * self.lane)
+        )
+
+    @property
+    def exhausted(self) -> bool:
+        return self.spent > self.limit

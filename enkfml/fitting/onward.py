@@ -1,0 +1,76 @@
+"""Hands a fit over to a filter, for whatever arrives after the record."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml._types import Floats
+from enkfml.analysis.sampling import centred_basis, standard_anomalies
+from enkfml.data.priors import PriorTable
+from enkfml.filters.etkf import ETKF
+from enkfml.filters.filter import Filter
+from enkfml.fitting.beliefs import Limits
+from enkfml.fitting.posterior import Estimate
+from enkfml.fitting.problem import Problem
+
+#: Enough for the ends of a 90% interval.
+MEMBERS = 200
+#: The widest spread of a bounded state's logarithm or probit.
+WIDEST = 2.0
+
+
+def _prior(latent: Floats, limits: Limits) -> PriorTable:
+    std = np.where((latent == latent[0]).all(axis=0), 0, latent.std(axis=0, ddof=1))
+    table = np.array([latent.mean(axis=0), std, limits.low, limits.high])
+    return PriorTable(table, np.ascontiguousarray(latent))
+
+
+def _last_state(known: Estimate, n: int, anomalies: Floats) -> PriorTable:
+    """A variable keeps the bounds of its prior, unless the fit has left them."""
+    last, limits = known.guess.path[-1, :n], known.first.limits
+    low, high = limits.low[-1, :n], limits.high[-1, :n]
+    inside = ((low < known.guess.path[1:, :n]) & (known.guess.path[1:, :n] < high)).all(axis=0)
+    kept = Limits(np.where(inside, low, -np.inf), np.where(inside, high, np.inf))
+    centre = kept.latent(last)
+    anomalies = anomalies / kept.slope(centre)
+    excess = np.where(kept.free, 1, np.maximum(anomalies.std(axis=0) / WIDEST, 1))
+    return _prior(centre + anomalies / excess, kept)
+
+
+def filter_after(
+    problem: Problem, known: Estimate, scale: Floats, options: Mapping[str, Any]
+) -> Filter:
+    """An ETKF whose members have the fit's mean and covariance exactly. It has the fit's noise
+    and no inflation, so that it neither forgets the record nor has to learn its noise again.
+
+    Args:
+        scale: The size of each column's error.
+        options: Keywords of the filter, which replace those that the fit would give.
+    """
+    if settled := [name for name in ("state", "parameters", "time") if name in options]:
+        raise TypeError(f"filter takes no {settled[0]}: that comes from the fit")
+    model, n, count = problem.model, problem.model.n_state, known.last_root.shape[1]
+    members = _checks.integer(
+        "members", options.get("members", max(MEMBERS, 2 * count)), 2, _checks.MAX_MEMBERS
+    )
+    rng = np.random.default_rng(0)
+    normals = standard_anomalies(rng, count, centred_basis(members)).T
+    u = known.guess.u + normals[:, : len(known.root)] @ known.root.T
+    chosen: dict[str, Any] = {
+        "state": _last_state(known, n, normals @ known.last_root[:n].T),
+        "parameters": _prior(known.belief.latent(u), known.belief.limits)
+        if model.n_parameters
+        else None,
+        "model_noise": known.noise_covariance[:n, :n] if known.guess.noise.any() else 0,
+        "inflation": 1,
+        "time_unit": problem.record.series[-1].time_unit,
+    }
+    from enkfml.filters.handover import carry_on
+
+    kf = ETKF(model, **chosen | dict(options))
+    carry_on(kf, problem.record.series[-1], scale)
+    return kf

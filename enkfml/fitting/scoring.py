@@ -1,0 +1,168 @@
+"""Maximum likelihood for a system that is driven by noise.
+
+There the spreads of the innovations depend on the parameters, and leaving that out, as a fit of
+the path does, biases them. So nudged copies of an extended Kalman filter give the derivatives of
+the whole cost, for Fisher scoring.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from enkfml._types import Floats
+from enkfml.fitting import steps, variances
+from enkfml.fitting.problem import FILTER, Guess, Local, LostError, Problem, lanes_for
+from enkfml.fitting.steps import Quadratic
+from enkfml.fitting.trajectory import settled
+
+#: Differences of differences need longer steps than plain ones.
+STATE_NUDGE, PARAMETER_NUDGE = 1e-4, 1e-5
+#: A filter that is unsure of a variable by this many spreads is no guide to where to linearise.
+UNSURE = 1.5
+MOST_TRIALS = 8
+
+
+class Scoring:
+    """A search from a guess. `noise` says whether the model noise is to be estimated."""
+
+    def __init__(self, problem: Problem, guess: Guess, noise: bool) -> None:
+        self.problem, self.guess, self.damping = problem, guess, 0.0
+        self.unknowns = variances.Variances.of(problem, guess, noise)
+        self._smooth()
+        roots = self.local.here(FILTER).roots
+        self._anchored = (np.linalg.norm(roots, axis=2) > UNSURE * problem.spread).any(axis=1)
+        self.cost, self.share = np.inf, 1.0
+
+    def _smooth(self) -> None:
+        """The operator, errors that are not normal and the anchors go by the smoothed path."""
+        tolerance = 1e-3 * len(self.guess.path)
+        self.local: Local = settled(self.problem, self.guess, self.guess.path, tolerance, False)[0]
+        self.guess = self.local.guess
+
+    def filtered(self, changes: Floats) -> tuple[Floats, Floats]:
+        """`(values, copies)` innovations and spreads. Each row of changes is for one copy: of u,
+        and then relative ones of the variances."""
+        problem, guess, evidence = self.problem, self.guess, self.local.seen.evidence
+        n, path, count = problem.variables, guess.path, len(guess.u)
+        parameters = problem.belief.values(guess.u + changes[:, :count])
+        lanes = lanes_for(n, np.repeat(parameters, n + 1, axis=0))
+        noise, errors = self.unknowns.factors(changes[:, count:])
+        errors = np.column_stack([errors, np.ones(len(changes))])
+        measurement, first = problem.measurement, evidence.first
+        values = evidence.values + np.einsum("ki,ki->k", evidence.weights, path[measurement.nodes])
+        nudges = problem.nudges(path, STATE_NUDGE)
+        resolution = problem.resolution(guess, self.local.seen)
+        anchors = np.where(self._anchored[:, None], path, np.nan)
+        found = []
+        for series, (course, k) in enumerate(
+            zip(problem.courses, problem.record.parts, strict=True)
+        ):
+            own = (
+                problem.evidence_of(series, evidence, values),
+                nudges[k],
+                resolution[k],
+                anchors[k],
+            )
+            start = path[k.start] + self.local.shift[k.start, :, 0], self.local.transition[k.start]
+            sizes = (
+                guess.noise * noise,
+                self.local.continuous,
+                measurement.group[first[k.start] : first[k.stop]],
+                errors,
+            )
+            with problem.paced(course, k, lanes.members):
+                found.append(course.filter_copies(lanes, *own, *start, *sizes))
+        innovations, spreads = zip(*found, strict=True)
+        return np.concatenate(innovations), np.concatenate(spreads)
+
+    def _merit(self, change: Floats, innovations: Floats, spreads: Floats) -> float:
+        u = self.guess.u + change[: len(self.guess.u)]
+        with np.errstate(all="ignore"):
+            total = (innovations @ innovations + u @ u) / 2 + self.share * np.log(spreads).sum()
+        return float(total) if np.isfinite(total) else np.inf
+
+    def _trial(self, change: Floats) -> float:
+        try:
+            innovations, spreads = self.filtered(change[None])
+        except LostError:
+            return np.inf
+        return self._merit(change, innovations[:, 0], spreads[:, 0])
+
+    def expand(self) -> tuple[Floats, float]:
+        """Sets the cost and the quadratic. Returns the triangle of the whole problem, with the
+        target as its last column, and the merit that a step has to beat."""
+        u, count = self.guess.u, len(self.guess.u)
+        sizes = self.problem.belief.sizes(u)[1] if count else u
+        nudges = np.append(PARAMETER_NUDGE * sizes, np.full(len(self.unknowns), variances.NUDGE))
+        innovations, spreads = self.filtered(np.vstack([0 * nudges, np.diag(nudges)]))
+        columns = steps.scores(innovations, spreads, nudges, self.share)
+        if not np.vdot(columns, columns) < 1e200:
+            raise LostError
+        of_variances = columns[:, 1 + count :]
+        of_variances *= (self.unknowns.spent(self.guess) == 0) | (columns[:, 0] @ of_variances < 0)
+        self.innovations, self.spreads = innovations[:, 0], spreads[:, 0]
+        self.cost = self.local.cost(self.innovations, self.spreads)
+        data = Quadratic.from_residuals(np.zeros(0), columns)
+        rows = np.column_stack([data.triangle, data.target])
+        self.quadratic = self._marginal(rows)
+        prior = np.column_stack([np.eye(count, len(nudges)), -u])
+        whole = np.linalg.qr(np.vstack([rows, prior]), mode="r")[: len(nudges)]
+        return whole, self._merit(0 * nudges, self.innovations, self.spreads)
+
+    def _marginal(self, rows: Floats) -> Quadratic:
+        """The quadratic in u, allowing for not knowing the variances. None of those can fall by
+        more than all of itself, and the unit prior on their relative changes says so."""
+        count, others = len(self.guess.u), len(self.unknowns)
+        order = np.r_[count : count + others, :count, -1]
+        stacked = np.vstack([rows[:, order], np.eye(others, len(order))])
+        triangle = np.linalg.qr(stacked, mode="r")[others : others + count]
+        return Quadratic(self.guess.u, triangle[:, others:-1], triangle[:, -1])
+
+    def step(self, tolerance: float) -> tuple[float, bool]:
+        """The gain that was on offer, and whether a move was made."""
+        count, (whole, merit) = len(self.guess.u), self.expand()
+        offered = steps.bounded_step(whole[:, :-1], whole[:, -1], count)[1]
+        if offered < tolerance:
+            return offered, False
+        size = np.linalg.norm(whole[:, :-1], axis=0)
+        for _ in range(MOST_TRIALS):
+            brake = np.sqrt(self.damping) * np.eye(len(size), len(size) + 1) * size[:, None]
+            damped = np.linalg.qr(np.vstack([whole, brake]), mode="r")[: len(size)]
+            change = steps.bounded_step(damped[:, :-1], damped[:, -1], count)[0]
+            slope, found = float(whole[:, -1] @ whole[:, :-1] @ change), self._trial(change)
+            # Where the model is wrong the information is too, and a parabola mends the length.
+            length = slope / (2 * (found - merit + slope)) if found > merit - slope else 1.0
+            if length < 0.7 and (shorter := self._trial(max(length, 0.1) * change)) < found:
+                change, found = max(length, 0.1) * change, shorter
+            if found < merit:
+                self.damping = self.damping / 10 if length > 0.3 else max(4 * self.damping, 1e-4)
+                moved = self.unknowns.changed(self.guess, change[count:])
+                self.guess = replace(moved, u=self.guess.u + change[:count])
+                return min(offered, 10 * (merit - found) + 1e3 * self.damping * offered), True
+            self.damping = max(10 * self.damping, 1e-3)
+        return offered, False
+
+    def converge(self, tolerance: float, most: int) -> float:
+        """Returns the gain that is still on offer."""
+        problem, offered = self.problem, np.inf
+        for _ in range(most):
+            if problem.meter.exhausted:
+                break
+            before = self.guess, self.local
+            offered, moved = self.step(tolerance)
+            self.share = variances.unfitted_share(problem, self.quadratic.triangle)
+            if not moved and not problem.measurement.profiled.any():
+                return offered
+            try:
+                self._smooth()
+            except LostError:
+                self.guess, self.local = before
+                return offered
+            self.local, gain = variances.profiled(problem, self.local, None)
+            self.guess = self.local.guess
+            if gain < 10 * tolerance and (offered < tolerance or not moved):
+                break
+        self.expand()
+        return offered

@@ -1,0 +1,123 @@
+"""`fit`: a model's parameters, states and noise from a whole record."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from enkfml import _checks
+from enkfml._types import Floats
+from enkfml.data.inputs import warn_outside
+from enkfml.data.observations import Observations
+from enkfml.data.priors import PriorLike, PriorTable
+from enkfml.errors import DivergenceError, warn
+from enkfml.fitting.beliefs import state_priors
+from enkfml.fitting.fitted import Fit
+from enkfml.fitting.guard import guarded
+from enkfml.fitting.periods import periods_of
+from enkfml.fitting.posterior import Posterior
+from enkfml.fitting.pruning import pruned
+from enkfml.fitting.record import Record, as_series, start_times
+from enkfml.fitting.search import ROUGH, THOROUGH, Solution, search
+from enkfml.fitting.series_fit import finished
+from enkfml.fitting.starts import Starts
+from enkfml.models.flow import Flow
+from enkfml.models.model import Model, as_model
+
+#: Of the derivatives of the state at every node, at 8 bytes each.
+MOST_NUMBERS = 1.5e8
+#: Another optimum is a rival if its log-likelihood is this close, and it is this many standard
+#: deviations away.
+RIVAL, APART = 2.0, 4.0
+
+
+def _noise(model_noise: Any, n_state: int) -> Floats | None:
+    if isinstance(model_noise, str):
+        _checks.choice("model_noise", model_noise, ["auto"])
+    if model_noise is None or isinstance(model_noise, str):
+        return None
+    return _checks.deviations("model_noise", model_noise, n_state)
+
+
+def check_size(model: Model, record: Record) -> None:
+    n, nodes = model.n_state, len(record.times)
+    if (numbers := nodes * n * (3 * n + model.n_parameters)) > MOST_NUMBERS:
+        raise ValueError(
+            f"fitting {n:,} variables and {model.n_parameters:,} parameters at {nodes:,} times "
+            f"needs {numbers:.1e} derivatives, and the limit is {MOST_NUMBERS:.1e}; fit a part of "
+            "the record, or run a filter"
+        )
+
+
+def _rivals(found: list[Solution]) -> list[str]:
+    """A note, if another start ended somewhere else and did as well."""
+    best = found[0]
+    belief, posterior = best.problem.belief, Posterior(best)
+    std = np.linalg.norm(belief.root @ posterior.root, axis=1)
+    for other in found[1:]:
+        latent = other.problem.belief.latent(other.guess.u)
+        distance = np.abs(latent - belief.latent(best.guess.u)) / np.where(std > 0, std, np.inf)
+        alike = other.converged and other.noisy == best.noisy and other.score < best.score + RIVAL
+        if alike and distance.max(initial=0) > APART:
+            names, values = best.problem.model.parameter_names, belief.limits.physical(latent)
+            listed = [f"{names[k]} = {values[k]:.3g}" for k in np.flatnonzero(distance > APART)[:4]]
+            return [f"another optimum, with {', '.join(listed)}, fits as well; a prior can choose"]
+    return []
+
+
+def fit(
+    model: Model | Any,
+    observations: Observations | Sequence[Observations],
+    *,
+    state: PriorLike | Sequence[PriorLike | None] | None = None,
+    parameters: PriorLike | None = None,
+    model_noise: ArrayLike | str | None = None,
+    time: Any = None,
+    select: bool = False,
+) -> Fit:
+    """Estimates the parameters, the states and the noise from all of the observations at once.
+
+    Args:
+        model: The dynamics.
+        observations: One series, or a list of series that share the parameters. Errors that they
+            do not state are estimated.
+        state: The prior of the first state, as for a filter, or a list with one for each series.
+            By default it is flat.
+        parameters: Their prior, as for a filter. By default it is wide enough not to matter.
+        model_noise: Per square root of time: one number, or one for each variable. 0 means that
+            the equations are exact. By default it is estimated, and is 0 unless the data need it.
+        time: When the first state holds, for all series or for each; by default at the first
+            observation.
+        select: Keep only the terms that the data support. Parameters with bounds are all kept.
+
+    Raises:
+        DivergenceError: If the model is not finite near any start that was tried.
+    """
+    checked, series = as_model(model), as_series(observations)
+    if not isinstance(select, bool | np.bool_):
+        raise TypeError(f"select must be True or False, not {select!r}")
+    names = checked.parameter_names
+    prior = PriorTable.parse("parameters", parameters, len(names), lambda: names)
+    states = state_priors(state, len(series), checked.state_names)
+    noise, starts_at = _noise(model_noise, checked.n_state), start_times(series, time)
+    record = Record(series, starts_at, isinstance(checked, Flow))
+    check_size(checked, record)
+    for one, start in zip(series, starts_at, strict=True):
+        used = {name: u for name, u in one.inputs.items() if name in checked.traits().inputs}
+        warn_outside(used, start, one.times[-1], one.clock, forecast=False)
+    with guarded():
+        starts = Starts(checked, record, states, prior)
+        if not (found := search(starts, noise, ROUGH if select else THOROUGH)):
+            raise DivergenceError(
+                "the fit failed: the model overflows, or is not defined, near every start that was "
+                "tried. Give parameters= and state= priors nearer the truth, and check the unit "
+                "of time"
+            )
+        best, notes = (pruned(found[0]), []) if select else (found[0], _rivals(found))
+        result = finished(best, starts.scales, periods_of(series), notes)
+    for note in result.notes:
+        warn(note)
+    return result
