@@ -14,11 +14,11 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from enkfml import __version__
-from enkfml.cli import demo, forecast, learn, reproduce
+from enkfml.cli import demo, fit, forecast, learn, reproduce
 from enkfml.errors import DivergenceError
 
 LOST, MISTAKE, INTERRUPTED = 1, 2, 130
-COMMANDS = {"demo": demo, "learn": learn, "forecast": forecast, "reproduce": reproduce}
+COMMANDS = {"demo": demo, "fit": fit, "learn": learn, "forecast": forecast, "reproduce": reproduce}
 #: The library's messages name keywords; here they are flags.
 FLAGS = {
     "dayfirst=True": "--dayfirst",

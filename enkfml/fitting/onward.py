@@ -13,6 +13,7 @@ from enkfml.analysis.sampling import centred_basis, standard_anomalies
 from enkfml.data.priors import PriorTable
 from enkfml.filters.etkf import ETKF
 from enkfml.filters.filter import Filter
+from enkfml.filters.handover import carry_on
 from enkfml.fitting.beliefs import Limits
 from enkfml.fitting.posterior import Estimate
 from enkfml.fitting.problem import Problem
@@ -69,8 +70,6 @@ def filter_after(
         "inflation": 1,
         "time_unit": problem.record.series[-1].time_unit,
     }
-    from enkfml.filters.handover import carry_on
-
     kf = ETKF(model, **chosen | dict(options))
     carry_on(kf, problem.record.series[-1], scale)
     return kf

@@ -100,17 +100,20 @@ def _coverage(skill: Skill, doubts: list[str], remarks: list[str]) -> None:
         remarks.append("The 90% intervals hold nearly every value: they are wider than need be.")
 
 
-def innovation_doubts(innovations: Floats, times: Floats, clock: Clock, advice: str) -> list[str]:
+def innovation_doubts(
+    innovations: Floats, times: Floats, clock: Clock, advice: str, settled: int = 0
+) -> list[str]:
     """From `(times, columns)` one-step errors in units of their expected size.
 
     Args:
         advice: What to do about an outlier.
+        settled: The row from which their size and pattern count.
     """
     doubts: list[str] = []
-    present = ~np.isnan(innovations)
+    present = ~np.isnan(innovations[settled:])
     if present.sum() < 2:
         return doubts
-    z, allowance = np.nan_to_num(innovations), 3 / np.sqrt(present.sum())
+    z, allowance = np.nan_to_num(innovations[settled:]), 3 / np.sqrt(present.sum())
     size = float(np.sqrt(np.mean(z[present] ** 2))) + 1e-150
     if abs(np.log(size)) > 0.25 + allowance:
         doubts.append(
@@ -120,7 +123,7 @@ def innovation_doubts(innovations: Floats, times: Floats, clock: Clock, advice: 
     pairs = max(1, (present[1:] & present[:-1]).sum())
     if abs(np.sum(z[1:] * z[:-1])) / pairs / size**2 > 0.2 + 3 / np.sqrt(pairs):
         doubts.append("The errors follow a pattern in time, so the model misses something.")
-    largest = np.abs(z[SETTLING:]).max(axis=1, initial=0)
+    largest = np.abs(np.nan_to_num(innovations[SETTLING:])).max(axis=1, initial=0)
     if largest.max(initial=0) >= WILD * max(1, size / 2):
         doubts.append(
             f"A value at time {clock.show(times[SETTLING + largest.argmax()])} is "

@@ -17,7 +17,9 @@ from enkfml.models.flow import as_learned
 from enkfml.results import export
 from enkfml.results.diagnostics import Diagnostics, diagnose, last_seen
 from enkfml.results.equations import render
+from enkfml.results.judgement import Verdict
 from enkfml.results.origin import Origin
+from enkfml.results.verdict import verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -137,6 +139,11 @@ class Result:
             self.innovations[rows],
             float(self.log_likelihood[rows].sum()),
         )
+
+    def verdict(self) -> Verdict:
+        """Whether to rely on the run, by its second half: forecasts at several leads beside the
+        simple methods, whether its intervals cover, and whether a free run stays bounded."""
+        return verdict(self)
 
     def to_xarray(self) -> xr.Dataset:
         """Everything recorded, with names and coordinates."""
