@@ -12,6 +12,7 @@ import numpy as np
 from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.cli.fit import FIT
+from enkfml.cli.learn import CHECKPOINT
 from enkfml.cli.user_model import import_model
 from enkfml.data.fields import FieldLayout
 from enkfml.data.inputs import Input
@@ -21,7 +22,6 @@ from enkfml.fitting import Fit
 from enkfml.io.checkpoint import load
 from enkfml.io.folder import settle
 from enkfml.io.read import read_observations
-from enkfml.io.run_folder import CHECKPOINT
 from enkfml.plot import on_axis, plot_forecast
 from enkfml.results.export import write_csv, write_netcdf
 
@@ -63,10 +63,14 @@ class _Source:
     def of(cls, loaded: Any) -> _Source:
         if isinstance(loaded, Fit):
             last = loaded.series[-1]
-            return cls(loaded.filter(seed=0), last.names, usual_interval(last.times), last.layout, True)
+            return cls(
+                loaded.filter(seed=0), last.names, usual_interval(last.times), last.layout, True
+            )
         kept = loaded.source or {}
         layout = FieldLayout.from_plain(kept["layout"]) if kept.get("layout") else None
-        return cls(loaded, kept.get("names"), kept.get("interval") or loaded.interval, layout, False)
+        return cls(
+            loaded, kept.get("names"), kept.get("interval") or loaded.interval, layout, False
+        )
 
     def intake(self, part: str) -> Any:
         return self.kf.__getstate__()["intake"][part]
@@ -91,18 +95,26 @@ def _future_inputs(text: str | None, source: _Source, times: Floats) -> dict[str
         raise ValueError("--inputs was given, but the model takes none")
     between = {name: known[name].between if name in known else "linear" for name in needed}
     if "=" in text and not Path(text).is_file():
-        pairs = {name.strip(): value for name, _, value in (i.partition("=") for i in text.split(","))}
+        pairs = {
+            name.strip(): value for name, _, value in (i.partition("=") for i in text.split(","))
+        }
         if unknown := [name for name in pairs if name not in needed]:
-            raise ValueError(f"--inputs names {unknown[0]!r}, but the model takes {_checks.listing(needed)}")
+            raise ValueError(
+                f"--inputs names {unknown[0]!r}, but the model takes {_checks.listing(needed)}"
+            )
         when = np.append(now, times)
         try:
-            return {n: Input(when, np.full(len(when), float(v)), between[n]) for n, v in pairs.items()}
+            return {
+                n: Input(when, np.full(len(when), float(v)), between[n]) for n, v in pairs.items()
+            }
         except ValueError:
             raise ValueError(f"--inputs must be a file, or like u=0.5,v=0, not {text!r}") from None
     table = read_observations(text, columns=needed)
     if table.clock.dated != clock.dated and not table.numbered:
         kinds = "dates", "numbers"
-        raise ValueError(f"the times of {text} are {kinds[clock.dated]}, but those of the data were {kinds[not clock.dated]}")
+        raise ValueError(
+            f"the times of {text} are {kinds[clock.dated]}, but those of the data were {kinds[not clock.dated]}"
+        )
     # Rows with no times of their own are those that follow the data.
     when = (
         clock.following(now, times[0] - now, len(table))
@@ -116,8 +128,12 @@ def _members(source: _Source, times: Floats, inputs: Any) -> tuple[list[str], Fl
     """Each variable as it would be measured if it is, and then any other measured quantity. Also
     whether any was measured."""
     kf, columns = source.kf, source.intake("columns")
-    found = dict(zip(kf.model.state_names, np.moveaxis(kf.forecast(times, inputs), 2, 0), strict=True))
-    if measured := columns is not None and (columns.indices is not None or columns.operator is not None):
+    found = dict(
+        zip(kf.model.state_names, np.moveaxis(kf.forecast(times, inputs), 2, 0), strict=True)
+    )
+    if measured := columns is not None and (
+        columns.indices is not None or columns.operator is not None
+    ):
         for k, values in enumerate(np.moveaxis(kf.predict(times, inputs), 2, 0)):
             if columns.indices is None:
                 found[source.names[k] if source.names else f"column {k}"] = values
@@ -127,11 +143,20 @@ def _members(source: _Source, times: Floats, inputs: Any) -> tuple[list[str], Fl
 
 
 def _summary(members: Floats, level: float) -> dict[str, Floats]:
-    low, high = np.percentile(members, [50 - level / 2, 50 + level / 2], axis=1, method="median_unbiased")
-    return {"": members.mean(axis=1), "_std": members.std(axis=1, ddof=1), "_low": low, "_high": high}
+    low, high = np.percentile(
+        members, [50 - level / 2, 50 + level / 2], axis=1, method="median_unbiased"
+    )
+    return {
+        "": members.mean(axis=1),
+        "_std": members.std(axis=1, ddof=1),
+        "_low": low,
+        "_high": high,
+    }
 
 
-def _write_table(source: _Source, times: Floats, names: list[str], columns: dict[str, Floats], out: Path) -> None:
+def _write_table(
+    source: _Source, times: Floats, names: list[str], columns: dict[str, Floats], out: Path
+) -> None:
     import pandas as pd
 
     clock = source.kf.clock
@@ -155,7 +180,9 @@ def run(options: argparse.Namespace) -> None:
     path = _saved_in(options.checkpoint)
     source = _Source.of(load(path, options.model and import_model(options.model)))
     kf, layout = source.kf, source.layout
-    out = options.out or path.with_name("forecast.nc" if layout and source.fitted else "forecast.csv")
+    out = options.out or path.with_name(
+        "forecast.nc" if layout and source.fitted else "forecast.csv"
+    )
     if out.suffix.lower() not in (".csv", ".nc" if layout else ".csv"):
         raise ValueError(f"--out must be a .csv{' or .nc' * bool(layout)} file, not {out}")
     most = MOST_VALUES // (kf.members * max(kf.model.n_state, layout.size if layout else 0))
@@ -173,12 +200,16 @@ def run(options: argparse.Namespace) -> None:
     if layout and as_field:
         from enkfml.results.maps import as_dataset
 
-        write_netcdf(as_dataset(layout, kf.clock.dates(times) if kf.clock.dated else times, columns), out)
+        write_netcdf(
+            as_dataset(layout, kf.clock.dates(times) if kf.clock.dated else times, columns), out
+        )
     else:
         _write_table(source, times, names, columns, out)
     error = ", with the error of whatever is measured" * measured
     print(f"Wrote {out}; low and high bound {options.level:g}% of the {kf.members} members{error}.")
     if options.figure:
         shown = np.flatnonzero(~np.isnan(members[0, 0]))
-        figure = plot_forecast(on_axis(kf.clock, times), members[..., shown], [names[k] for k in shown])
+        figure = plot_forecast(
+            on_axis(kf.clock, times), members[..., shown], [names[k] for k in shown]
+        )
         figure.savefig(options.figure)

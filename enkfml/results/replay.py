@@ -30,7 +30,9 @@ class Replay:
         self._n, self._engine = origin.model.n_state, Engine()
         self._propagator = origin.model.propagator(origin.inputs)
         present = np.flatnonzero(~np.isnan(result.observed).all(axis=0))
-        self._columns = present[:: 1 + (len(present) - 1) // MOST_COLUMNS] if len(present) else present
+        self._columns = (
+            present[:: 1 + (len(present) - 1) // MOST_COLUMNS] if len(present) else present
+        )
 
     def _run(self, rows: slice, path: Floats, parameters: Floats) -> Floats:
         """Adds up the states from those of `(rows, n_state, members)`; NaN if they blow up."""
@@ -48,7 +50,9 @@ class Replay:
         origin = self._result.origin
         if origin.seen is not None:
             return np.asarray(states[:, origin.seen[self._columns]])
-        seen = origin.operator(states) if callable(origin.operator) else (origin.operator @ states.T).T
+        seen = (
+            origin.operator(states) if callable(origin.operator) else (origin.operator @ states.T).T
+        )
         return np.reshape(seen, (len(states), -1))[:, self._columns]
 
     def _ahead(self, row: int, leads: Indices, rng: np.random.Generator) -> Floats:
@@ -56,8 +60,7 @@ class Replay:
         result = self._result
         rows = slice(row, min(row + leads[-1] + 1, len(result.times)))
         path = paired_normals(rng, (rows.stop - row, self._n), MEMBERS)
-        noise = np.asarray(result.settings.get("model_noise", 0))
-        noise = np.sqrt(np.diag(noise)) if noise.ndim == 2 else noise if noise.dtype.kind == "f" else 0
+        noise = np.asarray(result.settings["model_noise"])
         path[1:] *= (np.sqrt(np.diff(result.times[rows]))[:, None] * noise)[..., None]
         path[0] = result.state_mean[row, :, None] + result.state_std[row, :, None] * path[0]
         states = self._run(rows, path, result.parameter_mean[row])[np.minimum(leads, len(path) - 1)]
@@ -86,7 +89,10 @@ class Replay:
             mean = consensus(members, table.values)[0]
         if (np.diff(origin.cycles) == 1).all():
             at = np.ix_(origins + 1, columns)
-            mean[:, 0], spread = result.predicted_mean[at], np.hypot(result.predicted_std, result.observed_std)[at]
+            mean[:, 0], spread = (
+                result.predicted_mean[at],
+                np.hypot(result.predicted_std, result.observed_std)[at],
+            )
             # Placed by the innovation, the interval is right for errors that are not normal too.
             centre = result.observed[at] - result.innovations[at] * spread
             low[:, 0], high[:, 0] = centre - HALF_WIDTH * spread, centre + HALF_WIDTH * spread

@@ -16,7 +16,7 @@ from enkfml.data.clock import Dates
 from enkfml.models.flow import as_learned
 from enkfml.results import export
 from enkfml.results.diagnostics import Diagnostics, diagnose, last_seen
-from enkfml.results.equations import render
+from enkfml.results.equations import LearnedEquations, render
 from enkfml.results.judgement import Verdict
 from enkfml.results.origin import Origin
 from enkfml.results.verdict import verdict
@@ -108,7 +108,7 @@ class Result:
         estimate = self.state_mean if variables is None else self.state_mean[:, variables]
         return float(np.sqrt(np.mean((estimate[rows] - true[rows]) ** 2, axis=1)).mean())
 
-    def equations(self, sigmas: float = 0.0) -> str:
+    def equations(self, sigmas: float = 0.0) -> LearnedEquations:
         """The equations at the last time, each coefficient ± one standard deviation.
 
         A polynomial surrogate shows a variable that stays far from zero as, say, (x - 288).
@@ -119,8 +119,8 @@ class Result:
         """
         if self.origin.statement is None:
             raise ValueError("the result is empty, so there are no equations")
-        text = render(self.origin.statement, self.parameter_names, _checks.number("sigmas", sigmas))
-        return text if self.time_unit is None else f"{text}\n(unit of time: {self.time_unit})"
+        cut = _checks.number("sigmas", sigmas)
+        return render(self.origin.statement, self.parameter_names, cut, self.time_unit)
 
     def learned_model(self) -> Model:
         """The model with its parameters fixed at their last mean, and the step that was used."""
