@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,7 @@ class Textbook:
 
         def misses(p: Any) -> Any:
             path = [p[count:]]
-            for span in zip(self.times, self.times[1:], strict=False):
+            for span in pairwise(self.times):
                 path.append(self.model.advance(path[-1], np.exp(p[:count]), *span))
             prior = (p[:count] - np.log(self.prior.median)) / 0.7
             return np.append((path - self.observations.values) / self.std, prior)
@@ -130,7 +131,7 @@ def awkward(name: str, rng: np.random.Generator) -> tuple[Any, ...]:
         days = np.linspace(0, 140, 20 * 70 + 1)
         ill = model.advance
         path = [np.array([9990.0, 10])]
-        for span in zip(days, days[1:], strict=False):
+        for span in pairwise(days):
             path.append(ill(path[-1], true, *span))
         rate = np.array(path)[:, 1]
         totals = ((rate[1:] + rate[:-1]) / 20).reshape(20, 70).sum(axis=1)

@@ -106,9 +106,8 @@ def _measured(model: Model, series: list[Observations], chosen: bool) -> list[Ob
     named = [name for name in names if name.casefold() in known]
     if chosen or not 0 < len(named) < len(names):
         return series
-    print(
-        f"Left out, since the model has no such variable: {_checks.listing(sorted({*names} - {*named}))}"
-    )
+    others = _checks.listing([name for name in names if name not in named])
+    print(f"Left out, since the model has no such variable: {others}")
     return [one.select(named) for one in series]
 
 
@@ -152,9 +151,8 @@ def _no_model(options: argparse.Namespace, series: list[Observations]) -> Fit:
         if not (varies := values.ptp(axis=0).filled(0) > 0).any():
             raise ValueError(f"nothing in {options.file} ever changes")
         if not varies.all():
-            warn(
-                f"left out {_checks.listing(np.array(series[0].names)[~varies].tolist())}, which never change"
-            )
+            constant = np.array(series[0].names)[~varies].tolist()
+            warn(f"left out {_checks.listing(constant)}, which never change")
             series = [one.select(varies) for one in series]
     return discover(series if len(series) > 1 else series[0], options.period, progress=True)
 

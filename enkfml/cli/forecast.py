@@ -72,6 +72,9 @@ class _Source:
             loaded, kept.get("names"), kept.get("interval") or loaded.interval, layout, False
         )
 
+    def labels(self, times: Floats) -> Any:
+        return self.kf.clock.dates(times) if self.kf.clock.dated else times
+
     def intake(self, part: str) -> Any:
         return self.kf.__getstate__()["intake"][part]
 
@@ -113,7 +116,8 @@ def _future_inputs(text: str | None, source: _Source, times: Floats) -> dict[str
     if table.clock.dated != clock.dated and not table.numbered:
         kinds = "dates", "numbers"
         raise ValueError(
-            f"the times of {text} are {kinds[clock.dated]}, but those of the data were {kinds[not clock.dated]}"
+            f"the times of {text} are {kinds[clock.dated]}, but those of the data were "
+            f"{kinds[not clock.dated]}"
         )
     # Rows with no times of their own are those that follow the data.
     when = (
@@ -162,7 +166,7 @@ def _write_table(
     clock = source.kf.clock
     table = pd.DataFrame(
         np.stack(list(columns.values()), axis=2).reshape(len(times), -1),
-        pd.Index(clock.dates(times) if clock.dated else times, name="time"),
+        pd.Index(source.labels(times), name="time"),
         [name + ending for name in names for ending in columns],
     )
     write_csv(table, out)
@@ -200,9 +204,7 @@ def run(options: argparse.Namespace) -> None:
     if layout and as_field:
         from enkfml.results.maps import as_dataset
 
-        write_netcdf(
-            as_dataset(layout, kf.clock.dates(times) if kf.clock.dated else times, columns), out
-        )
+        write_netcdf(as_dataset(layout, source.labels(times), columns), out)
     else:
         _write_table(source, times, names, columns, out)
     error = ", with the error of whatever is measured" * measured

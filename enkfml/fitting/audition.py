@@ -59,7 +59,7 @@ class Audition:
 
     @property
     def terms(self) -> int:
-        return int(self.fits[-1].problem.belief.root.any(axis=1).sum()) if self.fits else 0
+        return int(self.fits[-1].problem.belief.varies.sum()) if self.fits else 0
 
     @property
     def cost(self) -> float:

@@ -84,6 +84,11 @@ class Belief:
     #: the prior was made wide so as not to matter.
     reach: Floats
 
+    @property
+    def varies(self) -> Mask:
+        """The parameters that are neither known nor dropped."""
+        return np.asarray(self.root.any(axis=1))
+
     def latent(self, u: Floats) -> Floats:
         return self.mean + u @ self.root.T
 
@@ -94,7 +99,8 @@ class Belief:
         size = np.linalg.norm(self.root, axis=1)
         rows = size > 0
         scaled = self.root[rows] / size[rows, None]
-        return np.linalg.lstsq(scaled, (latent - self.mean)[rows] / size[rows], rcond=1e-15)[0]
+        aim = (latent - self.mean)[rows] / size[rows]
+        return np.asarray(np.linalg.lstsq(scaled, aim, rcond=1e-15)[0], float)
 
     def sizes(self, u: Floats) -> tuple[Floats, Floats]:
         """For each coordinate: the unit in which to limit a step, and that of a derivative."""
@@ -108,7 +114,7 @@ class Belief:
 
     def without(self, dropped: Mask) -> Belief:
         """Given that these parameters are zero."""
-        if not (rows := dropped & self.root.any(axis=1)).any():
+        if not (rows := dropped & self.varies).any():
             return self
         size = np.linalg.norm(self.root[rows], axis=1)
         touched, count = self.root[rows].any(axis=0), int(rows.sum())

@@ -97,7 +97,8 @@ def _ranked(auditions: Sequence[Audition]) -> list[Audition]:
     left = sorted((a for a in auditions if not a.fault and worthwhile(a)), key=lambda a: a.score)
     order = []
     while left:
-        assert (best := left[0].skill) is not None
+        best = left[0].skill
+        assert best is not None
         gaps = [one.skill.versus(best) for one in left if one.skill]
         tied = [
             one

@@ -13,7 +13,8 @@ from enkfml.data import likelihood
 from enkfml.data.error_kinds import COUNTS, MEAN, STUDENT, Kinds
 from enkfml.fitting.record import Record
 from enkfml.models.matching import layout_of
-from enkfml.models.model import Model, returned
+from enkfml.models.model import Model
+from enkfml.models.program import returned
 
 #: The gain in log-likelihood at which counts are no longer Poisson: a one-sided test at 5%.
 OVERDISPERSED = 1.35
@@ -166,28 +167,35 @@ class Measurement:
             doubt: The standard deviation of each predicted value. Allowing for it keeps the
                 errors from seeming smaller than they are for having been fitted.
         """
-        from scipy.optimize import minimize_scalar
-
         errors, gain = errors.copy(), 0.0
         for group in np.flatnonzero(self.profiled):
             own = self.group == group
-            kinds, shifts = self.kinds.columns(own), PLACES[:, None] * doubt[own]
-            relative = np.clip(shifts / np.maximum(predicted[own], 1e-12), -2, 2)
-            points = predicted[own] + np.where(
-                kinds.positive, predicted[own] * np.expm1(relative), shifts
+            kinds, centre, shifts = (
+                self.kinds.columns(own),
+                predicted[own],
+                PLACES[:, None] * doubt[own],
             )
-
-            def cost(size: float, given: Any = (kinds, self.values[own], points)) -> float:
-                return -float(WEIGHTS @ likelihood.log_likelihood(*given, np.array(size)).sum(1))
-
-            counts, before = kinds.errors[0] == COUNTS, cost(errors[group])
-            reach = (1e-3, 3.0) if counts else (errors[group] / 4, errors[group] * 4)
-            best = minimize_scalar(
-                lambda log: cost(np.exp(log)), bounds=np.log(reach), options={"xatol": 3e-3}
-            )
-            poisson = counts and cost(0.0) < best.fun + OVERDISPERSED * (
-                1 - 0.5 * (errors[group] > 0)
-            )
-            errors[group] = 0.0 if poisson else np.exp(best.x)
-            gain += abs(before - cost(errors[group]))
+            relative = np.clip(shifts / np.maximum(centre, 1e-12), -2, 2)
+            points = centre + np.where(kinds.positive, centre * np.expm1(relative), shifts)
+            errors[group], further = _likeliest(kinds, self.values[own], points, errors[group])
+            gain += further
         return errors, gain
+
+
+def _likeliest(kinds: Kinds, values: Floats, points: Floats, size: float) -> tuple[float, float]:
+    """The best size of the errors near this one, and how much it changes the likelihood."""
+    from scipy.optimize import minimize_scalar
+
+    def cost(trial: float) -> float:
+        each = likelihood.log_likelihood(kinds, values, points, np.array(trial))
+        return -float(WEIGHTS @ each.sum(axis=1))
+
+    counts = kinds.errors[0] == COUNTS
+    low, high = np.log((1e-3, 3.0) if counts else (size / 4, size * 4))
+    best = minimize_scalar(
+        lambda log: cost(np.exp(log)), bounds=(low, high), options={"xatol": 3e-3}
+    )
+    # It takes less to stay overdispersed than to become so, or the search could go to and fro.
+    poisson = counts and cost(0.0) < best.fun + OVERDISPERSED / (2 if size else 1)
+    found = 0.0 if poisson else float(np.exp(best.x))
+    return found, abs(cost(size) - cost(found))

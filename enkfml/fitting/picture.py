@@ -1,4 +1,4 @@
-"""The picture of a fit: data and fit, forecasts, residuals, and each coefficient on its own scale."""
+"""The picture of a fit: the data, forecasts, residuals, and each coefficient on its own scale."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ class _Scene:
         axes.plot(self.axis(times), self.values[rows, column], ".", **dots)
         # Nothing is drawn across an outage of a long record.
         gaps = np.diff(times)
-        cuts = 1 + np.flatnonzero(gaps > OUTAGE * np.median(gaps)) if len(rows) > 50 else []
+        cuts = 1 + np.flatnonzero(gaps > (OUTAGE * np.median(gaps) if len(rows) > 50 else np.inf))
         line = (
             self.axis(np.insert(times, cuts, times[cuts])),
             np.insert(self.fitted[rows, column], cuts, np.nan),
@@ -155,7 +155,7 @@ def _coefficients(figure: Any, fit: Fit, shown: Any) -> None:
         axes.margins(x=0.08)
     for axes in grid[len(shown) :]:
         axes.set_axis_off()
-    kept = np.count_nonzero(fit.parameter_std)
+    kept = int(np.count_nonzero(fit.parameter_std))
     part = f"the clearest {len(shown)} of {kept}, " * (kept > len(shown))
     figure.suptitle(f"Coefficients, {part}with 95% intervals", x=0.01, ha="left", fontsize="large")
 
@@ -171,7 +171,7 @@ def draw(
     heights = [0.9 + 1.7 * min(MOST_COLUMNS, len(scene.names)), 2.3]
     heights += [0.35 + 0.7 * -(-len(shown) // IN_A_ROW)] * bool(len(shown))
     figure = new_figure(12, sum(heights))
-    parts = figure.subfigures(len(heights), height_ratios=heights)
+    parts: Any = figure.subfigures(len(heights), height_ratios=heights)
     _records(parts[0], scene, made, int(np.clip(len(scene.parts[-1]) // 8, 4, 100)))
     residuals, errors = parts[1].subplots(1, 2, width_ratios=[2, 1])
     _residuals(residuals, scene, known.innovations)

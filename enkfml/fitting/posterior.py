@@ -10,6 +10,7 @@ from enkfml._types import Floats, Mask
 from enkfml.fitting.beliefs import Belief, FirstStates
 from enkfml.fitting.problem import COVARIANCE, Guess, Local
 from enkfml.fitting.search import Solution
+from enkfml.fitting.steps import factor
 from enkfml.fitting.variances import unfitted_share
 
 #: Finite differences leave about this share of information where there is none.
@@ -72,7 +73,7 @@ class Posterior:
         self._blind = np.linalg.qr((axes[singular**2 < IDENTIFIED] / np.sqrt(floor)).T)[0]
         lost = np.linalg.qr((axes[singular**2 < 0.1] / np.sqrt(floor)).T)[0]
         cleaned = triangle - (triangle @ lost) @ lost.T * (floor.max(initial=0) > 2)
-        whole = np.linalg.qr(np.vstack([cleaned, np.eye(count)]), mode="r")
+        whole = factor(np.vstack([cleaned, np.eye(count)]))
         #: Times standard normals, the error of u.
         self.root: Floats = np.linalg.inv(whole)
         measurement = problem.measurement
@@ -96,7 +97,7 @@ class Posterior:
         return np.asarray(root @ root.T)
 
     def unidentified(self) -> tuple[tuple[str, ...], ...]:
-        """Groups of parameters whose errors come mostly from directions that the data leave open."""
+        """Groups of parameters whose errors come mostly from what the data leave open."""
         from scipy.sparse.csgraph import connected_components
 
         problem = self._solution.problem
@@ -118,7 +119,7 @@ class Posterior:
         if not (width > reach).any():
             return self.root
         brake = np.diag(np.where(reach < 1, 10 / reach, 0))
-        return np.linalg.inv(np.linalg.qr(np.vstack([np.linalg.inv(self.root), brake]), mode="r"))
+        return np.linalg.inv(factor(np.vstack([np.linalg.inv(self.root), brake])))
 
     def states(self) -> tuple[Floats, Estimate]:
         """The standard deviation of the state at each node, and the estimate as a whole."""

@@ -180,7 +180,9 @@ class Problem:
         errors = np.exp(np.mean(np.log(seen.evidence.std / self.measurement.spread_of_values)))
         share = np.clip(300 / len(guess.path) ** 1.5, 1e-3, 0.03)
         noise = np.max(guess.noise / self.spread) * np.sqrt(self.record.interval)
-        return np.clip(np.fmax(share * errors, 3e-3 * noise), 1e-9, 1e-2) * self.sizes(guess.path)
+        return float(np.clip(np.fmax(share * errors, 3e-3 * noise), 1e-9, 1e-2)) * self.sizes(
+            guess.path
+        )
 
     @contextmanager
     def paced(self, course: Course, nodes: slice, lanes: int) -> Iterator[None]:

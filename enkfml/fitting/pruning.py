@@ -22,12 +22,12 @@ def _under(belief: Belief, solution: Solution) -> Guess:
 def _proposal(whole: Solution, price: float, kept: Mask) -> tuple[Belief, Guess, Mask]:
     """The best terms by the quadratic about a fit, and where it puts their optimum."""
     belief, guess = whole.problem.belief, whole.guess
-    varies = belief.root.any(axis=1)
+    varies = belief.varies
     triangle, target = whole.quadratic.with_prior()
     size = np.linalg.norm(belief.root[varies], axis=1)
     design = np.linalg.solve((belief.root[varies] / size[:, None]).T, triangle.T).T / size
     aim = target + design @ belief.latent(guess.u)[varies]
-    chosen = np.ones(len(varies), bool)
+    chosen = np.ones_like(varies)
     chosen[varies] = supported_terms(design, aim, price, belief.limits.free[varies], kept[varies])
     narrower, own = belief.without(~chosen), design[:, chosen[varies]]
     latent, length = narrower.mean.copy(), np.linalg.norm(own, axis=0)
@@ -51,12 +51,12 @@ def pruned(full: Solution, effort: Effort = THOROUGH) -> Solution:
     """Each choice is checked by fitting it. The better path that it gives then makes the next
     choice, for which every term is a candidate again. The full fit may be a rough one."""
     problem, belief = full.problem, full.problem.belief
-    optional = belief.root.any(axis=1) & belief.limits.free
+    optional = belief.varies & belief.limits.free
     price = price_of_a_term(len(problem.measurement.values), int(optional.sum()))
     best, kept, whole = full, np.ones(len(optional), bool), full
 
     def charged(solution: Solution, terms: Mask) -> float:
-        return solution.cost + _prior_offset(belief, solution) + price / 2 * terms.sum()
+        return solution.cost + _prior_offset(belief, solution) + price / 2 * int(terms.sum())
 
     for remaining in reversed(range(effort.rounds if optional.any() else 0)):
         narrower, guess, chosen = _proposal(whole, price, kept)

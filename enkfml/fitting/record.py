@@ -101,6 +101,12 @@ def table_of(series: Sequence[Observations], periods: Sequence[float] = ()) -> T
     )
 
 
+def medians(table: Floats) -> Floats:
+    """Of what is present in each column, or NaN."""
+    present = (column[~np.isnan(column)] for column in table.T)
+    return np.array([np.median(column) if len(column) else np.nan for column in present])
+
+
 def interval_of(series: Sequence[Observations]) -> float:
     gaps = np.concatenate([np.diff(one.times) for one in series])
     return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0

@@ -59,21 +59,21 @@ class Scoring:
         for series, (course, k) in enumerate(
             zip(problem.courses, problem.record.parts, strict=True)
         ):
-            own = (
-                problem.evidence_of(series, evidence, values),
-                nudges[k],
-                resolution[k],
-                anchors[k],
-            )
-            start = path[k.start] + self.local.shift[k.start, :, 0], self.local.transition[k.start]
-            sizes = (
-                guess.noise * noise,
-                self.local.continuous,
-                measurement.group[first[k.start] : first[k.stop]],
-                errors,
-            )
             with problem.paced(course, k, lanes.members):
-                found.append(course.filter_copies(lanes, *own, *start, *sizes))
+                passed = course.filter_copies(
+                    lanes,
+                    problem.evidence_of(series, evidence, values),
+                    nudges[k],
+                    resolution[k],
+                    anchors[k],
+                    path[k.start] + self.local.shift[k.start, :, 0],
+                    self.local.transition[k.start],
+                    guess.noise * noise,
+                    self.local.continuous,
+                    measurement.group[first[k.start] : first[k.stop]],
+                    errors,
+                )
+            found.append(passed)
         innovations, spreads = zip(*found, strict=True)
         return np.concatenate(innovations), np.concatenate(spreads)
 
@@ -108,7 +108,7 @@ class Scoring:
         rows = np.column_stack([data.triangle, data.target])
         self.quadratic = self._marginal(rows)
         prior = np.column_stack([np.eye(count, len(nudges)), -u])
-        whole = np.linalg.qr(np.vstack([rows, prior]), mode="r")[: len(nudges)]
+        whole = steps.factor(np.vstack([rows, prior]))[: len(nudges)]
         return whole, self._merit(0 * nudges, self.innovations, self.spreads)
 
     def _marginal(self, rows: Floats) -> Quadratic:
@@ -117,7 +117,7 @@ class Scoring:
         count, others = len(self.guess.u), len(self.unknowns)
         order = np.r_[count : count + others, :count, -1]
         stacked = np.vstack([rows[:, order], np.eye(others, len(order))])
-        triangle = np.linalg.qr(stacked, mode="r")[others : others + count]
+        triangle = steps.factor(stacked)[others : others + count]
         return Quadratic(self.guess.u, triangle[:, others:-1], triangle[:, -1])
 
     def step(self, tolerance: float) -> tuple[float, bool]:
@@ -129,7 +129,7 @@ class Scoring:
         size = np.linalg.norm(whole[:, :-1], axis=0)
         for _ in range(MOST_TRIALS):
             brake = np.sqrt(self.damping) * np.eye(len(size), len(size) + 1) * size[:, None]
-            damped = np.linalg.qr(np.vstack([whole, brake]), mode="r")[: len(size)]
+            damped = steps.factor(np.vstack([whole, brake]))[: len(size)]
             change = steps.bounded_step(damped[:, :-1], damped[:, -1], count)[0]
             slope, found = float(whole[:, -1] @ whole[:, :-1] @ change), self._trial(change)
             # Where the model is wrong the information is too, and a parabola mends the length.

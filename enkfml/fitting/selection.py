@@ -89,7 +89,7 @@ def supported_terms(
     # The faint ridge gives columns that repeat each other a definite answer.
     ridge = np.sqrt(DEPENDENT) * np.eye(count, count + 1)
     stacked = np.vstack([np.column_stack([design / np.where(size > 0, size, 1), target]), ridge])
-    triangle = np.linalg.qr(stacked, mode="r")[:count]
+    triangle = np.asarray(np.linalg.qr(stacked, mode="r"))[:count]
     problem = triangle[:, :count], triangle[:, count], prices
     starts = [_eliminate(*problem, np.ones(count, bool)), prices == 0]
     if start is not None:

@@ -22,7 +22,7 @@ from enkfml.fitting.fitted import Fit
 from enkfml.fitting.measurement import Measurement
 from enkfml.fitting.posterior import Estimate, Posterior
 from enkfml.fitting.problem import LostError, Problem, lanes_for
-from enkfml.fitting.record import Record
+from enkfml.fitting.record import Record, medians
 from enkfml.fitting.search import Solution, polished
 from enkfml.models.flow import Flow
 from enkfml.models.statement import Statement
@@ -93,7 +93,8 @@ class SeriesFit(Fit):
             sizes = ", ".join(f"{size:.2g}" for size in self.hinted_noise)
             remarks.append(
                 "The data hint at model noise, though not decisively. The equations are taken as "
-                f"exact, with errors wide enough for either case; model_noise=[{sizes}] fits the other."
+                f"exact, with errors wide enough for either case; "
+                f"model_noise=[{sizes}] fits the other."
             )
         return weigh(skill, hindcast.bounded(problem, known.guess), doubts, remarks)
 
@@ -197,8 +198,8 @@ def finished(
         state_mean=guess.path[record.node_of_row, :n],
         state_std=std[record.node_of_row, :n],
         model_noise=_effective_noise(solution),
-        hinted_noise=solution.alternative and _effective_noise(solution.alternative),
-        observation_std=np.ma.median(np.ma.masked_invalid(sizes), axis=0).filled(np.nan),
+        hinted_noise=_effective_noise(solution.alternative) if solution.alternative else None,
+        observation_std=medians(sizes),
         log_likelihood=float(guess.u @ guess.u) / 2 - solution.cost,
         converged=solution.converged,
         unidentified=groups,

@@ -128,7 +128,7 @@ class Starts:
         return belief if not traits.probed_prior or self._affine(belief) else None
 
     def _affine(self, belief: Belief) -> bool:
-        """Whether the tendency is linear in the default parameters, so that zero is a fair start."""
+        """Whether the tendency is linear in the default parameters, so that zero is a start."""
         problem, record = self._rough.problem, self._measurement.record
         direction = self._rng.uniform(0.5, 1, len(belief.reach)) * belief.reach * (belief.reach < 1)
         lanes = lanes_for(problem.variables, belief.values(np.outer([0, 0.5, 1], direction)))

@@ -17,14 +17,20 @@ SHRINK, GROW = 0.1, 10.0
 SPENT = 1e-7
 
 
+def factor(rows: Floats) -> Floats:
+    """The triangle of a QR decomposition."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def triangle_of(design: Floats, order: Any = slice(None)) -> Floats:
     """A square R with R'R = design'design, for the columns in this order."""
     rows, columns = design.shape
     if rows * columns**2 < AFFORDABLE:
-        return np.linalg.qr(np.vstack([design[:, order], np.zeros((columns, columns))]), mode="r")
+        return factor(np.vstack([design[:, order], np.zeros((columns, columns))]))
     square = (design.T @ design)[order][:, order]
     size = np.sqrt(np.diag(square)) + 1e-150
-    return np.linalg.cholesky(square / size / size[:, None] + 1e-12 * np.eye(columns)).T * size
+    unit = np.linalg.cholesky(square / size / size[:, None] + 1e-12 * np.eye(columns))
+    return np.asarray(unit.T * size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +51,13 @@ class Quadratic:
         """The triangle and target of the whole cost."""
         count = len(self.u)
         rows = np.block([[self.triangle, self.target[:, None]], [np.eye(count), -self.u[:, None]]])
-        whole = np.linalg.qr(rows, mode="r") if count else np.zeros((0, 1))
+        whole = factor(rows) if count else np.zeros((0, 1))
         return whole[:count, :count], whole[:count, count]
 
     def step(self, unit: Floats, radius: float) -> tuple[Floats, float, float]:
         """The best change within `radius` units; its gain; and the gain of the best of all."""
         triangle, target = self.with_prior()
-        change, most = np.linalg.solve(triangle, target), float(target @ target) / 2
+        change, most = np.linalg.solve(triangle, target).astype(float), float(target @ target) / 2
         if np.linalg.norm(change / unit) <= radius:
             return change, most, most
         left, singular, right = np.linalg.svd(triangle * unit)

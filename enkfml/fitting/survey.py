@@ -12,7 +12,7 @@ from enkfml.data.error_kinds import COUNTS, LOGNORMAL, SUM
 from enkfml.data.priors import PriorTable
 from enkfml.data.scales import Scales, measure_field
 from enkfml.fitting.measurement import Measurement, Sensor, slopes
-from enkfml.fitting.record import Record
+from enkfml.fitting.record import Record, medians
 from enkfml.models.traits import with_derivatives
 
 #: Counts start out as overdispersed, which forgives a poor first guess.
@@ -42,7 +42,7 @@ def _measure(record: Record, column: Floats, noise: float | None = None) -> tupl
         if len(rows := rows[~np.isnan(column[rows])]):
             own = record.table.times[rows] - record.table.times[rows[0]] + end
             times += [own, own[-1:] + record.interval]
-            values += [column[rows], [np.nan]]
+            values += [column[rows], np.array([np.nan])]
             end = own[-1] + 100 * (np.ptp(own) + record.interval)
     if not times:
         return (np.nan,) * 4
@@ -127,7 +127,7 @@ def survey(
 ) -> Survey:
     record, sensor = measurement.record, measurement.sensor
     values = _instant_values(record)
-    expected, doubt = np.moveaxis([prior.moments() for prior in priors], 1, 0)
+    expected, doubt = np.moveaxis(np.array([prior.moments() for prior in priors]), 1, 0)
     size = np.ma.masked_invalid(np.hypot(expected, doubt)).max(axis=0).filled(0)
     if sensor.indices is not None:
         states = _direct(sensor, values)
@@ -137,9 +137,7 @@ def survey(
     given = np.full(sensor.n_state, np.nan)
     if sensor.indices is not None:
         plain = (record.kinds.errors == 0) & (record.kinds.window == 0)
-        given[sensor.indices[plain]] = np.ma.median(np.ma.masked_invalid(record.std), 0).filled(
-            np.nan
-        )[plain]
+        given[sensor.indices[plain]] = medians(record.std)[plain]
     centre, spread, speed, noise = np.transpose(
         [_measure(record, v, g if g > 0 else None) for v, g in zip(states.T, given, strict=True)]
     )

@@ -167,6 +167,6 @@ class Descent:
         share = variances.unfitted_share(problem, self.quadratic.triangle)
         self.local, gain = variances.rescored(problem, self.local, noise, share)
         if problem.measurement.profiled.any():
-            root = np.linalg.inv(self.quadratic.with_prior()[0])
+            root = np.linalg.inv(self.quadratic.with_prior()[0]).astype(float)
         self.local, further = variances.profiled(problem, self.local, root)
         return gain + further

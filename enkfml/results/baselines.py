@@ -70,15 +70,15 @@ def _autoregression(values: Floats, filled: Floats, first: Indices, known: int) 
     """The constant and the weights of the lags, as many as Akaike's criterion picks."""
     rows = np.flatnonzero(~np.isnan(values[:known]) & (first[:known] < np.arange(known)))
     lags = min(MOST_LAGS, int((rows - first[rows]).max(initial=0)) // ROWS_PER_LAG + 1)
-    rows = rows[rows - first[rows] >= lags].astype(np.int32)
+    rows = rows[rows - first[rows] >= lags]
     lags = min(lags, len(rows) // ROWS_PER_LAG)
     if not lags:
         return np.zeros(2)
-    design = _lagged(filled, first, rows - 1, lags)
-    triangle = np.linalg.qr(np.column_stack([design, values[rows]]), mode="r")
+    design = _lagged(filled, first, (rows - 1).astype(np.int32), lags)
+    triangle = np.asarray(np.linalg.qr(np.column_stack([design, values[rows]]), mode="r"))
     squares = np.cumsum(triangle[::-1, -1] ** 2)[::-1][2:]
     order = 1 + int(np.argmin(len(rows) * np.log(squares + 1e-300) + 2 * np.arange(lags)))
-    return np.linalg.lstsq(design[:, : order + 1], values[rows], rcond=None)[0]
+    return np.asarray(np.linalg.lstsq(design[:, : order + 1], values[rows], rcond=None)[0], float)
 
 
 def simple_forecasts(

@@ -79,7 +79,7 @@ class Skill:
             return None
         leads = functools.reduce(np.intersect1d, (part.leads for part in parts))
         own = [(part, np.isin(part.leads, leads)) for part in parts]
-        counts = np.sum([part.counts[k] for part, k in own], axis=0, dtype=np.int32)
+        counts = np.sum([part.counts[k] for part, k in own], axis=0).astype(np.int32)
         held = np.sum([part.coverage[k] * part.counts[k] for part, k in own], axis=0)
         squares = {
             name: np.concatenate([part.squares[name][:, k] for part, k in own])

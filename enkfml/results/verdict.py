@@ -15,7 +15,7 @@ SIGNIFICANT = 2.0
 
 
 def verdict(result: Any) -> Verdict:
-    """Of a `Result`. Scores its second half, where each forecast was made before its observation."""
+    """Of a `Result`. Scores its second half, where each forecast came before its value."""
     count, unknowns = int((~np.isnan(result.observed)).sum()), result.parameter_mean.shape[1]
     half, replay = len(result.times) // 2, Replay(result)
     if (skill := replay.skill(half)) is None:
