@@ -45,6 +45,7 @@ core_sources = files(
   'analysis/bounds.c',
   'analysis/ensemble.c',
   'analysis/etkf.c',
+  'analysis/few.c',
   'analysis/finite_size.c',
   'analysis/lensrf.c',
   'analysis/letkf.c',
@@ -62,6 +63,7 @@ core_sources = files(
   'linalg/svd.c',
   'linalg/symmetric.c',
   'linalg/tiling.c',
+  'linalg/triangle.c',
   'simd/select.c',
 )
 subdir('models')

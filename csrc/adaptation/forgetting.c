@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "linalg/svd.h"
-#include "linalg/symmetric.h"
+#include "linalg/triangle.h"
 
 /* Parameters change slowly, so they are reviewed only after this many cycles, or this share of the
  * run so far, or once the inflation that they share with the state has added up to this factor. */
@@ -35,7 +35,7 @@ static review_space lay_out(ek_arena *arena, const ek_forgetting *scheme, ek_ind
     space.anomalies = ek_take(arena, scheme->count * width);
     space.spread = ek_take(arena, r * width);
     space.relative = ek_take(arena, r * width);
-    space.wide = ek_take(arena, (r + 1) * width);
+    space.wide = ek_take(arena, r * width);
     space.change = ek_take(arena, r * ek_padded(r));
     for (int k = 0; k < 2; k++)
         space.square[k] = ek_take(arena, r * ek_padded(r));
@@ -145,12 +145,15 @@ static ek_status widen_within_prior(const ek_context *context, const ek_forgetti
     kernels->product(&product);
     scale_rows(kernels, r, r, widen, roots, roots);
     product = ek_cross_product(r, r, r, roots, roots, square);
+    product.alpha = -1;
     kernels->product(&product);
+    for (ek_index k = 0; k < r; k++)
+        square[k * width + k] += WIDEST * WIDEST;
 
     int accurate = 1; /* or the old whitener is a poor start for the new one */
     for (ek_index k = 0; k < r; k++)
         accurate &= space->kept.values[k] > 1e-4;
-    if (accurate && ek_spectrum_under(kernels, r, square, WIDEST * WIDEST, space->wide)) {
+    if (accurate && ek_cholesky(kernels, r, square, factor)) {
         memset(space->change, 0, (size_t)(r * width) * sizeof(double));
         for (ek_index k = 0; k < r; k++) {
             space->change[k * width + k] = widen[k];

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "linalg/svd.h"
+#include "linalg/triangle.h"
 
 /* Noise under this share of a row's spread counts as none. */
 #define NEGLIGIBLE 1e-8
@@ -46,10 +47,11 @@ static void add_rows(const ek_kernels *kernels, const ek_noise *noise, const dou
                      const double *increments, const ek_ensemble *z)
 {
     const ek_index width = ek_padded(z->members);
+    const double one = 1;
     for (ek_index i = 0; i < noise->count; i++) {
         const ek_rows increment = ek_dense_rows(1, width, increments + i * width);
         double *row = z->values + noise->rows[i] * width;
-        kernels->combine(&increment, factor + i, 1, row, row);
+        kernels->combine(&increment, factor ? factor + i : &one, 1, row, row);
     }
 }
 
@@ -120,6 +122,71 @@ ek_status ek_noise_by_root(const ek_context *context, const ek_noise *noise, con
         space.unit[i] = 1 / space.unit[i];
     add_rows(kernels, noise, space.unit, space.lanes, z);
     return status;
+}
+
+size_t ek_noise_triangle_workspace(ek_index count, ek_index members)
+{
+    const ek_index width = ek_padded(members);
+    return (size_t)(EK_LANES + (members + 2 + 2 * count) * width + 2 * count * ek_padded(count));
+}
+
+/* The free part of the anomalies is A = L V, with V orthonormal. It becomes R^T V, where
+ * R^T R = L L^T + Q. */
+int ek_noise_by_triangle(const ek_kernels *kernels, const ek_noise *noise, ek_index kept,
+                         const int32_t *kept_rows, const ek_ensemble *z, double *link,
+                         double *workspace)
+{
+    const ek_index n = noise->count, members = z->members;
+    const ek_index width = ek_padded(members), narrow = ek_padded(n);
+    if (kept + n >= members)
+        return 0;
+    ek_arena arena = ek_arena_on(workspace);
+    double *basis = ek_take(&arena, members * width), *along = ek_take(&arena, width);
+    double *scratch = ek_take(&arena, width), *old = ek_take(&arena, n * width);
+    double *change = ek_take(&arena, n * width), *upper = ek_take(&arena, n * narrow);
+    double *root = ek_take(&arena, n * narrow);
+    const double one = 1;
+
+    ek_index rank = 0;
+    for (ek_index k = 0; k < kept; k++) {
+        ek_gather_anomalies(kernels, z, 1, kept_rows + k, &one, basis + rank * width);
+        rank += ek_orthonormalise(kernels, rank, width, basis, along, scratch);
+    }
+    double *own = basis + rank * width;
+    memset(upper, 0, (size_t)(n * narrow) * sizeof(double));
+    for (ek_index i = 0; i < n; i++) {
+        ek_gather_anomalies(kernels, z, 1, noise->rows + i, &one, own + i * width);
+        if (!ek_orthonormalise(kernels, rank + i, width, basis, along, scratch))
+            return 0;
+        for (ek_index k = 0; k <= i; k++)
+            upper[k * narrow + i] = along[rank + k];
+    }
+    ek_product product = ek_cross_product(n, n, n, upper, upper, root);
+    kernels->product(&product);
+    for (ek_index i = 0; i < n; i++) {
+        const double std = noise->std[noise->rows[i]];
+        root[i * narrow + i] += (double)(members - 1) * std * std;
+    }
+    if (!ek_cholesky(kernels, n, root, scratch))
+        return 0;
+
+    if (link) { /* I + (R^-T A - V)^T V */
+        product = ek_cross_product(n, n, members, upper, own, old);
+        kernels->product(&product);
+        ek_solve_transposed(kernels, n, root, width, old, scratch);
+        const ek_rows all = ek_dense_rows(1, n * width, old);
+        kernels->combine(&all, &one, -1, own, change);
+        product = ek_cross_product(members, n, members, change, own, link);
+        kernels->product(&product);
+        for (ek_index j = 0; j < members; j++)
+            link[j * width + j] += 1;
+    }
+    const ek_rows whole = ek_dense_rows(1, n * narrow, root);
+    kernels->combine(&whole, &one, -1, upper, upper);
+    product = ek_cross_product(n, n, members, upper, own, change);
+    kernels->product(&product);
+    add_rows(kernels, noise, NULL, change, z);
+    return 1;
 }
 
 size_t ek_noise_sampling_workspace(const ek_noise *noise, ek_index members)

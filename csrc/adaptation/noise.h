@@ -19,6 +19,16 @@ size_t ek_noise_root_workspace(const ek_noise *noise, ek_index members);
 ek_status ek_noise_by_root(const ek_context *context, const ek_noise *noise,
                            const ek_ensemble *ensemble, double *workspace);
 
+size_t ek_noise_triangle_workspace(ek_index count, ek_index members);
+
+/* The same covariance from triangular factors, several times faster, with the members moved a
+ * little further. It uses the kept rows in place of directions. Returns 0, changing nothing, if
+ * the rows depend on each other. Unless it is NULL, link gets the (members, members) matrix that
+ * keeps other anomalies' covariance with the rows. Leaves the moments stale. */
+int ek_noise_by_triangle(const ek_kernels *kernels, const ek_noise *noise, ek_index kept,
+                         const int32_t *kept_rows, const ek_ensemble *ensemble, double *link,
+                         double *workspace);
+
 size_t ek_noise_sampling_workspace(const ek_noise *noise, ek_index members);
 
 /* normals is row-major (count, members). They are projected on the directions, so the noise

@@ -18,6 +18,14 @@ size_t ek_weights_workspace(ek_index members, ek_index observations);
 ek_status ek_etkf_weights(const ek_context *context, const ek_observed *observed,
                           ek_weights *weights, double *workspace);
 
+size_t ek_few_workspace(ek_index members);
+
+/* The same analysis applied to an ensemble, whose moments are left stale, with only the misfit
+ * and the determinant of scores set. Returns 0, changing nothing, unless the observations are few
+ * and not too accurate. */
+int ek_etkf_of_few(const ek_context *context, const ek_observed *observed,
+                   const ek_ensemble *ensemble, ek_weights *scores, double *workspace);
+
 /* Whitaker and Hamill's filter, one observation at a time. T is not symmetric. */
 ek_status ek_serial_weights(const ek_context *context, const ek_observed *observed,
                             ek_weights *weights, double *workspace);

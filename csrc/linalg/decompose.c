@@ -3,8 +3,10 @@
 #include <math.h>
 #include <string.h>
 
-/* Up to this trace, the rounding error of Y^T Y is below 1e-11 beside the identity. */
-#define LARGEST_SAFE_TRACE 2e4
+#include "linalg/symmetric.h"
+
+/* From about here on, LAPACK's divide and conquer is faster than plain QL steps. */
+enum { LARGEST_SMALL = 64 };
 
 static ek_index eigen_doubles(ek_index n) { return 1 + 70 * n + 2 * n * n; }
 static ek_index eigen_integers(ek_index n) { return 3 + 5 * n; }
@@ -14,6 +16,17 @@ size_t ek_eigen_workspace(ek_index n) { return (size_t)(eigen_doubles(n) + eigen
 ek_status ek_eigen(const ek_context *context, ek_index n, double *matrix, double *eigenvalues,
                    double *workspace)
 {
+    if (n <= LARGEST_SMALL && !context->lapack_only) {
+        const ek_index width = ek_padded(n);
+        for (ek_index i = 0; i < n; i++)
+            for (ek_index j = n; j < width; j++)
+                matrix[i * width + j] = 0;
+        const double squares = ek_dot(context->kernels, n * width, matrix, matrix);
+        if (squares > 1e-200 && squares < 1e200)
+            return ek_small_eigen(context->kernels, n, matrix, eigenvalues, workspace)
+                       ? EK_OK
+                       : EK_LAPACK_FAILED;
+    }
     ek_blas_int order = (ek_blas_int)n, stride = (ek_blas_int)ek_padded(n), info;
     ek_blas_int doubles = (ek_blas_int)eigen_doubles(n), integers = (ek_blas_int)eigen_integers(n);
     char job = 'V', triangle = 'L';
@@ -53,7 +66,7 @@ ek_status ek_decompose(const ek_context *context, ek_index rows, double *y, cons
     const ek_index n = spectrum->n;
     if (!isfinite(trace))
         return EK_NOT_FINITE;
-    spectrum->singular = trace > LARGEST_SAFE_TRACE || 2 * rows <= n;
+    spectrum->singular = trace > EK_LARGEST_SAFE_TRACE || 2 * rows <= n;
     if (spectrum->singular)
         return singular_values(context, rows, y, spectrum);
     if (gram) {

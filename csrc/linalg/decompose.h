@@ -4,9 +4,12 @@
 
 #include "linalg/chebyshev.h"
 
+/* Up to this trace, the rounding error of Y^T Y is below 1e-11 beside the identity. */
+#define EK_LARGEST_SAFE_TRACE 2e4
+
 size_t ek_eigen_workspace(ek_index n);
 
-/* Replaces a symmetric (n, n) matrix by its eigenvectors, one per row. */
+/* Replaces a symmetric (n, n) matrix by its eigenvectors, one per row, in no particular order. */
 ek_status ek_eigen(const ek_context *context, ek_index n, double *matrix, double *eigenvalues,
                    double *workspace);
 

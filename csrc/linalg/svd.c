@@ -5,12 +5,9 @@
 
 #include "analysis/ensemble.h"
 #include "linalg/decompose.h"
-#include "linalg/symmetric.h"
 
 /* Squaring the matrix loses this many times the rounding error, at most. */
 #define WORST_CONDITION 1e7
-/* From about here on LAPACK's divide and conquer is faster than plain QL steps. */
-enum { LARGEST_SMALL = 64 };
 
 ek_svd ek_svd_in(ek_arena *arena, ek_index rows, ek_index columns)
 {
@@ -20,9 +17,7 @@ ek_svd ek_svd_in(ek_arena *arena, ek_index rows, ek_index columns)
     svd.left = ek_take(arena, svd.count * ek_padded(rows));
     svd.right = ek_take(arena, svd.count * width);
     svd.transposed = ek_take(arena, ek_padded(rows) * width);
-    svd.scratch_size =
-        (ek_index)(ek_eigen_workspace(svd.count) + ek_small_eigen_workspace(svd.count)) + rows +
-        columns;
+    svd.scratch_size = (ek_index)ek_eigen_workspace(svd.count) + rows + columns;
     svd.scratch = ek_take(arena, svd.scratch_size);
     return svd;
 }
@@ -44,8 +39,7 @@ static int by_squaring(const ek_context *context, const double *a, const ek_svd 
         most += shorter[i * ek_padded(k) + i];
     if (!(most > 1e-100 && most < 1e100))
         return 0;
-    if (k <= LARGEST_SMALL ? !ek_small_eigen(kernels, k, shorter, svd->values, svd->scratch)
-                           : ek_eigen(context, k, shorter, svd->values, svd->scratch) != EK_OK)
+    if (ek_eigen(context, k, shorter, svd->values, svd->scratch) != EK_OK)
         return 0;
     for (ek_index i = 0; i < k; i++)
         least = fmin(least, svd->values[i]);

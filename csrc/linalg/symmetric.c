@@ -6,8 +6,6 @@
 
 enum { MOST_SWEEPS = 60 };
 
-size_t ek_small_eigen_workspace(ek_index n) { return (size_t)((n + 4) * ek_padded(n)); }
-
 /* The first rows of matrix, over the first columns, lose the outer products of left and right. */
 static void subtract_outer(const ek_kernels *kernels, ek_index rows, ek_index depth, ek_index width,
                            const double *left, const double *right, double *matrix)
@@ -123,25 +121,5 @@ int ek_small_eigen(const ek_kernels *kernels, ek_index n, double *matrix, double
                 return 0;
             sweep(first, last, width, eigenvalues, beside, matrix);
         }
-    return 1;
-}
-
-/* Elimination on bound I - matrix, whose pivots are all positive just if it is definite. */
-int ek_spectrum_under(const ek_kernels *kernels, ek_index n, const double *matrix, double bound,
-                      double *scratch)
-{
-    const ek_index width = ek_padded(n);
-    double *factor = scratch + n * width;
-    for (ek_index i = 0; i < n; i++) {
-        for (ek_index k = 0; k < i; k++)
-            factor[k] = scratch[k * width + i] * scratch[k * width + k];
-        const ek_index from = i / EK_LANES * EK_LANES, at = i * width + from;
-        const ek_rows earlier = {i, width - from, width, scratch + from, NULL};
-        kernels->combine(&earlier, factor, -1, matrix + at, scratch + at);
-        const double pivot = bound + scratch[i * width + i];
-        if (!(pivot > 0))
-            return 0;
-        scratch[i * width + i] = -1 / pivot;
-    }
     return 1;
 }

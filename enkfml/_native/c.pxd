@@ -72,6 +72,10 @@ cdef extern from "linalg/basis.h" nogil:
                              double *, double *)
 
 
+cdef extern from "linalg/triangle.h" nogil:
+    int ek_orthonormalise(const ek_kernels *, ptrdiff_t, ptrdiff_t, double *, double *, double *)
+
+
 cdef extern from "analysis/weights.h" nogil:
     ctypedef struct ek_weights:
         double *transform
@@ -80,6 +84,9 @@ cdef extern from "analysis/weights.h" nogil:
 
     size_t ek_weights_workspace(ptrdiff_t, ptrdiff_t)
     ek_status ek_etkf_weights(const ek_context *, const ek_observed *, ek_weights *, double *)
+    size_t ek_few_workspace(ptrdiff_t)
+    int ek_etkf_of_few(const ek_context *, const ek_observed *, const ek_ensemble *, ek_weights *,
+                       double *)
     ek_status ek_serial_weights(const ek_context *, const ek_observed *, ek_weights *, double *)
     void ek_merge_weights(const ek_kernels *, ptrdiff_t, const ek_weights *, double *)
     size_t ek_finite_size_workspace(ptrdiff_t)
@@ -172,6 +179,9 @@ cdef extern from "adaptation/noise.h" nogil:
 
     size_t ek_noise_root_workspace(const ek_noise *, ptrdiff_t)
     ek_status ek_noise_by_root(const ek_context *, const ek_noise *, const ek_ensemble *, double *)
+    size_t ek_noise_triangle_workspace(ptrdiff_t, ptrdiff_t)
+    int ek_noise_by_triangle(const ek_kernels *, const ek_noise *, ptrdiff_t, const int32_t *,
+                             const ek_ensemble *, double *, double *)
     size_t ek_noise_sampling_workspace(const ek_noise *, ptrdiff_t)
     void ek_noise_by_sampling(const ek_kernels *, const ek_noise *, const double *,
                               const ek_ensemble *, double *)

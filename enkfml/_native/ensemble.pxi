@@ -123,6 +123,17 @@ cdef class Ensemble:
         basis = Ensemble(self.members, self.members)
         return basis.values[:self.split(engine, rows, basis)]
 
+    def orthonormalise(self, Engine engine not None):
+        """Gram-Schmidt on the rows, as they are and in place. Returns whether none depends on
+        those before it; if one does, they are left in disorder."""
+        cdef double *space = engine.workspace(2 * self.rows)
+        cdef Py_ssize_t i
+        for i in range(self.rows):
+            if not c.ek_orthonormalise(engine.context.kernels, i, self.width, self.z.values, space,
+                                       space + self.rows):
+                return False
+        return True
+
     @staticmethod
     def of(array):
         """From a (rows, members) array. The moments are left stale."""

@@ -28,7 +28,8 @@ cdef class Forecast(Part):
         self.bounded_state = bounds is not None and bounds.rows[0] < n_state
 
     def advance(self, Step step not None):
-        if step.observations.has_path:
+        if step.observations.times is not None or (
+                step.observations.kinds is not None and step.observations.has_path):
             self.sample(step)
         else:
             self.move(step, step.source, step.start, step.end)
@@ -79,7 +80,11 @@ cdef class Forecast(Part):
 
     cdef int add_noise(self, Step step, double interval) except -1:
         before = None if step.past is None else step.target.copy()
+        self.noise.link = None
         cdef bint by_root = self.noise.add(step, step.target, interval)
-        if before is not None:
-            step.past = step.past.across_noise(step.engine, before if by_root else None, step.target)
+        if self.noise.link is not None:
+            step.past = step.past.narrowed(step.engine, self.noise.link, step.past.variance)
+        elif before is not None:
+            before = before if by_root else None
+            step.past = step.past.across_noise(step.engine, before, step.target)
         return 0

@@ -26,17 +26,11 @@ cdef class NoiseAdder:
                    double largest_root) except -1:
         """std has a value for every row. It takes the square root, and says so, if rows times
         directions is at most largest_root; otherwise it draws from generator()."""
-        require(ensemble.members == self.basis.members, "members")
-        check_indices(self.rows, 0, ensemble.rows)
-        self.std.borrow(std, b"d")
-        require(self.std.size == ensemble.rows, "rows")
-        cdef Py_ssize_t count = self.rows.shape[0]
-        cdef Py_ssize_t room = ensemble.split(engine, self.kept, self.basis)
-        if room < min(count, <Py_ssize_t>LEAST_ROOM):
-            room = ensemble.split(engine, self.kept[:0], self.basis)
-        cdef c.ek_noise noise = c.ek_noise(
-            count, &self.rows[0], self.std.doubles(), room, self.basis.z.values)
-        cdef bint by_root = count * room <= largest_root
+        cdef c.ek_noise noise = self.describe(ensemble, std)
+        noise.room = ensemble.split(engine, self.kept, self.basis)
+        if noise.room < min(noise.count, <Py_ssize_t>LEAST_ROOM):
+            noise.room = ensemble.split(engine, self.kept[:0], self.basis)
+        cdef bint by_root = noise.count * noise.room <= largest_root
         cdef double *space
         cdef c.ek_status status
         if by_root:
@@ -48,6 +42,29 @@ cdef class NoiseAdder:
             self.sample(engine, ensemble, noise, generator())
         ensemble.update_moments(engine)
         return by_root
+
+    cdef bint add_by_triangle(self, Engine engine, Ensemble ensemble, std, Ensemble link) except -1:
+        """Returns whether it could. link, if given, is filled as csrc/adaptation/noise.h says."""
+        cdef c.ek_noise noise = self.describe(ensemble, std)
+        check_indices(self.kept, 0, ensemble.rows)
+        cdef double *space = engine.workspace(
+            c.ek_noise_triangle_workspace(noise.count, ensemble.members))
+        cdef double *matrix = NULL if link is None else link.z.values
+        cdef bint done
+        with nogil:
+            done = c.ek_noise_by_triangle(engine.context.kernels, &noise, self.kept.shape[0],
+                                          &self.kept[0], &ensemble.z, matrix, space)
+        if done:
+            ensemble.update_moments(engine)
+        return done
+
+    cdef c.ek_noise describe(self, Ensemble ensemble, std) except *:
+        require(ensemble.members == self.basis.members, "members")
+        check_indices(self.rows, 0, ensemble.rows)
+        self.std.borrow(std, b"d")
+        require(self.std.size == ensemble.rows, "rows")
+        return c.ek_noise(
+            self.rows.shape[0], &self.rows[0], self.std.doubles(), 0, self.basis.z.values)
 
     cdef int sample(self, Engine engine, Ensemble ensemble, c.ek_noise noise, rng) except -1:
         cdef Py_ssize_t left = noise.count
@@ -75,6 +92,8 @@ cdef class Noise(Part):
     # Whether the noise holds for the usual interval only, so that a longer one is split up.
     cdef public bint in_legs
     cdef readonly double largest_root
+    # After `add`, what keeps the past's covariance with the present, if that came for free.
+    cdef Ensemble link
     cdef bint any_given
     cdef const double[::1] given
     cdef double[::1] std
@@ -120,6 +139,11 @@ cdef class Noise(Part):
     cpdef bint add(self, Step step, Ensemble ensemble, double interval) except -1:
         """Returns whether it used no random numbers. Leaves the moments up to date."""
         self.measure(interval)
+        if self.largest_root == LARGEST_ROOT:  # given noise keeps to the textbook's root
+            link = None if step.past is None else Ensemble(ensemble.members, ensemble.members)
+            if self.adder.add_by_triangle(step.engine, ensemble, self.std_array, link):
+                self.link = link
+                return True
         return self.adder.add(
             step.engine, ensemble, self.std_array, step.forecast_generator, self.largest_root)
 

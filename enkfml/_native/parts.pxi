@@ -136,3 +136,36 @@ cdef class Step:
             miss = values[j] - mean[j]
             total += miss * miss / (spread[j] * spread[j] + std[j] * std[j])
         return total / self.count
+
+
+@cython.final
+cdef class Seldom:
+    """A stage that has nothing to do, and is not called, unless its part holds something, the
+    cycle is a restart, or the values are not normal. That spares the usual cycle any Python."""
+
+    cdef Part part
+    cdef object stage
+
+    def __init__(self, Part part, stage):
+        self.part, self.stage = part, stage
+
+    def run(self, Step step not None):
+        if (self.part is not None and self.part.held is not None or step.restarted
+                or step.shown is not None or step.observations.kinds is not None):
+            self.stage(step)
+
+
+@cython.final
+cdef class Mixing:
+    """Multiplies the anomalies by the same matrix every so many cycles."""
+
+    cdef Ensemble matrix
+    cdef Py_ssize_t interval
+
+    def __init__(self, Ensemble matrix not None, Py_ssize_t interval):
+        require(interval > 0, "interval")
+        self.matrix, self.interval = matrix, interval
+
+    def mix(self, Step step not None):
+        if step.cycle % self.interval == 0:
+            step.transform(self.matrix)

@@ -119,9 +119,9 @@ class Constraints(Part):
         if self.held.turn.any():
             with np.errstate(all="ignore"):  # members may have overflowed
                 self._unwrap(step.engine, step.target, self.held.turn)
-        self.note_totals(step)
+        self._note_totals(step)
 
-    def note_totals(self, step: Step) -> None:
+    def _note_totals(self, step: Step) -> None:
         """An input may have added to a sum, alike for every member."""
         known, target = self.held, step.target
         with np.errstate(all="ignore"):

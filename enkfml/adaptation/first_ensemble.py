@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class FirstParameters:
 
     def __init__(self, model: Model, traits: Traits, prior: PriorTable) -> None:
         self._model, self._traits, self._prior = model, traits, prior
+        self._drawn: tuple[Floats, Any] | None = None
 
     @cached_property
     def _rest(self) -> Traits:
@@ -40,24 +42,34 @@ class FirstParameters:
     def draw(
         self, engine: Engine, ensemble: Ensemble, scales: Scales | None, rng: np.random.Generator
     ) -> None:
-        prior, n, members = self._prior, self._model.n_state, ensemble.members
+        prior, n = self._prior, self._model.n_state
         end = n + self._model.n_parameters
+        # A warm-up draws again and again from the same random numbers, with other scales.
+        if self._drawn is None:
+            self._draw_normals(engine, ensemble, rng)
+            self._drawn = ensemble.values[n:].copy(), rng.bit_generator.state
+        ensemble.values[n:], rng.bit_generator.state = self._drawn
+        if prior.members is None and end > n:
+            ensemble.write(n, self._from_normals(ensemble.read(n, end), scales))
+        ensemble.update_moments(engine)
+
+    def _draw_normals(self, engine: Engine, ensemble: Ensemble, rng: np.random.Generator) -> None:
+        n, end = self._model.n_state, self._model.n_state + self._model.n_parameters
         rows, local = np.arange(n, end, dtype=np.int32), self._traits.parameter_sites >= 0
-        if prior.members is not None:
-            ensemble.write(n, prior.members)
+        shared = rows[~local]
+        if self._prior.members is not None:
+            ensemble.write(n, self._prior.members)
         elif end > n:
-            shared = rows[~local]
-            ensemble.values[shared] = standard_anomalies(rng, len(shared), centred_basis(members))
+            everywhere = centred_basis(ensemble.members)
+            ensemble.values[shared] = standard_anomalies(rng, len(shared), everywhere)
             if local.any():
                 ensemble.update_moments(engine)
                 free = free_directions(engine, ensemble, shared, int(local.sum()))
                 ensemble.values[rows[local]] = standard_anomalies(rng, int(local.sum()), free)
-            ensemble.write(n, self._from_normals(ensemble.read(n, end), scales))
         if ensemble.rows > end:
             ensemble.update_moments(engine)
-            free = ensemble.free_directions(engine, rows[~local])
+            free = ensemble.free_directions(engine, shared)
             ensemble.values[end:] = standard_anomalies(rng, 1, free)
-        ensemble.update_moments(engine)
 
     def _from_normals(self, normals: Floats, scales: Scales | None) -> Floats:
         (mean, std), default = self._prior.table[:2], self._prior.default

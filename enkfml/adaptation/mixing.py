@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from enkfml._native.core import Ensemble, Step
+from enkfml._native.core import Ensemble, Mixing, Step
 from enkfml.analysis.sampling import Purpose, Streams, rotation
 
 #: Deterministic updates slowly push single members far out. Mixing them this often keeps the
@@ -20,9 +20,4 @@ def rotate(step: Step) -> None:
 def periodic_mixing(streams: Streams, members: int) -> Callable[[Step], None]:
     """One rotation serves every time, and costs nothing to draw."""
     matrix = Ensemble.of(rotation(streams.at(0, Purpose.ROTATION), members))
-
-    def mix(step: Step) -> None:
-        if not step.cycle % INTERVAL:
-            step.transform(matrix)
-
-    return mix
+    return Mixing(matrix, INTERVAL).mix

@@ -8,7 +8,8 @@ is taken back to its start and run through them again.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -81,6 +82,45 @@ class WarmUp:
             self._informative += 1
             self._errors_unknown |= batch.std is None
         self._after_function |= batch.is_function
+
+    def run(self, batches: Iterator[Reading], recorder: Recorder | None) -> None:
+        """Takes batches until they end or the warm-up does."""
+        while self.history is not None and (batch := next(batches, None)) is not None:
+            self.take(batch, recorder)
+            while (special := self._run_routine(batches, recorder)) is not None:
+                self.take(special, recorder)
+
+    def _run_routine(self, batches: Iterator[Reading], recorder: Recorder | None) -> Reading | None:
+        """Gives the cycle, in one call, the batches that need no more than keeping. Returns the
+        first that does, if it has been drawn."""
+        history, cycle, special = self.history, self._cycle, []
+        cold = self._needs.parameters or self._errors_unknown
+        if history is None or self._refit or self._after_function or not (cold and self._measuring):
+            return None
+        offset, due = cycle.cycles - len(history), 2 ** self._informative.bit_length()
+
+        def routine() -> Iterator[Reading]:
+            for batch in itertools.islice(batches, due - self._informative - 1):
+                if self.history is not history or batch.indices is None or not len(batch.values):
+                    special.append(batch)
+                    return
+                history.append(batch)
+                yield batch
+
+        known = len(history)
+        try:
+            self._monitor.quiet = self._needs.parameters
+            cycle.run(routine(), recorder)
+        except Overflow:
+            if cycle.cycles - offset == len(history):  # it came from whatever makes the batches
+                raise
+            special.append(history[-1])
+        finally:
+            self._monitor.quiet = False
+            del history[cycle.cycles - offset :]
+            self._informative += len(history) - known
+            self._errors_unknown |= any(batch.std is None for batch in history[known:])
+        return special[0] if special else None
 
     def take(self, batch: Reading, recorder: Recorder | None) -> None:
         history, cycle = self.history, self._cycle

@@ -69,11 +69,11 @@ class Past:
         self.stacked.multiply(engine, matrix)
         return self
 
-    def narrowed(self, engine: Engine, matrix: Floats, variance: Floats) -> Past:
+    def narrowed(self, engine: Engine, matrix: Ensemble, variance: Floats) -> Past:
         """Multiplies the anomalies by a matrix. What they lose of the variance is settled."""
-        self.stacked.multiply(engine, Ensemble.of(matrix))
+        self.stacked.multiply(engine, matrix)
         lost = np.maximum(variance - self.variance, 0)
-        return replace(self, settled=self.settled + lost, unbroken=0)
+        return Past(self.lag, self.times, self.stacked, self.settled + lost)
 
     def across_noise(self, engine: Engine, before: Ensemble | None, after: Ensemble) -> Past:
         """Keeps the covariance with the present, which a square-root noise step would change.
@@ -85,8 +85,8 @@ class Past:
         unit = np.where(after.std > 0, after.std, 1)[:, None]
         old, new = ((e.values - e.mean[:, None]) / unit for e in (before, after))
         link = lstsq(new, old, 1e-9, check_finite=False, lapack_driver="gelsy")[0]
-        return self.narrowed(engine, link.T, self.variance)
+        return self.narrowed(engine, Ensemble.of(link.T), self.variance)
 
     def cut_off(self, engine: Engine) -> Past:
         """For a present that no longer follows from the past: nothing more can be learned of it."""
-        return self.narrowed(engine, np.zeros((self.stacked.members,) * 2), self.variance)
+        return self.narrowed(engine, Ensemble(*(self.stacked.members,) * 2), self.variance)

@@ -16,13 +16,18 @@ def ceiling(earlier: Floats) -> float:
     return min(HUGE * float(np.abs(earlier).max()) or np.inf, 1e150)
 
 
+def _middle(values: Floats) -> Floats:
+    """The median of each row, at a fraction of the cost of asking for that."""
+    return np.sort(values)[:, values.shape[1] // 2, None]
+
+
 def lost_members(values: Floats, earlier: Floats) -> Mask:
     """values is `(rows, members)`."""
     lost = np.asarray(~(np.abs(values) < ceiling(earlier)).all(axis=0))
     if 2 * lost.sum() <= len(lost):
         rest = values[:, ~lost]
-        distance = np.abs(rest - np.median(rest, axis=1, keepdims=True))
-        typical = np.maximum(np.median(distance, axis=1), earlier[1])[:, None]
+        distance = np.abs(rest - _middle(rest))
+        typical = np.maximum(_middle(distance), earlier[1, :, None])
         lost[~lost] = ((distance > FAR * typical) & (typical > 0)).any(axis=0)
     return lost
 

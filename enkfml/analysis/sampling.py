@@ -11,6 +11,8 @@ from enkfml._types import Floats, Indices
 
 #: With fewer free directions than this, draws are not confined to them.
 LEAST_ROOM = 4
+#: Up to this many rows, Gram-Schmidt is faster than LAPACK.
+LARGEST_BY_HAND = 160
 
 
 class Purpose(IntEnum):
@@ -61,9 +63,13 @@ def standard_anomalies(rng: np.random.Generator, count: int, directions: Floats)
     """`(count, members)` rows of unit sample variance within the span of these orthonormal
     directions. If there are enough directions, the rows are also exactly uncorrelated."""
     draws = normals_along(rng, count, directions)
-    if 1 < count <= len(directions):
-        basis, triangle = np.linalg.qr(draws.T)
-        draws = (basis * np.sign(np.diag(triangle))).T
+    if LARGEST_BY_HAND < count <= len(directions):
+        columns, triangle = np.linalg.qr(draws.T)
+        draws = (columns * np.sign(np.diag(triangle))).T
+    elif 1 < count <= len(directions):
+        basis = Ensemble.of(draws)
+        basis.orthonormalise(Engine())
+        draws = basis.values
     else:
         draws /= np.sqrt(np.einsum("ij,ij->i", draws, draws))[:, None]
     return np.asarray(draws @ (directions * np.sqrt(directions.shape[1] - 1)))

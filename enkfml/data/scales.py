@@ -30,8 +30,10 @@ class Scales:
 
 
 def usual_interval(times: Floats) -> float:
+    """The median of the gaps that are not zero."""
     gaps = np.diff(times)
-    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+    gaps = np.sort(gaps[gaps > 0])
+    return float(gaps[len(gaps) // 2] + gaps[(len(gaps) - 1) // 2]) / 2 if gaps.size else 1.0
 
 
 def time_covered(times: Floats) -> float:

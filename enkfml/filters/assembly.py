@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from enkfml._native.core import Cycle, Engine, Part, Step
+from enkfml._native.core import Cycle, Engine, Part, Seldom, Step
 from enkfml.adaptation import mixing
 from enkfml.adaptation.errors import ErrorEstimate
 from enkfml.adaptation.first_ensemble import FirstState
@@ -98,7 +98,7 @@ def _present(*stages: Any) -> list[Stage]:
 def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
     """The cycle. The analysing stages are skipped at a time with no observations."""
     settings, forecast, observe = parts.settings, parts.forecast, parts.observer.observe
-    keep_constraints = forecast.constraints.enforce
+    keep_constraints = Seldom(forecast.constraints, forecast.constraints.enforce).run
     mix: Stage | None = None
     if settings.rotate:
         mix = mixing.rotate
@@ -120,7 +120,7 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
             analysis,
         )
     learning = _present(
-        parts.observer.conclude,
+        Seldom(None, parts.observer.conclude).run,
         _share_forcing(settings),
         parts.inflation.learn,
         settings.noise_recipe and forecast.noise.learn,
@@ -131,7 +131,12 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
     )
 
     cycle = Cycle(Step(parts.engine, parts.streams), parts.by_name() | others)
-    cycle.forecasting = [parts.errors.fill, parts.first_state.start, forecast.look, *moving]
+    cycle.forecasting = [
+        parts.errors.fill,
+        Seldom(parts.first_state, parts.first_state.start).run,
+        Seldom(forecast.constraints, forecast.look).run,
+        *moving,
+    ]
     cycle.analysing = analysing + learning
     cycle.closing = [keep_constraints]
     cycle.watching = [parts.monitor.watch]

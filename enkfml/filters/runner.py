@@ -120,8 +120,7 @@ class Runner:
             if self.rewind is not None:
                 for batch in checked:
                     self.rewind.take(batch, recorder)
-            while self.warm_up.history is not None and (first := next(checked, None)):
-                self.warm_up.take(first, recorder)
+            self.warm_up.run(checked, recorder)
             self.cycle.run(checked, recorder)
         except DivergenceError as cause:
             if self._aim is None:  # it came from whatever makes the batches

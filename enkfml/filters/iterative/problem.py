@@ -13,12 +13,14 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import lapack
 
-from enkfml._native.core import Bounds, Ensemble, Step
+from enkfml._native.core import Bounds, Engine, Ensemble, Step
 from enkfml._types import Floats, Indices
 from enkfml.analysis import path, repair
 from enkfml.analysis.equivalent import through
 from enkfml.analysis.sampling import centred_basis
+from enkfml.data.likelihood import nearest_turn
 from enkfml.data.reading import Reading
 from enkfml.filters.forecast import Forecast
 
@@ -39,6 +41,15 @@ class Pass:
     slopes: Floats
 
 
+def _inverse(matrix: Floats) -> Floats:
+    """Of one that is symmetric and positive definite, up to rounding."""
+    factor, failed = lapack.dpotrf(matrix)
+    if failed:
+        return np.asarray(np.linalg.inv(matrix), np.float64)
+    half = lapack.dtrtri(factor)[0]
+    return np.asarray(half @ half.T)
+
+
 class Problem:
     """start is the ensemble at the first of the times. Every pass overwrites the step's target.
 
@@ -56,7 +67,7 @@ class Problem:
         nodes: list[tuple[float, Floats]] | None,
     ) -> None:
         self._forecast, self._engine, self._times = forecast, step.engine, times
-        self.start, self.work = start, step.target
+        self.start, self.work, self._step = start, step.target, step
         self._whole, self._nodes, self.has_path = step.batch, nodes, nodes is not None
         self.members, self._root = start.members, math.sqrt(start.members - 1)
         self._mean = start.mean[:, None]
@@ -91,8 +102,10 @@ class Problem:
         elif latent or not self._forecast.bounded_state:
             self._rows = batch.indices
 
-    def _move(self, t0: float, t1: float) -> bool:
-        return self._forecast.integrate(self._engine, self.work, self.work, t0, t1, self._spread)
+    def _move(self, t0: float, t1: float) -> None:
+        self._forecast.integrate(self._engine, self.work, self.work, t0, t1, self._spread)
+        if self._forecast.constraints.held is not None:
+            self._forecast.constraints.note(self._step)
 
     def _state_after(self, t0: float, t1: float) -> Floats:
         self._move(t0, t1)
@@ -136,7 +149,7 @@ class Problem:
         shape = None if transform is None else transform[:n, :n]
         if shape is not None and inverse is None:
             shape = shape + LEAST_SPREAD * np.eye(n)
-            inverse = np.asarray(np.linalg.inv(shape), np.float64)
+            inverse = _inverse(shape)
         if not self.propagate(control, shape):
             return None
         ends = self.ends()
@@ -174,6 +187,11 @@ class Problem:
 
     def observe(self, at: Pass, batch: Reading, transform: Floats | None) -> tuple[Floats, Floats]:
         """The predicted observations, and their `(observations, controls)` derivative."""
+        centre, slopes = self._observe(at, batch, transform)
+        kinds = self._step.batch.kinds
+        return centre if kinds is None else nearest_turn(kinds, centre, batch.values), slopes
+
+    def _observe(self, at: Pass, batch: Reading, transform: Floats | None) -> tuple[Floats, Floats]:
         if self._rows is not None:
             return at.centre.take(self._rows), at.slopes.take(self._rows, 0)
         identity = np.eye(self.controls)
@@ -203,9 +221,15 @@ def _row_span(matrix: Floats, size: Floats) -> Floats:
     return np.asarray(rows[singular > 1e-11])
 
 
-def fewer_columns(anomalies: Floats, kept: Indices, members: int) -> Floats:
+def fewer_columns(engine: Engine, anomalies: Floats, kept: Indices, members: int) -> Floats:
     """`(controls, members)` orthonormal mixing that loses nothing of the kept rows, and as little
-    as it can of the others. Of all such mixings it moves the members the least."""
+    as it can of the others. It moves the members little."""
+    # With room for every row there is nothing to choose, and Gram-Schmidt is enough.
+    if len(anomalies) < members and (span := Ensemble.of(anomalies)).orthonormalise(engine):
+        own = span.values[:, :members]
+        nearest = Ensemble.of(own - own.mean(axis=1, keepdims=True))
+        if nearest.orthonormalise(engine):
+            return np.asarray(span.values.T @ nearest.values)
     size = np.linalg.norm(anomalies, axis=1)
     first = _row_span(anomalies[kept], size[kept])
     rest = _row_span(anomalies - anomalies @ first.T @ first, size)

@@ -72,8 +72,6 @@ class IterativeUpdate:
         work, n, rows = step.target, self._members, step.target.rows
         np.multiply(first.slopes[:rows, :n], math.sqrt(n - 1), out=work.values)
         work.values[...] += first.centre[:rows, None]
-        if self._parts.forecast.constraints.held is not None:
-            self._parts.forecast.constraints.note_totals(step)
         work.mean[:] = first.centre[:rows]
         work.std[:] = np.sqrt(np.einsum("ij,ij->i", first.slopes[:rows], first.slopes[:rows]))
         self._parts.inflation.expect(step.engine, step.source, work)
@@ -126,19 +124,19 @@ class IterativeUpdate:
             final = (None if plain else problem.linearise(control, transform)) or solution.last
             slopes = final.slopes[: work.rows]
             anomalies, kept = slopes @ transform, self._parts.settings.global_rows
-            keep = np.eye(n) if plain else fewer_columns(anomalies, kept, n)
+            keep = np.eye(n) if plain else fewer_columns(step.engine, anomalies, kept, n)
             centre = final.centre[: work.rows] + slopes @ (control - final.control)
             work.values[:] = centre[:, None] + root * anomalies @ keep
             work.update_moments(step.engine)
             mixing, path = transform[:n] @ keep, None
         if (past := step.past) is None:
             return
-        matrix = mixing + control[:n, None] / root
+        matrix = Ensemble.of(mixing + control[:n, None] / root)
         if not plain:
             variance = (((past.values - past.mean) @ transform[:n]) ** 2).sum(axis=2) / (n - 1)
             step.past = past.narrowed(step.engine, matrix, variance)
             return
-        past.transformed(step.engine, Ensemble.of(matrix))
+        past.transformed(step.engine, matrix)
         if path is not None:
             past.values[-reach:] = path
             past.stacked.update_moments(step.engine)
