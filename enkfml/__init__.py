@@ -23,6 +23,7 @@ from enkfml.filters.ienkf import IEnKF
 from enkfml.filters.ienks import IEnKS
 from enkfml.filters.lensrf import LEnSRF
 from enkfml.filters.letkf import LETKF
+from enkfml.fitting import Fit, discover, fit
 from enkfml.io.checkpoint import load
 from enkfml.io.read import read_observations
 from enkfml.models.convnet import ConvNet
@@ -38,6 +39,7 @@ from enkfml.models.polynomial import Polynomial
 from enkfml.models.stencil import Stencil
 from enkfml.models.user import ODE, Map
 from enkfml.results.diagnostics import Diagnostics
+from enkfml.results.judgement import Verdict
 from enkfml.results.result import Result
 
 __version__ = "0.1.0"
@@ -60,6 +62,7 @@ __all__ = [
     "Filter",
     "FilterWarning",
     "FiniteSize",
+    "Fit",
     "Flow",
     "Grid",
     "Hybrid",
@@ -83,9 +86,12 @@ __all__ = [
     "Stencil",
     "Twin",
     "Uniform",
+    "Verdict",
     "analysis",
     "best",
     "compare",
+    "discover",
+    "fit",
     "get_include",
     "load",
     "lyapunov_spectrum",

@@ -1,4 +1,4 @@
-"""Loads a filter that was saved. docs/files.md describes the format."""
+"""Loads a filter or a fit that was saved. docs/files.md describes the format."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ from enkfml.data.reading import Reading
 from enkfml.data.scales import Scales
 from enkfml.filters import saving
 from enkfml.filters.filter import FILTERS, Filter
+from enkfml.fitting.loading import load_fit
+from enkfml.fitting.stored import is_fit
 from enkfml.io import first_format
 from enkfml.models import recipes
 from enkfml.models.model import Model, as_model
-
-__all__ = ["FILTERS", "load"]
 
 #: The only classes that a file can name. Their names and fields are part of the format.
 RECORDS: dict[str, Any] = first_format.RECORDS | {
@@ -36,15 +36,18 @@ RECORDS: dict[str, Any] = first_format.RECORDS | {
 }
 
 
-def load(path: str | PathLike[str], model: Model | Any | None = None) -> Filter:
-    """The filter that `save` wrote, ready to carry on. Nothing in the file is run as code.
+def load(path: str | PathLike[str], model: Model | Any | None = None) -> Any:
+    """What `save` wrote: a filter, ready to carry on, or a `Fit`. Nothing in it is run as code.
 
     Args:
-        model: Needed if the filter's model was the user's own. It is checked against the file.
+        model: Needed if the model was the user's own. It is checked against the file.
     """
     file = Path(path)
     file.open("rb").close()  # a missing file is not a damaged one
+    return load_fit(file, model) if is_fit(file) else _load_filter(file, model)
 
+
+def _load_filter(file: Path, model: Model | Any | None) -> Filter:
     def damaged(error: Exception) -> ValueError:
         return ValueError(f"{file} is not a checkpoint that can be loaded: {error}")
 
