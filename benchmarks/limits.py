@@ -2,8 +2,8 @@
 
 python benchmarks/limits.py [--past] [NAME ...]
 
-Input past a limit must be refused within 20 s and 2 GB. Input under it may take 20 GB, and some of it
-minutes; --past leaves that side out.
+Input past a limit must be refused within 20 s and 2 GB. Input under it may take 20 GB, and some
+of it minutes; --past leaves that side out.
 """
 
 import argparse

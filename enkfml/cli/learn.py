@@ -198,6 +198,8 @@ def _learn(
 
 
 def run(options: argparse.Namespace) -> None:
+    if options.group:
+        raise ValueError("learn follows one series; choose it with --where, or use enkfml fit")
     given = options.resume if isinstance(options.resume, Path) else None
     if given is not None and given.is_dir():
         given /= CHECKPOINT

@@ -84,8 +84,8 @@ def add_reading_flags(parser: argparse.ArgumentParser, groups: bool = False) -> 
         help="what drives the system: u,v; or u=hold, u=cubic or u=impulse if it is not linear",
     )
     add("--where", type=_where, metavar="NAME=VALUE", help="read a part: lat=0,lon=160:270")
-    if groups:
-        add("--group", type=_list, metavar="NAME", help="the column that tells series apart")
+    about = "the column that tells series apart" if groups else argparse.SUPPRESS
+    add("--group", type=_list, metavar="NAME", help=about)
     add("--pool", dest="group", action="store_false", default=None, help="merge stacked series")
     add("--time", type=_list, metavar="NAME", help="the time column")
     add(

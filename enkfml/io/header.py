@@ -54,17 +54,19 @@ def _told_apart(names: list[str]) -> list[str]:
 
 
 def find_header(
-    above: Sequence[Row], comments: Sequence[Row], count: int, exact: bool
+    above: Sequence[Row], comments: Sequence[Row], count: int, exact: bool, spacers: int
 ) -> tuple[list[str] | None, list[str]]:
     """Of the full rows above the data, the one with names rather than a title; and their units.
 
-    count is the width of the data, and exact says that empty cells leave no trace.
+    count is the width of the data, of whose columns so many spacers are empty. exact says that
+    empty cells leave no trace.
     """
+    used = count - spacers
 
     def is_full(row: Row) -> bool:
         if exact:
             return width(row[1]) == count
-        return width(row[1]) >= count and filled(row[1]) >= max(min(2, count), count - 1)
+        return width(row[1]) >= count and filled(row[1]) >= max(min(2, used), used - 1)
 
     if above and not any(map(is_full, above)):
         line, cells = above[-1]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -149,7 +150,8 @@ def to_frame(
         if len(cells) == count - 1:  # R gives its row numbers no name
             rows[start - 1] = line, ["", *cells]
     heading = [row for row in rows[max(0, start - 2) : start] if _heads_times(row[1])]
-    header, units = find_header(heading or rows[:start], comments, count, spaced)
+    spacers = count - len({k for _, row in data[:SAMPLE_ROWS] for k in compress(range(count), row)})
+    header, units = find_header(heading or rows[:start], comments, count, spaced, spacers)
     data = _data_rows(data, header, count, spaced)
     count = max(count, width(header)) if header else max(width(cells) for _, cells in data)
     # The last year of a table of months may stop short.

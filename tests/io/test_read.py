@@ -1,4 +1,6 @@
+import gzip
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -251,3 +253,30 @@ def test_columns_that_are_not_what_they_seem(text, times, tmp_path):
     (path := tmp_path / "t.csv").write_text(text)
     read = ek.read_observations(path)
     assert (list(read.times), list(read.values[:, -1])) == (times, [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("limit", "size", "contents"),
+    [
+        ("enkfml.io.sheet.MOST_COLUMNS", 3, CLEAN),
+        ("enkfml.data.tables.parsed.MOST_TIMES", 4, CLEAN),
+        ("enkfml.data.tables.parsed.MOST_VALUES", 12, CLEAN),
+        ("enkfml.io.read.MOST_TEXT", len(CLEAN), gzip.compress(CLEAN.encode(), mtime=0)),
+    ],
+    ids=["columns", "rows", "values", "unpacked"],
+)
+def test_a_limit_admits_its_own_size_and_no_more(read, monkeypatch, limit, size, contents):
+    monkeypatch.setattr(limit, size)
+    check(read(contents))
+    monkeypatch.setattr(limit, size - 1)
+    with pytest.raises(ValueError, match="limit"):
+        read(contents)
+
+
+def test_threads_can_read_one_file_at_once(tmp_path):
+    frame = pd.DataFrame(VALUES, pd.Index(TIMES, name="time"), ["prey", "fox"])
+    frame.to_xarray().to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    frame.to_csv(tmp_path / "a.csv")
+    with ThreadPoolExecutor(4) as threads:
+        for found in threads.map(ek.read_observations, list(tmp_path.iterdir()) * 8):
+            check(found)

@@ -50,3 +50,9 @@ def test_sheets(read_book):
     for sheet in ("other", 3):
         with pytest.raises(ValueError, match="sheet"):
             read_book(rows, sheet=sheet)
+
+
+def test_a_table_need_not_start_in_the_corner(read_book):
+    rows = [["Survey"], [None, None, "t", None, None, "x"]]
+    found = read_book(rows + [[None, None, t, None, None, x] for t, x in enumerate([4, 1, 7])])
+    assert (found.names, found.values[:, 0].tolist()) == (("x",), [4, 1, 7])

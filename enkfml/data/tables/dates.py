@@ -78,7 +78,7 @@ def to_dates(column: pd.Series[Any], dayfirst: bool | None) -> Any:
         rest &= text.map(lambda cell: bool(DATE.fullmatch(cell))) if rest.any() else False
         if rest.any():
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+                warnings.filterwarnings("ignore", module=__name__)
                 other = pd.to_datetime(text[rest], format="mixed", utc=True, errors="coerce")
             dates = dates.dt.as_unit("us").fillna(other.dt.as_unit("us"))
     if (wrong := column[dates.isna().to_numpy()]).size:
