@@ -38,7 +38,7 @@ def columns(count):
 
 
 def compressed(size):
-    line = "{:09}" + ",0.1234567890123456" * 13 + "\n"
+    line = "1{:08}" + ",0.1234567890123456" * 13 + "\n"
     with gzip.open("a", "wt", 1) as table:
         rows = size // len(line.format(0))
         table.writelines(line.format(k) for k in range(rows))

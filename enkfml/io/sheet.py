@@ -23,6 +23,7 @@ from enkfml.io.header import Row, filled, find_header, width
 SAMPLE_ROWS, SAMPLE_COLUMNS = 300, 200
 #: Words with which agencies end a row that may yet be revised.
 REMARK = re.compile(r"provisional|preliminary|estimated", re.IGNORECASE)
+PADDED = re.compile(r"0\d\d+")
 SUMMARY = re.compile(r"(?:grand )?totals?:?|sum|summe|mean|average|min|max|std", re.IGNORECASE)
 
 
@@ -122,6 +123,10 @@ def _data_rows(
 def _typed(cells: Any, points: bool) -> list[Any]:
     """The columns. Those of plain numbers, which are most, need no closer look."""
     columns = [plain_numbers(column, points) for column in cells.T.tolist()]
+    # Long numbers with leading zeros are labels, and stay as they are written.
+    columns = [
+        None if PADDED.fullmatch(top) else c for top, c in zip(cells[0], columns, strict=True)
+    ]
     texts = (cells[:, k] for k, column in enumerate(columns) if column is None)
     if points and any(re.search(r"(?m)^[-+−<>]?[\d.]+,\d+$", "\n".join(text)) for text in texts):
         return _typed(cells, points=False)

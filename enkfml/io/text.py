@@ -99,7 +99,7 @@ def find_delimiter(lines: Sequence[str]) -> str:
 
 def rows_of(text: str, delimiter: str | None) -> tuple[list[Row], list[Row], str]:
     """The rows; the last comments above them, which may be the header; and the delimiter."""
-    lines = re.split(r"\r*\n|\r", text)
+    lines = (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text).split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or declared[1], ""
     comments, started = [], False

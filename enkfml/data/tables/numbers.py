@@ -31,7 +31,7 @@ _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 NUMBER = re.compile(rf"[-+−]?(?:\d[\d.,'’ \u00a0\u202f\u2009]*\d|\d|[.,]\d+)\.?{_EXPONENT}")
 #: A number with a mark that a laboratory or an agency puts on it.
 MARKED = re.compile(rf"{CENSORED}{NUMBER.pattern}|{NUMBER.pattern}[*#]")
-_NOT_PLAIN = re.compile(r"[^0-9.eE+\-|]|\|0[0-9]")
+_NOT_PLAIN = re.compile(r"[^0-9.eE+\-|]")
 
 
 def _pattern(decimal: str) -> str:
@@ -54,10 +54,10 @@ def plain_numbers(cells: Sequence[str], points: bool) -> Floats | None:
     points says that a point can only be a decimal mark.
     """
     absent = None
-    if _NOT_PLAIN.search(joined := "|" + "|".join(cells)) or "||" in joined + "|":
+    if _NOT_PLAIN.search(joined := "|".join(cells)) or "" in cells:
         absent = [cell.casefold() in NOT_AVAILABLE for cell in cells]
         cells = ["0" if gap else cell for cell, gap in zip(cells, absent, strict=True)]
-        if all(absent) or _NOT_PLAIN.search(joined := "|" + "|".join(cells)):
+        if all(absent) or _NOT_PLAIN.search(joined := "|".join(cells)):
             return None
     try:
         values = np.array(cells, float)
@@ -126,6 +126,8 @@ def row_name(cells: pd.Series[Any]) -> str:
 def to_numbers(column: pd.Series[Any], decimal: str, missing: Sequence[object] = ()) -> Floats:
     if column.dtype.kind in "iufb":
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    elif (quick := plain_numbers(as_text(column, missing).tolist(), decimal == ".")) is not None:
+        values = quick
     else:
         text = _tidy(as_text(column, missing))
         if (starred := text.str.fullmatch(r".*\d[*#]")).any():
