@@ -1,5 +1,6 @@
-/* The state of one call of the solver, shared by its two halves: solver.c lays it out and walks
- * from one sample of the inputs to the next, and control.c chooses the steps in between. */
+/* The state of one call of the solver, shared by its parts: solver.c lays it out and walks
+ * from one sample of the inputs to the next, control.c chooses the steps in between, and members.c
+ * watches the members. */
 #ifndef EK_CONTROL_H
 #define EK_CONTROL_H
 
@@ -13,7 +14,7 @@ typedef struct {
     ek_index blocks, scratch_each;
     ek_index work; /* since the host was last polled */
     double *scratch, *pieces;
-    int may_be_implicit;
+    int may_be_implicit, stopped;
 
     ek_action method;
     double h, longest, last_error;   /* the next step; the longest accepted; the last one's error */
@@ -34,7 +35,15 @@ static inline ek_index ek_element(const ek_solver *s, ek_index variable, ek_inde
 
 ek_outcome ek_act(ek_solver *s, ek_action action);
 void ek_start_control(ek_solver *s);
+/* Tries the whole problem as one step, straight into the result. That touches little memory. */
+int ek_one_step_suffices(ek_solver *s);
 /* From start to end, with no sample of an input in between. */
 ek_outcome ek_controlled_steps(ek_solver *s, double start, double end);
+
+/* After a try: the member with the largest error, or -1 if all are lost. */
+ek_index ek_limiting_member(ek_solver *s);
+/* After a try that failed, and cannot be made shorter. */
+void ek_count_strikes(ek_solver *s);
+ek_outcome ek_review_progress(ek_solver *s, ek_index worst);
 
 #endif

@@ -1,1 +1,1 @@
-core_sources += files('control.c', 'solver.c', 'system.c')
+core_sources += files('control.c', 'members.c', 'solver.c', 'system.c')

@@ -8,8 +8,9 @@
 enum {
     WIDEST_BLOCK = 6,        /* vectors: enough to hide the cost of decoding an expression */
     WORK_PER_POLL = 1 << 22, /* members times variables times steps */
-    MOST_IMPLICIT = 512,     /* variables, as the Jacobians are dense */
-    MOST_ENTRIES = 1 << 23   /* of the Jacobians of one block */
+    LARGE = 1024,          /* variables, from which the memory for several steps is worth saving */
+    MOST_IMPLICIT = 512,   /* variables, as the Jacobians are dense */
+    MOST_ENTRIES = 1 << 23 /* of the Jacobians of one block */
 };
 
 double ek_count_steps(double start, double end, double step)
@@ -92,7 +93,8 @@ static ek_status act_on_blocks(const void *argument, ek_index begin, ek_index en
 {
     const ek_solver *s = argument;
     for (ek_index block = begin; block < end; block++)
-        if (s->context->kernels->step(&s->job, block, s->scratch + worker * s->scratch_each))
+        if (s->context->kernels->step(&s->job, block, worker,
+                                      s->scratch + worker * s->scratch_each))
             return EK_BAD_ARGUMENT;
     return EK_OK;
 }
@@ -232,9 +234,15 @@ ek_outcome ek_solve(const ek_context *context, const ek_problem *p, double *work
     ek_solver s = {.context = context, .problem = p, .report = report};
     ek_arena arena = ek_arena_on(workspace);
     lay_out(&s, &arena);
-    ek_outcome outcome = ek_act(&s, EK_LOAD);
-    if (p->step == 0)
+    if (p->step == 0) {
         ek_start_control(&s);
+        if (p->system->variables >= LARGE && !s.job.timed && p->result != p->state) {
+            begin_stretch(&s, p->start);
+            if (!p->tables && ek_one_step_suffices(&s))
+                return EK_SOLVED;
+        }
+    }
+    ek_outcome outcome = s.stopped ? EK_STOPPED : ek_act(&s, EK_LOAD);
     /* An impulse at the start is applied, and one at the end is left for the next call. */
     double applied = p->start - slack(p->start);
     for (double start = p->start, end; start < p->end && !outcome; start = end) {

@@ -36,6 +36,8 @@ typedef struct {
     double origin, pace, elapsed, h;
     ek_index steps;
     int knows_slope;
+    /* Load, try the step and store next in one pass, each worker in the room of a single block. */
+    int in_one_pass;
 } ek_step;
 
 enum { EK_STAGE_ROWS = 9 };

@@ -28,7 +28,7 @@ static void load_block(block *b)
     }
 }
 
-static void store_block(const block *b)
+static void store_block(const block *b, const vec *rows)
 {
     const ek_problem *problem = b->job->problem;
     const ek_index stride = ek_padded(problem->members);
@@ -36,15 +36,16 @@ static void store_block(const block *b)
         const vec used = lanes_below(problem->members, lane);
         for (ek_index i = 0; i < b->n; i++)
             store(problem->result + i * stride + lane,
-                  if_above(used, splat(0), b->x[i * b->width + v], splat(0)));
+                  if_above(used, splat(0), rows[i * b->width + v], splat(0)));
     }
 }
 
-static ek_outcome step_block(const ek_step *job, ek_index number, double *scratch)
+static ek_outcome step_block(const ek_step *job, ek_index number, int worker, double *scratch)
 {
     const ek_system *system = job->problem->system;
     const ek_index n = system->variables, width = job->width / EK_WIDTH, size = n * width;
     const ek_index first = number * job->width;
+    const ek_index room = job->in_one_pass ? worker * job->width : first;
     block b = {
         .job = job,
         .n = n,
@@ -52,17 +53,19 @@ static ek_outcome step_block(const ek_step *job, ek_index number, double *scratc
         .size = size,
         .first = first,
         .members = ek_min(job->width, job->problem->members - first),
-        .x = (vec *)(job->x + n * first),
-        .slope = (vec *)(job->slope + n * first),
-        .next = (vec *)(job->next + n * first),
-        .next_slope = (vec *)(job->next_slope + n * first),
-        .peak = (vec *)(job->peak + n * first),
-        .parameters = (vec *)(job->parameters + job->parameter_rows * first),
+        .x = (vec *)(job->x + n * room),
+        .slope = (vec *)(job->slope + n * room),
+        .next = (vec *)(job->next + n * room),
+        .next_slope = (vec *)(job->next_slope + n * room),
+        .peak = (vec *)(job->peak + n * room),
+        .parameters = (vec *)(job->parameters + job->parameter_rows * room),
         .error = (vec *)(job->error + first),
         .stiffness = (vec *)(job->stiffness + first),
         .stages = (vec *)scratch,
         .scratch = (vec *)scratch + EK_STAGE_ROWS * size,
     };
+    if (job->in_one_pass)
+        load_block(&b);
     if (job->action == EK_SLOPE || (job->action >= EK_CLASSICAL && !job->knows_slope))
         find_slope(&b, 0, b.x, b.slope);
     switch (job->action) {
@@ -70,7 +73,7 @@ static ek_outcome step_block(const ek_step *job, ek_index number, double *scratc
         load_block(&b);
         break;
     case EK_STORE:
-        store_block(&b);
+        store_block(&b, b.x);
         break;
     case EK_SLOPE:
         break;
@@ -93,5 +96,7 @@ static ek_outcome step_block(const ek_step *job, ek_index number, double *scratc
         implicit_step(&b);
         break;
     }
+    if (job->in_one_pass)
+        store_block(&b, b.next);
     return b.stopped ? EK_STOPPED : EK_SOLVED;
 }

@@ -50,7 +50,7 @@ struct ek_kernels {
     /* Integrates the members [first, first + width) of this table's vector width. */
     void (*integrate)(const ek_integration *job, ek_index first, double *scratch);
     /* Does the job for one block of members. */
-    ek_outcome (*step)(const ek_step *job, ek_index block, double *scratch);
+    ek_outcome (*step)(const ek_step *job, ek_index block, int worker, double *scratch);
 };
 
 static inline ek_rows ek_dense_rows(ek_index count, ek_index width, const double *values)

@@ -181,6 +181,16 @@ def test_threads_and_workers_change_nothing(rng):
     assert_array_equal(others, [one, one])
 
 
+@pytest.mark.parametrize("span", [0.01, 0.7])
+def test_a_large_system_is_advanced_alike_in_place_and_into_another_ensemble(span, rng):
+    model, engine = ek.Stencil(1500, degree=2), Engine(2)
+    x, p = rng.standard_normal((20, 1500)), 0.1 * rng.standard_normal((20, model.n_parameters))
+    source, target = in_lanes(x, p), in_lanes(0 * x, 0 * p)
+    source.update_moments(engine)
+    model.propagator().advance(engine, source, target, 0, span, source)
+    assert_array_equal(target.read(0, target.rows), np.hstack([forecast(model, x, p, span)[0], p]))
+
+
 INFUSED = 500 * (1 - np.exp(-0.02)) * np.exp(-0.2 * (24 - 13.47))
 INFUSIONS = {
     "hold": ek.Input([0, 13.37, 13.47], [0, 100, 0], "hold"),
