@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
@@ -21,6 +22,7 @@ from enkfml.models.inputs import Drive, typical_inputs
 from enkfml.models.model import Fixed, Model, check_interval
 from enkfml.models.program import Program, python_term
 from enkfml.models.scanning import Scanning
+from enkfml.models.sensitivity import Rate
 from enkfml.models.stepper import Stepper, advanced, in_lanes
 from enkfml.models.text.assemble import runnable
 from enkfml.models.traits import Traits
@@ -157,9 +159,17 @@ class Flow(Model):
             **known,
         )
 
-    def _rate(self, x: Floats, p: Floats, scales: Scales) -> Floats:
+    def _rate(self, scales: Scales) -> Rate:
         inputs = typical_inputs(self.traits().inputs, scales)
-        return self.tendency(float(scales.times[0]), x, p, **({"inputs": inputs} if inputs else {}))
+        tendency = partial(self.tendency, inputs=inputs) if inputs else self.tendency
+        # Times with no common period, since a forcing may be zero at the first or at every one.
+        times = scales.times[0] + np.ptp(scales.times) * (np.sqrt([2, 3, 5, 7]) % 1)
+
+        def rate(x: Floats, p: Floats) -> Floats:
+            shares = times.tolist(), np.split(x, len(times)), np.split(p, len(times))
+            return np.vstack(list(map(tendency, *shares)))
+
+        return rate
 
 
 class FixedFlow(Fixed, Flow):

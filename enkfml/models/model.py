@@ -18,7 +18,7 @@ from enkfml.data.inputs import Input
 from enkfml.data.scales import Scales
 from enkfml.models.holding import Holding
 from enkfml.models.program import returned
-from enkfml.models.sensitivity import prior_from_sensitivity
+from enkfml.models.sensitivity import Rate, prior_from_sensitivity
 from enkfml.models.stepper import Stepper, advanced
 from enkfml.models.traits import Traits, fields_on, sites_of
 
@@ -90,17 +90,15 @@ class Model:
         return Traits(**known)
 
     def _probed_prior(self, scales: Scales, normals: Floats) -> Floats:
-        return prior_from_sensitivity(
-            lambda x, p: self._rate(x, p, scales), self.parameter_names, scales, normals
-        )
+        return prior_from_sensitivity(self._rate(scales), self.parameter_names, scales, normals)
 
-    def _rate(self, x: Floats, p: Floats, scales: Scales) -> Floats:
-        """The rate of change near the first observation time."""
+    def _rate(self, scales: Scales) -> Rate:
         # One of the record's own intervals, since a map may be defined for no others.
         gaps = np.diff(scales.times)
         gaps = np.sort(gaps[gaps > 0])
         t0, span = float(scales.times[0]), float(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 1.0
-        return (advanced(self.propagator(scales.inputs), x, p, t0, t0 + span) - x) / span
+        propagator = self.propagator(scales.inputs)
+        return lambda x, p: (advanced(propagator, x, p, t0, t0 + span) - x) / span
 
     def _check_call(
         self, x: ArrayLike, p: ArrayLike | None

@@ -3,18 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
+from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.data.scales import Scales
 
 PROBES = 16
 NUDGE = 1e-6
 
+#: The rate of change for `(PROBES, ...)` states and parameters.
+Rate: TypeAlias = Callable[[Floats, Floats], Floats]
+
+
+def _singular_at_zero(rate: Rate, states: Floats, count: int) -> list[int]:
+    """The parameters that make the model infinite on their own, such as a divisor."""
+
+    def finite(zeroed: int) -> bool:
+        parameters = np.tile(np.arange(count) != zeroed, (PROBES, 1)).astype(float)
+        return bool(np.isfinite(rate(states, parameters)).all(axis=1).any())
+
+    return [k for k in range(count) if not finite(k)] if finite(-1) else []
+
 
 def prior_from_sensitivity(
-    rate: Callable[[Floats, Floats], Floats], names: Sequence[str], scales: Scales, normals: Floats
+    rate: Rate, names: Sequence[str], scales: Scales, normals: Floats
 ) -> Floats:
     """Centred on zero, and each parameter wide enough to explain the observed rate of change."""
     # Evenly spaced phases make unit-variance probes with no random numbers.
@@ -24,15 +39,17 @@ def prior_from_sensitivity(
     width = np.empty(len(names))
     with np.errstate(all="ignore"):
         base = rate(states, zero)
-        for k, name in enumerate(names):
+        for k in range(len(names)):
             nudged = zero.copy()
             nudged[:, k] = NUDGE
             change = (rate(states, nudged) - base) / NUDGE / scales.speed
             usable = change[np.isfinite(change).all(axis=1)]
             width[k] = 1 / np.sqrt((usable**2).sum(axis=0).max() / len(usable))
-            if not 0 < width[k] < np.inf:
-                raise ValueError(
-                    f"parameters needs a prior for {name!r}: near zero, the model is not finite "
-                    "or does not depend on it. Give one, such as LogNormal(median, 1)"
-                )
+        failed = np.flatnonzero(~((width > 0) & (width < np.inf))).tolist()
+        if failed:
+            culprits = [names[k] for k in _singular_at_zero(rate, states, len(names)) or failed]
+            raise ValueError(
+                f"parameters needs a prior for {_checks.listing(culprits)}: near zero, the model "
+                "is not finite or does not depend on it. Give one, such as LogNormal(median, 1)"
+            )
     return normals * width

@@ -74,3 +74,16 @@ def test_monomial_with_a_prior_works_in_any_unit_of_time(unit):
     result = ek.ETKF(ek.Monomial(12), parameters=prior, seed=0).run(record)
     assert result.rmse(twin.truth[::3], 20) < 0.45  # 0.34 ± 0.04 in the usual unit
     assert 0.03 < result.settings["step"] / unit < 0.16
+
+
+def test_the_default_prior_sees_a_forcing_that_starts_at_zero():
+    model = ek.Equations("x' = -k*x + a*sin(t)")
+    twin = ek.simulate(model, 100, 0.2, 0.02, state=[1], parameters=[0.5, 2], seed=0)
+    result = ek.ETKF(model, seed=0).run(twin.observations)
+    assert_allclose(result.parameter_mean[-1], [0.5, 2], 0.02)
+
+
+def test_the_parameter_that_needs_a_prior_is_the_one_named():
+    record = ek.Observations(np.arange(9.0), np.arange(1.0, 10), 0.1)
+    with pytest.raises(ValueError, match="needs a prior for 'K':"):
+        ek.ETKF(ek.Equations("x' = r*x*(1 - x/K)")).run(record)
