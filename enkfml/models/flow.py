@@ -162,8 +162,11 @@ class Flow(Model):
     def _rate(self, scales: Scales) -> Rate:
         inputs = typical_inputs(self.traits().inputs, scales)
         tendency = partial(self.tendency, inputs=inputs) if inputs else self.tendency
+        span = np.ptp(scales.times)
+        if not span and all(source is None for _, source in self._system.program.inputs):
+            span = np.min(scales.spread / scales.speed)  # nothing forbids a look ahead
         # Times with no common period, since a forcing may be zero at the first or at every one.
-        times = scales.times[0] + np.ptp(scales.times) * (np.sqrt([2, 3, 5, 7]) % 1)
+        times = scales.times[0] + span * (np.sqrt([2, 3, 5, 7]) % 1)
 
         def rate(x: Floats, p: Floats) -> Floats:
             shares = times.tolist(), np.split(x, len(times)), np.split(p, len(times))

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import copy
-import ctypes
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,8 +32,8 @@ SIGNATURE = "void (double, double *, double *, double *)"
 def _compiled_address(rhs: Any) -> int | None:
     """The address of a Numba cfunc, ctypes function or LowLevelCallable; None for Python code."""
     function = getattr(rhs, "ctypes", rhs)
-    if isinstance(function, ctypes._CFuncPtr):  # type: ignore[attr-defined]
-        function = LowLevelCallable(cast(Any, function))
+    if hasattr(function, "argtypes") and hasattr(function, "restype"):
+        function = LowLevelCallable(function)
     if not isinstance(function, LowLevelCallable):
         return None
     if function.signature.replace("const", "").replace(" ", "") != SIGNATURE.replace(" ", ""):
