@@ -167,3 +167,19 @@ def stations(seed, days=2200, count=12):
         "lon": ("station", east),
     }
     return xr.DataArray(values, coordinates, ("time", "station"), "wind", {"units": "knots"})
+
+
+def diffusing(seed, size=120, count=500, length=3.0):
+    """A ring that diffuses and fades, kicked once a step by noise with a Matern correlation.
+
+    Returns the coefficients of 1, x[i-1], x[i] and x[i+1], the truth, and half of it with noise.
+    """
+    rng, apart = np.random.default_rng(seed), np.minimum(np.arange(size), size - np.arange(size))
+    spectrum = np.fft.rfft((1 + apart / length) * np.exp(-apart / length)).real
+    kept = np.exp(-1.05 + np.cos(2 * np.pi * np.fft.rfftfreq(size)))
+    waves = 0.5 * np.sqrt(spectrum) * np.fft.rfft(rng.standard_normal((count, size)))
+    for k in range(1, count):
+        waves[k] += kept * waves[k - 1]
+    truth = np.fft.irfft(waves, size)
+    noisy = truth + 0.3 * rng.standard_normal(truth.shape)
+    return [0, 0.5, -1.05, 0.5], truth, np.where(rng.random(truth.shape) < 0.5, noisy, np.nan)

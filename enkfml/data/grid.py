@@ -95,7 +95,8 @@ class Grid:
         """A tree of the points, its scale and its periods, unless several share a place."""
         from scipy.spatial import cKDTree
 
-        period = np.array([0, 360.0]) if self.radius else np.nan_to_num(self.period, posinf=0)
+        # Only degrees wrap: a ring of sites must not take coordinates in other units as its own.
+        period = np.array([0, 360.0]) if self.radius else np.where(self.period == 360, 360.0, 0)
         # An axis that lists both of its ends has one place twice, so it is taken as it is written.
         period[np.ptp(self.points, axis=0) >= period] = 0
         largest = np.maximum(np.abs(self.points).max(axis=0), period)
@@ -107,7 +108,7 @@ class Grid:
 
     def variables_at(self, points: Floats) -> Indices | None:
         """The variable at each point, allowing for coordinates that were stored as float32, and
-        for whole turns of an axis that repeats, such as longitude."""
+        for longitudes under either convention."""
         if not len(points):
             return np.empty(0, np.int32)
         if points.size != len(points) * self.points.shape[1] or self._finder is None:

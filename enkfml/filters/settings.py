@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._native.core import Bounds
 from enkfml._types import Floats, Indices
+from enkfml.adaptation.correlated_noise import CorrelatedNoise
 from enkfml.adaptation.inflation import FiniteSize, Hybrid, InflationLike, check_inflation
 from enkfml.adaptation.noise import METHODS, Covariance, NoiseRecipe
 from enkfml.data.priors import PriorLike, PriorTable
@@ -166,7 +167,8 @@ def _model_noise(given: Any, n: int, adaptive: bool) -> tuple[Floats, NoiseRecip
     if given is None:
         return np.zeros(n), None, adaptive
     if isinstance(given, str):
-        return np.zeros(n), None, bool(_checks.choice("model_noise", given, ["auto"]))
+        smooth = _checks.choice("model_noise", given, ["auto", "correlated"]) == "correlated"
+        return np.zeros(n), CorrelatedNoise() if smooth else None, True
     if not isinstance(given, NoiseRecipe) and _checks.floats("model_noise", given).ndim == 2:
         given = Covariance.check(given, n)
     if isinstance(given, NoiseRecipe):

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from enkfml._progress import progress_bar
 from enkfml.data.observations import Observations
 from enkfml.errors import DivergenceError, warn
-from enkfml.fitting import hindcast
+from enkfml.fitting import fields, hindcast
 from enkfml.fitting.audition import Audition, audition, first_start, refitted
 from enkfml.fitting.candidates import NOTHING, Form, first_forms, neighbours
 from enkfml.fitting.fitted import Fit, Trial
@@ -191,7 +191,11 @@ def discover(
         period: Of the seasons, in model time; or several. Dates imply the day and the year.
         progress: Show a bar, on a terminal.
     """
-    series = [_as_variables(one) for one in as_series(observations)]
+    given = as_series(observations)
+    if len(given) == 1 and fields.takes(None, given[0]):
+        with threadpool_limits(1), progress_bar(None, " models", progress, "Trying") as advance:
+            return fields.discover_field(given[0], period, lambda: advance(1))
+    series = [_as_variables(one) for one in given]
     periods, rows = periods_of(series, period), sum(map(len, series))
     if rows < FEWEST_ROWS:
         raise ValueError(

@@ -5,9 +5,16 @@ from __future__ import annotations
 from os import PathLike
 from typing import Any
 
+from enkfml.adaptation.field_noise import FieldNoise
+from enkfml.analysis.spatial import SpatialCovariance
+from enkfml.data.priors import PriorTable
 from enkfml.data.scales import Scales
 from enkfml.fitting import stored
 from enkfml.fitting.beliefs import Belief, FirstStates, Limits
+from enkfml.fitting.fields.by_modes import ModesFit
+from enkfml.fitting.fields.equations import EquationFit
+from enkfml.fitting.fields.linear import LinearFit
+from enkfml.fitting.fields.regression import Recipe
 from enkfml.fitting.fitted import Fit, Trial
 from enkfml.fitting.posterior import Estimate
 from enkfml.fitting.problem import Guess
@@ -20,6 +27,7 @@ RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(SeriesFit, Estimate, Belief, FirstStates, Limits, Guess),
+        *(LinearFit, ModesFit, EquationFit, Recipe, FieldNoise, SpatialCovariance, PriorTable),
         *(Trial, Verdict, Skill, Scales),
     )
 }

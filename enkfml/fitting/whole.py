@@ -14,6 +14,7 @@ from enkfml.data.inputs import warn_outside
 from enkfml.data.observations import Observations
 from enkfml.data.priors import PriorLike, PriorTable
 from enkfml.errors import DivergenceError, warn
+from enkfml.fitting import fields
 from enkfml.fitting.beliefs import state_priors
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.guard import guarded
@@ -99,6 +100,11 @@ def fit(
     checked, series = as_model(model), as_series(observations)
     if not isinstance(select, bool | np.bool_):
         raise TypeError(f"select must be True or False, not {select!r}")
+    if len(series) == 1 and fields.takes(checked, series[0]):
+        first = state[0] if isinstance(state, list) and len(state) == 1 else state
+        return fields.fit_field(
+            checked, series[0], first, parameters, model_noise, time, bool(select)
+        )
     names = checked.parameter_names
     prior = PriorTable.parse("parameters", parameters, len(names), lambda: names)
     states = state_priors(state, len(series), checked.state_names)

@@ -7,17 +7,23 @@ from pathlib import Path
 from typing import Any
 
 from enkfml.adaptation.constraints import Known
+from enkfml.adaptation.correlated_noise import CorrelatedNoise
+from enkfml.adaptation.field_noise import FieldNoise
 from enkfml.adaptation.inflation import FiniteSize, Hybrid
 from enkfml.adaptation.noise import Covariance
 from enkfml.adaptation.refit import Progress
 from enkfml.analysis.past import Past
+from enkfml.analysis.spatial import SpatialCovariance
 from enkfml.data import packing
 from enkfml.data.clock import Clock
 from enkfml.data.error_kinds import Kinds
 from enkfml.data.priors import PriorTable
 from enkfml.data.reading import Reading
 from enkfml.data.scales import Scales
-from enkfml.filters import saving
+from enkfml.filters import (
+    fieldfilter,  # noqa: F401 (it lists itself in FILTERS)
+    saving,
+)
 from enkfml.filters.filter import FILTERS, Filter
 from enkfml.fitting.loading import load_fit
 from enkfml.fitting.stored import is_fit
@@ -31,6 +37,7 @@ RECORDS: dict[str, Any] = first_format.RECORDS | {
     for kind in (
         *(Clock, Kinds, PriorTable, Reading, Scales),
         *(Covariance, FiniteSize, Hybrid),
+        *(CorrelatedNoise, FieldNoise, SpatialCovariance),
         *(Known, Past, Progress),
     )
 }

@@ -14,7 +14,9 @@ NOW, BEFORE, LEVEL = range(3)
 #: How many steps the running mean remembers.
 MEMORY = 12
 #: The steps that a free run takes to show its growth, and the most rounds of damping it.
-SETTLING, MOST_DAMPINGS = 40, 60
+SETTLING, MOST_DAMPINGS = 30, 40
+#: Growth of no more than this in a step may be a trend, and is let be.
+TREND = 0.005
 
 
 def layered(anomalies: Floats) -> Floats:
@@ -62,30 +64,39 @@ class Recurrence:
             later[-1] = state[-1] + (state[0] - state[-1]) / MEMORY
         return later
 
-    def stabilised(self) -> Recurrence:
-        """The same step, damped where a free run would grow.
-
-        That is mostly at a few cells of a coast, or of an edge where the flow comes in.
-        """
-        count, result = len(self.patterns), self
-        state = np.random.default_rng(0).standard_normal((len(self.layers), count, 4))
+    def unforced(self, state: Floats) -> Floats:
+        count = len(self.patterns)
         quiet = np.zeros((self.matrix.shape[1] // count - len(self.layers), count, 1))
+        return self.step(state, quiet if len(quiet) else None)
+
+    def damped(self, keep: Floats) -> Recurrence:
+        """With each cell's next value multiplied by a factor."""
+        if (keep == 1).all():
+            return self
+        matrix = self.matrix.copy()
+        matrix.data *= np.repeat(keep, np.diff(matrix.indptr))
+        return replace(self, matrix=matrix, patterns=self.patterns * keep[:, None])
+
+    def damping(self) -> Floats:
+        """The factors that stop a free run from growing, which are 1 wherever it does not.
+
+        It mostly does at a few cells of a coast, or of an edge where the flow comes in.
+        """
+        keep = np.ones(len(self.patterns))
+        state = np.random.default_rng(0).standard_normal((len(self.layers), len(keep), 2))
         for attempt in range(MOST_DAMPINGS):
-            logs, power = [], np.zeros(count)
+            step, logs, power = self.damped(keep), [], np.zeros(len(keep))
             for k in range(2 * SETTLING):
-                state = result.step(state, quiet if len(quiet) else None)
+                state = step.unforced(state)
                 if not (size := np.linalg.norm(state)):
-                    return result
+                    return keep
                 state /= size
                 if k >= SETTLING:
                     logs.append(np.log(size))
                     power += (state[0] ** 2).sum(axis=1)
             growth = float(np.mean(logs))
-            if growth < 0 and attempt:
+            if growth > TREND:
+                keep *= np.exp(-growth * (1 + attempt / 4) * np.sqrt(power / power.max()))
+            elif growth < -0.05 or (attempt and np.mean(logs[SETTLING // 2 :]) < TREND):
                 break
-            if growth > 0:
-                where = (power / power.max()) ** (0.5 / (1 + attempt / 4))
-                keep = np.exp(-(growth + 0.005) * where)[:, None]
-                matrix = result.matrix.multiply(keep).tocsr()
-                result = replace(result, matrix=matrix, patterns=result.patterns * keep)
-        return result
+        return keep

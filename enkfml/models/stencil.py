@@ -56,8 +56,7 @@ class Stencil(SitePolynomial):
             from the site, as in advection; or "site", those with none, as in reactions.
         periodic: For all axes, or each. Past the end of a bounded axis a site reads the last
             value, which is a zero gradient.
-        step: The largest integration step. If it is left out a filter chooses it, and
-            elsewhere it is 0.05.
+        step: The largest integration step. If it is left out the error is controlled.
         mask: In the grid's shape, True at the sites that exist, such as the sea's. The state has
             only those, and observations may have a column for every site. In place of a
             neighbour that does not exist a site reads itself.

@@ -70,6 +70,12 @@ def _stations(layout: FieldLayout, of: Field) -> list[str]:
     return sorted(planar)[:2] if len(planar) > 1 else []
 
 
+def is_map(layout: FieldLayout) -> bool:
+    """Whether the first field is drawn at one time, rather than as a line of cells over time."""
+    of = layout.fields[0]
+    return bool(_stations(layout, of)) or sum(size > 1 for size in of.shape) > 1
+
+
 def _draw(axes: Any, layout: FieldLayout, of: Field, panel: Panel, colours: dict[str, Any]) -> Any:
     values = panel.values[:, layout.columns(of.name)]
     dims = [dim for dim, size in zip(of.dims, of.shape, strict=True) if size > 1]

@@ -44,3 +44,7 @@ def test_longitudes_are_found_under_either_convention(first):
         (ek.Grid(east, 360), stations[:, 1:]),
     ]:
         assert (east[grid.variables_at(points)] % 360).tolist() == [330, 330, 180, 180, 0]
+
+
+def test_a_ring_of_sites_does_not_wrap_degrees_onto_itself():
+    assert ek.Grid.regular(36).variables_at(10.0 * np.arange(36)[:, None]) is None

@@ -59,3 +59,40 @@ def test_it_refuses_what_has_no_derivatives(coordinates, message):
     array = xr.DataArray(np.ones([len(c) for c in coordinates.values()]), coordinates, name="u")
     with pytest.raises(ValueError, match=message):
         PDE(ek.Observations.from_xarray(array))
+
+
+def chosen(data, periodic=True, **options):
+    obs = ek.Observations.from_xarray(data)
+    fit = ek.fit(PDE(obs, 4, periodic), obs, select=True, **options)
+    return fit, {n: c for n, c in zip(fit.parameter_names, fit.parameter_mean, strict=True) if c}
+
+
+@pytest.mark.parametrize(
+    ("name", "missing", "periodic"), [("burgers", 0.5, True), ("kdv", 0, True), ("ks", 0, False)]
+)
+def test_fit_finds_exactly_the_true_terms(name, missing, periodic):
+    data, truth = systems.on_a_line(name, 256, 100)
+    data = data if periodic else data.isel(x=slice(40, 220))
+    fit, found = chosen(systems.spoiled(data, 0.01, missing, 0), periodic)
+    assert found == pytest.approx(truth, rel=0.01)
+    assert (
+        np.abs(fit.parameter_mean - coefficients(fit.model, truth)) <= 4 * fit.parameter_std
+    ).all()
+
+
+def test_a_fit_is_saved_takes_priors_and_carries_on(tmp_path):
+    data, _ = systems.on_a_line("burgers", 128, 60)
+    known = {"u: u_xx": ek.Normal(0.1, 0)}
+    fit, found = chosen(systems.spoiled(data, 0.01, 0, 0).isel(time=slice(50)), parameters=known)
+    assert found["u: u_xx"] == 0.1
+    fit.save(tmp_path / "fit.npz")
+    ahead = ek.load(tmp_path / "fit.npz").filter(seed=0).predict([5.9])[0].mean(axis=0)
+    assert np.abs(ahead - data.u.values[-1]).max() < 0.005
+
+
+def test_a_filter_learns_it_from_the_default_prior():
+    data, truth = systems.on_a_line("burgers", 128, 40)
+    obs = ek.Observations.from_xarray(systems.spoiled(data, 0.01, 0, 0))
+    model = PDE(obs, 2, periodic=True, degree=2)
+    result = ek.ETKF(model, members=48, seed=0).run(obs)
+    np.testing.assert_allclose(result.parameter_mean[-1], coefficients(model, truth), atol=0.05)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -75,18 +75,6 @@ class Record:
             _forcing(name, observations, cells, frequencies) for name in observations.inputs
         ]
         return cls(observations, cells, times, values, rows, interval, frequencies, forcings)
-
-    def first(self, count: int) -> Record:
-        """As it stood after so many of the observations' times."""
-        end = self.rows[count - 1] + 1
-        return replace(
-            self,
-            observations=self.observations[:count],
-            times=self.times[:end],
-            values=self.values[:end],
-            rows=self.rows[:count],
-            guesses=None if self.guesses is None else self.guesses[:end],
-        )
 
     @cached_property
     def measured(self) -> Mask:

@@ -51,6 +51,10 @@ class Recipe:
     def layers(self) -> tuple[int, ...]:
         return (NOW, *[BEFORE] * self.before, *[LEVEL] * self.level)
 
+    def reads(self, layer: int) -> bool:
+        """The forcings come after the state's layers, and are always read."""
+        return layer in self.layers or layer > LEVEL
+
     def __str__(self) -> str:
         parts = {
             "damping": self.pooling == np.inf,
@@ -185,10 +189,7 @@ class Regression:
     def _shared(self, recipe: Recipe, target: Floats) -> list[Shared]:
         result = []
         for terms, (where, sharpness, design, grams) in zip(self.terms, self.designs, strict=True):
-            read = [
-                t.ring <= recipe.reach and (t.layer in recipe.layers or t.layer > LEVEL)
-                for t in terms
-            ]
+            read = [t.ring <= recipe.reach and recipe.reads(t.layer) for t in terms]
             used, weighted = np.flatnonzero(read), _sharpen(target[where], sharpness * recipe.fine)
             normal = (grams[0] + recipe.fine * grams[1])[np.ix_(used, used)]
             right = (design @ weighted)[used]

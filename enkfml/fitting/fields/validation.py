@@ -35,13 +35,16 @@ class Validation:
             record.fitted_on(~np.isin(np.arange(count), held))[1] for held in self.stretches
         ]
         self.scores: dict[Recipe, float] = {}
+        #: By recipe, the logarithm of the squared error at the last lead over that at the first.
+        self.growth: dict[Recipe, float] = {}
+        self._damping: dict[Recipe, Floats] = {}
 
     def errors(
         self, recipe: Recipe, leads: int, stride: int
     ) -> Iterator[tuple[int, Indices, Floats]]:
         """For each stretch and lead: the times forecast, and `(cells, times)` errors or NaN."""
         for held, fold in zip(self.stretches, self.folds, strict=True):
-            step = fold.fit(recipe)[0]
+            step = fold.fit(recipe)[0].damped(self._damping.get(recipe, np.ones(1)))
             starts = np.arange(max(1, held[0] - 1), held[-1], stride)
             state = np.ascontiguousarray(fold.history[:, :, starts][list(recipe.layers)])
             for lead in range(1, leads + 1):
@@ -67,7 +70,18 @@ class Validation:
             scored = squares > 0
             logs = np.log(squares[scored] / counts[scored])
             self.scores[recipe] = float(logs.mean()) if len(logs) else 0.0
+            ends = scored[1] & scored[-1]
+            first, last = (squares[row, ends] / counts[row, ends] for row in (1, -1))
+            self.growth[recipe] = float(np.log(last / first).mean()) if ends.any() else 0.0
         return self.scores[recipe]
+
+    def _beats(self, recipe: Recipe, best: Recipe) -> bool:
+        """A recipe that seems better is scored again, with what damping it needs to be stable."""
+        if self.score(recipe) < self.score(best) - MARGIN and recipe not in self._damping:
+            self._damping[recipe] = self.folds[0].fit(recipe)[0].damping()
+            if (self._damping[recipe] < 1).any():
+                del self.scores[recipe]
+        return self.score(recipe) < self.score(best) - MARGIN
 
     def residuals(self, recipe: Recipe) -> Floats:
         """`(times, cells)` errors one step ahead."""
@@ -101,13 +115,13 @@ class Validation:
             lambda r: [replace(r, pooling=steps) for steps in pooling],
         ]
 
-    def best(self, tell: Callable[[str], None]) -> Recipe:
+    def best(self, tell: Callable[[], object]) -> Recipe:
         """Changes one thing at a time, twice over, and keeps each change that helps."""
         best = Recipe()
         for change in self._changes() * 2:
             for recipe in change(best):
                 if recipe not in self.scores:
-                    tell(str(recipe))
-                if self.score(recipe) < self.score(best) - MARGIN:
+                    tell()
+                if self._beats(recipe, best):
                     best = recipe
         return best

@@ -1,0 +1,126 @@
+"""Fits `Modes`, which is a regression of the amplitudes on their earlier values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from enkfml._types import Floats
+from enkfml.data.observations import Observations
+from enkfml.data.priors import PriorTable
+from enkfml.data.scales import Scales
+from enkfml.fitting.fields.linear import LinearFit, common_fields, estimates, kriged
+from enkfml.fitting.fields.record import Record
+from enkfml.fitting.fields.regression import Recipe
+from enkfml.fitting.selection import price_of_a_term, supported_terms
+from enkfml.models.matching import layout_of
+from enkfml.models.modes import Modes
+from enkfml.models.recurrence import NOW, Recurrence
+from enkfml.models.weak_form import least_squares
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ModesFit(LinearFit):
+    """`prior` has the mean and the standard deviation of each parameter."""
+
+    prior: Floats
+    select: bool
+
+    def refitted(self, count: int) -> ModesFit:
+        assert isinstance(self.model, Modes)
+        earlier = self.series[0][:count]
+        model = Modes(earlier, len(self.model.projection), self.periods or None)
+        return _fitted(model, earlier, self.prior, self.select)
+
+
+def _row(
+    reads: Floats, target: Floats, prior: Floats, select: bool, count: int
+) -> tuple[Floats, Floats]:
+    """One equation's coefficients and their covariance, if its rows are worth `count` values."""
+    left = target - reads @ np.linalg.lstsq(reads, target, rcond=None)[0]
+    error = np.sqrt(left @ left / max(1, count - reads.shape[1])) + 1e-150
+    widths = np.maximum(prior[1], 1e-9)
+    design = np.vstack([reads / error, np.diag(1 / widths)])
+    wanted, kept = np.append(target / error, prior[0] / widths), np.ones(len(widths), bool)
+    if select:
+        kept = supported_terms(design, wanted, price_of_a_term(count, len(kept)), prior[0] == 0)
+    mean, root = least_squares(design, wanted, kept)
+    return mean, root @ root.T
+
+
+def _fitted(model: Modes, observations: Observations, prior: Floats, select: bool) -> ModesFit:
+    from scipy.linalg import block_diag
+    from scipy.sparse import eye_array
+
+    record = Record.of(observations, ())
+    seen = layout_of(model, observations).indices
+    if seen is None or not np.array_equal(seen[record.cells.columns], np.arange(model.n_state)):
+        raise ValueError("observations must have the cells of the record that the Modes came from")
+    record = kriged(replace(record, frequencies=model.climate.frequencies, forcings=[]))
+    whole = record.values if record.guesses is None else record.guesses
+    anomalies = whole - model.climate.at(record.times)
+    amplitudes = anomalies @ model.projection.T
+    rest = anomalies - amplitudes @ model.patterns.T
+    present = record.measured.sum(axis=1) > 0
+    pairs, modes = np.flatnonzero(present[:-1] & present[1:]), amplitudes.shape[1]
+    rows = [
+        _row(
+            amplitudes[pairs],
+            amplitudes[pairs + 1, k],
+            prior[:, k * modes : (k + 1) * modes],
+            select,
+            len(pairs),
+        )
+        for k in range(modes)
+    ]
+    # The cells of one map are not independent, so the rest counts for one value a time.
+    rows.append(
+        _row(rest[pairs].reshape(-1, 1), rest[pairs + 1].ravel(), prior[:, -1:], False, len(pairs))
+    )
+    mean = np.concatenate([row[0] for row in rows])
+    weights = (mean[:-1].reshape(modes, modes) - mean[-1] * np.eye(modes)) @ model.projection
+    step = Recurrence(
+        (NOW,), (mean[-1] * eye_array(model.n_state)).tocsr(), model.patterns, weights
+    )
+    # These residuals were fitted, so they are smaller than those to come.
+    residuals = np.where(
+        record.measured[pairs + 1],
+        anomalies[pairs + 1] - step.next(anomalies[pairs].T[None]).T,
+        np.nan,
+    )
+    residuals *= np.sqrt((len(pairs) + modes) / max(1, len(pairs) - modes))
+    linear, noise, state, std = estimates(record, model.climate, step, residuals)
+    terms: dict[str, list[str]] = {}
+    for name, _, term in (name.partition(": ") for name in model.parameter_names):
+        terms.setdefault(name, []).append(term)
+    frequencies = model.climate.frequencies
+    return ModesFit(
+        model=model,
+        parameter_mean=mean,
+        parameter_covariance=block_diag(*(row[1] for row in rows)),
+        state_mean=state[record.rows],
+        state_std=std[record.rows],
+        periods=tuple(1 / frequencies[:1]),
+        recipe=Recipe(modes=modes),
+        terms=terms,
+        prior=prior,
+        select=select,
+        **common_fields(record, linear, noise),
+    )
+
+
+def fit_modes(
+    model: Modes, observations: Observations, prior: PriorTable, select: bool
+) -> ModesFit:
+    ones = np.ones(model.n_state)
+    normals = np.array([np.zeros(model.n_parameters), np.ones(model.n_parameters)])
+    centre, edge = model.traits().default_parameters(
+        Scales(ones, ones, ones, ones, observations.times), normals
+    )
+    return _fitted(
+        model,
+        observations,
+        np.where(prior.default, [centre, edge - centre], prior.moments()),
+        select,
+    )

@@ -1,0 +1,221 @@
+"""Fits the linear model of a field's anomalies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from enkfml._types import Floats
+from enkfml.adaptation.field_noise import FieldNoise
+from enkfml.data.climate import Climate
+from enkfml.filters.filter import Filter
+from enkfml.fitting.fields import covariance
+from enkfml.fitting.fields.field_fit import FieldFit
+from enkfml.fitting.fields.record import Record
+from enkfml.fitting.fields.regression import Recipe
+from enkfml.fitting.fields.tracking import filter_at, follow
+from enkfml.fitting.fields.validation import Validation, flat
+from enkfml.fitting.report import Trial
+from enkfml.models.linear_field import LinearField
+from enkfml.models.model import Model
+from enkfml.models.recurrence import Recurrence, layered
+from enkfml.models.statement import Equation, Statement
+
+#: A filter starts this many times before the record's end, if there are gaps in those.
+RUN_UP = 8
+#: With a smaller share of the values missing, one fit does. With more, it fills them for a second.
+FEW_GAPS = 0.02
+MEMORIES = np.linspace(0, 0.7, 15)
+FILLING_MEMBERS, LISTED = 48, 6
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class LinearFit(FieldFit):
+    """The parameters are the coefficients that all the cells of a field share.
+
+    Attributes:
+        linear: The arguments of the `LinearField` that the filter runs.
+        terms: For each field, the labels of its coefficients.
+    """
+
+    linear: Mapping[str, Any]
+    noise: FieldNoise
+    recipe: Recipe
+    terms: Mapping[str, Sequence[str]]
+
+    @cached_property
+    def _linear(self) -> LinearField:
+        return self.model if isinstance(self.model, LinearField) else LinearField(**self.linear)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(f"{name}: {term}" for name, terms in self.terms.items() for term in terms)
+
+    def statement(self) -> Statement:
+        starts = np.cumsum([0, *map(len, self.terms.values())]).tolist()
+        equations = [
+            Equation(f"{name}(t+1)", tuple(enumerate(terms, start)))
+            for (name, terms), start in zip(self.terms.items(), starts, strict=False)
+        ]
+        return Statement(equations, self.parameter_mean, self.parameter_std)
+
+    def learned_model(self) -> Model:
+        return self._linear
+
+    def summary(self) -> str:
+        model, noise = self._linear, self.noise.covariance
+        cycles = np.count_nonzero(np.abs(model.climate.coefficients[1::2]).max(axis=1, initial=0))
+        sizes = np.sqrt(
+            np.bincount(noise.field, noise.variance) / np.maximum(np.bincount(noise.field), 1)
+        )
+        return (
+            f"These are for the anomalies of {len(noise.std):,} cells from their own means"
+            f"{f' and {cycles} harmonics' * bool(cycles)}, in steps of {model.interval:.4g}.\n"
+            f"The step: {self.recipe}.\nNoise in a step: {', '.join(f'{s:.3g}' for s in sizes)}, "
+            f"correlated in space, {noise.share:.0%} of it as in the record's own residuals."
+        )
+
+    def filter(self, **options: Any) -> Filter:
+        series, seen = self.series[0], self.variables >= 0
+        whole = np.isnan(series.values[-RUN_UP - 1 :, seen]).sum(axis=1) == 0
+        start = len(series) - 1 if whole[-2:].all() else max(1, len(series) - len(whole))
+        state = self.state_mean[start], self.state_std[start]
+        kf = filter_at(self._linear, self.noise, series[: start + 1], *state, **options)
+        follow(kf, series.times[start + 1 :], series.values[start + 1 :])
+        return kf
+
+    def refitted(self, count: int) -> LinearFit:
+        record = kriged(Record.of(self.series[0][:count], self.periods))
+        return fitted(record, Validation(record), self.recipe, self.periods)
+
+
+def kriged(record: Record) -> Record:
+    """With each map's gaps filled from its own values."""
+    if record.measured.all():
+        return record
+    usual = record.climate(np.ones(len(record.times), bool)).at(record.times)
+    anomalies = record.values - usual
+    spatial = covariance.estimate(record.cells, anomalies, sampled=False)
+    return replace(record, guesses=usual + covariance.filled(anomalies, spatial))
+
+
+def estimates(
+    record: Record, climate: Climate, step: Recurrence, residuals: Floats
+) -> tuple[LinearField, FieldNoise, Floats, Floats]:
+    """The model, its noise, and the mean and spread of its state at each of the record's rows."""
+    model, usual = record.model(climate, step), climate.at(record.times)
+    noise = FieldNoise(covariance.estimate(record.cells, residuals), record.interval)
+    whole = record.values if record.guesses is None else record.guesses
+    mean = layered(whole - usual)[list(step.layers)].transpose(2, 0, 1).copy()
+    mean[:, 0] = whole
+    mean = mean.reshape(len(mean), -1)
+    std = np.zeros_like(mean)
+    if not record.measured.all():
+        # Two times, so that the filter knows their interval.
+        start, first = record.rows[1], record.observations[:2]
+        std[: start + 1, : len(record.cells)] = noise.covariance.std * ~record.measured[: start + 1]
+        kf = filter_at(
+            model, noise, first, mean[start], std[start], members=FILLING_MEMBERS, seed=0
+        )
+        later = slice(start + 1, None)
+        mean[later], std[later] = follow(
+            kf, record.times[later], record.cells.spread(record.values[later])
+        )
+    return model, noise, mean, std
+
+
+def common_fields(record: Record, model: LinearField, noise: FieldNoise) -> dict[str, Any]:
+    return {
+        "series": (record.observations,),
+        "model_noise": np.append(
+            np.sqrt(noise.covariance.variance / record.interval),
+            np.zeros(model.n_state - len(record.cells)),
+        ),
+        "observation_std": np.zeros(record.cells.layout.size),
+        "linear": model.traits().arguments,
+        "noise": noise,
+    }
+
+
+def _memory(step: Recurrence, noise: FieldNoise, leads: int, growth: float) -> float:
+    """The correlation of one step's noise with the next that makes the spread grow over these
+    leads as the errors did. Errors in the climate and the coefficients do not average out."""
+    field, rng = noise.covariance.field, np.random.default_rng(0)
+    state = np.zeros((len(step.layers), len(field), 48))
+    state[0] = noise.covariance.colour(rng.standard_normal(state.shape[1:]))
+    unit = np.sqrt(np.bincount(field, noise.covariance.variance))[field, None]
+    responses = []
+    for _ in range(leads):
+        responses.append((state[0] / unit).ravel())
+        state = step.unforced(state)
+    gram, apart = np.inner(responses, responses), np.abs(np.subtract.outer(*[np.arange(leads)] * 2))
+    misses = [abs(np.log(np.sum(gram * share**apart) / gram[0, 0]) - growth) for share in MEMORIES]
+    return float(MEMORIES[np.argmin(misses)])
+
+
+def fitted(
+    record: Record, validation: Validation, recipe: Recipe, periods: Sequence[float]
+) -> LinearFit:
+    climate, regression = record.fitted_on(np.ones(len(record.times), bool))
+    step, shared = regression.fit(recipe)
+    step = step.damped(step.damping())
+    validation.score(recipe)
+    model, noise, mean, std = estimates(record, climate, step, validation.residuals(recipe))
+    noise = replace(noise, memory=_memory(step, noise, validation.leads, validation.growth[recipe]))
+    names = record.cells.layout.names
+    return LinearFit(
+        model=model,
+        parameter_mean=flat(shared),
+        parameter_covariance=validation.covariance(recipe),
+        state_mean=mean[record.rows],
+        state_std=std[record.rows],
+        periods=tuple(periods),
+        recipe=recipe,
+        terms={
+            name: [t.name for t in part.terms] for name, part in zip(names, shared, strict=True)
+        },
+        **common_fields(record, model, noise),
+    )
+
+
+def best_linear(
+    record: Record, periods: Sequence[float], tell: Callable[[], object]
+) -> tuple[LinearFit, Validation]:
+    """The recipe that forecasts best, fitted to the whole record."""
+    record = kriged(record)
+    validation = Validation(record)
+    recipe = validation.best(tell)
+    result = fitted(record, validation, recipe, periods)
+    if record.guesses is not None and record.measured.mean() < 1 - FEW_GAPS:
+        guesses = record.guesses.copy()
+        guesses[record.rows] = result.state_mean[:, : len(record.cells)]
+        record = replace(record, guesses=np.where(record.measured, record.values, guesses))
+        validation = Validation(record)
+        recipe = validation.best(tell)
+        result = fitted(record, validation, recipe, periods)
+    return replace(result, tried=_trials(validation, recipe)), validation
+
+
+def _trials(validation: Validation, chosen: Recipe) -> tuple[Trial, ...]:
+    """The best of each kind of recipe, beside plain damping, which is damped persistence."""
+    kinds: dict[str, Recipe] = {str(chosen): chosen}
+    for recipe in sorted(validation.scores, key=validation.score):
+        kinds.setdefault(str(recipe), recipe)
+    listed = dict.fromkeys([*list(kinds.values())[:LISTED], kinds[str(Recipe())]])
+    return tuple(
+        Trial(
+            str(recipe),
+            float(np.exp((validation.score(recipe) - validation.score(Recipe())) / 2)),
+            sum(
+                t.ring <= recipe.reach and recipe.reads(t.layer)
+                for terms in validation.record.terms
+                for t in terms
+            ),
+            "chosen" if recipe == chosen else "",
+        )
+        for recipe in sorted(listed, key=validation.score)
+    )
