@@ -78,9 +78,10 @@ def find_header(
                 f"line {line} has {width(cells)} names, for {count} columns of data; if the "
                 "numbers have decimal commas, the delimiter cannot be a comma too"
             )
-    # Of the comments, only the last can be the header, or the one before its units.
+    # Of the comments, the header is the last, or stands just above its units or its overflow.
+    timed = [k for k, row in enumerate(comments) if is_full(row) and any(map(names_time, row[1]))]
     earlier = len(comments) > 1 and _unit_share(comments[-1][1]) > 0.5
-    rows = [*comments[-1 - earlier :], *above]
+    rows = [*comments[min([*timed, len(comments) - 1 - earlier]) :], *above]
     full = [row for row in rows if is_full(row)]
     named = [row for row in full if not all(re.match(r"[(\[]|-?$", cell) for cell in row[1])]
     # Names such as m, s and v are units too, so it takes a likelier row above to settle it.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from enkfml.data.tables.names import report_left_out
+from enkfml.data.tables.names import names_time, report_left_out
 from enkfml.data.tables.numbers import MARKED, NOT_AVAILABLE, NUMBER, plain_numbers
 from enkfml.data.tables.parsed import MOST_COLUMNS, check_size
 from enkfml.data.tables.reshaping import heading_time
@@ -74,8 +74,18 @@ def _first_data_row(rows: Sequence[Row]) -> int:
         if ragged and not under_names and any(_names_all(row, numeric) for row in later):
             continue
         if any(map(is_value, own)) and (not words or starts_right or under_names):
+            # A row that describes the station may have names of its own, and no time.
+            if under_names and _starts_anew(above, later):
+                warn(f"left out line {rows[index][0]}: it is a table of its own, with no time")
+                return index + 1 + _first_data_row(rows[index + 1 :])
             return index
     raise ValueError("it has no rows of numbers")
+
+
+def _starts_anew(names: Sequence[str], later: Sequence[Sequence[str]]) -> bool:
+    if len(later) < 2 or any(map(names_time, names)) or any(map(is_value, later[0])):
+        return False
+    return any(map(names_time, later[0]))
 
 
 def _names_all(cells: Sequence[str], numeric: Sequence[int]) -> bool:

@@ -84,6 +84,9 @@ def _fit(lines: Sequence[str], delimiter: str) -> float:
 
 def find_delimiter(lines: Sequence[str]) -> str:
     sample = [line[:10_000] for line in itertools.islice(filter(str.strip, lines), SAMPLE_LINES)]
+    # A long preamble must not outvote a short table.
+    counted = "".join("1" if re.match(r'[\s"]*\d', line) else "0" for line in sample)
+    sample = sample[max(0, counted.find("11") - 1) :]
     fits = [_fit(sample, delimiter) for delimiter in DELIMITERS]
     # A comma inside a number raises its own fit, so a delimiter that is preferred need not lead.
     for delimiter, fit in zip(DELIMITERS[:3], fits, strict=False):
@@ -105,7 +108,7 @@ def rows_of(text: str, delimiter: str | None) -> tuple[list[Row], list[Row], str
     comments, started = [], False
     for k, line in enumerate(lines):
         # A lone # that heads the first column stands for "number".
-        if (mark := COMMENT.match(line)) and (started or not re.match(r"#[,;]\w", line)):
+        if (mark := COMMENT.match(line)) and not re.match(r"#[,;]\s*\"?[^\W\d]", line):
             comments += [] if started else [(k + 1, line[mark.end() :])]
             lines[k] = ""
         else:

@@ -73,6 +73,28 @@ LAYOUTS = {
     "logger": (LOGGER, "2024-03-01T01", {"AirTC_Avg": [4.5, NAN, 3.75], "RH": [81, 83, 84]}),
     "gauge": (GAUGE, "2024-01-01", {"flow": [310, 295, 402]}),
     "station": (STATION, "2023-11", {"tmax": [9.8, 8.4, 7.1], "rain": [71.2, NAN, 60.5]}),
+    "names that overflow": (
+        "# year month decimal mean\n#   date\n 1958 3 1958.2 315.7\n 1958 4 1958.3 317.4\n",
+        "1958-03",
+        {"mean": [315.7, 317.4]},
+    ),
+    "a long preamble": (
+        "-BEGIN-\nDaily data\nFrom 01/01/2020\nAt 51.5 N\n-END-\n"
+        "YEAR,DOY,x\n2020,1,4.5\n2020,2,6\n",
+        "2020-01-01",
+        {"x": [4.5, 6]},
+    ),
+    "the station first": (
+        "latitude,longitude,elevation\n52.5,13.4,38\n\n"
+        "time,heat,rain\n2024-01-01 00:00,3.4,0\n2024-01-01 01:00,3.1,0.2\n",
+        "2024-01-01",
+        {"heat": [3.4, 3.1], "rain": [0, 0.2]},
+    ),
+    "a column of row numbers": (
+        "Plot Title: 123\n#,Date Time,Temp\n1,01/13/24 01:00 PM,3.4\n2,01/13/24 02:00 PM,3.9\n",
+        "2024-01-13T13",
+        {"Temp": [3.4, 3.9]},
+    ),
     "YR MON": (" YR MON ANOM\n1950 12 -1.5\n1951 1 0.25\n", "1950-12", {"ANOM": [-1.5, 0.25]}),
     "seasons": ("SEAS YR ANOM\nNDJ 1950 -1.5\nDJF 1951 0.25\n", "1950-12", {"ANOM": [-1.5, 0.25]}),
     "YEAR MO DY": ("YEAR,MO,DY,T2M\n2024,2,28,3.5\n2024,2,29,4\n", "2024-02-28", {"T2M": [3.5, 4]}),
@@ -202,6 +224,10 @@ def test_columns_that_are_asked_for_are_kept(read):
     assert read(LAYOUTS["a column for each month"][0], columns=["sst"]).names == ("sst",)
     assert read("year,mm,min\n2001,700,3\n2002,650,4").names == ("mm", "min")
     assert read("t,number,count\n0,5,1\n1,9,2\n2,4,3").names == ("number", "count")
+
+
+def test_columns_of_one_name_can_be_chosen_by_number(read):
+    assert read("t A ANOM B ANOM\n0 1 2 3 4\n", columns=["ANOM 2"]).values.tolist() == [[4]]
 
 
 def test_a_water_year_is_not_guessed(read):

@@ -25,7 +25,7 @@ STATION = re.compile(
 PLACE = re.compile(r"lat(?:itude)?|lon(?:g|gitude)?|elev(?:ation)?|alt(?:itude)?")
 FLAG = re.compile(r"(?:.* )?(?:flags?|qc|qa|qflag|cd)|(?:qn|qc|flag|quality)(?: .*)?|.* qc .*")
 OTHER_TIME = re.compile(
-    r"(?:decimal|frac(?:tional)?) ?(?:date|year)|(?:date|year) (?:decimal|frac)"
+    r"(?:decimal|frac(?:tional)?) ?(?:date|year)|(?:date|year) (?:decimal|frac)|decimal"
 )
 
 

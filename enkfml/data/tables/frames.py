@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -30,7 +31,23 @@ from enkfml.data.tables.times import find_time, is_dated, text_columns
 from enkfml.data.tables.wide import error_columns, read_wide
 
 
-def _flattened(data: Any) -> pd.DataFrame:
+def _header(frame: pd.DataFrame, options: Options) -> list[str]:
+    """Names that repeat are numbered, so that `columns` can tell them apart."""
+    names = [" ".join(str(name).split()) for name in frame.columns]
+    counts, seen = Counter(names), Counter[str]()
+    for k, name in enumerate(names):
+        if counts[name] > 1:
+            if not options.columns:
+                raise ValueError(
+                    f"the table's header has {name!r} twice; rename them, or choose with "
+                    f"columns=, as '{name} 1' and '{name} 2'"
+                )
+            seen[name] += 1
+            names[k] = f"{name} {seen[name]}"
+    return list(_checks.names("the table's header", names))
+
+
+def _flattened(data: Any, options: Options) -> pd.DataFrame:
     """Text headers, and an index that is only for messages."""
     if not isinstance(data, pd.DataFrame | pd.Series):
         raise TypeError(f"frame must be a pandas DataFrame or Series, not {type(data).__name__}")
@@ -42,8 +59,7 @@ def _flattened(data: Any) -> pd.DataFrame:
         if named or frame.index.dtype.kind in "Mmf":
             frame = (frame if named else frame.rename_axis("time")).reset_index()
         frame = frame.reset_index(drop=True)
-    frame = frame.set_axis([" ".join(str(name).split()) for name in frame.columns], axis=1)
-    _checks.names("the table's header", list(frame.columns))
+    frame = frame.set_axis(_header(frame, options), axis=1)
     if frame.empty:
         raise ValueError("the table has no rows of data")
     return frame
@@ -106,7 +122,7 @@ def _wide_groups(
 
 def from_frame(data: Any, options: Options) -> list[Parsed]:
     """One series, or one for each group."""
-    frame = time_downwards(_flattened(data), options)
+    frame = time_downwards(_flattened(data, options), options)
     # pandas copies attrs deeply at every step, which a unit for each column would make slow.
     stated, frame = frame.attrs.get("units", {}), frame.copy(deep=False)
     cells = Cells(frame, _decimal(frame, options.decimal), options.missing, stated)

@@ -55,7 +55,7 @@ def _by_month(frame: pd.DataFrame, year: str, months: list[str], options: Option
             f"two {year!r} means; put them in calendar order, or give time={year!r}"
         )
     cells = frame[months].astype(object).to_numpy()
-    years = date_columns.Numbers(frame, ".", ())(year)
+    years = date_columns.Numbers(frame, ".", ()).count(year, 9999, "a year")
     starts = date_columns.month_starts(date_columns.full_years(years)[:, None], np.array(order))
     used = {plain(str(name)) for name in (*as_list(options.group), *(options.where or ()))}
     others = [name for name in frame.columns if name != year and name not in months]

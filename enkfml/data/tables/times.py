@@ -144,5 +144,6 @@ def find_time(frame: pd.DataFrame, decimal: str, wanted: Collection[str]) -> lis
         raise ValueError(
             f"column {first!r} only increases, so it may be the time or a variable; give "
             f"time={first!r}, or time=False to number the rows"
+            + ("" if steps.all() else f", or group={first!r} if it tells series apart")
         )
     return []
