@@ -24,8 +24,10 @@ from enkfml.errors import warn
 from enkfml.filters.filter import Filter
 from enkfml.io import folder as folders
 from enkfml.io.run_folder import CHECKPOINT, TABLE, UNFINISHED, Recorded
+from enkfml.models.matching import layout_of
+from enkfml.results.export import write_netcdf
+from enkfml.results.maps import as_dataset
 from enkfml.results.result import Result
-from enkfml.results.verdict import verdict
 
 __all__ = ["CHECKPOINT", "add_arguments", "run"]
 
@@ -94,8 +96,20 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, earlier)
 
 
+def _maps(result: Result, observations: Observations) -> Any:
+    """The estimates on the field's own grid. Cells that the model lacks stay missing."""
+    assert observations.layout is not None
+    seen, tables = layout_of(result.origin.model, observations).indices, {}
+    assert seen is not None
+    for suffix, estimate in {"": result.state_mean, "_std": result.state_std}.items():
+        tables[suffix] = np.where(seen >= 0, estimate[:, seen], np.nan)
+    return as_dataset(
+        observations.layout, result.times if result.dates is None else result.dates, tables
+    )
+
+
 def _report(result: Result, observations: Observations, draft: Path) -> str:
-    report = f"{result.equations()}\n\n{verdict(result)}"
+    report = f"{result.equations()}\n\n{result.verdict()}"
     if (errors := result.settings.get("observation_std")) is not None:
         each = np.broadcast_to(errors, len(result.state_names))
         pairs = [f"{n} {e:.2g}" for n, e in zip(result.state_names, each, strict=True) if e > 0]
@@ -103,6 +117,8 @@ def _report(result: Result, observations: Observations, draft: Path) -> str:
             f"\n- Estimated observation error: {', '.join(pairs[:6])}{', ...' * (len(pairs) > 6)}."
         )
     (draft / REPORT).write_text(report + "\n", encoding="utf-8")
+    if observations.layout is not None:
+        write_netcdf(_maps(result, observations), draft / MAPS)
     if not find_spec("matplotlib"):
         return f"{report}\n\nFor a figure, pip install 'enkfml[plot]'."
     result.plot().savefig(draft / FIGURE)

@@ -12,12 +12,15 @@ from enkfml.cli.user_model import import_model, read_equations
 from enkfml.data.observations import Observations
 from enkfml.data.priors import Normal
 from enkfml.filters.filter import FILTERS, Filter
+from enkfml.fitting.fields import online_filter
 from enkfml.io.checkpoint import load
 from enkfml.models.model import Model, as_model
 from enkfml.models.monomial import Monomial
 from enkfml.models.polynomial import Polynomial
 
 FAMILIES = ("polynomial", "monomial", "stencil")
+#: The most variables for which a general quadratic is the default.
+MOST_NAMED = 12
 #: Flags that a checkpoint has settled.
 SETTLED = ("equations", "degree", "stencil", "filter", "members", "seed", "reject", "prior")
 
@@ -47,7 +50,7 @@ def _model(options: argparse.Namespace, kind: str, observations: Observations) -
     if kind == "equations":
         return read_equations(options.equations, inputs)
     if kind == "polynomial":
-        if len(names) > 12 and options.degree is None:
+        if len(names) > MOST_NAMED and options.degree is None:
             raise ValueError(
                 f"the file has {len(names)} variables, too many for a general quadratic; choose "
                 "--columns, give --degree, or use --model monomial if they lie on a ring"
@@ -61,10 +64,40 @@ def _model(options: argparse.Namespace, kind: str, observations: Observations) -
     return as_model(import_model(kind))
 
 
+def _is_for_a_field(options: argparse.Namespace, observations: Observations) -> bool:
+    """A few stations are variables like any others, unless a stencil is asked for."""
+    if observations.layout is None or options.equations:
+        return False
+    return options.model == "stencil" or (
+        not options.model and observations.layout.size > MOST_NAMED
+    )
+
+
+def _method(name: str) -> type[Filter]:
+    return next(method for spelling, method in FILTERS.items() if spelling.lower() == name)
+
+
+def _field_filter(
+    options: argparse.Namespace, observations: Observations, keywords: dict[str, Any]
+) -> Filter:
+    given = {name: value for name, value in keywords.items() if value is not None}
+    kf = online_filter(
+        observations, options.model == "stencil", options.degree, options.stencil, **given
+    )
+    if not (options.filter or options.prior):
+        return kf
+    method = _method(options.filter) if options.filter else type(kf)
+    priors = _priors(kf.model, options.prior or [])
+    return method(kf.model, model_noise="correlated", **given, **priors)
+
+
 def new_filter(options: argparse.Namespace, observations: Observations) -> Filter:
     if options.equations and options.model:
         raise ValueError("give --equations or --model, not both")
     kind = "equations" if options.equations else options.model or "polynomial"
+    keywords = {"members": options.members, "seed": options.seed or 0, "reject": options.reject}
+    if _is_for_a_field(options, observations):
+        return _field_filter(options, observations, keywords)
     for flag, owner in {"degree": "polynomial", "stencil": "monomial"}.items():
         if getattr(options, flag) is not None and kind != owner:
             raise ValueError(f"--{flag} is for --model {owner}")
@@ -72,13 +105,8 @@ def new_filter(options: argparse.Namespace, observations: Observations) -> Filte
     unused = [name for name in observations.inputs if name not in model.traits().inputs]
     if unused and kind in FAMILIES:
         raise ValueError(f"--model {kind} has no use for the inputs {_checks.listing(unused)}")
-    method = {name.lower(): kind for name, kind in FILTERS.items()}[options.filter or "etkf"]
-    return method(
-        model,
-        members=options.members,
-        seed=options.seed or 0,
-        reject=options.reject,
-        **_priors(model, options.prior or []),
+    return _method(options.filter or "etkf")(
+        model, **keywords, **_priors(model, options.prior or [])
     )
 
 

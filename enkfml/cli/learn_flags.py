@@ -25,10 +25,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--equations", metavar="FILE_OR_TEXT", help="such as \"x' = a*x - b*x*y; y' = c*x*y - d*y\""
     )
-    add("--model", help="polynomial (default), monomial, stencil, or your own as module:name")
-    add("--degree", type=int, help="of the polynomial (default 2)")
-    add("--stencil", type=int, help="of the monomial model (default 2)")
-    add("--filter", type=str.lower, choices=[name.lower() for name in FILTERS], help="default etkf")
+    add(
+        "--model",
+        help="polynomial (default), stencil (for a field), monomial, or your own as module:name",
+    )
+    add("--degree", type=int, help="of the polynomial (default 2) or the stencil (default 1)")
+    add("--stencil", type=int, help="how many sites away a monomial or stencil model reaches")
+    add(
+        "--filter",
+        type=str.lower,
+        choices=[name.lower() for name in FILTERS if name != "FieldFilter"],
+        help="default etkf, or one that suits a field",
+    )
     add("--members", type=int, help="the size of the ensemble")
     add(
         "--prior",

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 from enkfml.cli.main import main
 from enkfml.cli.reading_flags import add_reading_flags, reading_options
@@ -183,3 +184,27 @@ def test_reproduce_writes_pictures_and_numbers(monkeypatch):
     assert pd.read_csv("figures/figure6.csv")["taper"].tolist() == [0.3]
     assert pd.read_csv("figures/figure2.csv")["1"].iloc[-1] == pytest.approx(8, abs=0.5)
     assert Path("figures/figure2.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("flags", [[], ["--model", "stencil", "--filter", "letkf"]])
+def test_a_field_with_land_comes_back_on_its_grid(flags, rng):
+    days, x = np.arange(24), np.arange(8)
+    truth = np.sin(x / 2 - days[:, None, None] / 5) + np.arange(3)[:, None] / 10
+    truth[:, 0, :2] = np.nan
+    where = {"time": np.datetime64("2020-01-01") + days, "y": [0, 1, 2], "x": x}
+    field = xr.DataArray(truth + rng.normal(0, 0.05, truth.shape), where, name="h")
+    field.to_netcdf("all.nc", engine="h5netcdf")
+    field[:15].to_netcdf("start.nc", engine="h5netcdf")
+    assert main(["learn", "start.nc", "--out", "a", *flags]) == 0
+    assert main(["learn", "all.nc", "--resume", "a"]) == 0
+    assert main(["learn", "all.nc", "--out", "b", *flags]) == 0
+    assert Path("a/results.csv").read_text() == Path("b/results.csv").read_text()
+    found = xr.load_dataset("b/results.nc")["h"]
+    assert found.dims == field.dims
+    np.testing.assert_allclose(found[-5:], truth[-5:], atol=0.25)
+
+
+def test_a_point_of_a_measured_field(data, capsys):
+    file = str(data("ostia_monthly.nc"))
+    assert main(["learn", file, "--where", "lat=0,lon=-120", "--degree", "1"]) == 0
+    assert "dsurface_temperature/dt" in capsys.readouterr().out
