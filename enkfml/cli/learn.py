@@ -112,10 +112,11 @@ def _report(result: Result, observations: Observations, draft: Path) -> str:
     report = f"{result.equations()}\n\n{result.verdict()}"
     if (errors := result.settings.get("observation_std")) is not None:
         each = np.broadcast_to(errors, len(result.state_names))
-        pairs = [f"{n} {e:.2g}" for n, e in zip(result.state_names, each, strict=True) if e > 0]
-        report += (
-            f"\n- Estimated observation error: {', '.join(pairs[:6])}{', ...' * (len(pairs) > 6)}."
-        )
+        # The cells of one field share its error.
+        named = zip((name.partition("[")[0] for name in result.state_names), each, strict=True)
+        pairs = list(dict.fromkeys(f"{name} {error:.3g}" for name, error in named if error > 0))
+        shown = ", ".join(pairs[:6]) + (", ..." if len(pairs) > 6 else ".")
+        report += f"\n\nEstimated observation error: {shown}"
     (draft / REPORT).write_text(report + "\n", encoding="utf-8")
     if observations.layout is not None:
         write_netcdf(_maps(result, observations), draft / MAPS)
