@@ -56,6 +56,8 @@ def floats(name: str, value: Any) -> Floats:
     """A C-ordered float64 array, which may be the argument itself. Masked entries become NaN."""
     if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.c_contiguous:
         return _plain(value)
+    if isinstance(value, float) or (type(value) is np.ndarray and value.dtype.kind in "if"):
+        return np.array(value, np.float64, order="C")
     try:
         if hasattr(value, "to_numpy") and hasattr(value, "isna"):
             kinds = {dtype.kind for dtype in np.atleast_1d(value.dtypes)}

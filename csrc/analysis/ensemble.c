@@ -33,6 +33,17 @@ void ek_gather_anomalies(const ek_kernels *kernels, const ek_ensemble *z, ek_ind
     }
 }
 
+void ek_spread_about(const ek_kernels *kernels, const ek_ensemble *z, const double *centre,
+                     double scale, double *out)
+{
+    const ek_index width = ek_padded(z->members);
+    for (ek_index i = 0; i < z->rows; i++) {
+        const ek_rows one = ek_dense_rows(1, width, z->values + i * width);
+        kernels->rescale(&one, z->members, z->mean + i, &scale, centre ? centre + i : NULL,
+                         out + i * width);
+    }
+}
+
 typedef struct {
     const ek_kernels *kernels;
     const ek_ensemble *ensemble;

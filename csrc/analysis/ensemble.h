@@ -23,6 +23,10 @@ ek_status ek_update_moments(const ek_context *context, const ek_ensemble *ensemb
 void ek_gather_anomalies(const ek_kernels *kernels, const ek_ensemble *ensemble, ek_index count,
                          const int32_t *row, const double *scale, double *out);
 
+/* out = the anomalies times scale, plus a centre for each row unless that is NULL. */
+void ek_spread_about(const ek_kernels *kernels, const ek_ensemble *ensemble, const double *centre,
+                     double scale, double *out);
+
 /* Multiplies the anomalies of row i by factor[i]. */
 void ek_inflate(const ek_context *context, const ek_ensemble *ensemble, const double *factor);
 

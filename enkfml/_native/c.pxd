@@ -59,6 +59,7 @@ cdef extern from "analysis/ensemble.h" nogil:
     void ek_pack(ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, double *)
     void ek_unpack(ptrdiff_t, ptrdiff_t, const double *, double *, ptrdiff_t)
     ek_status ek_update_moments(const ek_context *, const ek_ensemble *)
+    void ek_spread_about(const ek_kernels *, const ek_ensemble *, const double *, double, double *)
     void ek_observe(const ek_context *, const ek_ensemble *, const int32_t *, const double *,
                     const double *, const ek_observed *)
     size_t ek_multiply_workspace(const ek_context *, ptrdiff_t)

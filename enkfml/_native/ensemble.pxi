@@ -123,6 +123,16 @@ cdef class Ensemble:
         basis = Ensemble(self.members, self.members)
         return basis.values[:self.split(engine, rows, basis)]
 
+    def spread_about(self, Engine engine not None, const double[::1] centre, double scale,
+                     Ensemble out=None):
+        """The anomalies times scale, about another mean or about 0. The moments are left stale."""
+        out = out or Ensemble(self.rows, self.members)
+        require(out.rows == self.rows and out.members == self.members, "ensembles")
+        require(centre is None or centre.shape[0] == self.rows, "rows")
+        c.ek_spread_about(engine.context.kernels, &self.z, NULL if centre is None else &centre[0],
+                          scale, out.z.values)
+        return out
+
     def orthonormalise(self, Engine engine not None):
         """Gram-Schmidt on the rows, as they are and in place. Returns whether none depends on
         those before it; if one does, they are left in disorder."""

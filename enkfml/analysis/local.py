@@ -21,6 +21,7 @@ LENSRF_FORMS = ("auto", "state", "observation")
 
 #: Members that the two-stage update needs for the state, and those that it does well with.
 LEAST_ROOM, ENOUGH_ROOM = 2, 8
+FEW_PLACES = 1000
 
 
 def check_room(members: int, n_global: int, taper: float | None) -> None:
@@ -76,6 +77,7 @@ class LocalAnalysis:
         self._global_rows = np.flatnonzero(self._row_site < 0).astype(np.int32)
         self._site_rows = grouped(self._row_site, len(self.localisation.sites))
         self._network: Network | None = None
+        self._apart: Sparse | None = None
 
     def _cached(self, key: Any) -> Network | None:
         last = self._network
@@ -109,17 +111,29 @@ class LocalAnalysis:
             return network
         where = self.localisation
         scaled = where.scaled(points)
-        sites, position = distinct(np.vstack([scaled[:own], where.sites]))
-        source_site, moved = position[:own], position[own:]
-        row_site = np.append(source_site, np.where(self._row_site < 0, -1, moved[self._row_site]))
+        sites = np.concatenate([scaled[:own], where.sites])
+        # Merging the places that are the same costs more than it saves, if they are few and apart.
+        if len(sites) <= FEW_PLACES and not (where.sites == scaled[:1, None]).all(axis=2).any():
+            source_site = np.arange(own, dtype=np.int32)
+            if self._apart is None or self._apart.columns != own + len(self._row_site):
+                self._apart = self._rows_at(np.arange(len(sites), dtype=np.int32), own)
+            site_rows = self._apart
+        else:
+            sites, position = distinct(sites)
+            source_site, site_rows = position[:own], self._rows_at(position, own)
         self._network = Network(
             points.copy(),
-            grouped(row_site, len(sites)),
+            site_rows,
             where.weights(sites, scaled),
             source_site,
             0.0 if self.by_domain else where.deficit(scaled),
         )
         return self._network
+
+    def _rows_at(self, position: Indices, own: int) -> Sparse:
+        """position is the site of each source that has a row, and then of each of the grid's."""
+        moved = np.where(self._row_site < 0, -1, position[own:][self._row_site])
+        return grouped(np.append(position[:own], moved), int(position.max()) + 1)
 
     def _points(self, reading: Reading) -> Floats:
         if reading.locations is not None:

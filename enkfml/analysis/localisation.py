@@ -58,9 +58,9 @@ class Localisation:
     def scaled(self, points: Floats) -> Floats:
         if not self.grid.radius:
             scaled = points / self.half_width
-            wraps = self.box > 0
-            # Twice, because the remainder of a tiny negative number rounds up to the period.
-            scaled[:, wraps] = scaled[:, wraps] % self.box[wraps] % self.box[wraps]
+            for axis, period in enumerate(self.box.tolist()):
+                if period:  # twice, as the remainder of a tiny negative number rounds up to it
+                    scaled[:, axis] = scaled[:, axis] % period % period
             return scaled
         # Straight-line distance keeps the weights positive definite. The scale makes them reach
         # zero at twice the half-width along a great circle.
@@ -100,15 +100,17 @@ class Localisation:
 
         Only weights that reach more than halfway around a periodic axis are indefinite.
         """
+        if not any(0 < period < 4 for period in self.box.tolist()):
+            return 0.0
         from scipy.sparse import csr_array
         from scipy.sparse.linalg import eigsh
 
-        if not ((self.box > 0) & (self.box < 4)).any():
-            return 0.0
         near = self.weights(scaled, scaled)
-        matrix = csr_array((near.value, near.index, near.start), shape=(len(scaled),) * 2)
         if len(scaled) <= 512:
-            return max(0.0, -float(np.linalg.eigvalsh(matrix.toarray())[0]))
+            dense = np.zeros((len(scaled),) * 2)
+            dense[np.arange(len(scaled)).repeat(np.diff(near.start)), near.index] = near.value
+            return max(0.0, -float(np.linalg.eigvalsh(dense)[0]))
+        matrix = csr_array((near.value, near.index, near.start), shape=(len(scaled),) * 2)
         start = np.sin(np.arange(len(scaled)) ** 2.0)
         lowest = eigsh(matrix, 1, which="SA", v0=start, tol=1e-2, return_eigenvectors=False)[0]
         return max(0.0, -1.1 * float(lowest))  # Lanczos approaches it from above

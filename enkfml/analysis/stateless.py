@@ -22,6 +22,7 @@ def check_observations(
     """The predictions of the observations that are present, and those observations."""
     if std is None and covariance is None:
         raise TypeError("give the observation error as std or covariance")
+    _checks.integer("the number of members", members, 2, _checks.MAX_MEMBERS)
     array = _checks.floats("predicted", predicted)
     count = _checks.floats("values", values).size
     if array.shape != (members, count):

@@ -13,7 +13,7 @@ from enkfml.data.observations import Observations
 from enkfml.data.priors import Normal
 from enkfml.filters.filter import FILTERS, Filter
 from enkfml.fitting.fields import online_filter
-from enkfml.io.checkpoint import load
+from enkfml.io.checkpoint import load_filter
 from enkfml.models.model import Model, as_model
 from enkfml.models.monomial import Monomial
 from enkfml.models.polynomial import Polynomial
@@ -112,7 +112,7 @@ def new_filter(options: argparse.Namespace, observations: Observations) -> Filte
 
 def _loaded(options: argparse.Namespace, checkpoint: Path) -> Filter:
     own = options.model not in (None, *FAMILIES)
-    return load(checkpoint, import_model(options.model) if own else None)
+    return load_filter(checkpoint, import_model(options.model) if own else None)
 
 
 def was_given(options: argparse.Namespace, checkpoint: Path) -> bool:

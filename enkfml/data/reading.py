@@ -25,6 +25,8 @@ def check_values(values: Floats, std: object, covariance: object) -> Floats | No
         return None
     if covariance is not None:
         raise ValueError("give std or covariance, not both")
+    if isinstance(std, float) and 0 < std < np.inf and values.ndim == 1:
+        return np.full(len(values), std)
     given = _checks.floats("std", std).copy()
     full = _checks.spread_to("std", given, values.shape)
     bad = ~((given > 0) & (given < np.inf))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
-from enkfml._types import Floats
+from enkfml._native.core import PlainBatches
+from enkfml._types import Floats, Indices
 from enkfml.data.clock import Clock, Instant
 from enkfml.data.error_kinds import check_kinds
 from enkfml.data.inputs import Input, check_inputs, warn_outside
@@ -19,6 +21,9 @@ from enkfml.filters.runner import Runner
 from enkfml.models.matching import implied_operator, layout_of, located
 from enkfml.models.model import Model
 
+NUMBERS = (float, int, np.float64)
+MOST_PLACES = 100_000
+
 
 def _as_batches(observations: Any) -> Iterator[FullBatch]:
     expected = "observations must be an Observations, or an iterable of (time, values, std, ...)"
@@ -26,7 +31,8 @@ def _as_batches(observations: Any) -> Iterator[FullBatch]:
         raise TypeError(f"{expected}, not {type(observations).__name__}")
     for item in observations:
         try:
-            batch = FullBatch(**item) if isinstance(item, Mapping) else FullBatch(*item)
+            by_name = not isinstance(item, tuple) and isinstance(item, Mapping)
+            batch = FullBatch(**item) if by_name else FullBatch(*item)
         except TypeError:
             raise TypeError(f"{expected}; one item is {item!r}") from None
         yield batch
@@ -80,6 +86,10 @@ class Intake:
         #: Whether later values are of those columns too, unless they say otherwise.
         self.remembers = False
         self._last_inputs: object = None
+        n_state = self._settings.model.n_state
+        self._plain, self._everything = PlainBatches(n_state), np.arange(n_state, dtype=np.int32)
+        #: The variable at each place that has been observed.
+        self._places: dict[Any, int] = {}
 
     @property
     def clock(self) -> Clock:
@@ -177,6 +187,10 @@ class Intake:
 
     def checked(self, batches: Iterable[FullBatch]) -> Iterator[Reading]:
         for batch in batches:
+            if (plain := self._as_plain(batch)) is not None:
+                yield plain
+                self.columns = plain
+                continue
             times, clock, theirs = self._times(batch.time)
             if isinstance(times, float):
                 columns, ready = self._one_time(times, batch)
@@ -188,10 +202,47 @@ class Intake:
             if columns.width:
                 self.columns = columns
 
+    def _as_plain(self, batch: FullBatch) -> Reading | None:
+        """The quick way, for arrays of normal values of single variables at a numbered time."""
+        time, values, std, indices, locations, covariance, names, errors, limits, window, _ = batch
+        others = covariance is None and names is None and errors is None and limits is None
+        if not (others and window is None and type(time) in NUMBERS and math.isfinite(time)):
+            return None
+        if self.remembers or self._settings.traits.inputs:
+            return None
+        if locations is not None:
+            indices = self._variables_at(locations) if indices is None else None
+        elif indices is None:
+            indices = self._everything
+        if (checked := self._plain.check(values, std, indices)) is None:
+            return None
+        count = len(checked[0])
+        columns = np.arange(count, dtype=np.int32)
+        return Reading(float(time), checked[0], checked[1], columns, count, checked[2])
+
+    def _variables_at(self, locations: Any) -> Indices | None:
+        grid = self._settings.model.grid
+        if type(locations) is not np.ndarray or grid is None or grid.mask is not None:
+            return None
+        fits = (
+            locations.shape[1:] == grid.points.shape[1:]
+            or locations.ndim == 1 == grid.points.shape[1]
+        )
+        if not fits or locations.dtype.kind not in "fi":
+            return None
+        points = locations.tolist() if locations.ndim == 1 else list(map(tuple, locations.tolist()))
+        try:
+            return np.array([self._places[point] for point in points], np.int32)
+        except KeyError:
+            found = grid.variables_at(grid.locate("locations", locations))
+        if found is not None and len(self._places) < MOST_PLACES:
+            self._places.update(zip(points, found.tolist(), strict=True))
+        return found
+
     def _times(self, time: Any) -> tuple[float | Floats, Clock, Clock | None]:
         """As numbers; the clock for that; and the clock of the series that they came from."""
         clock = self.clock
-        if type(time) is float:
+        if type(time) in NUMBERS:
             return _checks.number("time", time), clock, None
         if isinstance(time, Instant):
             clock = self.clock_for(time.clock)

@@ -86,7 +86,8 @@ class Outlook:
     def measurements(self, columns: Reading, scale: Floats) -> Floats:
         columns = replace(columns, values=np.zeros(columns.width))
         if columns.indices is not None:
-            columns, scale = columns.only(columns.indices >= 0), scale[columns.indices >= 0]
+            seen = columns.indices >= 0
+            columns, scale = columns.only(seen), scale[seen]
         kinds, members = columns.kinds or Kinds.plain(len(scale)), self._ensemble.members
         # One draw from each equal part of the errors' distribution, so that their mean is exact.
         strata = np.repeat((np.arange(members)[:, None] + 0.5) / members, len(scale), axis=1)

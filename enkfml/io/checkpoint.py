@@ -50,11 +50,12 @@ def load(path: str | PathLike[str], model: Model | Any | None = None) -> Any:
         model: Needed if the model was the user's own. It is checked against the file.
     """
     file = Path(path)
+    return load_fit(file, model) if file.is_file() and is_fit(file) else load_filter(file, model)
+
+
+def load_filter(file: Path, model: Model | Any | None) -> Filter:
     file.open("rb").close()  # a missing file is not a damaged one
-    return load_fit(file, model) if is_fit(file) else _load_filter(file, model)
 
-
-def _load_filter(file: Path, model: Model | Any | None) -> Filter:
     def damaged(error: Exception) -> ValueError:
         return ValueError(f"{file} is not a checkpoint that can be loaded: {error}")
 

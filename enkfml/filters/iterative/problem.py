@@ -70,8 +70,7 @@ class Problem:
         self.start, self.work, self._step = start, step.target, step
         self._whole, self._nodes, self.has_path = step.batch, nodes, nodes is not None
         self.members, self._root = start.members, math.sqrt(start.members - 1)
-        self._mean = start.mean[:, None]
-        self._anomalies = start.values - self._mean
+        self._anomalies = start.spread_about(step.engine, None, 1.0).values
         self._spread = forecast.physical(step.engine, start)
         self._ceiling = repair.ceiling(start.moments)
         # Members must stay apart by more than the rounding of their values.
@@ -118,13 +117,13 @@ class Problem:
 
         Returns whether no member overflowed. earlier collects the ensemble before each interval.
         """
-        work, anomalies = self.work, self._anomalies
+        work, start, engine = self.work, self.start, self._engine
         weights = control[: self.members, None] / self._root
         if shape is None:
-            centre = self._mean + anomalies.dot(weights)
-            np.add(anomalies * self._bundle, centre, out=work.values)
+            centre = start.mean + self._anomalies.dot(weights[:, 0])
+            start.spread_about(engine, centre, self._bundle, work)
         else:
-            np.add(anomalies.dot(shape + weights), self._mean, out=work.values)
+            np.add(self._anomalies.dot(shape + weights), start.mean[:, None], out=work.values)
         for t0, t1 in pairwise(self._times):
             if earlier is not None:
                 earlier.append(work.values.copy())
@@ -152,17 +151,18 @@ class Problem:
             inverse = _inverse(shape)
         if not self.propagate(control, shape):
             return None
-        ends = self.ends()
-        centre = ends.mean(axis=1) if self.has_path else self.work.mean.copy()
-        slopes = ends - centre[:, None]
-        if inverse is None:
-            slopes *= 1 / (self._bundle * self._root)
-        else:
-            slopes = slopes.dot(inverse / self._root)
+        ends = self.work
+        if self.has_path:
+            ends = Ensemble.of(self.ends())
+            ends.update_moments(self._engine)
+        centre, scale = ends.mean.copy(), 1 / self._root / (self._bundle if inverse is None else 1)
+        slopes = ends.spread_about(self._engine, None, scale).values
+        if inverse is not None:
+            slopes = slopes.dot(inverse)
         if self.noise is None:
             return Pass(control, centre, slopes)
         noise = (
-            np.pad(self.noise, [(0, len(ends) - len(self.noise)), (0, 0)])
+            np.pad(self.noise, [(0, ends.rows - len(self.noise)), (0, 0)])
             if self.has_path
             else self.noise
         )
@@ -179,7 +179,7 @@ class Problem:
         """`(observations, columns)` for columns of the augmented state."""
         bounds, n = self._forecast.bounds, self._forecast.n_state
         if self._rows is not None:
-            return values.take(self._rows, 0)
+            return np.asarray(values.take(self._rows, 0))
         if self.has_path:
             return through(self._link, values[self._sampled_rows].T, False).T
         physical = values if bounds is None else bounds.physical(values)
