@@ -60,6 +60,8 @@ def dapper_set_up(seed: int, case: str) -> float:
     wide = {"variant": "transform"}
     kind, (model, interval, std, cycles), members, inflation, options = {
         "ETKF": (ek.ETKF, ring, 24, 1.013, {}),
+        "EnKF": (ek.EnKF, ring, 40, 1.06, {"rotate": False}),
+        "DEnKF": (ek.DEnKF, ring, 40, 1.01, {"rotate": False}),
         "serial": (ek.EnSRF, ring, 28, 1.02, {}),
         "finite-size 1": (ek.ETKF, ring, 24, ek.FiniteSize(1), {}),
         "finite-size 2": (ek.ETKF, ring, 24, ek.FiniteSize(2), {}),
@@ -77,6 +79,7 @@ def dapper_set_up(seed: int, case: str) -> float:
 def dapper() -> None:
     section("Known model (DAPPER's score)")
     published = {"ETKF": 0.18, "serial": 0.18, "finite-size 1": 0.21, "finite-size 2": 0.18}
+    published |= {"EnKF": 0.22, "DEnKF": 0.18}
     published |= {"LETKF": 0.22, "IEnKF": 0.46, "ETKF, L63": 0.60, "IEnKF, L63": 0.31}
     for case, score in published.items():
         report(f"{case} ({score})", scores(dapper_set_up, 10, case=case), round(2 * score, 2))
@@ -107,7 +110,7 @@ def cold() -> None:
         report(f"{density:.0%} of the sites", scores(systems.cold_start, 20, density=density), 1)
     report("10,000 cycles, last 5,000", start(cycles=10_000, scored=5000), 0.182)
     report("the same, model known", scores(systems.known, 10, cycles=10_000, scored=5000))
-    for method in ("EnSRF", "LETKF", "LEnSRF", "IEnKF"):
+    for method in ("EnSRF", "EnKF", "DEnKF", "LETKF", "LEnSRF", "IEnKF"):
         report(method, scores(systems.cold_start, 10, method=method), 0.21)
 
 

@@ -20,8 +20,8 @@ method, settings = sys.argv[1], json.loads(sys.argv[2])
 
 def system(cycles, size=40):
     observing = modelling.partial_Id_Obs(size, range(size))
-    # One analysis per site, as in enkfml.
-    observing |= {"noise": 1, "localizer": nd_Id_localization((size,), (1,))}
+    # Two sites to an analysis, as in DAPPER's own set-up for this system. enkfml does one each.
+    observing |= {"noise": 1, "localizer": nd_Id_localization((size,), (2,))}
     steps = round(settings.get("interval", 0.05) / 0.05)
     model = modelling.HiddenMarkovModel(
         {"M": size, "model": Lorenz96.step, "noise": 0},

@@ -1,19 +1,25 @@
 """Prints the speed tables of docs/performance.md. Run it on an idle machine.
 
-python benchmarks/speed.py [cycles] [large] [cliffs] [--dapper PYTHON]
+python benchmarks/speed.py [defaults] [moving] [cycles] [large] [cliffs]
+python benchmarks/speed.py --dapper PYTHON --release PYTHON
 
-With no arguments it prints the first three.
+With no arguments it prints the first five. --dapper names an interpreter that has DAPPER, and
+--release one that has another release of enkfml, to run `enkfml learn` beside this one on the
+pendulum under $ENKFML_DATA.
 """
 
 from __future__ import annotations
 
 import argparse
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from subprocess import PIPE
 from typing import Any
@@ -45,6 +51,109 @@ def cycle(cycles: int, burn_in: int = 1000, **settings: Any) -> Timer:
 def local(method: str, size: int, members: int, width: float, **rest: Any) -> dict[str, Any]:
     sizes = {"size": size, "members": members, "half_width": width}
     return {"cycles": 40, "burn_in": 300, "method": method, **sizes, **rest}
+
+
+def cold_runs(make: Callable[[int], ek.Filter], twins: list[ek.Twin]) -> tuple[float, float, float]:
+    """Medians over the twins of seconds a cycle and of that in eigh(40); and the mean RMSE."""
+    scores = []
+    for seed, twin in enumerate(twins):
+        seen, results = ek.Observations(twin.times, twin.observations.values, 1.0), []
+
+        def whole_run(seed: int = seed, seen: Any = seen, results: Any = results) -> float:
+            return timed(lambda: results.append(make(seed).run(seen)), len(seen))
+
+        ours, yardstick = fastest(whole_run, eigh(40), rounds=3)
+        error = results[0].rmse(twin.truth[:, : seen.values.shape[1]], len(seen) // 2)
+        scores.append((ours, ours / yardstick, error))
+    seconds, ratios, errors = np.transpose(scores)
+    return np.median(seconds), np.median(ratios), errors.mean()
+
+
+def defaults() -> None:
+    """Whole runs of 1,000 cycles with nothing set, from making the filter to its result."""
+    table("Cold run", "µs a cycle", "eigh(40)", "Target", "RMSE, second half", "Target")
+    systems = (ek.Lorenz96(40), 0.05), (ek.Lorenz63(), 0.02), (ek.Lorenz05III(), 0.05)
+    ring, three, slow = (
+        [ek.simulate(model, 1000, interval, seed=seed) for seed in range(8)]
+        for model, interval in systems
+    )
+    surrogate = ek.Monomial(40)
+    for name, kind, model, twins, speed, accuracy in (
+        ("ETKF, Monomial(40)", ek.ETKF, surrogate, ring, 0.7, 0.18),
+        ("ETKF, Lorenz96(40)", ek.ETKF, ek.Lorenz96(40), ring, 0.3, 0.175),
+        ("LETKF, Monomial(40)", ek.LETKF, surrogate, ring, 1.1, 0.19),
+        ("ETKF, Polynomial, Lorenz-63", ek.ETKF, ek.Polynomial(["x", "y", "z"]), three, 0.2, 0.2),
+        ("ETKF, Monomial(36), Lorenz05III", ek.ETKF, ek.Monomial(36), slow, 1.0, 0.235),
+        ("EnKS, lag 5", partial(ek.EnKS, lag=5), surrogate, ring, 1.5, 0.18),
+        ("IEnKF", ek.IEnKF, surrogate, ring, 2.5, 0.18),
+    ):
+        seconds, ratio, error = cold_runs(lambda seed, k=kind, m=model: k(m, seed=seed), twins)
+        row(
+            name,
+            f"{seconds * 1e6:.0f}",
+            f"{ratio:.2f}",
+            f"≤ {speed}",
+            f"{error:.3f}",
+            f"≤ {accuracy}",
+        )
+
+
+def network(twin: ek.Twin, given_by: str, moves: bool) -> list[tuple[Any, ...]]:
+    """Three quarters of the sites, or points between them, as batches."""
+    rng, size, batches = np.random.default_rng(0), twin.truth.shape[1], []
+    for time, truth in zip(twin.times.tolist(), twin.truth, strict=True):
+        if moves or not batches:
+            sites, shares = (
+                np.sort(rng.permutation(size)[: 3 * size // 4]),
+                rng.random(3 * size // 4),
+            )
+        errors = rng.standard_normal(len(sites))
+        if given_by == "indices":
+            batches.append((time, truth[sites] + errors, 1.0, sites))
+        elif given_by == "locations":
+            batches.append((time, truth[sites] + errors, 1.0, None, sites.astype(float)))
+        else:
+            matrix = np.eye(size)[sites] * (1 - shares[:, None])
+            matrix += np.eye(size)[(sites + 1) % size] * shares[:, None]
+            batches.append((time, matrix @ truth + errors, 1.0, matrix, sites + shares))
+    return batches
+
+
+def moving() -> None:
+    """Cold runs of Monomial(40), against the same batches at fixed places, and as one series."""
+    table("Places that move", "Given by", "µs", "× fixed batches", "× a fixed series", "Target")
+    twin = ek.simulate(ek.Lorenz96(40), 600, seed=0)
+    for kind in (ek.ETKF, ek.LETKF, ek.LEnSRF):
+        for given_by in ("indices", "locations", "a matrix and locations"):
+            fixed, moved = (network(twin, given_by, moves) for moves in (False, True))
+            times, values, _, operators, *places = zip(*fixed, strict=True)
+            where = {"locations": places[0][0]} if places else {}
+            series = ek.Observations(times, values, 1.0, operators[0], **where)
+
+            def timer(seen: Any, kind: Any = kind) -> Timer:
+                return lambda: timed(lambda: kind(ek.Monomial(40), seed=0).run(seen), len(seen))
+
+            ours, *others = fastest(timer(moved), timer(fixed), timer(series), rounds=3)
+            ratios = (f"{ours / other:.2f}" for other in others)
+            row(kind.__name__, given_by, f"{ours * 1e6:.0f}", *ratios, "≤ 1.3")
+
+
+def learn(release: str) -> None:
+    from scipy.io import loadmat
+
+    record = loadmat(next(Path(os.environ["ENKFML_DATA"]).rglob("SinglePendulumData*.mat")))
+    angle, rate = np.hstack([*record["Y_id"].ravel(), *record["Y_vad"].ravel()])
+    rows = np.column_stack([np.arange(len(angle)) / 1000, angle - np.pi, rate])
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(f"{folder}/p.csv", rows, "%.10g", ",", header="time,angle,rate", comments="")
+
+        def command(python: str) -> float:
+            words = [python, "-m", "enkfml", "learn", "p.csv", "--degree", "3", "--overwrite"]
+            return timed(lambda: subprocess.run(words, cwd=folder, check=True, capture_output=True))
+
+        ours, theirs = command(sys.executable), command(release)
+    table(f"`enkfml learn --degree 3`, {len(rows):,} rows", "The other release", "Ratio", "Target")
+    row(f"{ours:.1f} s", f"{theirs:.0f} s", f"{theirs / ours:.1f}", "≥ 8")
 
 
 def cycles() -> None:
@@ -157,7 +266,7 @@ def dapper(python: str) -> None:
     iterative = {"members": 25, "inflation": 1.2, "interval": 0.6}
     iterative |= {"variant": "transform", "tolerance": (1e-5 * 25 * 24) ** 0.5}
     for method, settings, target in (
-        ("ETKF", {"members": 40, "inflation": 1.01}, 20),
+        ("ETKF", {"members": 40, "inflation": 1.01}, 22),
         ("ETKF", {"members": 24, "inflation": 1.02}, 20),
         ("LETKF", {"members": 24, "inflation": 1.02, "half_width": 7.28}, 60),
         ("IEnKF", iterative, 20),
@@ -168,18 +277,27 @@ def dapper(python: str) -> None:
         row(name, *times, *(f"{error:.3f}" for error in errors), ratio, f"≥ {target}")
 
 
-SECTIONS: dict[str, Callable[[], None]] = {"cycles": cycles, "large": large, "cliffs": cliffs}
+SECTIONS: dict[str, Callable[[], None]] = {
+    "defaults": defaults,
+    "moving": moving,
+    "cycles": cycles,
+    "large": large,
+    "cliffs": cliffs,
+}
 DEFAULT_THREADS = threadpool_limits(None).get_original_num_threads().get("blas")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument("--dapper", metavar="PYTHON", help="an interpreter that has DAPPER")
+    parser.add_argument("--release", metavar="PYTHON", help="one that has another enkfml")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ek.FilterWarning)  # 7 members lose the truth
     print(f"Kernels: {KERNELS[0]}")
     with threadpool_limits(1):
-        for section in options.sections or ([] if options.dapper else SECTIONS):
+        for section in options.sections or ([] if options.dapper or options.release else SECTIONS):
             SECTIONS[section]()
         if options.dapper:
             dapper(options.dapper)
+        if options.release:
+            learn(options.release)

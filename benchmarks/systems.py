@@ -31,6 +31,7 @@ def cold_start(
         scores |= {
             "worst": errors.max(),
             "covered": np.mean(errors < 1.96 * result.parameter_std[-1]),
+            "misses": np.sqrt(np.mean((errors / result.parameter_std[-1]) ** 2)),
         }
     return scores
 
@@ -88,7 +89,7 @@ def oscillator(seed: int, cycles: int = 4000, std: float | None = 0.3) -> dict[s
 
 def logistic(seed: int, method: str) -> dict[str, float]:
     """A wide prior on a capacity that the first observations say nothing about."""
-    model = ek.ODE(lambda t, x, p: p[:, :1] * x * (1 - x / p[:, 1:]), 1, ["rate", "capacity"])
+    model = ek.Equations("x' = rate*x*(1 - x/capacity)")
     twin = ek.simulate(model, 60, 0.25, std=0.2, state=[0.5], parameters=[0.8, 10], seed=seed)
     kf = getattr(ek, method)(model, parameters=ek.LogNormal([1, 5], [0.5, 1]), seed=seed)
     result = kf.run(twin.observations)

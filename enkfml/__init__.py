@@ -4,6 +4,7 @@ noisy observations, with ensemble Kalman filters."""
 from pathlib import Path as _Path
 
 from enkfml import _native, analysis  # noqa: F401  _native first: it explains a missing core
+from enkfml.adaptation.correlated_noise import CorrelatedNoise
 from enkfml.adaptation.inflation import FiniteSize, Hybrid
 from enkfml.data.grid import Grid
 from enkfml.data.inputs import Input
@@ -52,6 +53,7 @@ __all__ = [
     "Batch",
     "Comparison",
     "ConvNet",
+    "CorrelatedNoise",
     "DEnKF",
     "Diagnostics",
     "DivergenceError",

@@ -10,6 +10,8 @@ from enkfml.analysis.sampling import Purpose, Streams, rotation
 #: Deterministic updates slowly push single members far out. Mixing them this often keeps the
 #: ensemble near normal.
 INTERVAL = 4
+#: Beyond this, a rotation would cost far more than the rest of the cycle.
+MOST_MEMBERS = 2000
 
 
 def rotate(step: Step) -> None:

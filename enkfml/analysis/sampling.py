@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from enum import IntEnum
 
 import numpy as np
@@ -40,10 +41,17 @@ class Streams:
 
 
 def centred_basis(members: int) -> Floats:
-    """Orthonormal rows that span the anomalies."""
+    """Orthonormal rows that span the anomalies. They must not be changed."""
+    return (_kept_basis if members <= LARGEST_BY_HAND else _basis)(members)
+
+
+def _basis(members: int) -> Floats:
     mirror = np.full(members, 1 / np.sqrt(members))
     mirror[-1] += 1
     return np.asarray(np.eye(members)[:-1] - np.outer(mirror[:-1], mirror) / mirror[-1])
+
+
+_kept_basis = functools.lru_cache(maxsize=4)(_basis)
 
 
 def free_directions(engine: Engine, ensemble: Ensemble, kept: Indices, needed: int) -> Floats:

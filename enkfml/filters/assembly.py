@@ -102,7 +102,11 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
     mix: Stage | None = None
     if settings.rotate:
         mix = mixing.rotate
-    elif settings.rotate is None and settings.inflation is None:
+    elif (
+        settings.rotate is None
+        and settings.inflation is None
+        and settings.members <= mixing.MOST_MEMBERS
+    ):
         mix = mixing.periodic_mixing(parts.streams, settings.members)
 
     if settings.variant.iterative:

@@ -64,7 +64,8 @@ class Filter:
             `FiniteSize()` or `Hybrid()`.
         model_noise: The standard deviation of additive noise per square root of time: one
             number, or one per variable. A matrix is its covariance per unit of time. "auto"
-            estimates it, which is the default when the inflation is adaptive.
+            estimates it, which is the default when the inflation is adaptive. "correlated"
+            estimates noise that is smooth in space: see `CorrelatedNoise`.
         parameter_noise: Likewise for the parameters, so that they can drift.
         noise_method: "sqrt" adds the noise's covariance exactly, within the ensemble's span.
             "stochastic" draws it, and is the default for local filters.

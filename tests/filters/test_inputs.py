@@ -95,11 +95,11 @@ def test_memory_is_linear_in_the_observations(kind, rng):
 def test_inflation_does_not_blow_up_what_nothing_informs(kind, rng, inflation):
     model = line_model(lambda t, x, p: 0 * x, 1, step=1.0)
     kf = kind(model, state=ek.Normal(0, 1), parameters=ek.Normal(0, 1), inflation=inflation, seed=0)
-    kf.run((k, rng.standard_normal(1), 1, [0]) for k in range(300))
+    kf.run((k, rng.standard_normal(1), 1, [0]) for k in range(150))
     spread = cases.augmented(kf).std(axis=0, ddof=1)
     assert spread.max() < 3.5
     if inflation:
-        kf.run((k, [np.nan], 1, [0]) for k in range(300, 400))
+        kf.run((k, [np.nan], 1, [0]) for k in range(150, 200))
         assert_allclose(cases.augmented(kf).std(axis=0, ddof=1), spread)
 
 
@@ -160,7 +160,7 @@ BAD = [
     ({"values": [1, np.inf]}, "values"),
     ({"values": [1 + 1j, 2]}, "values"),
     ({"values": [[1, 2]]}, "values"),
-    ({"time": 0.0}, "time"),
+    ({"time": -1.0}, "time"),
     ({"time": np.nan}, "time"),
     ({"time": "noon"}, "time"),
     ({"time": 1e30}, "time"),

@@ -138,7 +138,7 @@ def test_a_late_observation_gives_the_result_of_having_had_it(kind, late, arrive
     kf.run(batches[arrives + 1 :])
     assert_array_equal(cases.augmented(kf), cases.augmented(in_order))
     cases.assert_same_results(kf.smoothed(), in_order.smoothed())
-    with pytest.raises(ValueError, match="its lag reaches back to 1.55"):
+    with pytest.raises(ValueError, match=r"its lag reaches back to 1\.55"):
         kf.assimilate(*batches[30])
 
 

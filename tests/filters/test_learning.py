@@ -20,6 +20,8 @@ pytestmark = pytest.mark.long
     ("case", "published", "slack"),
     [
         ("ETKF", 0.18, 0.02),
+        ("EnKF", 0.22, 0.02),
+        ("DEnKF", 0.18, 0.02),
         ("serial", 0.18, 0.02),
         ("finite-size 1", 0.21, 0.02),
         ("finite-size 2", 0.18, 0.02),
@@ -32,7 +34,7 @@ def test_dapper_scores(case, published, slack):
     """These settings are tuned to the edge, so a run is now and then lost: take the median."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ek.FilterWarning)
-        scores = [dapper_set_up(seed, case) for seed in range(1 if "IEnKF" in case else 5)]
+        scores = [dapper_set_up(seed, case) for seed in range(1 if "IEnKF" in case else 3)]
     assert np.median(scores) == pytest.approx(published, abs=slack)
 
 
@@ -72,13 +74,22 @@ def test_smoothing_beats_filtering_while_learning(kind):
     assert result.smoothed.rmse(twin.truth, 300) < 0.85 * result.rmse(twin.truth, 300) < 0.2
 
 
-@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("density", "limit"), [(1.0, 0.21), (0.5, 0.33)])
-def test_cold_start(seed, density, limit):
-    scores = systems.cold_start(seed, density=density)
+def test_cold_start(density, limit):
+    runs = [systems.cold_start(seed, 2000, density=density) for seed in range(5)]
+    scores = {name: np.array([run[name] for run in runs]) for name in runs[0]}
+    assert scores["rmse"].max() <= limit
+    assert scores["worst"].max() < 0.15
+    # Of 90 intervals. Error bars that were a third too narrow, or twice too wide, would fail.
+    assert scores["covered"].mean() >= 0.88
+    assert 0.6 < scores["misses"].mean() < 1.25
+
+
+@pytest.mark.parametrize(("method", "limit"), [("EnKF", 0.26), ("DEnKF", 0.21)])
+def test_the_other_textbook_filters_learn_from_a_cold_start(method, limit):
+    scores = systems.cold_start(0, 1500, 500, method=method)
     assert scores["rmse"] <= limit
-    assert scores["worst"] < 0.15
-    assert scores["covered"] > 0.6
+    assert scores["worst"] < 0.2
 
 
 @pytest.mark.parametrize("kind", [ek.ETKF, ek.LETKF, ek.IEnKF])

@@ -152,3 +152,20 @@ def test_iterations_find_the_mode_for_a_nonlinear_operator(variant):
     mode = minimize_scalar(lambda x: ((x - 3) / 4) ** 2 + ((np.arctan(x) - 0.2) / 0.01) ** 2).x
     assert kf.state.mean() == pytest.approx(mode, abs=1e-3)
     assert result.iterations[0] > 2
+
+
+@pytest.mark.parametrize("kind", cases.APPROXIMATE)
+def test_the_approximate_filters_have_the_kalman_mean_and_their_own_covariance(kind, rng):
+    """Half the gain leaves the DEnKF a quarter of K H B H^T K^T over; the EnKF is right on average."""
+    members = 600 if kind is ek.EnKF else 9
+    ensemble, operator = rng.standard_normal((members, 3)), rng.standard_normal((2, 3))
+    prior = np.cov(ensemble.T)
+    mean, covariance, _ = oracles.kalman(ensemble.mean(axis=0), prior, operator, [1, -1], np.eye(2))
+    kf = kind(cases.linear_model(np.eye(3), 3), state=ensemble, inflation=1, seed=0)
+    kf.assimilate(0, [1, -1], 1, operator)
+    removed = prior - covariance
+    excess = 0 if kind is ek.EnKF else removed @ np.linalg.solve(prior, removed) / 4
+    assert_allclose(kf.state.mean(axis=0), mean, atol=1e-10)
+    assert_allclose(
+        np.cov(kf.state.T), covariance + excess, atol=0.06 if kind is ek.EnKF else 1e-10
+    )

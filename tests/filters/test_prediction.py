@@ -3,6 +3,7 @@
 import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -84,7 +85,7 @@ def test_noise_never_splits_a_map_between_its_steps(step, rng):
     result = ek.ETKF(ek.Map(yearly, 1, step=step), seed=0).run(seen)
     ends = np.arange(61.0) if step else years
     assert result.settings["model_noise"] > 0
-    assert calls == set(zip(ends[:-1], ends[1:], strict=True))
+    assert calls == set(pairwise(ends))
 
 
 @pytest.mark.parametrize("kind", [ek.ETKF, ek.LETKF, ek.IEnKS])

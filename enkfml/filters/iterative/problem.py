@@ -224,8 +224,9 @@ def _row_span(matrix: Floats, size: Floats) -> Floats:
 def fewer_columns(engine: Engine, anomalies: Floats, kept: Indices, members: int) -> Floats:
     """`(controls, members)` orthonormal mixing that loses nothing of the kept rows, and as little
     as it can of the others. It moves the members little."""
-    # With room for every row there is nothing to choose, and Gram-Schmidt is enough.
-    if len(anomalies) < members and (span := Ensemble.of(anomalies)).orthonormalise(engine):
+    # With room for every row there is nothing to choose, and Gram-Schmidt is enough. From the last
+    # row up, it is the same for any offset of the data, which only mixes coefficients that way.
+    if len(anomalies) < members and (span := Ensemble.of(anomalies[::-1])).orthonormalise(engine):
         own = span.values[:, :members]
         nearest = Ensemble.of(own - own.mean(axis=1, keepdims=True))
         if nearest.orthonormalise(engine):
