@@ -68,6 +68,7 @@ def filter_after(
         else None,
         "model_noise": known.noise_covariance[:n, :n] if known.guess.noise.any() else 0,
         "inflation": 1,
+        "rotate": True,
         "time_unit": problem.record.series[-1].time_unit,
     }
     kf = ETKF(model, **chosen | dict(options))
