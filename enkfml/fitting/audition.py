@@ -15,7 +15,7 @@ from enkfml.data.scales import Scales
 from enkfml.errors import DivergenceError
 from enkfml.fitting import hindcast
 from enkfml.fitting.beliefs import state_priors
-from enkfml.fitting.candidates import Form
+from enkfml.fitting.candidates import Form, saturating
 from enkfml.fitting.guard import guarded
 from enkfml.fitting.meter import SECOND, Meter
 from enkfml.fitting.problem import Guess, LostError, Problem
@@ -33,7 +33,8 @@ from enkfml.fitting.search import (
 )
 from enkfml.fitting.starts import Start, Starts
 from enkfml.fitting.trajectory import settled
-from enkfml.results.skill import Skill
+from enkfml.models.model import Model
+from enkfml.results.skill import MODEL, Skill
 
 VALUES_PER_TERM = 3
 #: The most work for a form that is not linear, and the fewest passes that it must allow.
@@ -41,7 +42,19 @@ MOST_WORK, FEWEST_PASSES = 6 * SECOND, 6
 #: Up to this many rows times the square of the columns, the later part of the record is forecast
 #: in several stretches, each after a new fit.
 SMALL = 1000
+#: Of the spread of the data: the one-step error of a rough record.
+ROUGH_SHARE = 0.2
 CUTS = (0.55, 0.7, 0.85)
+
+
+@dataclass(frozen=True, eq=False)
+class Opening:
+    """Where the fit of a form to a whole record starts."""
+
+    start: Start
+    scales: Scales
+    #: As `saturating` gives them.
+    labels: list[list[str]] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +65,14 @@ class Audition:
     fault: str = ""
     #: To each of the earlier parts.
     fits: tuple[Solution, ...] = ()
-    #: The problem of the whole record with all terms, and the last fit's path through it.
-    whole: Problem | None = None
+    #: Of the whole record, and the last fit's path through it.
+    opening: Opening | None = None
     path: Floats | None = None
-    scales: Scales | None = None
+
+    @property
+    def kept(self) -> set[str]:
+        problems = [found.problem for found in self.fits]
+        return {n for p in problems for n in np.array(p.model.parameter_names)[p.belief.varies]}
 
     @property
     def terms(self) -> int:
@@ -67,7 +84,7 @@ class Audition:
 
     @property
     def work(self) -> float:
-        return self.whole.meter.spent if self.whole else 0.0
+        return self.opening.start.problem.meter.spent if self.opening else 0.0
 
     @property
     def score(self) -> float:
@@ -75,9 +92,22 @@ class Audition:
         return np.inf if self.skill is None else self.skill.versus(self.skill.rival())[0]
 
     @property
+    def rough(self) -> bool:
+        """Whether it is driven by noise that leaves much of even the next value open."""
+        if self.skill is None or not self.fits[-1].noisy:
+            return False
+        return bool(np.nanmean(self.skill.squares[MODEL][:, 0]) > ROUGH_SHARE**2)
+
+    @property
     def complexity(self) -> tuple[int, ...]:
         form = self.form
-        return self.terms + 2 * (form.order - 1), form.order, form.degree, form.trend, form.mixed
+        return (
+            self.terms + 2 * form.order + max(form.degree, 1) + form.saturating,
+            form.order,
+            form.degree,
+            form.trend,
+            form.mixed,
+        )
 
 
 def cuts_of(series: Sequence[Observations]) -> list[int]:
@@ -87,18 +117,25 @@ def cuts_of(series: Sequence[Observations]) -> list[int]:
     return [round(share * rows) for share in (*(CUTS if several else [hindcast.SEEN_SHARE]), 1)]
 
 
-def first_start(
-    form: Form, series: Sequence[Observations], periods: Sequence[float]
-) -> tuple[Start, Scales]:
-    model = form.model(series, periods)
-    prior = PriorTable.parse("parameters", None, model.n_parameters, tuple)
+def opening(form: Form, series: Sequence[Observations], periods: Sequence[float]) -> Opening:
     record = Record(series, start_times(series, None), True)
-    starts = Starts(model, record, state_priors(None, len(series), model.state_names), prior)
+
+    def starts_of(model: Model) -> Starts:
+        prior = PriorTable.parse("parameters", None, model.n_parameters, tuple)
+        return Starts(model, record, state_priors(None, len(series), model.state_names), prior)
+
+    labels = None
+    if form.saturating:
+        linear = replace(form, degree=1).polynomial(series, periods)
+        model, labels = saturating(linear, starts_of(linear).scales)
+        starts = starts_of(model)
+    else:
+        starts = starts_of(form.polynomial(series, periods))
     start = next(iter(starts))
     if form.empty:
-        problem = start.problem.believing(start.problem.belief.without(prior.default))
+        problem = start.problem.believing(start.problem.belief.without(start.problem.belief.varies))
         start = Start(problem, replace(start.guess, u=np.zeros(0)))
-    return start, starts.scales
+    return Opening(start, starts.scales, labels)
 
 
 def _part(start: Start, rows: int) -> Start:
@@ -127,7 +164,7 @@ def _too_rich(
     form: Form, series: Sequence[Observations], periods: Sequence[float], rows: int
 ) -> str:
     try:
-        model = form.model(series, periods)
+        model = form.polynomial(series, periods)
     except ValueError:
         return "too many terms"
     values = np.count_nonzero(~np.isnan(np.concatenate([one.values for one in series])[:rows]))
@@ -159,30 +196,36 @@ def audition(
         return Audition(form, fault=fault)
     try:
         with guarded():
-            whole, scales = first_start(form, series, periods)
+            whole = (first := opening(form, series, periods)).start
             whole.problem.meter.limit = MOST_WORK if form.degree > 1 or form.order > 1 else np.inf
-            inherited = parent.fits if parent and parent.form.order == form.order else ()
-            return replace(_judged(form, whole, periods, cuts, inherited), scales=scales)
+            names = set(whole.problem.model.parameter_names)
+            related = parent and parent.form.order == form.order and parent.kept <= names
+            inherited = parent.fits if parent and related else ()
+            return _judged(form, first, periods, cuts, inherited)
     except (LostError, DivergenceError):
         return Audition(form, fault="the fit failed")
 
 
 def _judged(
     form: Form,
-    whole: Start,
+    first: Opening,
     periods: Sequence[float],
     cuts: list[int],
     inherited: Sequence[Solution],
 ) -> Audition:
-    leads, skills, fits = hindcast.leads_of(whole.problem, cuts[-1] - cuts[0]), [], []
+    whole, effort, path = first.start, form.effort(QUICK), first.start.guess.path
+    leads, skills = hindcast.leads_of(whole.problem, cuts[-1] - cuts[0]), []
+    fits: list[Solution] = []
     for k, stretch in enumerate(pairwise(cuts)):
         part = _part(whole, stretch[0])
         if inherited:
-            found = _enriched(
-                part.problem, inherited[k], inherited[k].guess.path, replace(QUICK, rounds=2)
-            )
+            earlier = inherited[k]
+            found = _enriched(part.problem, earlier, earlier.guess.path, replace(effort, rounds=2))
+        elif fits and fits[-1].noisy:
+            so_far = part.problem.record.carried(path, whole.problem.record)
+            found = _enriched(part.problem, fits[-1], so_far, effort)
         else:
-            found = pruned(solve(part, None, replace(ROUGH, thorough=False)), QUICK)
+            found = pruned(solve(part, None, replace(ROUGH, thorough=False)), effort)
         fits.append(found)
         path = _followed_on(whole, found).path
         forecaster, share = hindcast.Forecaster(whole.problem, path, found), 1 / (len(cuts) - 1)
@@ -191,14 +234,15 @@ def _judged(
     fault = "too few values to judge it" if skill is None else ""
     if not (fault or hindcast.bounded(found.problem, found.guess)):
         fault = "its free run blows up"
-    return Audition(form, skill, fault, tuple(fits), whole.problem, path)
+    return Audition(form, skill, fault, tuple(fits), first, path)
 
 
 def refitted(found: Audition, effort: Effort) -> Solution:
     """To the whole of the record that it was judged on, choosing its terms anew."""
-    assert found.whole is not None
+    assert found.opening is not None
     assert found.path is not None
-    found.whole.meter.limit, last = np.inf, found.fits[-1]
-    same = found.whole.believing(last.problem.belief)
+    whole, last = found.opening.start.problem, found.fits[-1]
+    whole.meter.limit = whole.meter.spent + 2 * MOST_WORK
+    same = whole.believing(last.problem.belief)
     last = polished(same, replace(last.guess, path=found.path), last.noisy, ROUGH)
-    return _enriched(found.whole, last, last.guess.path, effort)
+    return _enriched(whole, last, last.guess.path, effort)

@@ -4,12 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+
+import numpy as np
 
 from enkfml.data.observations import Observations
+from enkfml.data.scales import Scales
 from enkfml.fitting.record import interval_of
+from enkfml.fitting.search import Effort
+from enkfml.models.equations import Equations
 from enkfml.models.polynomial import Polynomial
+from enkfml.models.text.tokens import written
 
 HIGHEST_ORDER, HIGHEST_DEGREE, HARMONICS = 4, 7, 2
+#: The width of a hyperbolic tangent, in standard deviations of its variable.
+LEVELS_OFF = 3.0
 DEGREES = {0: "drift", 1: "linear", 2: "quadratic", 3: "cubic"}
 ORDERS = {2: "second", 3: "third", 4: "fourth"}
 
@@ -25,6 +34,8 @@ class Form:
     trend: bool = False
     #: Whether the inputs enter products, and not only on their own.
     mixed: bool = False
+    #: Whether the variables level off, far from their mean, in the terms that are not linear.
+    saturating: bool = False
     #: No terms at all: noise about a constant, or a random walk.
     empty: bool = False
 
@@ -32,12 +43,17 @@ class Form:
         if self.empty:
             return "no dynamics"
         parts = [DEGREES.get(self.degree, f"degree {self.degree}")]
+        parts += ["saturating"] * self.saturating
         parts += [f"{ORDERS.get(self.order)} order"] * (self.order > 1)
         if self.seasonal is not None:
             parts.append("seasonal coefficients" if self.seasonal else "seasons")
         return ", ".join(parts + ["trend"] * self.trend + ["products with inputs"] * self.mixed)
 
-    def model(self, series: Sequence[Observations], periods: Sequence[float]) -> Polynomial:
+    def effort(self, usual: Effort) -> Effort:
+        """Saturating terms are there to forecast, not to explain, so they pay Akaike's price."""
+        return replace(usual, price=2.0) if self.saturating else usual
+
+    def polynomial(self, series: Sequence[Observations], periods: Sequence[float]) -> Polynomial:
         # A harmonic needs more than two samples.
         samples = min(periods, default=0) / interval_of(series)
         return Polynomial(
@@ -53,6 +69,36 @@ class Form:
         )
 
 
+def _levelling(name: str, centre: float, spread: float) -> str:
+    digits = 1 - int(np.floor(np.log10(spread)))
+    level, width = round(centre, digits), round(LEVELS_OFF * spread, digits)
+    shifted = f"({written(name)} {'+' if level < 0 else '-'} {abs(level):.14g})"
+    return f"tanh({shifted if level else written(name)}/{width:.14g})"
+
+
+def saturating(linear: Polynomial, scales: Scales) -> tuple[Equations, list[list[str]]]:
+    """The linear equations, plus products of the variables' hyperbolic tangents. Where noise can
+    push a state anywhere, a polynomial would sooner or later be pushed into blowing up.
+
+    Also returns what each parameter multiplies, in the equation of each variable.
+    """
+    names = linear.state_names
+    reads = dict(zip(names, map(_levelling, names, scales.centre, scales.spread), strict=True))
+    products = {
+        f"tanh of {a}*{b}": f"{reads[a]}^2" if a == b else f"{reads[a]}*{reads[b]}"
+        for a, b in combinations_with_replacement(names, 2)
+    }
+    lines, labels = [], []
+    for name, equation in zip(names, linear.traits().equations, strict=True):
+        terms = {linear.parameter_names[int(k or 0)]: str(label) for k, label in equation.terms}
+        if terms:
+            terms |= {f"{name}: {product}": label for product, label in products.items()}
+            right = (f"`{own}`*{label}".removesuffix("*1") for own, label in terms.items())
+            lines.append(f"{written(name)}' = {' + '.join(right)}")
+        labels.append(list(terms.values()))
+    return Equations("\n".join(lines), inputs=list(linear.traits().inputs) or None), labels
+
+
 NOTHING = Form(0, empty=True)
 
 
@@ -66,14 +112,25 @@ def first_forms(periods: Sequence[float], columns: int) -> list[Form]:
     return forms + [replace(linear, degree=3)] * (columns <= 3)
 
 
-def neighbours(best: Form, inputs: bool) -> list[Form]:
-    """The forms that are one step richer. A symmetry may make every other degree useless."""
+def neighbours(best: Form, inputs: bool, rough: bool) -> list[Form]:
+    """The forms that are one step richer. A symmetry may make every other degree useless.
+
+    Args:
+        rough: Whether much of what happens in the record is noise.
+    """
     if best.empty:
         return []
-    forms = [replace(best, degree=best.degree + 1), replace(best, order=best.order + 1)]
-    forms += [replace(best, trend=True)]
-    if best.degree > 1:
-        forms += [replace(best, degree=best.degree + 2), replace(best, mixed=inputs)]
+    forms = [replace(best, order=best.order + 1), replace(best, trend=True)]
+    if not best.saturating:
+        forms.append(replace(best, degree=best.degree + 1))
+    if best.degree > 1 and not best.saturating:
+        forms += [replace(best, mixed=inputs), replace(best, degree=best.degree + 2 * (not rough))]
+    if rough and best.degree:
+        forms.append(replace(best, degree=2, saturating=True, mixed=False))
     if best.seasonal is not None and best.degree:
         forms.append(replace(best, seasonal=1))
-    return [f for f in forms if f.degree <= HIGHEST_DEGREE and f.order <= HIGHEST_ORDER]
+    return [
+        f
+        for f in forms
+        if f.degree <= HIGHEST_DEGREE and f.order <= HIGHEST_ORDER and (f.degree or f.order < 3)
+    ]

@@ -45,8 +45,8 @@ def _last_state(known: Estimate, n: int, anomalies: Floats) -> PriorTable:
 def filter_after(
     problem: Problem, known: Estimate, scale: Floats, options: Mapping[str, Any]
 ) -> Filter:
-    """An ETKF whose members have the fit's mean and covariance exactly. It has the fit's noise
-    and no inflation, so that it neither forgets the record nor has to learn its noise again.
+    """An ETKF whose members have the fit's mean and covariance exactly. It has the fit's noise.
+    Exact equations get no inflation, so that nothing of the record is forgotten.
 
     Args:
         scale: The size of each column's error.
@@ -67,7 +67,7 @@ def filter_after(
         if model.n_parameters
         else None,
         "model_noise": known.noise_covariance[:n, :n] if known.guess.noise.any() else 0,
-        "inflation": 1,
+        "inflation": None if known.noisy else 1,
         "rotate": True,
         "time_unit": problem.record.series[-1].time_unit,
     }

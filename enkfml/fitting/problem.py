@@ -29,7 +29,7 @@ from enkfml.models.model import Model
 NUDGE = 1e-6
 #: What `Evidence.solve` works out, each with all that comes before it.
 COST, FILTER, SMOOTH, COVARIANCE = range(4)
-#: How many times more steps a pass may take than any before it.
+#: How many times more steps a pass may take than the first did.
 SLOWER = 16
 
 
@@ -194,7 +194,8 @@ class Problem:
             raise LostError from None
         self.meter.count(nodes.stop - nodes.start, course.steps, lanes, self.variables)
         if not 0 < course.most_steps < course.steps:
-            course.most_steps = max(course.most_steps, SLOWER * course.steps + 2000)
+            factor = 2 if course.most_steps else SLOWER
+            course.most_steps = max(course.most_steps, factor * course.steps + 1000)
 
     def linearise(self, guess: Guess, parameters: bool) -> Local:
         """With or without the derivatives by the parameters."""

@@ -52,7 +52,7 @@ def pruned(full: Solution, effort: Effort = THOROUGH) -> Solution:
     choice, for which every term is a candidate again. The full fit may be a rough one."""
     problem, belief = full.problem, full.problem.belief
     optional = belief.varies & belief.limits.free
-    price = price_of_a_term(len(problem.measurement.values), int(optional.sum()))
+    price = effort.price or price_of_a_term(len(problem.measurement.values), int(optional.sum()))
     best, kept, whole = full, np.ones(len(optional), bool), full
 
     def charged(solution: Solution, terms: Mask) -> float:

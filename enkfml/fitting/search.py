@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -11,7 +11,7 @@ import numpy as np
 from enkfml._types import Floats
 from enkfml.fitting import variances
 from enkfml.fitting.meter import SECOND
-from enkfml.fitting.problem import Guess, Local, LostError, Problem
+from enkfml.fitting.problem import SMOOTH, Guess, Local, LostError, Problem
 from enkfml.fitting.scoring import Scoring
 from enkfml.fitting.starts import Start, Starts
 from enkfml.fitting.steps import Quadratic
@@ -38,6 +38,8 @@ class Effort:
     rounds: int
     #: Whether a decision for model noise is checked by fitting the exact equations too.
     thorough: bool
+    #: What a term must take off the sum of squares, if not `price_of_a_term`.
+    price: float | None = None
 
     def tolerance_for(self, guess: Guess) -> float:
         """With more parameters, the same distance in each adds up to more."""
@@ -136,7 +138,7 @@ def expanded_at(problem: Problem, guess: Guess, noisy: bool) -> Solution:
     return _finished(Descent(problem, problem.linearise(guess, True)), replace(QUICK, steps=0))
 
 
-def _cooled(descent: Descent, target: Floats, effort: Effort) -> Solution:
+def _cooled(descent: Descent, target: Floats, effort: Effort, hopeless: float = np.inf) -> Solution:
     """Lowers the noise to the target in stages, each of which starts near its own minimum."""
     problem = descent.problem
     for _ in range(MOST_STAGES):
@@ -148,6 +150,15 @@ def _cooled(descent: Descent, target: Floats, effort: Effort) -> Solution:
             break
         descent.local = local.with_noise(np.maximum(local.guess.noise / COOLING, target))
         descent.converge(_loose(problem), 8)
+        # What the noise no longer explains, the errors may have to.
+        errors = descent.guess.errors
+        descent.rescore(noise=False)
+        if (descent.guess.errors != errors).any():
+            descent.local = problem.with_errors(
+                descent.local, np.maximum(errors, descent.guess.errors)
+            )
+        if hopeless < np.inf and descent.cost() > hopeless:
+            raise LostError
     descent.local = descent.local.with_noise(target)
     if target.any():
         return _scored(problem, descent.guess, False, effort)
@@ -166,6 +177,9 @@ def _cost_if_exact(problem: Problem, local: Local) -> float:
     change = np.linalg.solve(triangle, target)
     shift = (local.shift @ np.append(1, change))[..., None]
     local = replace(local, guess=replace(local.guess, u=guess.u + change), shift=shift)
+    # A linear model can follow anything if it is unstable enough, by leaving where it holds.
+    if not np.mean((local.here(SMOOTH).means[..., 0] / problem.spread) ** 2) < 1:
+        return np.inf
     for _ in range(6):
         local, gain = variances.rescored(problem, local, False, 1.0)
         if gain < 0.1:
@@ -187,50 +201,65 @@ def _followed(descent: Descent) -> tuple[Local, float]:
     return best, lowest
 
 
+def _with_noise(problem: Problem, guesses: Sequence[Guess], effort: Effort) -> Solution | None:
+    """A fit of the path may overreach where there is much noise, so there are tamer guesses."""
+    found = []
+    for guess in guesses:
+        with suppress(LostError):
+            found.append(_scored(problem, guess, True, effort))
+            if found[-1].converged or problem.meter.exhausted:
+                break
+    return min(found, key=lambda solution: solution.score, default=None)
+
+
+def _without_noise(
+    problem: Problem, start: Guess | Local, effort: Effort, rival: float
+) -> Solution | None:
+    """Gives up once it is far behind the cost of its rival."""
+    with suppress(LostError):
+        descent = Descent(problem, start)
+        hopeless = rival + 4 * DECISIVE + len(problem.measurement.values) / 4
+        return _cooled(descent, 0 * descent.guess.noise, effort, hopeless)
+    return None
+
+
 def solve(start: Start, noise: Floats | None, effort: Effort) -> Solution:
     """noise is None to estimate it."""
-    problem, guess = start.problem, start.guess
+    problem, guess, meter = start.problem, start.guess, start.problem.meter
     if noise is not None:
         guess = replace(guess, noise=np.maximum(guess.noise, noise))
     descent = Descent(problem, guess, np.median(guess.path, axis=0))
     descent.converge(10 * _loose(problem), 12)
     if noise is not None:
         return _cooled(descent, noise, effort)
-    warm, none, price = descent.local, 0 * guess.noise, price_of_noise(problem)
+    warm, price, exact = descent.local, price_of_noise(problem), None
     local, cost = _followed(descent)
-    found: list[Solution] = []
-
-    def attempt(search: Callable[[], Solution]) -> None:
-        with suppress(LostError):
-            found.append(search())
-
-    if plausible := _cost_if_exact(problem, local) < cost + price:
-        attempt(lambda: _cooled(Descent(problem, local), none, effort))
-        if found and found[0].converged and found[0].cost < cost + price / 2:
-            return found[0]
-    attempt(lambda: _scored(problem, local.guess, True, effort))
-    if (
-        not plausible
-        and found
-        and _cost_if_exact(problem, found[0].local) < found[0].cost + 3 * price + DECISIVE
-    ):
-        attempt(lambda: _cooled(Descent(problem, found[0].guess), none, effort))
-    elif effort.thorough and not plausible and problem.meter.spent < SPARE_WORK / 4:
-        attempt(lambda: _cooled(Descent(problem, warm), none, effort))
-    if not found:
+    if _cost_if_exact(problem, local) < cost + price:
+        exact = _without_noise(problem, local, effort, cost)
+        if exact and exact.converged and exact.cost < cost + price / 2:
+            return exact
+    noisy = _with_noise(problem, [local.guess, warm.guess, guess], effort)
+    if noisy is None:
+        exact = exact or _without_noise(problem, warm, effort, np.inf)
+    elif not exact and _cost_if_exact(problem, noisy.local) < noisy.score + 2 * price:
+        exact = _without_noise(problem, noisy.guess, effort, noisy.cost)
+    if noisy and not exact and effort.thorough and meter.spent < SPARE_WORK / 4:
+        limit, meter.limit = meter.limit, SPARE_WORK / 2
+        exact, meter.limit = _without_noise(problem, warm, effort, noisy.cost), limit
+    if exact and noisy and exact.score <= noisy.score:
+        hinted = noisy.converged and noisy.cost + price < exact.cost
+        return replace(exact, alternative=noisy if hinted else None)
+    if (best := noisy or exact) is None:
         raise LostError
-    best, *others = sorted(found, key=lambda solution: solution.score)
-    better = [one for one in others if one.noisy and one.converged and one.cost + price < best.cost]
-    return replace(best, alternative=better[0]) if better else best
+    return best
 
 
 def reconsidered(solution: Solution, effort: Effort) -> Solution:
     """Terms that were added since the noise was estimated may have left no need for it."""
     problem = solution.problem
     if solution.noisy and _cost_if_exact(problem, solution.local) < solution.score:
-        with suppress(LostError):
-            exact = _cooled(Descent(problem, solution.guess), 0 * solution.guess.noise, effort)
-            return min(exact, solution, key=lambda one: one.score)
+        exact = _without_noise(problem, solution.guess, effort, solution.cost) or solution
+        return min(exact, solution, key=lambda one: one.score)
     return solution
 
 
@@ -252,9 +281,13 @@ def search(starts: Starts, noise: Floats | None, effort: Effort) -> list[Solutio
         extended = (
             None if noise is None else np.pad(noise, (0, len(start.guess.noise) - len(noise)))
         )
+        if found:  # a second opinion must not take much longer than the first
+            start.problem.meter.limit = max(SPARE_WORK, 2 * work / tried) * (
+                1 if found[0].converged else 4
+            )
         with suppress(LostError):
             found.append(solve(start, extended, effort))
-        work += start.problem.meter.spent
+        work, start.problem.meter.limit = work + start.problem.meter.spent, np.inf
         if not found:
             continue
         found.sort(key=lambda solution: solution.score)

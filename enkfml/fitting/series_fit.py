@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -25,7 +26,7 @@ from enkfml.fitting.problem import LostError, Problem, lanes_for
 from enkfml.fitting.record import Record, medians
 from enkfml.fitting.search import Solution, polished
 from enkfml.models.flow import Flow
-from enkfml.models.statement import Statement
+from enkfml.models.statement import Statement, named_equations
 from enkfml.results.judgement import Verdict, innovation_doubts, weigh
 from enkfml.results.skill import Skill
 
@@ -47,8 +48,19 @@ class SeriesFit(Fit):
     hinted_noise: Floats | None = None
     #: If the forecasts of unseen values have been made already.
     skill: Skill | None = None
+    #: For equations as text that are sums of terms: what each parameter multiplies, by variable.
+    labels: Sequence[Sequence[str]] | None = None
 
     def statement(self) -> Statement:
+        if self.labels:
+            numbers = itertools.count()
+            terms = {
+                k: [(next(numbers), label) for label in own]
+                for k, own in enumerate(self.labels)
+                if own
+            }
+            equations = named_equations(self.state_names, terms, self.model.traits().inputs)
+            return replace(super().statement(), equations=equations)
         known, centring = self.estimate, self.model.traits().centred
         if centring is None or not (known.belief.limits.free.all() and len(known.root)):
             return super().statement()

@@ -62,6 +62,8 @@ def settled(
             return local, misfit
         if swing < max(tolerance, (ceiling - misfit) / 4 if ceiling < np.inf else 0):
             break
+        if problem.meter.spent > 2 * problem.meter.limit:
+            raise LostError
         if sweep < MOST_SWEEPS:
             path, before = local.guess.path, misfit
             guess = replace(guess, path=problem.moved(path, length * found.means[..., 0]))

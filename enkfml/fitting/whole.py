@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,6 +42,16 @@ def _noise(model_noise: Any, n_state: int) -> Floats | None:
     if model_noise is None or isinstance(model_noise, str):
         return None
     return _checks.deviations("model_noise", model_noise, n_state)
+
+
+def _without_derivatives(model: Model, series: Observations) -> Observations:
+    """Columns with no names, one for each variable but the derivatives, are of those."""
+    plain = np.setdiff1d(range(model.n_state), [rate for _, rate in model.traits().derivatives])
+    count = series.values.shape[1]
+    if series.names is None and series.operator is None and len(plain) == count < model.n_state:
+        series = copy.copy(series)
+        series.operator = plain.astype(np.int32)
+    return series
 
 
 def check_size(model: Model, record: Record) -> None:
@@ -105,6 +116,7 @@ def fit(
         return fields.fit_field(
             checked, series[0], first, parameters, model_noise, time, bool(select)
         )
+    series = tuple(_without_derivatives(checked, one) for one in series)
     names = checked.parameter_names
     prior = PriorTable.parse("parameters", parameters, len(names), lambda: names)
     states = state_priors(state, len(series), checked.state_names)

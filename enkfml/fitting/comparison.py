@@ -1,0 +1,109 @@
+"""What `discover` compares its forms on, and how it puts them in order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from enkfml.data.observations import Observations
+from enkfml.fitting import hindcast
+from enkfml.fitting.audition import Audition
+from enkfml.fitting.candidates import HIGHEST_DEGREE, NOTHING
+from enkfml.fitting.periods import REPEATS
+from enkfml.fitting.record import interval_of
+from enkfml.results.judgement import TIE
+
+#: The forms are compared on no more rows than this, unless a period needs more.
+COMPARED_ROWS = 6000
+#: Rows are skipped for that only while a step still changes the values by less than this share
+#: of their spread, and a period keeps this many of them.
+SMOOTH_STEP, ROWS_PER_PERIOD = 0.15, 12
+#: To be preferred to no dynamics, a form must forecast better by this many standard errors, or
+#: gain this much log-likelihood and so much more for each term. Schwarz's price is not enough,
+#: since a random walk often seems to return to a mean or follow a trend.
+CLEARLY, EVIDENT, EVIDENT_PER_TERM = 4.0, 6.0, 2.5
+#: A simpler form is preferred within one standard error of the best, up to this.
+WIDEST_TIE = 0.1
+#: It is also preferred if it has all but this share of the best's lead over the simple methods.
+#: The last few per cent come from terms that do not hold beyond the range of the data.
+LAST_OF_LEAD = 0.04
+#: The correlation with time from which a variable is taken only to rise, or only to fall.
+MONOTONIC = 0.9
+
+
+def part_to_compare(
+    series: Sequence[Observations], periods: Sequence[float]
+) -> Sequence[Observations]:
+    """Of a long record, every so many rows if it is smooth, and then its end."""
+    rows, interval = sum(map(len, series)), interval_of(series)
+    if rows <= COMPARED_ROWS:
+        return series
+    values = np.ma.masked_invalid(max(series, key=len).values)
+    most = min([rows / COMPARED_ROWS + 1, *(p / interval / ROWS_PER_PERIOD for p in periods)])
+    windows = series[0].kinds is not None and series[0].kinds.window.any()
+    stride = 1 if windows else max(1, min(int(most), len(values) // 2))
+    while stride > 1:
+        # What a single step has of the change is noise, as likely as not.
+        far, near = ((values[k:] - values[:-k]).var(axis=0) for k in (stride, 1))
+        if ((far - near) / values.var(axis=0)).filled(0).max() < SMOOTH_STEP**2:
+            break
+        stride = stride * 2 // 3
+    needed = (REPEATS / hindcast.SEEN_SHARE) * max(periods, default=0) / interval
+    share = min(1, max(stride * COMPARED_ROWS, needed) / rows)
+    return [one[int(len(one) * (1 - share)) :: stride] for one in series]
+
+
+def highest_degree(series: Sequence[Observations]) -> int:
+    """A variable that passes each value once cannot tell a high power of itself from a trend, and
+    the power would run away with the forecast."""
+
+    def monotonic(times: np.ndarray, values: np.ndarray) -> bool:
+        seen = ~np.isnan(values)
+        if seen.sum() < 3 or not np.ptp(values[seen]):
+            return False
+        ranks = values[seen].argsort().argsort()
+        return bool(abs(np.corrcoef(times[seen], ranks)[0, 1]) > MONOTONIC)
+
+    each = (monotonic(one.times, column) for one in series for column in one.values.T)
+    return 2 if any(each) else HIGHEST_DEGREE
+
+
+def _evident(richer: Audition, simpler: Audition) -> bool:
+    further = max(1, richer.terms - simpler.terms)
+    return simpler.cost - richer.cost > EVIDENT + EVIDENT_PER_TERM * further
+
+
+def _versus(one: Audition, other: Audition) -> tuple[float, float]:
+    assert one.skill is not None
+    assert other.skill is not None
+    return one.skill.versus(other.skill)
+
+
+def _better_than_nothing(one: Audition, nothing: Audition) -> bool:
+    if one is nothing or nothing.skill is None:
+        return True
+    ratio, scatter = _versus(one, nothing)
+    return one.terms > 0 and (_evident(one, nothing) or ratio < -CLEARLY * scatter - TIE)
+
+
+def _as_good(one: Audition, best: Audition) -> bool:
+    """Whatever is left beside it has been found better than no dynamics, so that never ties."""
+    if one is best or one.form == NOTHING:
+        return one is best
+    ratio, scatter = _versus(one, best)
+    by_chance = ratio < np.clip(scatter, TIE / 3, WIDEST_TIE) and not _evident(best, one)
+    return bool(by_chance or ratio < -LAST_OF_LEAD * best.score)
+
+
+def ranked(auditions: Sequence[Audition]) -> list[Audition]:
+    """The sound ones, in the order in which to choose them."""
+    nothing = next(one for one in auditions if one.form == NOTHING)
+    left = [one for one in auditions if not one.fault and _better_than_nothing(one, nothing)]
+    left.sort(key=lambda one: one.score)
+    order = []
+    while left:
+        tied = [one for one in left if _as_good(one, left[0])]
+        order.append(min(tied, key=lambda one: one.complexity))
+        left.remove(order[-1])
+    return order
