@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
@@ -19,6 +20,8 @@ from enkfml.models.text.tokens import written
 HIGHEST_ORDER, HIGHEST_DEGREE, HARMONICS = 4, 7, 2
 #: The width of a hyperbolic tangent, in standard deviations of its variable.
 LEVELS_OFF = 3.0
+#: In one equation, if it is both nonlinear and has hidden derivatives, or is past cubic.
+MOST_MONOMIALS = 21
 DEGREES = {0: "drift", 1: "linear", 2: "quadratic", 3: "cubic"}
 ORDERS = {2: "second", 3: "third", 4: "fourth"}
 
@@ -48,6 +51,15 @@ class Form:
         if self.seasonal is not None:
             parts.append("seasonal coefficients" if self.seasonal else "seasons")
         return ", ".join(parts + ["trend"] * self.trend + ["products with inputs"] * self.mixed)
+
+    def suits(self, columns: int, trending: bool) -> bool:
+        """A variable that passes each value once cannot tell a high power of itself from a trend,
+        and the power would run away with the forecast."""
+        if trending:
+            return self.degree <= 2 if self.order == 1 else self.degree <= 1 and not self.seasonal
+        monomials = math.comb(columns * self.order + self.degree, self.degree)
+        usual = self.degree <= 1 or (self.degree <= 3 and self.order == 1)
+        return usual or monomials <= MOST_MONOMIALS
 
     def effort(self, usual: Effort) -> Effort:
         """Saturating terms are there to forecast, not to explain, so they pay Akaike's price."""

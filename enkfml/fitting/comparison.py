@@ -6,10 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from enkfml._types import Floats
 from enkfml.data.observations import Observations
 from enkfml.fitting import hindcast
 from enkfml.fitting.audition import Audition
-from enkfml.fitting.candidates import HIGHEST_DEGREE, NOTHING
+from enkfml.fitting.candidates import NOTHING
 from enkfml.fitting.periods import REPEATS
 from enkfml.fitting.record import interval_of
 from enkfml.results.judgement import TIE
@@ -54,19 +55,17 @@ def part_to_compare(
     return [one[int(len(one) * (1 - share)) :: stride] for one in series]
 
 
-def highest_degree(series: Sequence[Observations]) -> int:
-    """A variable that passes each value once cannot tell a high power of itself from a trend, and
-    the power would run away with the forecast."""
+def trending(series: Sequence[Observations]) -> bool:
+    """Whether some variable only rises, or only falls."""
 
-    def monotonic(times: np.ndarray, values: np.ndarray) -> bool:
+    def monotonic(times: Floats, values: Floats) -> bool:
         seen = ~np.isnan(values)
         if seen.sum() < 3 or not np.ptp(values[seen]):
             return False
         ranks = values[seen].argsort().argsort()
         return bool(abs(np.corrcoef(times[seen], ranks)[0, 1]) > MONOTONIC)
 
-    each = (monotonic(one.times, column) for one in series for column in one.values.T)
-    return 2 if any(each) else HIGHEST_DEGREE
+    return any(monotonic(one.times, column) for one in series for column in one.values.T)
 
 
 def _evident(richer: Audition, simpler: Audition) -> bool:

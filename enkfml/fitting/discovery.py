@@ -19,7 +19,7 @@ from enkfml.errors import DivergenceError, warn
 from enkfml.fitting import fields, hindcast
 from enkfml.fitting.audition import Audition, audition, opening, refitted
 from enkfml.fitting.candidates import Form, first_forms, neighbours
-from enkfml.fitting.comparison import highest_degree, part_to_compare, ranked
+from enkfml.fitting.comparison import part_to_compare, ranked, trending
 from enkfml.fitting.fitted import Fit, Trial
 from enkfml.fitting.guard import guarded
 from enkfml.fitting.meter import SECOND
@@ -54,14 +54,14 @@ def _auditions(
 ) -> list[Audition]:
     """The first forms, and then those a step richer than the best, for as long as that changes."""
     done: dict[Form, Audition] = {}
-    forms = first_forms(periods, series[0].values.shape[1])
-    most = highest_degree(series)
+    columns, one_way = series[0].values.shape[1], trending(series)
+    forms = first_forms(periods, columns)
     parent: Audition | None = None
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     pool = ThreadPoolExecutor(min(cores or 1, MOST_THREADS), "enkfml discover")
     try:
         for _ in range(MOST_ROUNDS):
-            forms = [form for form in forms if form.degree <= most]
+            forms = [form for form in forms if form.suits(columns, one_way)]
             # The richest take longest, so they go first.
             forms.sort(key=lambda form: -(form.degree + 1) * form.order)
             jobs = [pool.submit(audition, form, series, periods, parent) for form in forms]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from enkfml.models.model import Model
 
-#: The costs are rough nanoseconds, from timing polynomials on a 2 GHz core.
-SECOND = 1e9
+#: The costs are rough, from timing polynomials on a 2 GHz core, where this is about a second.
+SECOND = 6e8
 PASS, NODE, STEP, PYTHON_STEP = 4e5, 1500, 1500, 1e5
 
 

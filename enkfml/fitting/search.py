@@ -23,7 +23,7 @@ UNCONVERGED = 0.125
 COOLING = 4.0
 MOST_STAGES = 24
 #: What may go on second opinions.
-SPARE_WORK = 1.0 * SECOND
+SPARE_WORK = 1.5 * SECOND
 MOST_STARTS = 8
 #: Jeffreys's word for odds of 100 to 1.
 DECISIVE = float(np.log(100))
