@@ -35,11 +35,11 @@ MONOTONIC = 0.9
 
 def part_to_compare(
     series: Sequence[Observations], periods: Sequence[float]
-) -> Sequence[Observations]:
-    """Of a long record, every so many rows if it is smooth, and then its end."""
+) -> tuple[Sequence[Observations], int]:
+    """Of a long record, every so many rows if it is smooth, and then its end. Also how many."""
     rows, interval = sum(map(len, series)), interval_of(series)
     if rows <= COMPARED_ROWS:
-        return series
+        return series, 1
     values = np.ma.masked_invalid(max(series, key=len).values)
     most = min([rows / COMPARED_ROWS + 1, *(p / interval / ROWS_PER_PERIOD for p in periods)])
     windows = series[0].kinds is not None and series[0].kinds.window.any()
@@ -52,7 +52,7 @@ def part_to_compare(
         stride = stride * 2 // 3
     needed = (REPEATS / hindcast.SEEN_SHARE) * max(periods, default=0) / interval
     share = min(1, max(stride * COMPARED_ROWS, needed) / rows)
-    return [one[int(len(one) * (1 - share)) :: stride] for one in series]
+    return [one[int(len(one) * (1 - share)) :: stride] for one in series], stride
 
 
 def trending(series: Sequence[Observations]) -> bool:

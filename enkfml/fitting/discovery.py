@@ -79,19 +79,22 @@ def _auditions(
 
 
 def _final(
-    found: Audition, series: Sequence[Observations], periods: Sequence[float], whole: bool
+    found: Audition, series: Sequence[Observations], periods: Sequence[float], stride: int
 ) -> SeriesFit | None:
-    """None if the form fails on the whole record."""
+    """None if the form fails on the whole record. It was judged on one row in `stride`."""
     with suppress(LostError, DivergenceError), guarded():
         effort = found.form.effort(BRISK)
-        if whole and found.opening is not None:
+        if found.opening and len(found.opening.start.problem.record.values) == sum(
+            map(len, series)
+        ):
             first, solution = found.opening, refitted(found, effort)
         else:
             first = opening(found.form, series, periods)
             solution = pruned(solve(first.start, None, replace(ROUGH, thorough=False)), effort)
         if hindcast.bounded(solution.problem, solution.guess):
             result = finished(solution, first.scales, periods)
-            return replace(result, skill=found.skill if whole else None, labels=first.labels)
+            skill = found.skill and replace(found.skill, leads=found.skill.leads * stride)
+            return replace(result, skill=skill, labels=first.labels)
     return None
 
 
@@ -143,12 +146,12 @@ def discover(
             f"observations has {columns} columns, and discover takes up to {MOST_COLUMNS}; select "
             "some, or give a field with its grid"
         )
-    compared = part_to_compare(series, periods)
+    compared, stride = part_to_compare(series, periods)
     with threadpool_limits(1), progress_bar(None, " models", progress, "Trying") as advance:
         auditions = _auditions(compared, periods, advance)
         failed: list[Form] = []
         for found in ranked(auditions):
-            if result := _final(found, series, periods, compared is series):
+            if result := _final(found, series, periods, stride):
                 for note in result.notes:
                     warn(note)
                 return replace(result, tried=tuple(_trials(auditions, found, failed)))

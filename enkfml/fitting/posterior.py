@@ -115,10 +115,9 @@ class Posterior:
         """The root from which to draw members. Along a direction that is neither identified nor
         given a prior, they stay close: the valley may bend, and a far member would leave it."""
         reach = self._solution.problem.belief.reach
-        width = np.linalg.norm(self.root, axis=1)
-        if not (width > reach).any():
+        if not self._blind.size:
             return self.root
-        brake = np.diag(np.where(reach < 1, 10 / reach, 0))
+        brake = self._blind.T * np.where(reach < 1, 10 / reach, 0)
         return np.linalg.inv(factor(np.vstack([np.linalg.inv(self.root), brake])))
 
     def states(self) -> tuple[Floats, Estimate]:

@@ -47,6 +47,12 @@ class Guess:
     noise: Floats
     #: For each group of columns.
     errors: Floats
+    #: Whether the noise is only there to keep the search stable, the equations being exact.
+    slack: bool = False
+
+    @property
+    def exact(self) -> bool:
+        return self.slack or not self.noise.any()
 
 
 class Pass(NamedTuple):

@@ -39,7 +39,7 @@ def _fitted(whole: Solution, belief: Belief, guess: Guess, effort: Effort) -> So
     """Starts from the path that the linearisation expects for these parameters."""
     problem = whole.problem
     with suppress(LostError):
-        if not guess.noise.any():
+        if guess.exact:
             change = problem.belief.coordinates(belief.latent(guess.u)) - whole.guess.u
             departure = whole.local.solve(SMOOTH, change).means[..., 0]
             guess = replace(guess, path=problem.moved(guess.path, departure))

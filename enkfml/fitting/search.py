@@ -22,6 +22,8 @@ UNCONVERGED = 0.125
 #: What the noise is divided by from one stage to the next.
 COOLING = 4.0
 MOST_STAGES = 24
+#: The share by which noise widens the forecasts, if it is slight and if it can go at once.
+SLIGHT, NEGLIGIBLE = 0.03, 0.004
 #: What may go on second opinions.
 SPARE_WORK = 1.5 * SECOND
 MOST_STARTS = 8
@@ -120,49 +122,66 @@ def _scored(problem: Problem, guess: Guess, noise: bool, effort: Effort) -> Solu
 
 def polished(problem: Problem, guess: Guess, noisy: bool, effort: Effort = THOROUGH) -> Solution:
     """From a guess that is near the optimum already, and has the right kind of noise."""
-    if guess.noise.any():
+    if not guess.exact:
         return _scored(problem, guess, noisy, effort)
     with suppress(LostError):
-        if (solution := _finished(Descent(problem, guess), effort)).converged:
-            return solution
+        descent = Descent(problem, guess)
+        if descent.converge(_loose(problem), 8):
+            return _cooled(descent, 0 * guess.noise, effort)
     # A chaotic path may have to be loosened before it can take up other parameters.
     slack = 0.02 * problem.spread / np.sqrt(problem.record.interval)
     slack[problem.model.n_state :] = 0
-    return _cooled(Descent(problem, replace(guess, noise=slack)), guess.noise, effort)
+    return _cooled(Descent(problem, replace(guess, noise=slack)), 0 * slack, effort)
 
 
 def expanded_at(problem: Problem, guess: Guess, noisy: bool) -> Solution:
     """The quadratic about a guess whose path is settled, without a step from it."""
-    if guess.noise.any():
+    if not guess.exact:
         return _scored(problem, guess, noisy, replace(QUICK, steps=0))
     return _finished(Descent(problem, problem.linearise(guess, True)), replace(QUICK, steps=0))
 
 
+def _stage(descent: Descent, noise: Floats, steps: int) -> bool:
+    """Whether the search converged at this noise."""
+    problem = descent.problem
+    descent.local = descent.local.with_noise(noise)
+    converged = descent.converge(_loose(problem), steps)
+    # What the noise no longer explains, the errors may have to.
+    errors = descent.guess.errors
+    descent.rescore(noise=False)
+    if (descent.guess.errors != errors).any():
+        descent.local = problem.with_errors(descent.local, np.maximum(errors, descent.guess.errors))
+    return converged
+
+
 def _cooled(descent: Descent, target: Floats, effort: Effort, hopeless: float = np.inf) -> Solution:
     """Lowers the noise to the target in stages, each of which starts near its own minimum."""
-    problem = descent.problem
+    problem, exact = descent.problem, not target.any()
+    descent.local = replace(descent.local, guess=replace(descent.guess, slack=exact))
     for _ in range(MOST_STAGES):
-        local = descent.local
-        # Once the noise that is left changes no forecast, it can go at once.
-        with np.errstate(all="ignore"):
-            effect = np.log(local.here().spreads / local.with_noise(target).here().spreads)
-        if np.abs(effect).mean() < 0.03 or problem.meter.exhausted:
+        local, noise = descent.local, descent.guess.noise
+        effect = np.abs(
+            np.log(local.here().spreads / local.with_noise(target).here().spreads)
+        ).mean()
+        enough = effect < SLIGHT and (not exact or not effort.rounds)
+        if enough or (noise == target).all():
             break
-        descent.local = local.with_noise(np.maximum(local.guess.noise / COOLING, target))
-        descent.converge(_loose(problem), 8)
-        # What the noise no longer explains, the errors may have to.
-        errors = descent.guess.errors
-        descent.rescore(noise=False)
-        if (descent.guess.errors != errors).any():
-            descent.local = problem.with_errors(
-                descent.local, np.maximum(errors, descent.guess.errors)
-            )
-        if hopeless < np.inf and descent.cost() > hopeless:
-            raise LostError
-    descent.local = descent.local.with_noise(target)
-    if target.any():
-        return _scored(problem, descent.guess, False, effort)
-    return _finished(descent, effort)
+        if problem.meter.exhausted:
+            return replace(_finished(descent, effort), converged=False)
+        if not effect < SLIGHT:
+            _stage(descent, np.maximum(noise / COOLING, target), 8)
+            if hopeless < np.inf and descent.cost() > hopeless:
+                raise LostError
+            continue
+        with suppress(LostError):
+            if _stage(descent, noise / COOLING**2 * (effect > NEGLIGIBLE), 4):
+                continue
+        # A path can be too sensitive to be pinned down any further, and little is left to gain.
+        descent.local, descent.stuck = local, False
+        break
+    if exact:
+        return _finished(descent, effort)
+    return _scored(problem, replace(descent.guess, noise=target), False, effort)
 
 
 def _cost_if_exact(problem: Problem, local: Local) -> float:
@@ -267,7 +286,7 @@ def _beyond_doubt(solution: Solution) -> bool:
     """Exact equations that leave nothing but the errors that were stated cannot be bettered."""
     measurement = solution.problem.measurement
     stated = (measurement.group == measurement.groups).all() and measurement.normal
-    if not (stated and solution.converged) or solution.guess.noise.any():
+    if not (stated and solution.converged) or not solution.guess.exact:
         return False
     count = len(measurement.values)
     return bool(np.sum(solution.local.here().innovations ** 2) < count + 2 * np.sqrt(2 * count))

@@ -164,7 +164,7 @@ class SeriesFit(Fit):
 def _effective_noise(solution: Solution) -> Floats:
     """An estimate only approaches zero, so one that makes no difference is reported as that."""
     local, fields = solution.local, solution.problem.fields
-    noise = local.guess.noise[: len(fields)].copy()
+    noise = local.guess.noise[: len(fields)] * (not local.guess.slack)
     if solution.noisy:
         cost = local.cost(*local.here()[:2])
         for field in np.unique(fields):

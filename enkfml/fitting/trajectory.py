@@ -16,6 +16,8 @@ from enkfml.fitting.problem import COST, SMOOTH, Guess, Local, LostError, Proble
 from enkfml.fitting.steps import Quadratic
 
 MOST_SWEEPS, MOST_RETREATS, MOST_TRIALS = 8, 5, 10
+#: For each value, a misfit from which more sweeps will not bring a trial back.
+HOPELESS = 10.0
 
 
 def linearised(problem: Problem, guess: Guess, safe: Floats, parameters: bool) -> Local:
@@ -58,7 +60,7 @@ def settled(
         if sweep and abs(misfit - before) > swing:
             length /= 2
         swing = abs(misfit - before) if sweep else np.inf
-        if misfit - 2 * swing > ceiling:
+        if misfit - min(2 * swing, HOPELESS * (len(found.spreads) + abs(ceiling))) > ceiling:
             return local, misfit
         if swing < max(tolerance, (ceiling - misfit) / 4 if ceiling < np.inf else 0):
             break
