@@ -156,6 +156,8 @@ class Problem:
             for propagator, part in zip(self.propagators, self.record.parts, strict=True)
         ]
         self.meter = Meter.of(model)
+        #: Whether the user has said what the noise is, so that the data have no say.
+        self.dictated = False
 
     def believing(self, belief: Belief) -> Problem:
         other = copy.copy(self)
@@ -168,7 +170,7 @@ class Problem:
         measurement = Measurement(self.model, record, self.fields)
         first = self.first.head(len(record.series))
         head = Problem(self.model, measurement, self.belief, first, self.spread, self.positive)
-        head.meter = self.meter
+        head.meter, head.dictated = self.meter, self.dictated
         return head
 
     def sizes(self, path: Floats) -> Floats:

@@ -50,7 +50,7 @@ class Effort:
 
 THOROUGH, BRISK = Effort(1e-3, 60, 4, True), Effort(5e-3, 40, 2, False)
 #: For comparing models; and for a fit that only serves to choose its terms.
-QUICK, ROUGH = Effort(0.1, 15, 1, False), Effort(1.0, 30, 0, True)
+QUICK, ROUGH = Effort(0.1, 15, 1, False), Effort(1.0, 10, 0, True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +144,8 @@ def expanded_at(problem: Problem, guess: Guess, noisy: bool) -> Solution:
 def _stage(descent: Descent, noise: Floats, steps: int) -> bool:
     """Whether the search converged at this noise."""
     problem = descent.problem
-    descent.local = descent.local.with_noise(noise)
+    if descent.guess.noise is not noise:
+        descent.local = descent.local.with_noise(noise)
     converged = descent.converge(_loose(problem), steps)
     # What the noise no longer explains, the errors may have to.
     errors = descent.guess.errors
@@ -174,7 +175,12 @@ def _cooled(descent: Descent, target: Floats, effort: Effort, hopeless: float = 
                 raise LostError
             continue
         with suppress(LostError):
-            if _stage(descent, noise / COOLING**2 * (effect > NEGLIGIBLE), 4):
+            lower, limit = (
+                noise / COOLING**2 * (effect > NEGLIGIBLE),
+                descent.cost() + 4 * _loose(problem) + DECISIVE,
+            )
+            descent.local = local.with_noise(lower)
+            if (problem.dictated or descent.prospect() < limit) and _stage(descent, lower, 4):
                 continue
         # A path can be too sensitive to be pinned down any further, and little is left to gain.
         descent.local, descent.stuck = local, False
@@ -220,13 +226,16 @@ def _followed(descent: Descent) -> tuple[Local, float]:
     return best, lowest
 
 
-def _with_noise(problem: Problem, guesses: Sequence[Guess], effort: Effort) -> Solution | None:
-    """A fit of the path may overreach where there is much noise, so there are tamer guesses."""
+def _with_noise(
+    problem: Problem, guesses: Sequence[Guess], effort: Effort, hope: float
+) -> Solution | None:
+    """A fit of the path may overreach where there is much noise, so there are tamer guesses,
+    for if the search neither converges nor gets under the cost that was hoped for."""
     found = []
     for guess in guesses:
         with suppress(LostError):
             found.append(_scored(problem, guess, True, effort))
-            if found[-1].converged or problem.meter.exhausted:
+            if found[-1].converged or found[-1].cost < hope or problem.meter.exhausted:
                 break
     return min(found, key=lambda solution: solution.score, default=None)
 
@@ -246,7 +255,7 @@ def solve(start: Start, noise: Floats | None, effort: Effort) -> Solution:
     """noise is None to estimate it."""
     problem, guess, meter = start.problem, start.guess, start.problem.meter
     if noise is not None:
-        guess = replace(guess, noise=np.maximum(guess.noise, noise))
+        guess, problem.dictated = replace(guess, noise=np.maximum(guess.noise, noise)), True
     descent = Descent(problem, guess, np.median(guess.path, axis=0))
     descent.converge(10 * _loose(problem), 12)
     if noise is not None:
@@ -257,7 +266,7 @@ def solve(start: Start, noise: Floats | None, effort: Effort) -> Solution:
         exact = _without_noise(problem, local, effort, cost)
         if exact and exact.converged and exact.cost < cost + price / 2:
             return exact
-    noisy = _with_noise(problem, [local.guess, warm.guess, guess], effort)
+    noisy = _with_noise(problem, [local.guess, warm.guess, guess], effort, cost + 4 * price)
     if noisy is None:
         exact = exact or _without_noise(problem, warm, effort, np.inf)
     elif not exact and _cost_if_exact(problem, noisy.local) < noisy.score + 2 * price:

@@ -116,6 +116,11 @@ class Descent:
     def cost(self) -> float:
         return self.local.cost(*self.local.here()[:2])
 
+    def prospect(self) -> float:
+        """The cost that the linearisation expects at its optimum."""
+        target = self._quadratic()[0].with_prior()[1]
+        return self.cost() - float(target @ target) / 2
+
     def step(self, tolerance: float) -> float:
         """Moves if that helps. Returns the gain that was on offer before the move."""
         problem, u, self.stuck = self.problem, self.guess.u, False
