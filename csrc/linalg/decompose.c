@@ -13,6 +13,17 @@ static ek_index eigen_integers(ek_index n) { return 3 + 5 * n; }
 
 size_t ek_eigen_workspace(ek_index n) { return (size_t)(eigen_doubles(n) + eigen_integers(n)); }
 
+static ek_status eigen_by_lapack(const ek_context *context, ek_index n, double *matrix,
+                                 double *eigenvalues, double *workspace)
+{
+    ek_blas_int order = (ek_blas_int)n, stride = (ek_blas_int)ek_padded(n), info;
+    ek_blas_int doubles = (ek_blas_int)eigen_doubles(n), integers = (ek_blas_int)eigen_integers(n);
+    char job = 'V', triangle = 'L';
+    context->lapack->dsyevd(&job, &triangle, &order, matrix, &stride, eigenvalues, workspace,
+                            &doubles, (ek_blas_int *)(workspace + doubles), &integers, &info);
+    return info ? EK_LAPACK_FAILED : EK_OK;
+}
+
 ek_status ek_eigen(const ek_context *context, ek_index n, double *matrix, double *eigenvalues,
                    double *workspace)
 {
@@ -27,12 +38,7 @@ ek_status ek_eigen(const ek_context *context, ek_index n, double *matrix, double
                        ? EK_OK
                        : EK_LAPACK_FAILED;
     }
-    ek_blas_int order = (ek_blas_int)n, stride = (ek_blas_int)ek_padded(n), info;
-    ek_blas_int doubles = (ek_blas_int)eigen_doubles(n), integers = (ek_blas_int)eigen_integers(n);
-    char job = 'V', triangle = 'L';
-    context->lapack->dsyevd(&job, &triangle, &order, matrix, &stride, eigenvalues, workspace,
-                            &doubles, (ek_blas_int *)(workspace + doubles), &integers, &info);
-    return info ? EK_LAPACK_FAILED : EK_OK;
+    return eigen_by_lapack(context, n, matrix, eigenvalues, workspace);
 }
 
 ek_spectrum ek_spectrum_in(ek_arena *arena, ek_index rows, ek_index n)
@@ -76,7 +82,8 @@ ek_status ek_decompose(const ek_context *context, ek_index rows, double *y, cons
         context->kernels->product(&product);
     }
     spectrum->count = n;
-    return ek_eigen(context, n, spectrum->vectors, spectrum->values, spectrum->lapack);
+    /* The spectrum is wide here, and LAPACK finds its small end more accurately. */
+    return eigen_by_lapack(context, n, spectrum->vectors, spectrum->values, spectrum->lapack);
 }
 
 void ek_spectrum_apply(const ek_kernels *kernels, const ek_spectrum *spectrum, ek_function function,

@@ -3,7 +3,8 @@
 A filter linearises each analysis about the estimate of its time, and the first estimates are the
 worst. While the record is short it is cheap to go back: Gauss-Newton finds the first state and the
 parameters that best explain all of it. If the residuals are no more than observation error, that
-fit replaces the ensemble, and there is no need for inflation or model noise.
+fit replaces the ensemble, and there is no need for inflation or model noise. If they are more, the
+warm-up instead repeats the run now and then, starting from the model noise that it has found.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -81,9 +83,19 @@ class Refit(Part):
         own = np.diag(std)[:, np.flatnonzero(self._unknown)]
         self.held = Progress(mean, np.hstack([own, root]))
 
-    def goes_on(self, history: list[Reading], reversals: int) -> bool:
-        fits = len(history) < MOST_BATCHES and reversals < MOST_REVERSALS
-        return fits and (self.held is None or self.held.misses < MOST_MISSES)
+    @property
+    def has_given_up(self) -> bool:
+        return self.held is not None and self.held.misses >= MOST_MISSES
+
+    def has_found_noise(self) -> bool:
+        return self._inflation.calls_for_noise() and not (self.held and self.held.in_force)
+
+    def inherit(self, parts: dict[str, Any]) -> None:
+        """Starts a repeat of the run from the noise and the errors that it had come to."""
+        self._inflation.by_field[:] = parts["inflation"]["by_field"]
+        self._errors.restore(parts["errors"])
+        if (earlier := parts["refit"]["held"]) is not None:
+            self.held = replace(self.held, due=earlier.due, misses=earlier.misses)
 
     @contextmanager
     def given(self, history: list[Reading]) -> Iterator[None]:

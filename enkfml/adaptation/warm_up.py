@@ -17,7 +17,8 @@ import numpy as np
 
 from enkfml._native.core import Cycle, Recorder
 from enkfml._types import Indices
-from enkfml.adaptation.refit import Inexact, Refit
+from enkfml.adaptation.refit import MOST_BATCHES as MOST_REFITTED
+from enkfml.adaptation.refit import MOST_REVERSALS, Inexact, Refit
 from enkfml.data.reading import Reading
 from enkfml.data.scales import Scales, time_covered
 from enkfml.errors import Overflow
@@ -26,8 +27,9 @@ MOST_BATCHES = 1024
 MOST_VALUES = 4_000_000
 #: The warm-up ends once it has seen this many of the data's own time scales, times variables.
 ENOUGH_TURNS = 64
-#: Scales that have changed by less than this factor are not worth repeating the run for.
-CLOSE = 1.5
+#: Scales that have changed by less than this factor are not worth repeating so many batches for.
+#: A shorter run is cheaper to repeat, and its prior matters more, so less change is let pass.
+CLOSE, LONG = 1.5, 256
 #: How often a default prior is halved before an overflow counts as divergence.
 MOST_NARROWINGS = 6
 
@@ -55,8 +57,9 @@ def _are_close(old: Scales, new: Scales, errors_unknown: bool) -> bool:
     ratios = [new.spread / old.spread, new.speed / old.speed]
     if errors_unknown:
         ratios.append(new.noise / old.noise)
-    moved = np.abs(new.centre - old.centre) > CLOSE / 2 * old.spread
-    return bool((np.abs(np.log(ratios)) < np.log(CLOSE)).all() and not moved.any())
+    allowed = np.log(CLOSE) * min(1, len(new.times) / LONG) ** 0.5
+    moved = np.abs(new.centre - old.centre) > 2 * allowed * old.spread
+    return bool((np.abs(np.log(ratios)) < allowed).all() and not moved.any())
 
 
 class WarmUp:
@@ -139,7 +142,8 @@ class WarmUp:
             else:
                 history[-1] = batch.without_function()
                 self._count(history[-1])
-        refitting = self._refit is not None and self._refit.goes_on(history, self._reversals)
+        refitting = self._refit is not None and len(history) < MOST_REFITTED
+        refitting &= not self._after_function
         if len(history) >= 8 * MOST_BATCHES or not (self._measuring or refitting):
             self.history = None
 
@@ -185,6 +189,11 @@ class WarmUp:
             self._measuring = not self._has_seen_enough(history, scales, cold)
 
     def _carry_on(self, history: list[Reading], recorder: Recorder | None) -> None:
+        doubled = len(history) & (len(history) - 1) == 0
+        if doubled and self._refit and self._refit.has_found_noise() and not self._after_function:
+            # The first cycles ran without that noise, and left the parameters too sure.
+            self._repeat(self._cycle.scales, history, recorder)
+            return
         try:
             self._take_last(history, recorder)
         except Inexact:
@@ -193,7 +202,7 @@ class WarmUp:
             self._reversals += 1
 
     def _take_last(self, history: list[Reading], recorder: Recorder | None) -> None:
-        if self._refit is None or not self._refit.goes_on(history, self._reversals):
+        if self._refit is None or self._refit.has_given_up or self._reversals >= MOST_REVERSALS:
             self._cycle.take(history[-1], recorder)
             return
         with self._refit.given(history):
@@ -209,9 +218,12 @@ class WarmUp:
     ) -> None:
         """Runs through the batches from the prior, narrowing it for as long as they overflow."""
         cycle, needs, saved = self._cycle, self._needs, self._cycle.state()
+        heir = self._refit if self._refit and self._refit.has_found_noise() else None
         try:
             for narrowing in range(MOST_NARROWINGS + 1):
                 needs.begin(scales and replace(scales, speed=scales.speed / 2**narrowing))
+                if heir is not None:
+                    heir.inherit(saved["parts"])
                 if keep_state:
                     self._put_back_state(saved)
                 try:

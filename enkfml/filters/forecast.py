@@ -55,6 +55,7 @@ class Forecast(core.Forecast):
         super().__init__(
             model.n_state, bounds, noise, Constraints(model.n_state, bounds, can_share)
         )
+        self.controls_error = settings.traits.program is not None and settings.traits.step is None
         if settings.traits.program is None:
             self.grain = settings.traits.step or getattr(model, "step", None) or np.inf
         self.use({})
@@ -111,8 +112,7 @@ class Forecast(core.Forecast):
     def nodes(self, step: Step) -> list[tuple[float, Floats]]:
         """Where the forecast must stop for the batch, which loses what it cannot predict."""
         step.batch = batch = path.within_reach(step.batch, step.start)
-        traits = self._settings.traits
-        if batch.kinds is not None and traits.program is not None and traits.step is None:
+        if batch.kinds is not None and self.controls_error:
             self.integrate(step.engine, step.source, step.target, step.start, step.end)  # for pace
         return path.plan(batch, step.start, self.pace())
 

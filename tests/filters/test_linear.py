@@ -156,7 +156,7 @@ def test_iterations_find_the_mode_for_a_nonlinear_operator(variant):
 
 @pytest.mark.parametrize("kind", cases.APPROXIMATE)
 def test_the_approximate_filters_have_the_kalman_mean_and_their_own_covariance(kind, rng):
-    """Half the gain leaves the DEnKF a quarter of K H B H^T K^T over; the EnKF is right on average."""
+    """The DEnKF has a quarter of K H B H^T K^T too much; the EnKF is right on average."""
     members = 600 if kind is ek.EnKF else 9
     ensemble, operator = rng.standard_normal((members, 3)), rng.standard_normal((2, 3))
     prior = np.cov(ensemble.T)

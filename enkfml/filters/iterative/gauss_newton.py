@@ -83,7 +83,7 @@ class GaussNewton:
     def search(self, problem: Problem, first: Pass, batch: Reading) -> Solution:
         """Minimises from first, and from other starts if the minimum looks false."""
         best, limit = self.minimise(problem, first, batch), plausible_misfit(batch)
-        if best.misfit <= limit or best.iterations <= NEARLY_LINEAR:
+        if best.misfit <= limit or best.iterations <= NEARLY_LINEAR or problem.is_spent:
             return best
         iterations = best.iterations
         others = itertools.islice(member_passes(problem, batch), RESTARTS)
@@ -92,7 +92,7 @@ class GaussNewton:
                 found = self.minimise(problem, start, batch, weight)
                 start, iterations = found.last, iterations + found.iterations
             best = found if found.misfit < best.misfit else best
-            if best.misfit < 2 * limit:
+            if best.misfit < 2 * limit or problem.is_spent:
                 break
         best.iterations = iterations
         return best
@@ -155,7 +155,7 @@ class GaussNewton:
             else:
                 again = False
                 step, length = step / 2, length / 2
-            if length < self._tolerance or iteration == self._most:
+            if length < self._tolerance or iteration == self._most or problem.is_spent:
                 break
             trial = problem.linearise(best.control + step, shape, inverse)
         scores = weights.misfit, weights.log_determinant, iteration

@@ -28,6 +28,9 @@ from enkfml.filters.forecast import Forecast
 BUNDLE = 1e-4
 #: The transform variant never shrinks a direction more than this before undoing it.
 LEAST_SPREAD = 1e-5
+#: A cycle stops iterating after this many integration steps: a learned model can become so wild
+#: that each pass takes thousands.
+MOST_STEPS = 30_000
 
 
 @dataclass(slots=True)
@@ -77,8 +80,13 @@ class Problem:
         varies = start.std > 0
         grain = float(np.abs(start.mean[varies] / start.std[varies]).max(initial=0))
         self._bundle = min(1.0, max(BUNDLE, 1e-10 * grain))
+        self._steps = 0.0
         self.use_noise(noise)
         self.aim(step.batch, None)
+
+    @property
+    def is_spent(self) -> bool:
+        return self._steps > MOST_STEPS and self._forecast.controls_error
 
     def use_noise(self, noise: Floats | None) -> None:
         self.noise, self.controls = noise, self.members + (0 if noise is None else noise.shape[1])
@@ -103,6 +111,7 @@ class Problem:
 
     def _move(self, t0: float, t1: float) -> None:
         self._forecast.integrate(self._engine, self.work, self.work, t0, t1, self._spread)
+        self._steps += (t1 - t0) / (self._forecast.propagator.step or math.inf)
         if self._forecast.constraints.held is not None:
             self._forecast.constraints.note(self._step)
 

@@ -107,7 +107,11 @@ class IterativeUpdate:
             wider = problem.with_noise(np.diag(std)[:, std > 0])
             control = np.zeros(wider.controls)
             control[: self._members] = solution.last.control[: self._members]
-            if solution.misfit <= limit or (start := wider.linearise(control, None)) is None:
+            if (
+                solution.misfit <= limit
+                or problem.is_spent
+                or (start := wider.linearise(control, None)) is None
+            ):
                 break
             problem, solution = wider, self._solver.minimise(wider, start, batch)
         return problem, solution
@@ -121,7 +125,8 @@ class IterativeUpdate:
         if plain and problem.propagate(control, transform, path):
             mixing = transform
         else:
-            final = (None if plain else problem.linearise(control, transform)) or solution.last
+            worth_a_pass = not plain and solution.iterations > 2
+            final = (worth_a_pass and problem.linearise(control, transform)) or solution.last
             slopes = final.slopes[: work.rows]
             anomalies, kept = slopes @ transform, self._parts.settings.global_rows
             keep = np.eye(n) if plain else fewer_columns(step.engine, anomalies, kept, n)
