@@ -31,7 +31,7 @@ stage_threads() {
   "${fixed[@]}" env LD_PRELOAD="$(cc -print-file-name=libtsan.so)" OPENBLAS_NUM_THREADS=1 \
     TSAN_OPTIONS="halt_on_error=1 report_thread_leaks=0" \
     "$python" -m pytest -q -rf --capture=sys -m 'not long' \
-    -k '(native or thread or workers) and not (fork or memory or wide or baseline or avx512)' \
+    -k '(native or thread or workers or take_turns) and not (fork or memory or wide or baseline or avx512)' \
     tests/native tests/analysis tests/filters tests/models
 }
 

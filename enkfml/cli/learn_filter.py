@@ -95,7 +95,11 @@ def new_filter(options: argparse.Namespace, observations: Observations) -> Filte
     if options.equations and options.model:
         raise ValueError("give --equations or --model, not both")
     kind = "equations" if options.equations else options.model or "polynomial"
-    keywords = {"members": options.members, "seed": options.seed or 0, "reject": options.reject}
+    keywords: dict[str, Any] = {
+        "members": options.members,
+        "seed": options.seed or 0,
+        "reject": options.reject,
+    }
     if _is_for_a_field(options, observations):
         return _field_filter(options, observations, keywords)
     for flag, owner in {"degree": "polynomial", "stencil": "monomial"}.items():

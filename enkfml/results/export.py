@@ -73,7 +73,7 @@ def to_xarray(result: Result) -> xr.Dataset:
         "settings": json.dumps(
             settings, default=lambda v: v.tolist() if hasattr(v, "tolist") else repr(v)
         ),
-        "equations": result.equations() if len(result.times) else "",
+        "equations": str(result.equations()) if len(result.times) else "",
         "notes": "\n".join(result.notes),
         "replaced": result.replaced,
         "rejected": result.rejected,
@@ -151,10 +151,15 @@ def write_csv(frame: pd.DataFrame, path: str | PathLike[str], earlier: Sequence[
             frame.to_csv(stream, header=False, lineterminator="\n")
 
 
+class _KeptOpen(io.BytesIO):
+    def close(self) -> None:
+        """Some releases of xarray close the stream that they were given."""
+
+
 def write_netcdf(dataset: xr.Dataset, path: str | PathLike[str]) -> None:
     """Made in memory, since HDF5 can crash when the disk fills up under it."""
     _checks.optional("h5netcdf", "io")
-    contents = io.BytesIO()
+    contents = _KeptOpen()
     dataset.to_netcdf(contents, engine="h5netcdf")
     with replacing(path) as draft:
         draft.write_bytes(contents.getbuffer())
