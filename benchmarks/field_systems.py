@@ -125,7 +125,8 @@ def ocean(seed, months=480, shape=(20, 40)):
     values = 295 + np.tensordot(np.transpose(amplitudes), patterns[:5], 1)
     values += 0.4 * np.exp(0.3 * patterns[5]) * _smooth(_red(rng, 0.6, months, *shape), (1.5, 2.5))
     values += 0.05 * rng.standard_normal(values.shape)
-    land = _smooth(rng.standard_normal((1, *shape)), (3, 3)) > 0.9
+    height = _smooth(rng.standard_normal((1, *shape)), (3, 3))
+    land = height > np.quantile(height, 0.8)
     coordinates = {
         "time": (np.datetime64("1970-01") + np.arange(months)).astype("datetime64[ns]"),
         "lat": np.linspace(-19, 19, shape[0]),

@@ -179,7 +179,7 @@ def pysindy():
                 )
                 yield {name: c for name, c in zip(names, found, strict=True) if c}
 
-    terms_table(finders, lines(), seeds=3)
+    terms_table(finders, lines(), seeds=2)
 
 
 def noise(seed=0):

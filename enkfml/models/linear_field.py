@@ -82,7 +82,7 @@ class LinearField(Model):
     ) -> None:
         self._arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         self.names, self.field = tuple(names), field
-        self.interval, self.origin, self.climate = interval, origin, Climate(**climate)
+        self.step, self.origin, self.climate = interval, origin, Climate(**climate)
         self.recurrence = Recurrence(**{**recurrence, "layers": tuple(recurrence["layers"])})
         self.forcings = [
             Forcing(f["name"], Climate(**f["climate"]), f["columns"]) for f in forcings
@@ -112,9 +112,9 @@ class LinearField(Model):
         """`(n_state, columns)` states at t1."""
         state, usual = rows.reshape(*self.shape, -1).copy(), self.climate.at(np.array([t0, t1]))
         state[0] -= usual[0, :, None]
-        ends = np.linspace(t0, t1, whole_steps(t0, t1, self.interval, self.origin) + 1)[1:]
+        ends = np.linspace(t0, t1, whole_steps(t0, t1, self.step, self.origin) + 1)[1:]
         for end in ends[:, None]:
-            stack = forcing_stack(self.forcings, inputs, end - self.interval, end)
+            stack = forcing_stack(self.forcings, inputs, end - self.step, end)
             state = self.recurrence.step(state, np.array(stack) if stack else None)
         state[0] += usual[1, :, None]
         return state.reshape(rows.shape)

@@ -104,14 +104,14 @@ class Modes(Model):
         self._parts, self.climate = parts, Climate(**parts["climate"])
         self.patterns, self.projection = parts["patterns"], parts["projection"]
         self.state_names, self.grid = tuple(parts["names"]), Grid(parts["points"])
-        self.grid.mask = parts["mask"]
+        self.grid.mask, self.step = parts["mask"], parts["timing"][0]
         self.n_state, self.n_parameters = len(self.patterns), len(self.projection) ** 2 + 1
 
     @classmethod
     def rebuilt(cls, **parts: Any) -> Modes:
         """From what `traits().arguments` holds."""
         model = cls.__new__(cls)
-        model._set_up(**parts)
+        cls._set_up(model, **parts)
         return model
 
     @cached_property

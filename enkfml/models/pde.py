@@ -84,7 +84,7 @@ class PDE(Flow):
         """From what `traits().arguments` holds."""
         model = cls.__new__(cls)
         parts: Any = {k: v if k == "letters" else tuple(v) for k, v in lattice.items()}
-        model._set_up(Lattice(**parts), **options)
+        cls._set_up(model, Lattice(**parts), **options)
         vars(model)["_sketch"] = dict(sketch)
         return model
 

@@ -52,6 +52,7 @@ def test_given_noise_has_its_size_and_length():
     assert found == pytest.approx([1, 2 / np.e, 3 / np.e**2], abs=0.06)
 
 
+@pytest.mark.filterwarnings("ignore:.*far larger")  # the noise starts from nothing
 @pytest.mark.parametrize(("kind", "members"), [(ek.LETKF, 32), (ek.ETKF, 64)])
 def test_estimated_noise_gives_long_forecasts_the_spread_of_their_errors(kind, members, tmp_path):
     coefficients, truth, values = systems.diffusing(0, 60, 400)

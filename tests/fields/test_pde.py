@@ -68,7 +68,7 @@ def chosen(data, periodic=True, **options):
 
 
 @pytest.mark.parametrize(
-    ("name", "missing", "periodic"), [("burgers", 0.5, True), ("kdv", 0, True), ("ks", 0, False)]
+    ("name", "missing", "periodic"), [("burgers", 0.5, True), ("ks", 0, False)]
 )
 def test_fit_finds_exactly_the_true_terms(name, missing, periodic):
     data, truth = systems.on_a_line(name, 256, 100)

@@ -13,7 +13,7 @@ from enkfml.analysis.spatial import JITTER, SpatialCovariance, matern, nearest, 
 from enkfml.data.cells import Cells
 
 #: Cells in a patch, and entries in the matrices of all the patches together.
-PATCH, ENTRIES = 32, 250_000
+PATCH, ENTRIES = 32, 160_000
 #: A patch is drawn from this many times as many neighbours, so that every scale has its say.
 THINNING = (1, 5, 5, 25)
 #: The most maps that are kept as samples, unless there are fewer cells than that.

@@ -119,8 +119,9 @@ class FieldFit(Fit):
 
     def plot(self) -> Figure:
         """Maps of the last observations, the same filled, a forecast and its spread."""
-        series, recent = self.series[0], slice(-DRAWN_TIMES, None)
+        series = self.series[0]
         layout, last = layout_for(series), self.clock.show(series.times[-1])
+        recent = slice(-1 if maps.is_map(layout) else -DRAWN_TIMES, None)
         steps = 1 if maps.is_map(layout) else int(np.clip(len(series) // 8, 2, 20))
         ahead = self.clock.following(series.times[-1], usual_interval(series.times), steps)
         with warnings.catch_warnings():

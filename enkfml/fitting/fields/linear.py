@@ -30,6 +30,10 @@ RUN_UP = 8
 #: With a smaller share of the values missing, one fit does. With more, it fills them for a second.
 FEW_GAPS = 0.02
 MEMORIES = np.linspace(0, 0.7, 15)
+#: With this many, a cell's own values settle its climate.
+TIMES_PER_UNKNOWN = 40
+#: With this many, no one map matters to the sample covariance.
+MAPS_PER_CELL = 10
 FILLING_MEMBERS, LISTED = 48, 6
 
 
@@ -74,7 +78,7 @@ class LinearFit(FieldFit):
         )
         return (
             f"These are for the anomalies of {len(noise.std):,} cells from their own means"
-            f"{f' and {cycles} harmonics' * bool(cycles)}, in steps of {model.interval:.4g}.\n"
+            f"{f' and {cycles} harmonics' * bool(cycles)}, in steps of {model.step:.4g}.\n"
             f"The step: {self.recipe}.\nNoise in a step: {', '.join(f'{s:.3g}' for s in sizes)}, "
             f"correlated in space, {noise.share:.0%} of it as in the record's own residuals."
         )
@@ -94,13 +98,24 @@ class LinearFit(FieldFit):
 
 
 def kriged(record: Record) -> Record:
-    """With each map's gaps filled from its own values."""
+    """With each map's gaps filled from its own values.
+
+    A climate from a cell's own few times is rough, and the filling would copy that. So on a short
+    record the two are worked out in turn, at first with the cycles left to the kriging.
+    """
     if record.measured.all():
         return record
-    usual = record.climate(np.ones(len(record.times), bool)).at(record.times)
-    anomalies = record.values - usual
-    spatial = covariance.estimate(record.cells, anomalies, sampled=False)
-    return replace(record, guesses=usual + covariance.filled(anomalies, spatial))
+    every, cycles = np.ones(len(record.times), bool), record.frequencies
+    few = np.median(record.measured.sum(axis=0)) < TIMES_PER_UNKNOWN * (1 + 2 * len(cycles))
+    rounds = (
+        [cycles[:0]] * 3 + [cycles] if few and record.measured.mean() < 1 - FEW_GAPS else [cycles]
+    )
+    for frequencies in rounds:
+        usual = replace(record, frequencies=frequencies).climate(every).at(record.times)
+        anomalies = record.values - usual
+        spatial = covariance.estimate(record.cells, anomalies, sampled=False)
+        record = replace(record, guesses=usual + covariance.filled(anomalies, spatial))
+    return record
 
 
 def estimates(
@@ -115,16 +130,25 @@ def estimates(
     mean = mean.reshape(len(mean), -1)
     std = np.zeros_like(mean)
     if not record.measured.all():
+        filling = noise
+        if len(residuals) < MAPS_PER_CELL * len(record.cells):
+            # Each map's own residual is among the samples, and would vouch for its own gaps.
+            spatial = covariance.estimate(record.cells, residuals, sampled=False)
+            filling = replace(noise, covariance=spatial)
         # Two times, so that the filter knows their interval.
         start, first = record.rows[1], record.observations[:2]
         std[: start + 1, : len(record.cells)] = noise.covariance.std * ~record.measured[: start + 1]
         kf = filter_at(
-            model, noise, first, mean[start], std[start], members=FILLING_MEMBERS, seed=0
+            model, filling, first, mean[start], std[start], members=FILLING_MEMBERS, seed=0
         )
         later = slice(start + 1, None)
         mean[later], std[later] = follow(
             kf, record.times[later], record.cells.spread(record.values[later])
         )
+        # The climate follows the values that a cell has, and misses the others by that much more.
+        unknowns = np.count_nonzero(climate.coefficients, axis=0)
+        leverage = np.minimum(unknowns / record.measured.sum(axis=0), 0.5)
+        std[:, : len(leverage)] *= np.sqrt((1 + leverage) / (1 - leverage))
     return model, noise, mean, std
 
 
@@ -163,9 +187,8 @@ def fitted(
     climate, regression = record.fitted_on(np.ones(len(record.times), bool))
     step, shared = regression.fit(recipe)
     step = step.damped(step.damping())
-    validation.score(recipe)
     model, noise, mean, std = estimates(record, climate, step, validation.residuals(recipe))
-    noise = replace(noise, memory=_memory(step, noise, validation.leads, validation.growth[recipe]))
+    noise = replace(noise, memory=_memory(step, noise, validation.leads, validation.growth(recipe)))
     names = record.cells.layout.names
     return LinearFit(
         model=model,

@@ -69,6 +69,8 @@ class Record:
             sums[row] += np.nan_to_num(values)
             counts[row] += ~np.isnan(values)
         values = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts > 0)
+        if not (np.nanmax(values, axis=0) > np.nanmin(values, axis=0)).any():
+            raise ValueError("no cell of observations ever changes, so there is nothing to learn")
         times = np.interp(np.arange(len(values)), rows, given)
         frequencies = harmonics(periods, np.ptp(given) + interval, interval)
         forcings = [

@@ -248,7 +248,7 @@ class Regression:
         def left() -> Floats:
             return np.asarray((self.target - self._matrix(shared, layers) @ stacked) * self.weight)
 
-        if recipe.modes:
+        if recipe.modes and len(self.modes[1]):
             shared = self._shared(recipe, self.target - self._coupling(recipe, left())[1])
             coupling, by_modes = self._coupling(recipe, left())
             patterns, projection = self.modes[0][:, : len(coupling)], self.modes[1][: len(coupling)]

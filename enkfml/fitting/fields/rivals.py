@@ -54,7 +54,7 @@ def stencil_for(cells: Cells, reach: int | None = None, degree: int = 2) -> Sten
 
 
 def _gain_from_products(validation: Validation, recipe: Recipe) -> float:
-    """The largest share of the errors, at any lead, that is explained in one half of the record
+    """The largest share of the errors, at any lead, that is explained in each half of the record
     by products fitted in the other."""
     cells, history = validation.record.cells, validation.folds[0].history[NOW]
     near = [t for t in validation.record.terms[0] if t.layer == NOW and t.ring <= 2]
@@ -69,12 +69,14 @@ def _gain_from_products(validation: Validation, recipe: Recipe) -> float:
         reads = [history[term.cells[row], starts[time]] for term in near]
         products = [a * b for a, b in itertools.combinations_with_replacement(reads, 2)]
         design, target = np.column_stack([np.ones(len(row)), *reads, *products]), errors[row, time]
-        left = np.zeros(2)
+        shares = []
         for half in (time < len(starts) / 2, time >= len(starts) / 2):
-            for k, columns in enumerate((design[:, : len(reads) + 1], design)):
+            left = [float(target[~half] @ target[~half])]
+            for columns in (design[:, : len(reads) + 1], design):
                 solved = np.linalg.lstsq(columns[half], target[half], rcond=1e-6)[0]
-                left[k] += np.sum((target[~half] - columns[~half] @ solved) ** 2)
-        gains.append(1 - left[1] / (left[0] + 1e-300))
+                left.append(float(np.sum((target[~half] - columns[~half] @ solved) ** 2)))
+            shares.append(1 - left[2] / (min(left[:2]) + 1e-300))
+        gains.append(min(shares))
     return max(gains)
 
 

@@ -35,8 +35,6 @@ class Validation:
             record.fitted_on(~np.isin(np.arange(count), held))[1] for held in self.stretches
         ]
         self.scores: dict[Recipe, float] = {}
-        #: By recipe, the logarithm of the squared error at the last lead over that at the first.
-        self.growth: dict[Recipe, float] = {}
         self._damping: dict[Recipe, Floats] = {}
 
     def errors(
@@ -70,9 +68,6 @@ class Validation:
             scored = squares > 0
             logs = np.log(squares[scored] / counts[scored])
             self.scores[recipe] = float(logs.mean()) if len(logs) else 0.0
-            ends = scored[1] & scored[-1]
-            first, last = (squares[row, ends] / counts[row, ends] for row in (1, -1))
-            self.growth[recipe] = float(np.log(last / first).mean()) if ends.any() else 0.0
         return self.scores[recipe]
 
     def _beats(self, recipe: Recipe, best: Recipe) -> bool:
@@ -89,6 +84,22 @@ class Validation:
         for _, times, error in self.errors(recipe, 1, 1):
             result[times] = error.T
         return result
+
+    def growth(self, recipe: Recipe) -> float:
+        """The logarithm of the squared error at the last lead over that at the first. It is raised
+        by its standard error, because a short record shows few of the slow changes."""
+        field = self.record.cells.field
+        sums = np.zeros((2, 2, len(self.stretches), field.max() + 1))
+        for lead, times, error in self.errors(recipe, self.leads, self.stride):
+            stretch = sum(times[0] > held[-1] for held in self.stretches)
+            for end in np.flatnonzero([lead == 1, lead == self.leads]):
+                parts = np.nansum(error**2, axis=1), (~np.isnan(error)).sum(axis=1)
+                sums[:, end, stretch] = [np.bincount(field, part) for part in parts]
+        squares, counts = sums.sum(axis=2, keepdims=True) - sums  # each stretch left out in turn
+        if not (scored := squares.min(axis=(0, 1)) > 0).any():
+            return 0.0
+        first, last = np.log(squares[..., scored] / counts[..., scored]).mean(axis=2)
+        return float(np.mean(last - first) + np.std(last - first) * np.sqrt(len(first) - 1))
 
     def covariance(self, recipe: Recipe) -> Floats:
         """Of the shared coefficients, by the jackknife, which needs no independence of cells."""
