@@ -15,26 +15,30 @@ foreach name, folder : {'core': '_native', 'capi': '.'}
   )
 endforeach
 
+# Neither the Cython sources nor a working tree's byte code belong in a wheel.
+sources = ['meson.build', 'capi.pyx', '_native/core.pyx']
+foreach name : ['c', 'c_fitting', 'c_models']
+  sources += '_native' / name + '.pxd'
+endforeach
+foreach name : [
+  'batches', 'bounds', 'cycle', 'engine', 'ensemble', 'errors', 'fitting', 'forecast', 'inflation',
+  'local', 'noise', 'observer', 'parts', 'recorder', 'system', 'weights',
+]
+  sources += '_native' / name + '.pxi'
+endforeach
+byte_code = ['__pycache__']
+foreach folder : [
+  '_native', 'adaptation', 'analysis', 'cli', 'data', 'data/tables', 'experiments', 'filters',
+  'filters/iterative', 'fitting', 'fitting/fields', 'io', 'models', 'models/text', 'results',
+]
+  byte_code += folder / '__pycache__'
+endforeach
+
 install_subdir(
   meson.current_source_dir(),
   install_dir: python.get_install_dir(),
   install_tag: 'python-runtime',
-  exclude_files: [
-    'meson.build',
-    'capi.pyx',
-    '_native/c.pxd',
-    '_native/core.pyx',
-    '_native/engine.pxi',
-    '_native/ensemble.pxi',
-    '_native/ledger.pxi',
-    '_native/local.pxi',
-    '_native/system.pxi',
-    '_native/weights.pxi',
-  ],
-  exclude_directories: [
-    '__pycache__', '_native/__pycache__', 'analysis/__pycache__', 'cli/__pycache__',
-    'experiments/__pycache__', 'filters/__pycache__', 'io/__pycache__', 'models/__pycache__',
-    'tables/__pycache__',
-  ],
+  exclude_files: sources,
+  exclude_directories: byte_code,
 )
 install_data('../csrc/include/enkfml.h', install_dir: python.get_install_dir() / 'enkfml/include')

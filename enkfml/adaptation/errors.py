@@ -41,6 +41,11 @@ class ErrorEstimate(ErrorTable):
             # Bounded by the spread, so that one wild value cannot set it.
             std[unknown] = min(miss, 4 * spread or np.inf) / 2 or 1.0
 
+    def adopt(self, groups: Indices, std: Floats) -> None:
+        """Takes on estimates that were made elsewhere."""
+        self.table[0, groups] = std
+        self.table[2, groups] += 1
+
     def report(self) -> Floats | None:
         """For each variable, or for the indirect observations if there were any."""
         std, _, cycles = self.table

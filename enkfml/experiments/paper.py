@@ -83,11 +83,12 @@ def rmse(*, cycles: int, burn_in: int, lost_above: float | None = None, **settin
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FilterWarning)  # many settings are meant to be poor
         kf, twin = set_up(cycles=burn_in + cycles, **settings)
-        truth, errors = twin.truth[:, : twin.observations.values.shape[1]], np.empty(0)
-        for part in kf.stream(twin.observations, STRETCH if lost_above else len(truth)):
-            miss = part.state_mean[:, : truth.shape[1]] - truth[len(errors) :][: len(part.times)]
-            latest = np.sqrt(np.mean(miss**2, axis=1))
-            errors = np.append(errors, latest)
-            if lost_above and latest.mean() > lost_above:
-                raise DivergenceError(f"the error is over {lost_above} by cycle {len(errors)}")
-    return float(errors[burn_in:].mean())
+        scored, done, total = slice(twin.observations.values.shape[1]), 0, 0.0
+        for part in kf.stream(twin.observations, STRETCH if lost_above else len(twin.truth)):
+            truth, skipped = twin.truth[done : done + len(part.times)], max(0, burn_in - done)
+            done += len(truth)
+            if lost_above and part.rmse(truth, 0, scored) > lost_above:
+                raise DivergenceError(f"the error is over {lost_above} by cycle {done}")
+            if skipped < len(truth):
+                total += (len(truth) - skipped) * part.rmse(truth, skipped, scored)
+    return total / cycles

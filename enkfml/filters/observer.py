@@ -15,7 +15,7 @@ from enkfml.adaptation.errors import ErrorEstimate
 from enkfml.analysis.equivalent import Posterior, Scalars, through
 from enkfml.analysis.observing import observe_predicted
 from enkfml.data import likelihood
-from enkfml.data.error_kinds import NORMAL, Kinds
+from enkfml.data.error_kinds import COUNTS, NORMAL, Kinds
 from enkfml.data.reading import Reading
 from enkfml.filters.forecast import Forecast
 
@@ -114,9 +114,11 @@ class Observer(core.Observer):
         if step.shown is None or posterior is None:
             return
         kinds = batch.kinds or Kinds.plain(step.count)
-        self.scales.learn(
-            posterior.problem, kinds.errors, self._errors.groups(batch), batch.std, step.estimated
-        )
+        groups = self._errors.groups(batch)
+        self.scales.learn(posterior.problem, kinds.errors, groups, batch.std, step.estimated)
+        if step.estimated:
+            sized = kinds.errors != COUNTS
+            self._errors.adopt(groups[sized], posterior.scale[sized])
         if step.predicted is not None:
             return
         widening = posterior.normal_equivalent()[2]

@@ -77,7 +77,8 @@ def test_counts_are_poisson_until_they_show_otherwise(rng, dispersion):
 def test_the_size_of_log_normal_errors_is_estimated(rng):
     values = 5 * np.exp(0.6 * rng.standard_normal(120))
     kf = ek.ETKF(kinds.STILL, state=ek.LogNormal(4, 1), inflation=1, members=64, seed=0)
-    kf.run(ek.Observations(np.arange(120), values, errors="lognormal"))
+    result = kf.run(ek.Observations(np.arange(120), values, errors="lognormal"))
+    assert result.settings["observation_std"] == pytest.approx(0.6, rel=0.2)
     assert np.log(kf.predict([120])).std() == pytest.approx(0.6, rel=0.2)
 
 
