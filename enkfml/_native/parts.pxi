@@ -47,7 +47,7 @@ cdef class Part:
         for name, (array, _) in self.arrays.items():
             saved = state[name]
             if saved.shape != array.shape or not np.isfinite(saved).all():
-                raise ValueError(f"{name} of shape {saved.shape} should be finite and {array.shape}")
+                raise ValueError(f"{name} must be finite, and of shape {array.shape}")
             array[...] = saved
 
     cdef void mark(self) noexcept:

@@ -19,8 +19,9 @@ METHODS = ("sqrt", "stochastic")
 class NoiseRecipe(Protocol):
     """A value for `model_noise=`: a frozen dataclass of plain data, listed in io/checkpoint.py."""
 
-    #: Whether the filter is to estimate each field's noise, for the part to read.
-    estimated: bool
+    @property
+    def estimated(self) -> bool:
+        """Whether the filter is to estimate each field's noise, for the part to read."""
 
     def build(self, model: Model, *arguments: Any) -> Noise:
         """The part, from the model and the arguments of `Noise`."""

@@ -12,7 +12,7 @@ from enkfml.data.error_kinds import COUNTS
 from enkfml.data.observations import Observations
 from enkfml.data.scales import usual_interval
 from enkfml.filters.filter import Filter
-from enkfml.filters.intake import columns_of
+from enkfml.filters.series import columns_of
 
 
 def carry_on(kf: Filter, observations: Observations, scale: Floats | None = None) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,19 +9,16 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
-from enkfml._native.core import PlainBatches
-from enkfml._types import Floats, Indices
+from enkfml._types import Floats
 from enkfml.data.clock import Clock, Instant
 from enkfml.data.error_kinds import check_kinds
 from enkfml.data.inputs import Input, check_inputs, warn_outside
 from enkfml.data.observations import FullBatch, Observations
 from enkfml.data.reading import Reading, check_operator, checked_reading, stacked
 from enkfml.filters.runner import Runner
-from enkfml.models.matching import implied_operator, layout_of, located
-from enkfml.models.model import Model
-
-NUMBERS = (float, int, np.float64)
-MOST_PLACES = 100_000
+from enkfml.filters.series import columns_of, cut_up
+from enkfml.filters.shortcut import NUMBERS, Shortcut
+from enkfml.models.matching import implied_operator, located
 
 
 def _as_batches(observations: Any) -> Iterator[FullBatch]:
@@ -38,44 +34,6 @@ def _as_batches(observations: Any) -> Iterator[FullBatch]:
         yield batch
 
 
-def _cut_up(layout: Reading, times: Floats, observations: Observations) -> Iterator[Reading]:
-    """The series was checked when it was made."""
-    std, covariance, kinds = observations.std, layout.covariance, observations.kinds or layout.kinds
-    if std is None and layout.std is not None:
-        std = np.broadcast_to(layout.std, observations.values.shape)
-    varies = std is not None and std.strides[0] != 0
-    errors = None if std is None or not len(std) else np.ascontiguousarray(std[0])
-    columns, width, indices = layout.columns, layout.width, layout.indices
-    operator, locations = layout.operator, layout.locations
-    seen = np.ones(width, bool) if indices is None else indices >= 0
-    gaps: Any = (np.isnan(observations.values).any(axis=1) | ~seen.all()).tolist()
-    for k, (time, values) in enumerate(zip(times.tolist(), observations.values, strict=True)):
-        if varies and std is not None:
-            errors = np.ascontiguousarray(std[k])
-        own = kinds and kinds.rows(k)
-        batch = Reading(
-            time, values, errors, columns, width, indices, operator, locations, covariance, own
-        )
-        yield batch.only(seen & ~np.isnan(values)) if gaps[k] else batch
-
-
-def _last_errors(observations: Observations) -> Floats | None:
-    """The std of each column's last value."""
-    if observations.covariance is not None:
-        return np.asarray(np.sqrt(np.diag(observations.covariance)))
-    if observations.std is None or not len(observations):
-        return None
-    last = -1 - np.argmax(~np.isnan(observations.values[::-1]), axis=0)
-    return np.asarray(observations.std[last, np.arange(len(last))])
-
-
-def columns_of(model: Model, observations: Observations) -> Reading:
-    """What a series sees and how, as a batch with no values."""
-    kinds = observations.kinds.rows(-1) if observations.kinds and len(observations) else None
-    std, covariance = _last_errors(observations), observations.covariance
-    return replace(layout_of(model, observations), std=std, covariance=covariance, kinds=kinds)
-
-
 class Intake:
     def __init__(self, runner: Runner, clock: Clock) -> None:
         self._runner, self._settings = runner, runner.parts.settings
@@ -86,10 +44,7 @@ class Intake:
         #: Whether later values are of those columns too, unless they say otherwise.
         self.remembers = False
         self._last_inputs: object = None
-        n_state = self._settings.model.n_state
-        self._plain, self._everything = PlainBatches(n_state), np.arange(n_state, dtype=np.int32)
-        #: The variable at each place that has been observed.
-        self._places: dict[Any, int] = {}
+        self._shortcut = Shortcut(self._settings.model)
 
     @property
     def clock(self) -> Clock:
@@ -183,11 +138,12 @@ class Intake:
         if len(times):
             self._take_inputs(observations.inputs, observations.clock, times[0], times[-1])
             self.columns = layout
-        return _cut_up(layout, times, observations)
+        return cut_up(layout, times, observations)
 
     def checked(self, batches: Iterable[FullBatch]) -> Iterator[Reading]:
         for batch in batches:
-            if (plain := self._as_plain(batch)) is not None:
+            usual = not (self.remembers or self._settings.traits.inputs)
+            if usual and (plain := self._shortcut.check(batch)) is not None:
                 yield plain
                 self.columns = plain
                 continue
@@ -201,43 +157,6 @@ class Intake:
             yield ready
             if columns.width:
                 self.columns = columns
-
-    def _as_plain(self, batch: FullBatch) -> Reading | None:
-        """The quick way, for arrays of normal values of single variables at a numbered time."""
-        time, values, std, indices, locations, covariance, names, errors, limits, window, _ = batch
-        others = covariance is None and names is None and errors is None and limits is None
-        if not (others and window is None and type(time) in NUMBERS and math.isfinite(time)):
-            return None
-        if self.remembers or self._settings.traits.inputs:
-            return None
-        if locations is not None:
-            indices = self._variables_at(locations) if indices is None else None
-        elif indices is None:
-            indices = self._everything
-        if (checked := self._plain.check(values, std, indices)) is None:
-            return None
-        count = len(checked[0])
-        columns = np.arange(count, dtype=np.int32)
-        return Reading(float(time), checked[0], checked[1], columns, count, checked[2])
-
-    def _variables_at(self, locations: Any) -> Indices | None:
-        grid = self._settings.model.grid
-        if type(locations) is not np.ndarray or grid is None or grid.mask is not None:
-            return None
-        fits = (
-            locations.shape[1:] == grid.points.shape[1:]
-            or locations.ndim == 1 == grid.points.shape[1]
-        )
-        if not fits or locations.dtype.kind not in "fi":
-            return None
-        points = locations.tolist() if locations.ndim == 1 else list(map(tuple, locations.tolist()))
-        try:
-            return np.array([self._places[point] for point in points], np.int32)
-        except KeyError:
-            found = grid.variables_at(grid.locate("locations", locations))
-        if found is not None and len(self._places) < MOST_PLACES:
-            self._places.update(zip(points, found.tolist(), strict=True))
-        return found
 
     def _times(self, time: Any) -> tuple[float | Floats, Clock, Clock | None]:
         """As numbers; the clock for that; and the clock of the series that they came from."""
