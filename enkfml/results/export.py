@@ -151,16 +151,12 @@ def write_csv(frame: pd.DataFrame, path: str | PathLike[str], earlier: Sequence[
             frame.to_csv(stream, header=False, lineterminator="\n")
 
 
-class _KeptOpen(io.BytesIO):
-    def close(self) -> None:
-        """Some releases of xarray close the stream that they were given."""
-
-
 def write_netcdf(dataset: xr.Dataset, path: str | PathLike[str]) -> None:
     """Made in memory, since HDF5 can crash when the disk fills up under it."""
-    _checks.optional("h5netcdf", "io")
-    contents = _KeptOpen()
-    dataset.to_netcdf(contents, engine="h5netcdf")
+    contents = io.BytesIO()
+    # Releases of xarray differ in what they do with a stream, so the file is opened here.
+    with _checks.optional("h5netcdf", "io").File(contents, "w") as file:
+        dataset.dump_to_store(_checks.optional("xarray", "io").backends.H5NetCDFStore(file))
     with replacing(path) as draft:
         draft.write_bytes(contents.getbuffer())
 
