@@ -21,7 +21,7 @@ def verdict(result: Any) -> Verdict:
     if (skill := replay.skill(half)) is None:
         return Verdict(())
     doubts, remarks = [], []
-    if count * (result.origin.cycles[-1] + 1) < ENOUGH_PER_PARAMETER * unknowns * len(result.times):
+    if count * (int(result.origin.cycles[-1]) + 1) < ENOUGH_PER_PARAMETER * unknowns * len(result.times):
         doubts.append(
             f"Only {count} values for {unknowns} coefficients: too few to pin the equations down. "
             "Treat them as a rough guess, or use a model with fewer terms."
