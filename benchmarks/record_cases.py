@@ -61,13 +61,22 @@ class Textbook:
         count = len(self.true)
 
         def misses(p: Any) -> Any:
-            path = [p[count:]]
+            """For each row of p."""
+            path, constants = [p[:, count:]], np.exp(p[:, :count])
             for span in pairwise(self.times):
-                path.append(self.model.advance(path[-1], np.exp(p[:count]), *span))
-            prior = (p[:count] - np.log(self.prior.median)) / 0.7
-            return np.append((path - self.observations.values) / self.std, prior)
+                path.append(self.model.advance(path[-1], constants, *span))
+            data = (np.stack(path, axis=1) - self.observations.values) / self.std
+            prior = (p[:, :count] - np.log(self.prior.median)) / 0.7
+            return np.hstack([data.reshape(len(p), -1), prior])
 
-        best = least_squares(misses, np.append(np.log(self.true), self.start), x_scale="jac")
+        def slopes(p: Any) -> Any:
+            nudged = misses(p + 1e-8 * np.eye(len(p) + 1, len(p), -1))
+            return (nudged[1:] - nudged[0]).T / 1e-8
+
+        start = np.append(np.log(self.true), self.start)
+        best = least_squares(
+            lambda p: misses(p[None])[0], start, slopes, x_scale="jac", ftol=1e-6, max_nfev=25
+        )
         return best.x[:count], np.linalg.norm(np.linalg.pinv(best.jac)[:count], axis=1)
 
     def fitted(self) -> tuple[Any, Any]:

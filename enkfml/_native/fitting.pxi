@@ -5,6 +5,8 @@ from . cimport c_fitting
 
 cdef enum:
     NODES_BETWEEN_SIGNALS = 1024
+    # An implicit step costs about this many explicit ones more.
+    STIFF_EXTRA = 3
 
 
 @cython.final
@@ -69,7 +71,7 @@ cdef class Course:
     (nodes, variables): what the integrator's error should be small beside, or None for tight.
 
     Attributes:
-        steps: How many the integrator took in the last call.
+        steps: How many the integrator took in the last call, counted as explicit ones.
         most_steps: Past this many in one call the rest of the run is NaN; 0 for no limit.
     """
 
@@ -123,7 +125,10 @@ cdef class Course:
         self.propagator.advance_nogil(
             self.engine, self.lanes, self.lanes, self.times[node - 1], self.times[node],
             self.spread)
-        self.steps += 1 if self.integrator is None else self.integrator.steps
+        if self.integrator is None:
+            self.steps += 1
+        else:
+            self.steps += self.integrator.steps + STIFF_EXTRA * self.integrator.stiff_steps
         return 0
 
     def linearise(self, Ensemble lanes not None, const double[:, ::1] path not None, nudges,

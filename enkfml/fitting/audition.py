@@ -19,7 +19,7 @@ from enkfml.fitting.candidates import Form, saturating
 from enkfml.fitting.guard import guarded
 from enkfml.fitting.meter import SECOND, Meter
 from enkfml.fitting.problem import Guess, LostError, Problem
-from enkfml.fitting.pruning import pruned
+from enkfml.fitting.pruning import pruned, shortlisted
 from enkfml.fitting.record import Record, start_times
 from enkfml.fitting.search import (
     QUICK,
@@ -44,6 +44,8 @@ MOST_WORK, FEWEST_PASSES = 6 * SECOND, 6
 SMALL = 1000
 #: Of the spread of the data: the one-step error of a rough record.
 ROUGH_SHARE = 0.2
+#: Plain polynomials of up to this many terms are tried whatever they cost.
+MOST_NEEDED = 170
 CUTS = (0.55, 0.7, 0.85)
 
 
@@ -170,10 +172,16 @@ def _too_rich(
     values = np.count_nonzero(~np.isnan(np.concatenate([one.values for one in series])[:rows]))
     if not form.empty and values < VALUES_PER_TERM * model.n_parameters + model.n_state:
         return "too many terms for so few values"
+    plain = form.order == 1 and not (form.seasonal or form.saturating or form.mixed)
+    needed = plain and (form.degree <= 1 or (not form.trend and model.n_parameters <= MOST_NEEDED))
+    return "too many terms to try" if _costly(model, rows, FEWEST_PASSES) and not needed else ""
+
+
+def _costly(model: Model, rows: int, passes: int) -> bool:
+    """Whether so many passes of Fisher scoring with every term would be too much work."""
     meter, n = Meter.of(model), model.n_state
     meter.count(rows, rows, (n + 1) * (model.n_parameters + 2 * n), n)
-    plain = form.degree <= 1 and form.order == 1 and not form.seasonal
-    return "too many terms to try" if meter.spent > MOST_WORK / FEWEST_PASSES and not plain else ""
+    return meter.spent > MOST_WORK / passes
 
 
 def _enriched(problem: Problem, earlier: Solution, path: Floats, effort: Effort) -> Solution:
@@ -218,7 +226,11 @@ def _judged(
     fits: list[Solution] = []
     for k, stretch in enumerate(pairwise(cuts)):
         part = _part(whole, stretch[0])
-        if inherited:
+        if _costly(part.problem.model, stretch[0], 2 * FEWEST_PASSES) and not (
+            inherited and form.degree < 2
+        ):
+            found = pruned(solve(shortlisted(part), None, replace(ROUGH, thorough=False)), effort)
+        elif inherited:
             earlier = inherited[k]
             found = _enriched(part.problem, earlier, earlier.guess.path, replace(effort, rounds=2))
         elif fits and fits[-1].noisy:
@@ -244,5 +256,8 @@ def refitted(found: Audition, effort: Effort) -> Solution:
     whole, last = found.opening.start.problem, found.fits[-1]
     whole.meter.limit = whole.meter.spent + 2 * MOST_WORK
     same = whole.believing(last.problem.belief)
-    last = polished(same, replace(last.guess, path=found.path), last.noisy, ROUGH)
+    guess = replace(last.guess, path=found.path)
+    if last.noisy and _costly(whole.model, len(found.path), FEWEST_PASSES):
+        return polished(same, guess, True, effort)
+    last = polished(same, guess, last.noisy, ROUGH)
     return _enriched(whole, last, last.guess.path, effort)

@@ -20,7 +20,8 @@ from enkfml.models.text.tokens import written
 HIGHEST_ORDER, HIGHEST_DEGREE, HARMONICS = 4, 7, 2
 #: The width of a hyperbolic tangent, in standard deviations of its variable.
 LEVELS_OFF = 3.0
-#: In one equation, if it is both nonlinear and has hidden derivatives, or is past cubic.
+#: In one equation, if it is both nonlinear and has hidden derivatives, or is past cubic. Past
+#: second order it is less, since a needless derivative makes the equations stiff.
 MOST_MONOMIALS = 21
 DEGREES = {0: "drift", 1: "linear", 2: "quadratic", 3: "cubic"}
 ORDERS = {2: "second", 3: "third", 4: "fourth"}
@@ -59,7 +60,7 @@ class Form:
             return self.degree <= 2 if self.order == 1 else self.degree <= 1 and not self.seasonal
         monomials = math.comb(columns * self.order + self.degree, self.degree)
         usual = self.degree <= 1 or (self.degree <= 3 and self.order == 1)
-        return usual or monomials <= MOST_MONOMIALS
+        return usual or monomials <= MOST_MONOMIALS / max(1, self.order - 1)
 
     def effort(self, usual: Effort) -> Effort:
         """Saturating terms are there to forecast, not to explain, so they pay Akaike's price."""

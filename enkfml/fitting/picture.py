@@ -132,7 +132,14 @@ def _skill(axes: Any, skill: Skill | None) -> None:
     for (name, errors), style in zip(
         skill.errors.items(), ["o-", ".--", ".:", ".-."], strict=False
     ):
-        axes.loglog(skill.leads, errors, style, color="C0" if name == MODEL else "0.4", label=name)
+        axes.semilogx(
+            skill.leads, errors, style, color="C0" if name == MODEL else "0.4", label=name
+        )
+    every = np.array(list(skill.errors.values()))
+    if every.max() > 30 * every.min() > 0:
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(bottom=0)
     axes.set_xticks(skill.leads, map(str, skill.leads))
     axes.xaxis.minorticks_off()
     axes.set_xlabel("rows ahead")

@@ -75,7 +75,7 @@ class Posterior:
         cleaned = triangle - (triangle @ lost) @ lost.T * (floor.max(initial=0) > 2)
         whole = factor(np.vstack([cleaned, np.eye(count)]))
         #: Times standard normals, the error of u.
-        self.root: Floats = np.linalg.inv(whole)
+        self.root: Floats = np.linalg.inv(whole).astype(float)
         measurement = problem.measurement
         if (measurement.group < measurement.groups).any():
             # The variance of Student's t: the size of the errors is itself uncertain.
@@ -118,7 +118,7 @@ class Posterior:
         if not self._blind.size:
             return self.root
         brake = self._blind.T * np.where(reach < 1, 10 / reach, 0)
-        return np.linalg.inv(factor(np.vstack([np.linalg.inv(self.root), brake])))
+        return np.linalg.inv(factor(np.vstack([np.linalg.inv(self.root), brake]))).astype(float)
 
     def states(self) -> tuple[Floats, Estimate]:
         """The standard deviation of the state at each node, and the estimate as a whole."""

@@ -10,8 +10,9 @@ import numpy as np
 from enkfml._types import Mask
 from enkfml.fitting.beliefs import Belief
 from enkfml.fitting.problem import SMOOTH, Guess, LostError
-from enkfml.fitting.search import THOROUGH, Effort, Solution, expanded_at, polished
+from enkfml.fitting.search import THOROUGH, Effort, Solution, expanded_at, path_only, polished
 from enkfml.fitting.selection import price_of_a_term, supported_terms
+from enkfml.fitting.starts import Start
 
 
 def _under(belief: Belief, solution: Solution) -> Guess:
@@ -33,6 +34,15 @@ def _proposal(whole: Solution, price: float, kept: Mask) -> tuple[Belief, Guess,
     latent, length = narrower.mean.copy(), np.linalg.norm(own, axis=0)
     latent[chosen & varies] = np.linalg.lstsq(own / length, aim, rcond=1e-14)[0] / length
     return narrower, replace(guess, u=narrower.coordinates(latent)), chosen
+
+
+def shortlisted(start: Start) -> Start:
+    """Without the terms that a fit of the path alone finds not worth even half their price."""
+    rough, belief = path_only(start), start.problem.belief
+    price = price_of_a_term(len(start.problem.measurement.values), int(belief.varies.sum())) / 2
+    narrower, guess, _ = _proposal(rough, price, belief.varies)
+    noise = np.minimum(start.guess.noise, np.maximum(3 * guess.noise, start.guess.noise / 30))
+    return Start(start.problem.believing(narrower), replace(guess, noise=noise))
 
 
 def _fitted(whole: Solution, belief: Belief, guess: Guess, effort: Effort) -> Solution | None:

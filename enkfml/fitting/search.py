@@ -251,6 +251,15 @@ def _without_noise(
     return None
 
 
+def path_only(start: Start) -> Solution:
+    """The first phase alone. Where there is much noise it is biased, but it is cheap."""
+    problem = start.problem
+    descent = Descent(problem, start.guess, np.median(start.guess.path, axis=0))
+    descent.converge(10 * _loose(problem), 12)
+    local, cost = _followed(descent)
+    return Solution(problem, local, expanded(local)[0], cost, converged=False, noisy=True)
+
+
 def solve(start: Start, noise: Floats | None, effort: Effort) -> Solution:
     """noise is None to estimate it."""
     problem, guess, meter = start.problem, start.guess, start.problem.meter
