@@ -24,7 +24,7 @@ from enkfml.fitting.measurement import Measurement
 from enkfml.fitting.posterior import Estimate, Posterior
 from enkfml.fitting.problem import LostError, Problem, lanes_for
 from enkfml.fitting.record import Record, medians
-from enkfml.fitting.search import Solution, polished
+from enkfml.fitting.search import QUICK, Solution, polished
 from enkfml.models.flow import Flow
 from enkfml.models.statement import Statement, named_equations
 from enkfml.results.judgement import Verdict, innovation_doubts, weigh
@@ -84,7 +84,7 @@ class SeriesFit(Fit):
         head = problem.head(seen)
         path = head.record.carried(guess.path, problem.record)
         with suppress(LostError):
-            earlier = polished(head, replace(guess, path=path), self.estimate.noisy)
+            earlier = polished(head, replace(guess, path=path), self.estimate.noisy, QUICK)
             return hindcast.Forecaster(problem, guess.path, earlier), seen
         return None
 

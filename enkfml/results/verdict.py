@@ -21,7 +21,8 @@ def verdict(result: Any) -> Verdict:
     if (skill := replay.skill(half)) is None:
         return Verdict(())
     doubts, remarks = [], []
-    if count * (int(result.origin.cycles[-1]) + 1) < ENOUGH_PER_PARAMETER * unknowns * len(result.times):
+    recorded = len(result.times) / (int(result.origin.cycles[-1]) + 1)
+    if count / recorded < ENOUGH_PER_PARAMETER * unknowns:
         doubts.append(
             f"Only {count} values for {unknowns} coefficients: too few to pin the equations down. "
             "Treat them as a rough guess, or use a model with fewer terms."
