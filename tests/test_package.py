@@ -9,6 +9,11 @@ import enkfml as ek
 import enkfml.mpi
 import enkfml.plot
 
+#: Members that one module of the package offers to another. The reference leaves them out.
+INTERNAL = {"build", "clock", "clock_for", "estimated", "extra", "joined", "judge", "latent"}
+INTERNAL |= {"locate", "numbered", "on", "origin", "pieces", "rebuilt", "since", "statement"}
+INTERNAL |= {"variables_at"}
+
 
 def surface():
     """Every public name, with its signature or its public members."""
@@ -27,6 +32,7 @@ def surface():
             made_by_users = not hasattr(item, "__dataclass_fields__") or name in (
                 "FiniteSize",
                 "Hybrid",
+                "CorrelatedNoise",
             )
             yield f"{module.__name__}.{name}{signature(item) if made_by_users else ''}"
             if inspect.isclass(item) and not issubclass(item, BaseException | tuple):
@@ -34,7 +40,7 @@ def surface():
                     m for base in item.__mro__[1:] if base.__name__ in ek.__all__ for m in dir(base)
                 }
                 members = {*dir(item), *getattr(item, "__dataclass_fields__", ())} - inherited
-                for member in sorted(m for m in members if not m.startswith("_")):
+                for member in sorted(m for m in members - INTERNAL if not m.startswith("_")):
                     yield f"    {member}{signature(getattr(item, member, None))}"
     yield "filter keywords: " + ", ".join(ek.filters.settings.Options.__annotations__)
 
