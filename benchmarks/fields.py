@@ -149,7 +149,7 @@ def pde():
 
 
 def pysindy():
-    """Its weak form with the same terms, and with the best of its thresholds, by hindsight. It
+    """Its weak form up to u^2 times a derivative, with the best of its thresholds, by hindsight. It
     takes no gaps, so they are filled along straight lines."""
     import pysindy as ps
 
@@ -179,7 +179,7 @@ def pysindy():
                 )
                 yield {name: c for name, c in zip(names, found, strict=True) if c}
 
-    terms_table(finders, lines(), seeds=2)
+    terms_table(finders, lines(), seeds=1)
 
 
 def noise(seed=0):
@@ -212,7 +212,7 @@ def cost():
         )
         peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
         print(f"enkfml fit on ostia: {time.perf_counter() - start:.0f} s, {peak:.2f} GB")
-    for shape in ((32, 64), (100, 205)):
+    for shape in ((24, 48), (76, 152)):
         obs = ek.Observations.from_xarray(systems.ocean(0, 37, shape))
         start = time.process_time()
         kf = ek.discover(obs[:36]).filter(members=104)

@@ -19,7 +19,11 @@ THINNING = (1, 5, 5, 25)
 #: The most maps that are kept as samples, unless there are fewer cells than that.
 MOST_SAMPLES = 400
 #: A cell's variance leans towards its field's as if that came from this many maps.
-BORROWED_MAPS = 4
+BORROWED_MAPS = 12
+#: The maps of one record share their climate, so they agree better with each other than with
+#: later ones. With this many, the samples get half of the share that the likelihood gives them,
+#: and reach no further than three of the Matern function's lengths.
+DOUBTED_MAPS = 30
 
 
 def cell_std(maps: Floats, field: Indices) -> Floats:
@@ -142,6 +146,8 @@ def estimate(cells: Cells, maps: Floats, sampled: bool = True) -> SpatialCovaria
     )
     if samples is None:
         return result
+    share *= len(samples) / (len(samples) + DOUBTED_MAPS)
+    reach = 1 / np.hypot(1 / reach, np.sqrt(DOUBTED_MAPS / len(samples)) / 3)
     root: Any = np.linalg.qr(samples, "r") if len(samples) > len(cells) else samples
     root = np.ascontiguousarray(root.T) * np.sqrt(share / len(samples))
     return replace(result, share=share, samples=root, reach=reach)
