@@ -151,6 +151,7 @@ class NoiseAdder:
 
 class Noise(Part):
     in_legs: bool
+    add_new: Callable[[Step, Ensemble, Floats], bool] | None
     def __init__(
         self, estimator: Inflation, members: int, global_rows: Indices, given: Floats, by_root: bool
     ) -> None: ...

@@ -92,6 +92,9 @@ cdef class Noise(Part):
     # Whether the noise holds for the usual interval only, so that a longer one is split up.
     cdef public bint in_legs
     cdef readonly double largest_root
+    # While it is set, noise is new to what the forecast has passed, which a square root is not.
+    # Given (step, ensemble, std), it returns whether it has added the noise; if not, it is drawn.
+    cdef public object add_new
     # After `add`, what keeps the past's covariance with the present, if that came for free.
     cdef Ensemble link
     cdef bint any_given
@@ -139,6 +142,10 @@ cdef class Noise(Part):
     cpdef bint add(self, Step step, Ensemble ensemble, double interval) except -1:
         """Returns whether it used no random numbers. Leaves the moments up to date."""
         self.measure(interval)
+        if self.add_new is not None:
+            if not self.add_new(step, ensemble, self.std_array):
+                self.adder.add(step.engine, ensemble, self.std_array, step.forecast_generator, 0)
+            return False
         if self.largest_root == LARGEST_ROOT:  # given noise keeps to the textbook's root
             link = None if step.past is None else Ensemble(ensemble.members, ensemble.members)
             if self.adder.add_by_triangle(step.engine, ensemble, self.std_array, link):

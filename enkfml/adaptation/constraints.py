@@ -32,14 +32,21 @@ class Known:
     turn: Floats
 
 
-def _unchanging(changes: Floats, size: Floats) -> Floats:
+def _rounding(state: Floats) -> float:
+    """Members that came in single precision share a sum no better than that."""
+    with np.errstate(over="ignore"):
+        single = (state.astype(np.float32) == state).all() and np.ptp(state, axis=1).any()
+    return 1e-6 if single else ROUNDING
+
+
+def _unchanging(changes: Floats, size: Floats, rounding: float) -> Floats:
     """The combinations of rows that are zero in every column, leaving out single rows."""
     changes, size = changes / size[:, None], size[:, None]
-    moving = np.abs(changes).max(axis=1) > ROUNDING
+    moving = np.abs(changes).max(axis=1) > rounding
     left, widths, _ = np.linalg.svd(changes[moving])
-    still = left[:, int((widths > ROUNDING).sum()) :]
+    still = left[:, int((widths > rounding).sum()) :]
     sums = np.zeros((len(changes), still.shape[1]))
-    sums[moving] = np.where(np.abs(still) > 1e-7, still, 0)
+    sums[moving] = np.where(np.abs(still) > 100 * rounding, still, 0)
     return np.asarray((sums / size).T)
 
 
@@ -76,8 +83,8 @@ class Constraints(Part):
             return
         state = self._state(ensemble)
         anomalies, size = state - state.mean(axis=1, keepdims=True), _size(state)
-        if np.linalg.matrix_rank(anomalies / size[:, None], ROUNDING) < self._n:
-            sums = _unchanging(anomalies, size)
+        if np.linalg.matrix_rank(anomalies / size[:, None], _rounding(state)) < self._n:
+            sums = _unchanging(anomalies, size, _rounding(state))
             known = self.held or self._none
             self.held = replace(known, sums=sums, totals=sums @ state[:, 0], verified=False)
 
@@ -85,6 +92,12 @@ class Constraints(Part):
         """Before a forecast: notes what the batch says of its variables, and tries the model."""
         kinds, rows = step.batch.kinds, step.batch.indices
         if kinds is not None and rows is not None and (kinds.positive.any() or kinds.turn.any()):
+            width = (self._high - self._low)[rows]
+            if ((kinds.turn > 0) & (width > 0.99 * kinds.turn) & (width < np.inf)).any():
+                raise ValueError(
+                    "an angle with a Uniform prior could never pass its ends; give it a Normal "
+                    "prior, or none"
+                )
             known = self.held or self._none
             positive, turn = known.positive.copy(), known.turn.copy()
             positive[rows] |= kinds.positive
@@ -112,7 +125,7 @@ class Constraints(Part):
             return self._none.sums
         anomalies = state - state.mean(axis=1, keepdims=True)
         size = np.maximum(size, np.abs(changes[:, usable]).max(axis=1))
-        return _unchanging(np.hstack([anomalies, changes[:, usable]]), size)
+        return _unchanging(np.hstack([anomalies, changes[:, usable]]), size, _rounding(state))
 
     def note(self, step: Step) -> None:
         """After the model alone."""

@@ -50,6 +50,8 @@ class Progress:
     in_force: bool = False
     due: int = 2
     misses: int = 0
+    #: The cycles that rejected values, each with what it kept.
+    screened: tuple[tuple[int, Reading], ...] = ()
 
 
 class Refit(Part):
@@ -107,12 +109,17 @@ class Refit(Part):
             self._history = None
 
     def refine(self, step: Step) -> None:
+        if step.rejected and self.held is not None and step.cycle < MOST_BATCHES:
+            kept = step.cycle, step.batch.without_function()
+            self.held = replace(self.held, screened=(*self.held.screened, kept))
         history, known = self._history, self.held
         if history is None or known is None or len(history) < known.due or not step.count:
             return
         if any(batch.is_function or batch.covariance is not None for batch in history):
             self.held = replace(known, misses=MOST_MISSES)
             return
+        screened = dict(known.screened)
+        history = [screened.get(cycle, batch) for cycle, batch in enumerate(history)]
         problem = self._problem(step, history, known)
         # Where the filter has the parameters is a second opinion, should the last fit be a trap.
         n, starts = len(self._unknown), [] if known.best is None else [known.best]

@@ -72,11 +72,24 @@ def sample(
     start: float,
     nodes: list[tuple[float, Floats]],
     move: Callable[[float, float], Floats],
+    total: Floats | float = 0.0,
 ) -> Floats:
-    """`(members, values)`. move takes the ensemble between two times, and returns its state."""
-    total: Floats | float = 0.0
+    """`(members, values)`. move takes the ensemble between two times, and returns its state.
+    An array for total is added to as it goes."""
     for time, weight in nodes:
         state = move(start, time)
         with np.errstate(all="ignore"):  # whoever moved the members deals with overflow
-            total, start = total + weight * batch.predict(state), time
+            total += weight * batch.predict(state)
+        start = time
     return np.asarray(total)
+
+
+def noise_shares(start: float, nodes: list[tuple[float, Floats]]) -> Floats:
+    """`(1 + values, patterns)`: a root of the covariance that a random walk of unit variance at
+    the last node gives to its own end, and to each value."""
+    times = np.array([start, *(time for time, _ in nodes)])
+    later = np.cumsum([weight for _, weight in nodes[::-1]], axis=0)[::-1]
+    steps = np.vstack([np.ones(len(nodes)), later.T]) * np.sqrt(np.diff(times) / np.ptp(times))
+    size = np.linalg.norm(steps, axis=1, keepdims=True) + 1e-300
+    axes, widths, _ = np.linalg.svd(steps / size, full_matrices=False)
+    return np.asarray(size * (axes * widths)[:, widths > 1e-6])

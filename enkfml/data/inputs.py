@@ -121,6 +121,19 @@ class Input:
         times = np.concatenate([self.times[:kept], later.times])
         return Input(times, np.concatenate([self.values[:kept], later.values]), self.between)
 
+    def spliced(self, middle: Input) -> Input:
+        """This input, but for the span of another."""
+        if not len(middle.times):
+            return self
+        end = middle.times[-1]
+        rest = int(np.searchsorted(self.times, end, "right"))
+        rest -= int(rest > 0 and self.times[rest - 1] == end and self.between != "impulse")
+        if rest == len(self.times):
+            return self.joined(middle)
+        return self.joined(middle).joined(
+            Input(self.times[rest:], self.values[rest:], self.between)
+        )
+
     def since(self, time: float) -> Input:
         """Without the samples that no longer matter from this time on, so a stream stays small."""
         # The pull of a spline's sample falls by a factor of 3.7 with each one in between.

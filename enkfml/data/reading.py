@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -160,16 +161,20 @@ class Reading:
         )
 
     @property
+    def has_window(self) -> bool:
+        return self.kinds is not None and bool(self.kinds.window.any())
+
+    @property
     def has_path(self) -> bool:
         """Whether the values depend on the state before `time`."""
-        return self.times is not None or (self.kinds is not None and bool(self.kinds.window.any()))
+        return self.times is not None or self.has_window
 
     @property
     def first_time(self) -> float:
         return self.time if self.times is None else float(self.times.min(initial=self.time))
 
     def by_time(self) -> list[Reading]:
-        if self.times is None:
+        if self.times is None or not self.times.size:
             return [self]
         return [
             replace(self.only(self.times == time), time=time, times=None)
@@ -254,6 +259,9 @@ def checked_reading(
         reading.covariance = check_covariance(covariance, present)
         reading.std = np.sqrt(np.diag(reading.covariance))
         whole.std = np.sqrt(np.abs(np.diag(_checks.floats("covariance", covariance))))
+        if reading is not whole:
+            with contextlib.suppress(ValueError):  # the entries for missing values may be anything
+                whole.covariance = check_covariance(covariance, np.ones(len(vector), bool))
     return whole, reading
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from enkfml._native.core import Engine, Ensemble, Inflation, Noise, Propagator, 
 from enkfml._types import Floats
 from enkfml.adaptation.constraints import Constraints
 from enkfml.analysis import path, repair
+from enkfml.analysis.sampling import standard_anomalies
 from enkfml.data.inputs import Input
 from enkfml.errors import Overflow
 from enkfml.filters.settings import Settings
@@ -30,6 +32,20 @@ def _inflation(settings: Settings) -> Inflation:
     share = min(0.5, SAMPLING_SHARE / max(2, settings.members - 1 - len(settings.global_rows)))
     layout = settings.rows, settings.traits.fields, settings.global_rows
     return Inflation(*layout, fixed, share, settings.estimates_noise, settings.variant.local)
+
+
+def _add_uncorrelated(sampled: Floats, step: Step, ensemble: Ensemble, std: Floats) -> bool:
+    """Noise with no sampling error against the members or their samples, if there is room."""
+    noisy, rows = np.flatnonzero(std), ensemble.rows + sampled.shape[1]
+    if not 0 < len(noisy) < ensemble.members - rows:
+        return False
+    known = Ensemble.of(np.vstack([ensemble.values, sampled.T]))
+    known.update_moments(step.engine)
+    free = known.free_directions(step.engine, np.arange(rows, dtype=np.int32))
+    draws = standard_anomalies(step.forecast_generator(), len(noisy), free)
+    ensemble.values[noisy] += std[noisy, None] * draws
+    ensemble.update_moments(step.engine)
+    return True
 
 
 class _Deferred(Propagator):
@@ -125,4 +141,9 @@ class Forecast(core.Forecast):
             return self.physical(step.engine, step.target).read(0, self.n_state)
 
         step.target.copy_from(step.source)
-        step.sampled = path.sample(step.batch, step.start, nodes, move)
+        total = np.zeros((step.target.members, step.count))
+        self.noise.add_new = partial(_add_uncorrelated, total)
+        try:
+            step.sampled = path.sample(step.batch, step.start, nodes, move, total)
+        finally:
+            self.noise.add_new = None

@@ -86,16 +86,21 @@ class Intake:
             runner.cycle.time = float(clock.convert(np.array(runner.cycle.time), ours))
         self._monitor.clock = clock
 
-    def with_inputs(self, given: object, theirs: Clock | None = None) -> dict[str, Input]:
-        """The inputs so far, continued by these. Those that the model does not use are left out."""
+    def with_inputs(
+        self, given: object, theirs: Clock | None = None, late: bool = False
+    ) -> dict[str, Input]:
+        """The inputs so far, continued by these; or if they are late, filled in with them. Those
+        that the model does not use are left out."""
         inputs, clock = dict(self._forecast.inputs), self.clock
         for name, later in check_inputs(given, theirs or clock).items():
             if name not in self._settings.traits.inputs:
                 continue
             if theirs is not None and theirs != clock:
                 later = Input(clock.convert(later.times, theirs), later.values, later.between)
-            needed = self._runner.oldest_time_needed()
-            inputs[name] = inputs[name].since(needed).joined(later) if name in inputs else later
+            if name in inputs:
+                earlier = inputs[name].since(self._runner.oldest_time_needed())
+                later = earlier.spliced(later) if late else earlier.joined(later)
+            inputs[name] = later
         return inputs
 
     def _take_inputs(self, given: object, theirs: Clock | None, start: float, end: float) -> None:
@@ -104,7 +109,8 @@ class Intake:
         # The batches of one series all carry the same inputs.
         same = isinstance(given, Mapping) and given == self._last_inputs
         if given and not same:
-            self._forecast.use(self.with_inputs(given, theirs))
+            late = self._runner.time is not None and end < self._runner.time
+            self._forecast.use(self.with_inputs(given, theirs, late))
             plain = isinstance(given, Mapping) and all(isinstance(i, Input) for i in given.values())
             self._last_inputs = dict(given) if isinstance(given, Mapping) and plain else None
         start = start if self._runner.time is None else self._runner.time

@@ -12,6 +12,7 @@ from enkfml._native.core import Bounds, Ensemble, Part, Step
 from enkfml._types import Floats
 from enkfml.adaptation.error_scales import ErrorScales
 from enkfml.adaptation.errors import ErrorEstimate
+from enkfml.analysis import jointly
 from enkfml.analysis.equivalent import Posterior, Scalars, through
 from enkfml.analysis.observing import observe_predicted
 from enkfml.data import likelihood
@@ -38,6 +39,8 @@ class Observer(core.Observer):
         #: From the latent variables that the last normal equivalents are of, to what was observed.
         self.link: Bounds | None = None
         self._posterior: Posterior | None = None
+        #: The forecast's regression on indirect values of a bounded state.
+        self._gain: Floats | None = None
 
     def observe_indirectly(self, step: Step) -> None:
         batch, forecast, engine = step.batch, self._forecast, step.engine
@@ -51,11 +54,13 @@ class Observer(core.Observer):
             factor = factors.mean() if batch.indices is None else factors[batch.indices]
             predicted = step.sampled + (factor - 1) * (step.sampled - step.sampled.mean(axis=0))
         step.predicted = predicted
-        if batch.covariance is None and (batch.kinds is not None or forecast.bounded_state):
+        if batch.kinds is not None or forecast.bounded_state:
             self._make_normal(step, predicted)
         normal = step.gaussian
-        if step.predicted is None:
+        if step.predicted is None and normal.covariance is None:
             self.observed.observe(engine, step.target, normal.indices, normal.values, normal.std)
+        elif step.predicted is None:
+            observe_predicted(engine, self.observed, step.target.values[normal.indices].T, normal)
         else:
             observe_predicted(engine, self.observed, step.predicted, normal)
         step.forecast = self.observed.forecast
@@ -82,6 +87,7 @@ class Observer(core.Observer):
         link = self.link = self._link(batch, predicted, direct)
         if direct:
             (mean, std), step.predicted = step.target.moments[:, batch.indices], None
+            latent = step.target.values[batch.indices].T
         else:
             step.predicted = latent = through(link, predicted, False)
             mean, std = latent.mean(axis=0), latent.std(axis=0, ddof=1)
@@ -100,8 +106,22 @@ class Observer(core.Observer):
         equivalent, error, _ = posterior.normal_equivalent()
         exact = (straight.errors == NORMAL) & (likelihood.censored_side(kinds, values) == 0)
         exact &= link is None or np.isinf(link.low)
-        equivalent, error = np.where(exact, values, equivalent), np.where(exact, scale, error)
-        step.gaussian = replace(batch, values=equivalent, std=error, kinds=None)
+        normal = np.where(exact, [values, scale], [equivalent, error])
+        if 1 < step.count <= jointly.MOST_VALUES and batch.covariance is None and not exact.all():
+            informed = jointly.reconciled(problem, scale, latent, normal, exact)
+            if informed is not problem:
+                self._posterior = informed.posterior(scale)
+                normal = np.where(exact, normal, self._posterior.normal_equivalent()[:2])
+        step.gaussian = replace(batch, values=normal[0], std=normal[1], kinds=None)
+        if batch.covariance is not None:  # the equivalents keep the errors' correlation
+            ratio = normal[1] / batch.std
+            step.gaussian.covariance = batch.covariance * np.outer(ratio, ratio)
+        self._gain = None
+        few = 2 * step.count < len(latent) and not self._local
+        if few and link is not None and not direct and step.sampled is None:
+            anomalies = step.target.values - step.target.mean[:, None]
+            unit = problem.std
+            self._gain = np.linalg.lstsq((latent - mean) / unit, anomalies.T, 1e-6)[0].T / unit
         centre, variance = posterior.moments(posterior.prior, posterior.physical)
         size = likelihood.error_std(kinds, np.maximum(centre, 0), scale)
         step.shown = np.array([given, size, centre + given - values, np.sqrt(variance)])
@@ -119,6 +139,8 @@ class Observer(core.Observer):
         if step.estimated:
             sized = kinds.errors != COUNTS
             self._errors.adopt(groups[sized], posterior.scale[sized])
+        if self._gain is not None:
+            self._narrow(step, posterior, self._gain)
         if step.predicted is not None:
             return
         widening = posterior.normal_equivalent()[2]
@@ -137,6 +159,19 @@ class Observer(core.Observer):
                 matrix = np.eye(len(now)) + np.outer(now, change) / (len(now) - 1)
                 step.transform(Ensemble.of(matrix))
         target.update_moments(step.engine)
+
+    def _narrow(self, step: Step, posterior: Posterior, gain: Floats) -> None:
+        bounds, n_state = self._forecast.bounds, self._forecast.n_state
+        assert bounds is not None
+
+        def predict(rows: Floats) -> Floats:
+            state = np.ascontiguousarray(bounds.physical(rows)[:n_state].T)
+            return through(self.link, step.batch.predict(state), False)
+
+        mean, variance = posterior.moments(posterior.weights, posterior.nodes)
+        values = step.target.values
+        values[:] = jointly.onto_posterior(values, gain, predict, mean, np.sqrt(variance))
+        step.target.update_moments(step.engine)
 
 
 class Screen(Part):

@@ -101,9 +101,11 @@ class Recorder(core.Recorder):
         if not self.wants_more:
             return result
         smoothed = moments.copy()
+        # A late value has its place among the smoothed times, but its row is of the present.
+        by_time = dict(self._smoothed[cycle] for cycle in sorted(self._smoothed))
         for row, cycle in enumerate(result.origin.cycles.tolist()):
-            if cycle in self._smoothed:
-                smoothed[row] = self._smoothed[cycle][1]
+            time, found = self._smoothed.get(cycle, (times[row], moments[row]))
+            smoothed[row] = found if time == times[row] else by_time.get(times[row], moments[row])
         if earlier := [self._smoothed[cycle] for cycle in sorted(self._smoothed) if cycle < 0]:
             times, moments = map(np.array, zip(*earlier, strict=True))
             revised = make_result(self._runner, settings, times, moments, np.arange(len(times)))

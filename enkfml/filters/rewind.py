@@ -47,11 +47,13 @@ class Rewind:
         kept = first["cycle"]["time"] is not None and first["warm_up"]["history"] is None
         return float(first["cycle"]["time"]) if kept else -math.inf
 
-    def reach(self) -> float | None:
-        """The earliest time that it can take."""
+    def reach(self, start: float | None) -> float | None:
+        """The earliest time that it can take. start is that of the prior."""
         times = [batch.time for mark in self._marks for batch in mark["batches"]]
-        if times and (first := self._marks[0]["cycle"]["time"]) is not None:
-            times.insert(0, first)
+        if times:
+            mark = self._marks[0]["cycle"]
+            first = start if mark["ensemble"] is None else mark["time"]
+            times = times if first is None else [first, *times]
         return times[-self._lag - 1 :][0] if times else None
 
     def take(self, batch: Reading, recorder: Recorder | None) -> None:
@@ -76,7 +78,16 @@ class Rewind:
                 "a late observation needs the recent cycles to be run again, but an operator that "
                 "is a function is never called after its cycle; give it as indices or a matrix"
             )
-        batches.insert(bisect.bisect(batches, late.time, key=lambda batch: batch.time), late)
+        place = bisect.bisect(batches, late.time, key=lambda batch: batch.time)
+        following, splits = batches[place], not place or batches[place - 1].time < late.time
+        if following.first_time < late.time or (
+            splits and following.has_window and not late.has_window
+        ):
+            raise ValueError(
+                "a late observation cannot fall inside a window, or among the times of one "
+                "analysis, that has been assimilated"
+            )
+        batches.insert(place, late)
         try:
             self._go_to(marks[newer])
             self._marks = [*marks[:newer], marks[newer] | {"batches": []}]

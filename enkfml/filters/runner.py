@@ -17,7 +17,7 @@ from enkfml.analysis.sampling import Purpose
 from enkfml.data.priors import PriorTable
 from enkfml.data.reading import Reading
 from enkfml.data.scales import Scales
-from enkfml.errors import DivergenceError
+from enkfml.errors import DivergenceError, warn
 from enkfml.filters.assembly import Parts, Stage, assemble
 from enkfml.filters.rewind import Rewind
 
@@ -137,6 +137,11 @@ class Runner:
             first = batch.time if batch.times is None else batch.first_time
             if now is not None and first < now:
                 self._check_early(batch, first, now)
+            if batch.kinds is not None and first == now and cycle.cycles and batch.has_window:
+                warn(
+                    f"a mean or sum at time {self.parts.monitor.clock.show(first)} is left out: "
+                    "its window starts at the row before, which has the same time"
+                )
             self._aim = batch.time
             yield batch
             self._aim = None
@@ -146,7 +151,7 @@ class Runner:
             batch.time = max(batch.time, now)
             batch.times = None if batch.times is None else batch.times.clip(now)
             return
-        reach = None if self.rewind is None else self.rewind.reach()
+        reach = None if self.rewind is None else self.rewind.reach(self.start_time)
         if reach is not None and batch.times is None and first >= reach - 4 * math.ulp(reach):
             batch.time = max(first, reach)
             return

@@ -215,3 +215,128 @@ def test_bad_kinds_are_named(keywords, words):
     kf = ek.ETKF(kinds.STILL, state=ek.Normal(1, 1))
     with pytest.raises((ValueError, TypeError), match=words):
         kf.assimilate(**{"time": 0, "values": [1], "std": 1} | keywords)
+
+
+def wandering(kind):
+    return kind(kinds.STILL, state=ek.Normal(0, 0.1), model_noise=1.0, time=0, inflation=1, seed=0)
+
+
+def posterior_of_the_end(prior, values, std):
+    """The last row of the prior covariance is the state's, and the others are the values'."""
+    gain = np.linalg.solve(prior[:-1, :-1] + std**2 * np.eye(len(values)), prior[:-1, -1])
+    return gain @ values, np.sqrt(prior[-1, -1] - gain @ prior[:-1, -1])
+
+
+@pytest.mark.parametrize("kind", [ek.ETKF, ek.EnKS, ek.IEnKF])
+def test_model_noise_comes_between_the_times_of_one_analysis(kind):
+    kf = wandering(kind)
+    kf.assimilate([1, 2, 3], [[1], [3], [-2]], std=0.1)
+    exact = posterior_of_the_end(0.01 + np.minimum.outer(*[[1, 2, 3, 3]] * 2), [1, 3, -2], 0.1)
+    assert_allclose([kf.state.mean(), kf.state.std(ddof=1)], exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [ek.ETKF, ek.IEnKF])
+def test_a_mean_of_a_random_walk_leaves_its_end_uncertain(kind):
+    still = ek.ODE(lambda t, x, p: 0 * x, 1, step=0.05)
+    kf = kind(still, state=ek.Normal(0, 0.1), model_noise=1.0, time=0, inflation=1, seed=0)
+    kf.assimilate(1, [1], std=0.1, window="mean")
+    exact = posterior_of_the_end(0.01 + np.array([[1 / 3, 1 / 2], [1 / 2, 1]]), [1], 0.1)
+    assert_allclose([kf.state.mean(), kf.state.std(ddof=1)], exact, rtol=0.06)
+
+
+@pytest.mark.parametrize("kind", [ek.ETKF, ek.EnKF, ek.IEnKF])
+@quiet
+def test_a_bounded_state_meets_correlated_values_and_sums_far_from_its_prior(kind):
+    pair = ek.Map(lambda x, p, t0, t1: x, 2)
+    options = {"state": ek.LogNormal(1, 1), "inflation": 1, "members": 60, "seed": 0}
+    kf = kind(pair, **options)
+    kf.assimilate(0, [20, 20], covariance=[[0.25, 0.1], [0.1, 0.25]])
+    assert_allclose(kf.state.mean(axis=0), 20, atol=0.3)
+    assert_allclose(kf.state.std(axis=0), 0.5, rtol=0.3)
+    kf = kind(pair, **options)
+    kf.assimilate(0, [20], 0.5, operator=[[1, 1]])
+    assert kf.state.sum(axis=1).mean() == pytest.approx(20, abs=0.3)
+    assert kf.state.sum(axis=1).std() == pytest.approx(0.5, rel=0.3)
+
+
+@pytest.mark.parametrize("values", [[1, 1.1, 0.9, 1, 25], [25, 1, 1.1, 0.9, 1]])
+@pytest.mark.parametrize("kind", MAIN)
+def test_an_outlier_among_values_of_one_variable_is_outvoted(kind, values):
+    kf = kind(kinds.STILL, state=ek.Normal(0, 10), inflation=1, seed=0)
+    kf.assimilate(0, values, 0.1, operator=[0] * 5, errors="student")
+    grid = np.linspace(0, 2, 2001)
+    weights = stats.t.pdf(np.c_[values], 4, grid, 0.1).prod(axis=0)
+    assert kf.state.mean() == pytest.approx(np.average(grid, weights=weights), abs=0.02)
+    assert kf.state.std(ddof=1) == pytest.approx(np.cov(grid, aweights=weights) ** 0.5, rel=0.25)
+
+
+@pytest.mark.parametrize("kind", [ek.ETKF, ek.IEnKF])
+@quiet
+def test_members_in_single_precision_keep_their_sum(kind):
+    members = np.random.default_rng(0).dirichlet([90, 8, 2], 30).astype(np.float32) * 1000
+    rates = ek.Normal([0.5, 0.2], 0.05)
+    kf = kind(kinds.epidemic(1000), state=members, parameters=rates, model_noise=1.0, time=0)
+    kf.run(ek.Observations([1, 2, 3], [100, 400, 140], 5.0, names=["I"]))
+    assert_allclose(kf.state.sum(axis=1), 1000, rtol=1e-5)
+
+
+def test_a_late_value_keeps_the_inputs_that_came_after_it():
+    def after(order):
+        kf = ek.EnKS(ek.Equations("x' = u", inputs=["u"]), state=ek.Normal(0, 1), time=0, seed=0)
+        for time in order:
+            span = [time - 1, time]
+            kf.assimilate(time, [time**2 / 2], 1e3, inputs={"u": ek.Input(span, span)})
+        return kf.state.mean()
+
+    assert after([1, 3, 4, 2]) == pytest.approx(8, abs=1e-3)
+
+
+def test_a_window_is_never_cut_short_or_dropped_in_silence():
+    kf = ek.EnKS(ek.Equations("x' = 0"), state=ek.Normal(0, 10), time=0, seed=0)
+    kf.assimilate(7, [14], 0.01, window="sum")
+    with pytest.raises(ValueError, match="inside a window"):
+        kf.assimilate(6, [2], 1.0)
+    with pytest.warns(ek.FilterWarning, match="left out"):
+        kf.assimilate(7, [21], 0.01, window="sum")
+    assert kf.state.mean() == pytest.approx(2, abs=0.01)
+
+
+def test_smoothed_rows_are_of_their_own_times_around_a_late_value():
+    kf = ek.EnKS(ek.Equations("x' = 1"), time=0, seed=0)
+    result = kf.run([(time, [time], 0.1) for time in (2, 1, 4, 3, 5)])
+    assert_array_equal(result.times, [2, 2, 4, 4, 5])
+    assert_allclose(result.smoothed.state_mean[:, 0], result.times, atol=0.1)
+
+
+def test_an_angle_cannot_be_walled_in_by_its_prior():
+    kf = ek.ETKF(kinds.STILL, state=ek.Uniform(-180, 180))
+    with pytest.raises(ValueError, match="Normal"):
+        kf.assimilate(0, [170], 1.0, errors="degrees")
+
+
+def test_several_times_may_all_be_missing():
+    kf = ek.ETKF(kinds.STILL, seed=0)
+    kf.assimilate([1, 2], [[np.nan], [np.nan]], std=1)
+    kf.assimilate(3, [5.0], std=0.1)
+    assert kf.state.mean() == pytest.approx(5, abs=0.1)
+
+
+@quiet
+def test_a_rejected_value_stays_out_of_the_refit():
+    times = np.arange(40) / 4
+    values = 10 * np.exp(-times / 2) + np.random.default_rng(0).normal(0, 0.05, 40)
+    values[25] = 50
+    result = ek.ETKF(ek.Equations("x' = -k*x"), reject=5, seed=0).run(
+        ek.Observations(times, values)
+    )
+    assert result.rejected >= 1
+    assert result.parameter_mean[-1, 0] == pytest.approx(0.5, abs=0.015)
+    assert result.settings["observation_std"] == pytest.approx(0.05, rel=0.4)
+
+
+@quiet
+def test_the_estimated_error_of_a_bounded_state_is_reported():
+    values = np.random.default_rng(0).normal(5, 0.3, 80)
+    kf = ek.ETKF(kinds.STILL, state=ek.LogNormal(4, 0.5), seed=0)
+    result = kf.run(ek.Observations(np.arange(80), values))
+    assert result.settings["observation_std"] == pytest.approx(0.3, rel=0.3)

@@ -80,7 +80,7 @@ class Problem:
         varies = start.std > 0
         grain = float(np.abs(start.mean[varies] / start.std[varies]).max(initial=0))
         self._bundle = min(1.0, max(BUNDLE, 1e-10 * grain))
-        self._steps = 0.0
+        self._steps, self._constraints = 0.0, forecast.constraints.held
         self.use_noise(noise)
         self.aim(step.batch, None)
 
@@ -89,7 +89,21 @@ class Problem:
         return self._steps > MOST_STEPS and self._forecast.controls_error
 
     def use_noise(self, noise: Floats | None) -> None:
-        self.noise, self.controls = noise, self.members + (0 if noise is None else noise.shape[1])
+        self.noise, self._shares = noise, np.ones((1, 1))
+        if noise is not None and self._nodes is not None and self._times[-1] > self._times[-2]:
+            self._shares = path.noise_shares(self._times[-2], self._nodes)
+        sources = 0 if noise is None else noise.shape[1] * self._shares.shape[1]
+        self.controls = self.members + sources
+
+    def _noise_along_path(self, noise: Floats, end: Floats) -> Floats:
+        """For the ensemble's rows and then the values'. The model does not act on it."""
+        bounds, shares = self._forecast.bounds, self._shares
+        probes = end[:, None] + BUNDLE * np.pad(noise, [(0, 0), (1, 0)])
+        state = (probes if bounds is None else bounds.physical(probes))[: self._forecast.n_state]
+        seen = self._whole.predict(np.ascontiguousarray(state.T))
+        slopes = (seen[1:] - seen[0]).T / BUNDLE
+        of_values = shares[-len(slopes) :, :, None] * slopes[:, None]
+        return np.vstack([np.kron(shares[0], noise), of_values.reshape(len(slopes), -1)])
 
     def with_noise(self, noise: Floats) -> Problem:
         wider = copy.copy(self)
@@ -128,6 +142,7 @@ class Problem:
         """
         work, start, engine = self.work, self.start, self._engine
         weights = control[: self.members, None] / self._root
+        self._forecast.constraints.held = self._constraints  # whatever a wild trial made of them
         if shape is None:
             centre = start.mean + self._anomalies.dot(weights[:, 0])
             start.spread_about(engine, centre, self._bundle, work)
@@ -170,11 +185,9 @@ class Problem:
             slopes = slopes.dot(inverse)
         if self.noise is None:
             return Pass(control, centre, slopes)
-        noise = (
-            np.pad(self.noise, [(0, ends.rows - len(self.noise)), (0, 0)])
-            if self.has_path
-            else self.noise
-        )
+        noise = self.noise
+        if self.has_path:
+            noise = self._noise_along_path(noise, centre[: len(noise)])
         return Pass(control, centre + noise @ control[n:], np.hstack([slopes, noise]))
 
     def member(self, k: int) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from enkfml._native.core import Ensemble, Step
 from enkfml._types import Floats
+from enkfml.analysis.sampling import centred_basis
 from enkfml.data.reading import Reading
 from enkfml.filters.assembly import Parts
 from enkfml.filters.iterative.gauss_newton import (
@@ -62,10 +63,21 @@ class IterativeUpdate:
         if reach > 1:
             start.values[:], times = past.values[-reach], [*past.times[-reach:], step.end]
             start.update_moments(step.engine)
-        parts.inflation.inflate(step.engine, start, 1.0)
+        self._inflate(step, start)
         if noise is not None:
             noise = noise * parts.inflation.factor[:, None]
         return Problem(parts.forecast, step, start, times, noise, nodes), reach
+
+    def _inflate(self, step: Step, start: Ensemble) -> None:
+        constraints = self._parts.forecast.constraints
+        if constraints.held is None:
+            self._parts.inflation.inflate(step.engine, start, 1.0)
+            return
+        step.target.copy_from(start)  # which is where constraints act
+        constraints.note(step)
+        self._parts.inflation.inflate(step.engine, step.target, 1.0)
+        constraints.enforce(step)
+        start.copy_from(step.target)
 
     def _expect(self, step: Step, first: Pass) -> None:
         """Leaves the linearised forecast in the target, for the inflation to learn from."""
@@ -81,11 +93,14 @@ class IterativeUpdate:
         batch, observer = step.batch, self._parts.observer
         problem.aim(batch, None)
         step.gaussian = batch
-        if batch.covariance is None and (batch.kinds or self._parts.forecast.bounded_state):
+        if batch.kinds or self._parts.forecast.bounded_state:
             if problem.has_path:
                 mean, slopes = problem.observe(first, batch, None)
-                spread = math.sqrt(self._members - 1) * slopes[:, : self._members].T
-                step.sampled = mean + spread
+                # The members carry the noise's share of the spread too.
+                own = slopes[:, : self._members]
+                own = np.where(own.any(axis=1)[:, None], own, centred_basis(self._members)[0])
+                widen = np.linalg.norm(slopes, axis=1) / np.linalg.norm(own, axis=1)
+                step.sampled = mean + math.sqrt(self._members - 1) * widen * own.T
             observer.observe(step)
             problem.aim(step.gaussian, observer.link, step.predicted is None)
         mean, slopes = problem.observe(first, step.gaussian, None)

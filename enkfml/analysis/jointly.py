@@ -1,0 +1,69 @@
+"""Corrections to normal equivalents that were found one value at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from enkfml._types import Floats, Mask
+from enkfml.analysis.equivalent import Scalars
+
+#: Values whose forecasts correlate more than this are converted together, if they are this few.
+ALIKE, MOST_VALUES = 0.8, 100
+SWEEPS, MOST_STEPS = 2, 12
+
+
+def _given_others(prior: Floats, misses: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    """The mean and variance of each quantity, given all the values but its own."""
+    inverse = np.linalg.inv(prior + np.diag(errors**2 + 1e-10))
+    total = 1 / np.diag(inverse)
+    return misses - inverse @ misses * total, np.maximum(total - errors**2, 1e-12)
+
+
+def reconciled(
+    problem: Scalars, scale: Floats, members: Floats, equivalents: Floats, exact: Mask
+) -> Scalars:
+    """The problem with each prior informed by the other values, by expectation propagation
+    (Minka 2001). members has the latent forecasts, and equivalents rows of value and std."""
+    correlation = (members - problem.mean).T @ (members - problem.mean) / (len(members) - 1)
+    correlation /= np.outer(problem.std, problem.std)
+    alike = np.flatnonzero(((np.abs(correlation) > ALIKE).sum(axis=0) > 1) & ~exact)
+    if not alike.size:
+        return problem
+    misses, errors = (equivalents[0] - problem.mean) / problem.std, equivalents[1] / problem.std
+    # An outlier that came first would be believed, so the most usual values start.
+    oddness = np.abs(misses - _given_others(correlation, misses, errors)[0])
+    known, mean, std = np.ones(len(misses), bool), problem.mean.copy(), problem.std.copy()
+    known[alike] = False
+    for column in np.tile(alike[np.argsort(oddness[alike])], SWEEPS):
+        known[column], errors[column] = True, 0
+        shift, variance = _given_others(
+            correlation[np.ix_(known, known)], misses[known], errors[known]
+        )
+        own, centre, unit = known[:column].sum(), problem.mean[column], problem.std[column]
+        mean[column], std[column] = centre + unit * shift[own], unit * np.sqrt(variance[own])
+        one = replace(problem, mean=mean, std=std).columns(np.array([column]))
+        value, error, _ = one.posterior(scale[[column]]).normal_equivalent()
+        misses[column], errors[column] = (value[0] - centre) / unit, error[0] / unit
+    return replace(problem, mean=mean, std=std)
+
+
+def onto_posterior(
+    rows: Floats, gain: Floats, predict: Callable[[Floats], Floats], mean: Floats, std: Floats
+) -> Floats:
+    """An update is linear in the latent rows, and can leave a function of them far wider than its
+    posterior. Then the members move along the `(rows, values)` gain until it is not."""
+    seen = predict(rows)
+    width = seen.std(axis=0, ddof=1)
+    wide = width > 1.5 * std
+    if not wide.any():
+        return rows
+    aim = np.where(wide, mean + (seen - seen.mean(axis=0)) * std / (width + 1e-300), seen)
+    for _ in range(MOST_STEPS):
+        moved = rows + gain @ (aim - seen).T
+        now = predict(moved)
+        better = np.abs((aim - now) / std).sum(axis=1) < np.abs((aim - seen) / std).sum(axis=1)
+        rows, seen = np.where(better, moved, rows), np.where(better[:, None], now, seen)
+    return rows
