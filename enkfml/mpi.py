@@ -122,12 +122,12 @@ class DistributedLETKF:
                 raise ValueError(f"ensemble has {variables} columns, not {own} + {self._n_global}")
             check_room(members, self._n_global, self._analysis.taper)
             points = self._grid.locate("locations", locations)
-            seen, reading = check_observations(members, predicted, values, std, None, points)
-            assert reading.locations is not None
-            observed, count = Observed(members), len(reading.values)
-            observe_predicted(self._engine, observed, seen, reading)
-            rows = np.column_stack([observed.anomalies, observed.innovations, reading.locations])
-            scaled = self._analysis.localisation.scaled(reading.locations)
+            seen, batch = check_observations(members, predicted, values, std, None, points)
+            assert batch.locations is not None
+            observed, count = Observed(members), len(batch.values)
+            observe_predicted(self._engine, observed, seen, batch)
+            rows = np.column_stack([observed.anomalies, observed.innovations, batch.locations])
+            scaled = self._analysis.localisation.scaled(batch.locations)
             # A rank also analyses the places of its own observations.
             places = np.vstack([self._extent, scaled])
             extent = np.array([places.min(axis=0), places.max(axis=0)])
@@ -149,7 +149,7 @@ class DistributedLETKF:
             for part, target in ((rows, slice(count)), (halo, slice(count, None))):
                 observed.anomalies[target] = part[:, :members]
                 observed.innovations[target] = part[:, members]
-            everywhere = np.vstack([reading.locations, halo[:, members + 1 :]])
+            everywhere = np.vstack([batch.locations, halo[:, members + 1 :]])
             lanes = Ensemble(count + variables, members)
             lanes.write(count, prior)
             self._analysis.update_extended(self._engine, lanes, observed, everywhere, None, add_up)

@@ -6,7 +6,7 @@ import numpy as np
 
 from enkfml._native.core import Bounds, ErrorTable, Step
 from enkfml._types import Floats, Indices, Mask
-from enkfml.data.reading import Reading
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.scales import Scales
 
 #: A forecast that keeps less of the last analysis's variance than this has no memory to speak of,
@@ -19,7 +19,7 @@ class ErrorEstimate(ErrorTable):
         super().__init__(fields)
         self._fields, self._bounds = fields, bounds
 
-    def groups(self, batch: Reading) -> Indices:
+    def groups(self, batch: CheckedBatch) -> Indices:
         """The column of the table for each value."""
         if batch.indices is not None:
             return self._fields[batch.indices]

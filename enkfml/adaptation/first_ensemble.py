@@ -16,8 +16,8 @@ from enkfml.analysis.sampling import (
     free_directions,
     standard_anomalies,
 )
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.priors import PriorTable
-from enkfml.data.reading import Reading
 from enkfml.data.scales import Scales
 from enkfml.models.model import Model
 from enkfml.models.traits import Traits
@@ -98,8 +98,8 @@ class FirstState(Part):
         prior: PriorTable,
         scales: Scales | None,
         rng: np.random.Generator,
-        batch: Reading | None = None,
-    ) -> Reading | None:
+        batch: CheckedBatch | None = None,
+    ) -> CheckedBatch | None:
         """Returns what is left of the batch. A variable with no prior starts from its first
         normal observation, which is exact for a flat prior and uses that observation up."""
         (mean, std), default = prior.table[:2].copy(), prior.default
@@ -140,7 +140,7 @@ class FirstState(Part):
         step.batch = self.draw(step.engine, step.source, prior, step.scales, rng, step.batch)
         step.past = step.past and step.past.cut_off(step.engine)
 
-    def can_restart(self, step: Step, batch: Reading) -> bool:
+    def can_restart(self, step: Step, batch: CheckedBatch) -> bool:
         """After an outage, or now and then for a model that is being learned from nothing."""
         outage = step.end - step.start > OUTAGE * step.usual > 0
         cold = self._cold and step.cycle > self._restarted[0] + RESTART_GAP

@@ -9,9 +9,9 @@ import numpy as np
 
 from enkfml._types import Floats, Indices
 from enkfml.data import likelihood
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.error_kinds import COUNTS, SUM
 from enkfml.data.priors import PriorTable
-from enkfml.data.reading import Reading
 from enkfml.data.scales import Scales, measure_field, members_of, usual_interval
 from enkfml.models.model import Model
 from enkfml.models.traits import Traits, with_derivatives
@@ -22,7 +22,7 @@ USUAL_CHANGE = 0.25
 WILD = 30.0
 
 
-def _as_direct(batch: Reading) -> Reading | None:
+def _as_direct(batch: CheckedBatch) -> CheckedBatch | None:
     """The batch as values of single variables; a matrix gives weighted means at its peaks."""
     if batch.indices is not None:
         return batch
@@ -37,7 +37,7 @@ def _as_direct(batch: Reading) -> Reading | None:
     return replace(part, values=part.values / total[usable], std=std)
 
 
-def _as_normal(batch: Reading, interval: float) -> Reading:
+def _as_normal(batch: CheckedBatch, interval: float) -> CheckedBatch:
     """Rough normal values at an instant, in place of other kinds."""
     kinds = batch.kinds
     if kinds is None:
@@ -57,7 +57,7 @@ def _without_outliers(table: Floats) -> Floats:
     return np.where(np.abs(table - centre) > (limit or np.inf), np.nan, table)
 
 
-def _tabulate(history: Sequence[Reading], n_state: int, interval: float) -> Floats:
+def _tabulate(history: Sequence[CheckedBatch], n_state: int, interval: float) -> Floats:
     """`(2, times, n_state)`: the values and their errors, NaN where there are none."""
     values, errors = table = np.full((2, len(history), n_state), np.nan)
     first = history[0]
@@ -95,7 +95,9 @@ class Measurer:
         self._model, self._traits, self._state, self._rejects = model, traits, state, rejects
         self._groups = members_of(traits.fields)
 
-    def measure(self, batches: Sequence[Reading], rng: Callable[[], np.random.Generator]) -> Scales:
+    def measure(
+        self, batches: Sequence[CheckedBatch], rng: Callable[[], np.random.Generator]
+    ) -> Scales:
         history = batches
         if any(batch.times is not None for batch in batches):
             history = [part for batch in batches for part in batch.by_time()]
@@ -114,7 +116,7 @@ class Measurer:
         rates_unseen = [pair for pair in self._traits.derivatives if hidden[pair[1]]]
         return with_derivatives(scales, rates_unseen) if rates_unseen else scales
 
-    def _from_data(self, history: Sequence[Reading], times: Floats, interval: float) -> Floats:
+    def _from_data(self, history: Sequence[CheckedBatch], times: Floats, interval: float) -> Floats:
         """Rows of centre, spread, speed and noise, NaN where the data do not tell."""
         values, errors = _tabulate(history, self._model.n_state, interval)
         measured = np.empty((self._model.n_state, 4))

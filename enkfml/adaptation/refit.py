@@ -23,7 +23,7 @@ from enkfml.adaptation.errors import ErrorEstimate
 from enkfml.adaptation.forgetting import Forgetting
 from enkfml.analysis.free_run import Dynamics, FreeRun, Solution
 from enkfml.analysis.sampling import Purpose, centred_basis, standard_anomalies
-from enkfml.data.reading import Reading
+from enkfml.data.checked_batch import CheckedBatch
 
 #: The largest problem that is worth it: rows of the ensemble, and batches.
 MOST_ROWS, MOST_BATCHES = 40, 512
@@ -51,7 +51,7 @@ class Progress:
     due: int = 2
     misses: int = 0
     #: The cycles that rejected values, each with what it kept.
-    screened: tuple[tuple[int, Reading], ...] = ()
+    screened: tuple[tuple[int, CheckedBatch], ...] = ()
 
 
 class Refit(Part):
@@ -71,7 +71,7 @@ class Refit(Part):
             start,
         )
         self._inflation, self._forgetting, self._errors = parts
-        self._history: list[Reading] | None = None
+        self._history: list[CheckedBatch] | None = None
 
     def begin(self, ensemble: Ensemble) -> None:
         mean, std = ensemble.moments[:, : self._rows].copy()
@@ -100,7 +100,7 @@ class Refit(Part):
             self.held = replace(self.held, due=earlier.due, misses=earlier.misses)
 
     @contextmanager
-    def given(self, history: list[Reading]) -> Iterator[None]:
+    def given(self, history: list[CheckedBatch]) -> Iterator[None]:
         """The record, up to the batch of the cycle that is about to run."""
         self._history = history
         try:
@@ -138,7 +138,7 @@ class Refit(Part):
         if found is not None and exact:
             self._adopt(step, found)
 
-    def _problem(self, step: Step, history: list[Reading], known: Progress) -> FreeRun:
+    def _problem(self, step: Step, history: list[CheckedBatch], known: Progress) -> FreeRun:
         start, first = self._start(), history[0]
         width = np.ones(known.root.shape[1])
         if start is None and first.indices is not None:

@@ -19,7 +19,7 @@ from enkfml._native.core import Cycle, Recorder
 from enkfml._types import Indices
 from enkfml.adaptation.refit import MOST_BATCHES as MOST_REFITTED
 from enkfml.adaptation.refit import MOST_REVERSALS, Inexact, Refit
-from enkfml.data.reading import Reading
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.scales import Scales, time_covered
 from enkfml.errors import Overflow
 
@@ -48,7 +48,7 @@ class Needs:
     #: Whether the prior depends on more than the scales, as it does on a model's inputs.
     volatile: bool
     fields: Indices
-    measure: Callable[[list[Reading]], Scales]
+    measure: Callable[[list[CheckedBatch]], Scales]
     #: Puts the cycle at its prior.
     begin: Callable[[Scales], None]
 
@@ -73,27 +73,29 @@ class WarmUp:
 
     def restore(self, state: dict[str, Any]) -> None:
         #: The batches so far, or None once they are no longer needed.
-        self.history: list[Reading] | None = copy.copy(state["history"])
+        self.history: list[CheckedBatch] | None = copy.copy(state["history"])
         self._measuring: bool = state["measuring"]
         self._reversals: int = state["reversals"]
         self._informative, self._errors_unknown, self._after_function = 0, False, False
         for batch in self.history or ():
             self._count(batch)
 
-    def _count(self, batch: Reading) -> None:
+    def _count(self, batch: CheckedBatch) -> None:
         if batch.values.size:
             self._informative += 1
             self._errors_unknown |= batch.std is None
         self._after_function |= batch.is_function
 
-    def run(self, batches: Iterator[Reading], recorder: Recorder | None) -> None:
+    def run(self, batches: Iterator[CheckedBatch], recorder: Recorder | None) -> None:
         """Takes batches until they end or the warm-up does."""
         while self.history is not None and (batch := next(batches, None)) is not None:
             self.take(batch, recorder)
             while (special := self._run_routine(batches, recorder)) is not None:
                 self.take(special, recorder)
 
-    def _run_routine(self, batches: Iterator[Reading], recorder: Recorder | None) -> Reading | None:
+    def _run_routine(
+        self, batches: Iterator[CheckedBatch], recorder: Recorder | None
+    ) -> CheckedBatch | None:
         """Gives the cycle, in one call, the batches that need no more than keeping. Returns the
         first that does, if it has been drawn."""
         history, cycle, special = self.history, self._cycle, []
@@ -102,7 +104,7 @@ class WarmUp:
             return None
         offset, due = cycle.cycles - len(history), 2 ** self._informative.bit_length()
 
-        def routine() -> Iterator[Reading]:
+        def routine() -> Iterator[CheckedBatch]:
             for batch in itertools.islice(batches, due - self._informative - 1):
                 if self.history is not history or batch.indices is None or not len(batch.values):
                     special.append(batch)
@@ -125,7 +127,7 @@ class WarmUp:
             self._errors_unknown |= any(batch.std is None for batch in history[known:])
         return special[0] if special else None
 
-    def take(self, batch: Reading, recorder: Recorder | None) -> None:
+    def take(self, batch: CheckedBatch, recorder: Recorder | None) -> None:
         history, cycle = self.history, self._cycle
         if history is None:
             cycle.take(batch, recorder)
@@ -147,7 +149,7 @@ class WarmUp:
         if len(history) >= 8 * MOST_BATCHES or not (self._measuring or refitting):
             self.history = None
 
-    def _advance(self, history: list[Reading], recorder: Recorder | None) -> None:
+    def _advance(self, history: list[CheckedBatch], recorder: Recorder | None) -> None:
         batch, cycle, needs = history[-1], self._cycle, self._needs
         informative = self._informative + 1 if batch.values.size else 0
         errors_unknown = self._errors_unknown or (informative > 0 and batch.std is None)
@@ -188,7 +190,7 @@ class WarmUp:
         elif scales is not None:
             self._measuring = not self._has_seen_enough(history, scales, cold)
 
-    def _carry_on(self, history: list[Reading], recorder: Recorder | None) -> None:
+    def _carry_on(self, history: list[CheckedBatch], recorder: Recorder | None) -> None:
         doubled = len(history) & (len(history) - 1) == 0
         if doubled and self._refit and self._refit.has_found_noise() and not self._after_function:
             # The first cycles ran without that noise, and left the parameters too sure.
@@ -201,7 +203,7 @@ class WarmUp:
             self._repeat(self._cycle.scales, history, recorder, refit=False)
             self._reversals += 1
 
-    def _take_last(self, history: list[Reading], recorder: Recorder | None) -> None:
+    def _take_last(self, history: list[CheckedBatch], recorder: Recorder | None) -> None:
         if self._refit is None or self._refit.has_given_up or self._reversals >= MOST_REVERSALS:
             self._cycle.take(history[-1], recorder)
             return
@@ -211,7 +213,7 @@ class WarmUp:
     def _repeat(
         self,
         scales: Scales,
-        batches: list[Reading],
+        batches: list[CheckedBatch],
         recorder: Recorder | None,
         keep_state: bool = False,
         refit: bool = True,
@@ -251,7 +253,7 @@ class WarmUp:
         for name in ("errors", "error_scales", "first_state"):
             cycle.parts[name].restore(saved["parts"][name])
 
-    def _has_seen_enough(self, history: list[Reading], scales: Scales, cold: bool) -> bool:
+    def _has_seen_enough(self, history: list[CheckedBatch], scales: Scales, cold: bool) -> bool:
         """Unless the start is cold the scales only serve the first state, which asks less."""
         fields, sizes = self._needs.fields, [batch.values.size for batch in history]
         values, batches = sum(sizes), len(sizes) - sizes.count(0)

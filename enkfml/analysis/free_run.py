@@ -12,8 +12,8 @@ from enkfml._native.core import Engine, Ensemble, Step
 from enkfml._types import Floats, Indices
 from enkfml.analysis import path
 from enkfml.data import likelihood
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.error_kinds import COUNTS, LOGNORMAL, NORMAL, Kinds
-from enkfml.data.reading import Reading
 from enkfml.errors import DivergenceError
 
 NUDGE = 1e-6
@@ -73,7 +73,7 @@ class FreeRun:
         self,
         dynamics: Dynamics,
         step: Step,
-        batches: list[Reading],
+        batches: list[CheckedBatch],
         start: float,
         prior: tuple[Floats, Floats, Floats],
         guesses: list[tuple[Indices, Floats]],

@@ -12,8 +12,8 @@ from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble, Observed, Sparse, local_analysis
 from enkfml._types import Floats, Indices
 from enkfml.analysis.localisation import Localisation, distinct
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.grid import Grid
-from enkfml.data.reading import Reading
 from enkfml.errors import warn
 
 LETKF_FORMS = ("residual", "regression")
@@ -135,12 +135,12 @@ class LocalAnalysis:
         moved = np.where(self._row_site < 0, -1, position[own:][self._row_site])
         return grouped(np.append(position[:own], moved), int(position.max()) + 1)
 
-    def _points(self, reading: Reading) -> Floats:
-        if reading.locations is not None:
-            return reading.locations
-        variables = reading.indices
-        if variables is None and not callable(reading.operator):
-            matrix = _sparse(reading.operator[reading.columns])
+    def _points(self, batch: CheckedBatch) -> Floats:
+        if batch.locations is not None:
+            return batch.locations
+        variables = batch.indices
+        if variables is None and not callable(batch.operator):
+            matrix = _sparse(batch.operator[batch.columns])
             variables = matrix.indices if (np.diff(matrix.indptr) == 1).all() else None
         if variables is None:
             raise ValueError(
@@ -149,18 +149,18 @@ class LocalAnalysis:
             )
         return self.localisation.grid.points[variables]
 
-    def _state_operator(self, reading: Reading, linear: bool) -> Any:
+    def _state_operator(self, batch: CheckedBatch, linear: bool) -> Any:
         """H, if the analysis is to be done in state space."""
-        linear = linear and not callable(reading.operator)
+        linear = linear and not callable(batch.operator)
         if self.form == "state" and not linear:
             raise ValueError("form='state' needs indices or a matrix as operator, and no bounds")
-        suits = linear and reading.indices is None and reading.locations is None
+        suits = linear and batch.indices is None and batch.locations is None
         if not (self.form == "state" or (self.form == "auto" and suits)):
             return None
-        if reading.indices is None:
-            return _sparse(reading.operator[reading.columns])
-        count = len(reading.indices)
-        entries = np.ones(count), reading.indices, np.arange(count + 1)
+        if batch.indices is None:
+            return _sparse(batch.operator[batch.columns])
+        count = len(batch.indices)
+        entries = np.ones(count), batch.indices, np.arange(count + 1)
         return _sparse(entries, (count, len(self.localisation.grid)))
 
     def update(
@@ -168,7 +168,7 @@ class LocalAnalysis:
         engine: Engine,
         ensemble: Ensemble,
         observed: Observed,
-        reading: Reading,
+        batch: CheckedBatch,
         predicted: Floats | None,
         linear: bool = True,
     ) -> float:
@@ -177,36 +177,39 @@ class LocalAnalysis:
         linear says that the state's rows are the variables themselves, not latent ones.
         """
         before = ensemble.copy() if self.form == "regression" else None
-        matrix = None if self.by_domain else self._state_operator(reading, linear)
-        assert reading.std is not None
+        matrix = None if self.by_domain else self._state_operator(batch, linear)
+        assert batch.std is not None
         if matrix is not None:
             everywhere = np.arange(len(self.localisation.grid), dtype=np.int32)
             network = self._on_grid(everywhere)
-            misfit = self._run(engine, ensemble, observed, network, _whitened(reading, matrix))
-        elif predicted is None and reading.locations is None:
-            assert reading.indices is not None
-            network = self._on_grid(reading.indices)
-            misfit = self._run(
-                engine, ensemble, observed, network, None, reading.indices, reading.std
-            )
+            misfit = self._run(engine, ensemble, observed, network, _whitened(batch, matrix))
+        elif predicted is None and batch.locations is None:
+            assert batch.indices is not None
+            network = self._on_grid(batch.indices)
+            misfit = self._run(engine, ensemble, observed, network, None, batch.indices, batch.std)
         else:
             if predicted is None:
-                predicted = ensemble.values[reading.indices].T
-            misfit = self._update_off_grid(engine, ensemble, observed, reading, predicted)
+                predicted = ensemble.values[batch.indices].T
+            misfit = self._update_off_grid(engine, ensemble, observed, batch, predicted)
         if before is not None:
             self._regress(engine, before, ensemble)
         return misfit
 
     def _update_off_grid(
-        self, engine: Engine, ensemble: Ensemble, observed: Observed, reading: Reading, seen: Floats
+        self,
+        engine: Engine,
+        ensemble: Ensemble,
+        observed: Observed,
+        batch: CheckedBatch,
+        seen: Floats,
     ) -> float:
         """Analyses the predicted observations too, as further rows at their own places."""
-        count, correlated = len(reading.values), None
+        count, correlated = len(batch.values), None
         extended = Ensemble(count + ensemble.rows, ensemble.members)
         extended.values[count:] = ensemble.values
-        if reading.covariance is not None and not self.by_domain:
-            correlated = seen, reading.whitener()
-        misfit = self.update_extended(engine, extended, observed, self._points(reading), correlated)
+        if batch.covariance is not None and not self.by_domain:
+            correlated = seen, batch.whitener()
+        misfit = self.update_extended(engine, extended, observed, self._points(batch), correlated)
         ensemble.values[:], ensemble.moments[:] = (
             extended.values[count:],
             extended.moments[:, count:],
@@ -293,8 +296,8 @@ def _native(matrix: Any) -> Sparse:
     return Sparse(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
 
 
-def _whitened(reading: Reading, matrix: Any) -> Any:
-    assert reading.std is not None
-    if reading.covariance is not None:
-        return _sparse(reading.whitener() @ matrix)
-    return _sparse(matrix.multiply(1 / reading.std[:, None]))
+def _whitened(batch: CheckedBatch, matrix: Any) -> Any:
+    assert batch.std is not None
+    if batch.covariance is not None:
+        return _sparse(batch.whitener() @ matrix)
+    return _sparse(matrix.multiply(1 / batch.std[:, None]))

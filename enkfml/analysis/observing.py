@@ -6,23 +6,23 @@ import numpy as np
 
 from enkfml._native.core import Engine, Ensemble, Observed
 from enkfml._types import Floats
-from enkfml.data.reading import Reading
+from enkfml.data.checked_batch import CheckedBatch
 
 
 def observe_predicted(
-    engine: Engine, observed: Observed, predicted: Floats, reading: Reading
+    engine: Engine, observed: Observed, predicted: Floats, batch: CheckedBatch
 ) -> None:
     """predicted is `(members, observations)`."""
-    assert reading.std is not None
+    assert batch.std is not None
     members, count = predicted.shape
     lanes = Ensemble(count, members)
     lanes.write(0, np.ascontiguousarray(predicted))
     lanes.update_moments(engine)
     rows = np.arange(count, dtype=np.int32)
-    if reading.covariance is None:
-        observed.observe(engine, lanes, rows, reading.values, reading.std)
+    if batch.covariance is None:
+        observed.observe(engine, lanes, rows, batch.values, batch.std)
         return
-    observed.observe(engine, lanes, rows, reading.values, np.ones(count))
-    whitener = reading.whitener()
+    observed.observe(engine, lanes, rows, batch.values, np.ones(count))
+    whitener = batch.whitener()
     observed.anomalies[:] = whitener @ observed.anomalies
     observed.innovations[:] = whitener @ observed.innovations

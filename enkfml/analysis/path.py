@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from enkfml._types import Floats, Mask
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.error_kinds import MEAN
-from enkfml.data.reading import Reading
 
 FEWEST_NODES, MOST_NODES = 8, 512
 
@@ -37,7 +37,7 @@ class Pace:
         return np.linspace(start, end, count + 1), simpson / (3 * count)
 
 
-def is_within_reach(batch: Reading, start: float) -> Mask:
+def is_within_reach(batch: CheckedBatch, start: float) -> Mask:
     """Not so the means and sums that end at the start, since what they cover is unknown."""
     if batch.kinds is None:
         return np.ones(len(batch.values), bool)
@@ -45,12 +45,12 @@ def is_within_reach(batch: Reading, start: float) -> Mask:
     return np.asarray((batch.kinds.window == 0) | (ends > start))
 
 
-def within_reach(batch: Reading, start: float) -> Reading:
+def within_reach(batch: CheckedBatch, start: float) -> CheckedBatch:
     known = is_within_reach(batch, start)
     return batch if known.all() else batch.only(known)
 
 
-def plan(batch: Reading, start: float, pace: Pace) -> list[tuple[float, Floats]]:
+def plan(batch: CheckedBatch, start: float, pace: Pace) -> list[tuple[float, Floats]]:
     """The times to look at the state, in order, each with its weight in every value. A window
     reaches back to the time before its own."""
     count = len(batch.values)
@@ -68,7 +68,7 @@ def plan(batch: Reading, start: float, pace: Pace) -> list[tuple[float, Floats]]
 
 
 def sample(
-    batch: Reading,
+    batch: CheckedBatch,
     start: float,
     nodes: list[tuple[float, Floats]],
     move: Callable[[float, float], Floats],

@@ -12,13 +12,13 @@ from enkfml._native import core
 from enkfml._types import Floats
 from enkfml.analysis.local import LocalAnalysis, check_room
 from enkfml.analysis.observing import observe_predicted
+from enkfml.data.checked_batch import CheckedBatch, checked_batch
 from enkfml.data.grid import Grid, as_grid
-from enkfml.data.reading import Reading, checked_reading
 
 
 def check_observations(
     members: int, predicted: ArrayLike, values: object, std: object, covariance: object, places: Any
-) -> tuple[Floats, Reading]:
+) -> tuple[Floats, CheckedBatch]:
     """The predictions of the observations that are present, and those observations."""
     if std is None and covariance is None:
         raise TypeError("give the observation error as std or covariance")
@@ -29,9 +29,9 @@ def check_observations(
         raise ValueError(
             f"predicted must have shape (members, values) = {(members, count)}, not {array.shape}"
         )
-    reading = checked_reading(0.0, values, std, None, places, covariance, count)[1]
-    present = array if len(reading.values) == count else array[:, reading.columns]
-    return _checks.finite("predicted", present), reading
+    batch = checked_batch(0.0, values, std, None, places, covariance, count)[1]
+    present = array if len(batch.values) == count else array[:, batch.columns]
+    return _checks.finite("predicted", present), batch
 
 
 def etkf(
@@ -55,7 +55,7 @@ def etkf(
             then updated in place with little extra memory.
     """
     prior = _checks.ensemble("ensemble", ensemble)
-    seen, reading = check_observations(len(prior), predicted, values, std, covariance, None)
+    seen, batch = check_observations(len(prior), predicted, values, std, covariance, None)
     if out is None:
         out = np.empty_like(prior)
     elif not (
@@ -67,12 +67,12 @@ def etkf(
         raise ValueError(f"out must be a writeable C-ordered float64 array of shape {prior.shape}")
     elif np.may_share_memory(out, prior) and out.ctypes.data != prior.ctypes.data:
         raise ValueError("out must be ensemble itself, or not overlap it")
-    observed, errors = reading.values, reading.std
+    observed, errors = batch.values, batch.std
     if not observed.size:
         out[...] = prior
         return out
-    if reading.covariance is not None:
-        whitener = reading.whitener()
+    if batch.covariance is not None:
+        whitener = batch.whitener()
         seen, observed, errors = seen @ whitener.T, whitener @ observed, np.ones(len(observed))
     assert errors is not None
     core.etkf(core.Engine(), prior, seen, observed, errors, out)
@@ -98,18 +98,18 @@ def _local(
     located = variables - _checks.integer("n_global", n_global, 0, variables - 1)
     places = as_grid(grid, located)
     points = places.locate("locations", locations)
-    seen, reading = check_observations(members, predicted, values, std, covariance, points)
+    seen, batch = check_observations(members, predicted, values, std, covariance, points)
     analysis = LocalAnalysis(method, places, np.full(n_global, -1, np.int32), half_width, taper)
     check_room(members, n_global, taper)
     engine = core.Engine(_checks.integer("workers", workers, 1, 256))
-    if not reading.values.size:
+    if not batch.values.size:
         return prior.copy()
     lanes, observed = core.Ensemble(variables, members), core.Observed(members)
     lanes.write(0, prior)
     lanes.update_moments(engine)
-    observe_predicted(engine, observed, seen, reading)
-    reading.indices = None
-    analysis.update(engine, lanes, observed, reading, seen)
+    observe_predicted(engine, observed, seen, batch)
+    batch.indices = None
+    analysis.update(engine, lanes, observed, batch, seen)
     return lanes.read(0, variables)
 
 

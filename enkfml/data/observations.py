@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices
+from enkfml.data.checked_batch import OperatorLike, check_covariance, check_operator, check_values
 from enkfml.data.clock import Clock, Dates, Instant
 from enkfml.data.error_kinds import Kinds, check_kinds
 from enkfml.data.fields import FieldLayout
 from enkfml.data.inputs import Input, check_inputs
-from enkfml.data.reading import OperatorLike, check_covariance, check_operator, check_values
 
 if TYPE_CHECKING:
     from enkfml.data.tables import Options, Parsed

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble
 from enkfml._types import Floats
+from enkfml.data.checked_batch import CheckedBatch, check_operator
 from enkfml.data.clock import Clock
 from enkfml.data.inputs import Input, check_inputs, warn_outside
 from enkfml.data.observations import Observations
-from enkfml.data.reading import Reading, check_operator
 from enkfml.errors import DivergenceError
 from enkfml.models.model import Model, as_model
 
@@ -119,7 +119,7 @@ def simulate(
     indices = model.traits().usually_observed
     if observed is not None:
         indices = check_operator(np.ravel(observed), np.size(observed))
-        Reading.layout(np.size(observed), indices, None, model.n_state)
+        CheckedBatch.layout(np.size(observed), indices, None, model.n_state)
     count = model.n_state if indices is None else len(indices)
     errors = _checks.deviations("std", std, count)
     noise = _checks.deviations("model_noise", model_noise, model.n_state) * np.sqrt(interval)

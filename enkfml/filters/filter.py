@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._progress import counted, on_terminal
 from enkfml._types import Floats
+from enkfml.data.checked_batch import CheckedBatch, OperatorLike
 from enkfml.data.clock import Clock
 from enkfml.data.inputs import Input
 from enkfml.data.observations import FullBatch, Observations
 from enkfml.data.priors import PriorLike, PriorTable
-from enkfml.data.reading import OperatorLike, Reading
 from enkfml.errors import FilterWarning
 from enkfml.filters import saving
 from enkfml.filters.assembly import Parts, Stage
@@ -36,7 +36,7 @@ from enkfml.results.result import Result
 FILTERS: dict[str, type[Filter]] = {}
 
 
-def _until(stop: threading.Event, batches: Iterator[Reading]) -> Iterator[Reading]:
+def _until(stop: threading.Event, batches: Iterator[CheckedBatch]) -> Iterator[CheckedBatch]:
     last = None
     for batch in batches:
         if stop.is_set() and last is not None and batch.time != last:
@@ -239,7 +239,9 @@ class Filter:
 
         return itertools.takewhile(lambda part: len(part.times), iter(stretch, None))
 
-    def _record(self, batches: Iterator[Reading], observations: Any, recorder: Recorder) -> Result:
+    def _record(
+        self, batches: Iterator[CheckedBatch], observations: Any, recorder: Recorder
+    ) -> Result:
         # Only the columns of a series are sure to see the same variables throughout.
         columns = self._intake.columns if isinstance(observations, Observations) else None
         try:

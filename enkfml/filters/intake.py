@@ -10,11 +10,11 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats
+from enkfml.data.checked_batch import CheckedBatch, check_operator, checked_batch, stacked
 from enkfml.data.clock import Clock, Instant
 from enkfml.data.error_kinds import check_kinds
 from enkfml.data.inputs import Input, check_inputs, warn_outside
 from enkfml.data.observations import FullBatch, Observations
-from enkfml.data.reading import Reading, check_operator, checked_reading, stacked
 from enkfml.filters.runner import Runner
 from enkfml.filters.series import columns_of, cut_up
 from enkfml.filters.shortcut import NUMBERS, Shortcut
@@ -40,7 +40,7 @@ class Intake:
         self._monitor, self._forecast = runner.parts.monitor, runner.parts.forecast
         self._monitor.clock = clock
         #: All the columns of the latest observations, with their errors and no values.
-        self.columns: Reading | None = None
+        self.columns: CheckedBatch | None = None
         #: Whether later values are of those columns too, unless they say otherwise.
         self.remembers = False
         self._last_inputs: object = None
@@ -121,7 +121,7 @@ class Intake:
         self._last_inputs = None
         self._forecast.use({})
 
-    def _remembered(self, width: int, operator: Any) -> Reading | None:
+    def _remembered(self, width: int, operator: Any) -> CheckedBatch | None:
         """The columns whose errors carry on, if these values are of the same ones."""
         known = self.columns
         if not (self.remembers and known is not None and known.width == width):
@@ -129,7 +129,7 @@ class Intake:
         by_index = known.indices is not None and isinstance(operator, np.ndarray)
         return known if not by_index or np.array_equal(operator, known.indices) else None  # type: ignore[arg-type]
 
-    def batches(self, observations: Any) -> Iterator[Reading]:
+    def batches(self, observations: Any) -> Iterator[CheckedBatch]:
         """A series is checked at once, and other batches as they come."""
         if not isinstance(observations, Observations):
             return self.checked(_as_batches(observations))
@@ -146,7 +146,7 @@ class Intake:
             self.columns = layout
         return cut_up(layout, times, observations)
 
-    def checked(self, batches: Iterable[FullBatch]) -> Iterator[Reading]:
+    def checked(self, batches: Iterable[FullBatch]) -> Iterator[CheckedBatch]:
         for batch in batches:
             usual = not (self.remembers or self._settings.traits.inputs)
             if usual and (plain := self._shortcut.check(batch)) is not None:
@@ -177,7 +177,7 @@ class Intake:
         times = clock.numbers("time", time)
         return times if times.ndim else _checks.number("time", times), clock, None
 
-    def _one_time(self, time: float, batch: FullBatch) -> tuple[Reading, Reading]:
+    def _one_time(self, time: float, batch: FullBatch) -> tuple[CheckedBatch, CheckedBatch]:
         """With all of its columns, and with those that have values."""
         model, operator, locations, names = self._settings.model, *batch[3:5], batch.names
         if operator is None and names is None and hasattr(batch.values, "iloc"):
@@ -205,9 +205,9 @@ class Intake:
         if kinds is not None and covariance is not None:
             raise ValueError("covariance cannot go with errors=, limits= or window=")
         where = operator, located(model, locations)
-        return checked_reading(time, values, std, *where, covariance, model.n_state, kinds)
+        return checked_batch(time, values, std, *where, covariance, model.n_state, kinds)
 
-    def _several_times(self, times: Floats, batch: FullBatch) -> tuple[Reading, Reading]:
+    def _several_times(self, times: Floats, batch: FullBatch) -> tuple[CheckedBatch, CheckedBatch]:
         values = _checks.floats("values", batch.values)
         if times.ndim != 1 or values.shape[:1] != times.shape or not len(times):
             raise ValueError(

@@ -16,8 +16,8 @@ from enkfml.analysis import jointly
 from enkfml.analysis.equivalent import Posterior, Scalars, through
 from enkfml.analysis.observing import observe_predicted
 from enkfml.data import likelihood
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.error_kinds import COUNTS, NORMAL, Kinds
-from enkfml.data.reading import Reading
 from enkfml.filters.forecast import Forecast
 
 #: Outliers that are the majority for longer than this many cycles are believed.
@@ -65,7 +65,7 @@ class Observer(core.Observer):
             observe_predicted(engine, self.observed, step.predicted, normal)
         step.forecast = self.observed.forecast
 
-    def _link(self, batch: Reading, predicted: Floats, direct: bool) -> Bounds | None:
+    def _link(self, batch: CheckedBatch, predicted: Floats, direct: bool) -> Bounds | None:
         """A bounded variable has its own. For anything else that is seen of a bounded state, the
         logarithm is taken if it makes the members more symmetric."""
         bounds = self._forecast.bounds

@@ -12,10 +12,10 @@ from enkfml._native.core import Engine, Step
 from enkfml._types import Floats
 from enkfml.analysis.sampling import Purpose, Streams
 from enkfml.data import likelihood
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.clock import Clock
 from enkfml.data.error_kinds import Kinds
 from enkfml.data.inputs import Input, warn_outside
-from enkfml.data.reading import Reading
 from enkfml.errors import DivergenceError, Overflow, warn
 from enkfml.filters.forecast import Forecast
 from enkfml.filters.runner import Runner
@@ -41,7 +41,7 @@ class Outlook:
             own.restore(theirs.state())
         self._forecast.use(inputs)
 
-    def _steps(self, batch: Reading) -> Iterator[tuple[Step, Floats]]:
+    def _steps(self, batch: CheckedBatch) -> Iterator[tuple[Step, Floats]]:
         """Each with its `(members, n_state)` state."""
         forecast, step = self._forecast, Step(Engine(self._settings.variant.workers), self._streams)
         step.source, step.target = self._ensemble.copy(), self._ensemble
@@ -71,7 +71,7 @@ class Outlook:
             yield step, forecast.physical(step.engine, step.target).read(0, forecast.n_state)
 
     def _collect(
-        self, batch: Reading, width: int, each: Callable[[Step, Floats], Floats]
+        self, batch: CheckedBatch, width: int, each: Callable[[Step, Floats], Floats]
     ) -> Floats:
         result = np.full((len(self._ends), self._ensemble.members, width), np.nan)
         where = batch.columns if len(batch.columns) < batch.width else slice(None)
@@ -80,10 +80,10 @@ class Outlook:
         return result
 
     def states(self) -> Floats:
-        nothing = Reading.layout(0, None, None, self._forecast.n_state)
+        nothing = CheckedBatch.layout(0, None, None, self._forecast.n_state)
         return self._collect(nothing, self._forecast.n_state, lambda _, state: state)
 
-    def measurements(self, columns: Reading, scale: Floats) -> Floats:
+    def measurements(self, columns: CheckedBatch, scale: Floats) -> Floats:
         columns = replace(columns, values=np.zeros(columns.width))
         if columns.indices is not None:
             seen = columns.indices >= 0
@@ -108,7 +108,7 @@ class Outlook:
         return self._collect(columns, columns.width, measure)
 
 
-def error_scale(runner: Runner, columns: Reading) -> Floats:
+def error_scale(runner: Runner, columns: CheckedBatch) -> Floats:
     """Of each column: as it was last given, or else as it is estimated."""
     errors, kinds = runner.parts.errors, columns.kinds or Kinds.plain(columns.width)
     groups = errors.groups(columns)

@@ -10,7 +10,7 @@ import numpy as np
 from enkfml._native import core
 from enkfml._native.core import Step
 from enkfml._types import Floats
-from enkfml.data.reading import Reading
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.filters.runner import Runner
 from enkfml.models.statement import Statement
 from enkfml.results.origin import Origin
@@ -78,7 +78,7 @@ class Recorder(core.Recorder):
             oldest = zip(past.times.tolist(), past.moments(count, bounds), strict=False)
             self._smoothed.update(enumerate(oldest, first))
 
-    def result(self, settings: dict[str, Any], columns: Reading | None) -> Result:
+    def result(self, settings: dict[str, Any], columns: CheckedBatch | None) -> Result:
         count = self.kept + bool(self.cycles and (self.cycles - 1) % self.every)
         if (past := self._runner.cycle.past) is not None and count:
             self._add_smoothed(past, self.cycles - 1, max(2, len(past.times)))
@@ -132,7 +132,7 @@ def make_result(
     times: Floats,
     moments: Floats,
     cycles: Any,
-    columns: Reading | None = None,
+    columns: CheckedBatch | None = None,
     scores: Floats | None = None,
 ) -> Result:
     """One with these estimates, and no observations."""

@@ -8,7 +8,7 @@ from typing import Any
 
 from enkfml._native.core import Cycle, Recorder
 from enkfml.adaptation.warm_up import WarmUp
-from enkfml.data.reading import Reading
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.filters.monitor import Monitor
 
 #: The fewest cycles between two marks, which spreads their cost thin.
@@ -56,7 +56,7 @@ class Rewind:
             times = times if first is None else [first, *times]
         return times[-self._lag - 1 :][0] if times else None
 
-    def take(self, batch: Reading, recorder: Recorder | None) -> None:
+    def take(self, batch: CheckedBatch, recorder: Recorder | None) -> None:
         if self._cycle.time is not None and batch.time < self._cycle.time:
             self._take_late(batch, recorder)
             return
@@ -69,7 +69,7 @@ class Rewind:
             if self._cycle.cycles != before:
                 marks[-1]["batches"].append(batch.without_function())
 
-    def _take_late(self, late: Reading, recorder: Recorder | None) -> None:
+    def _take_late(self, late: CheckedBatch, recorder: Recorder | None) -> None:
         marks, present = self._marks, self._mark()
         newer = len(marks) > 1 and marks[1]["cycle"]["time"] <= late.time
         batches = [batch for mark in marks[newer:] for batch in mark["batches"]]

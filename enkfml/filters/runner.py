@@ -14,8 +14,8 @@ from enkfml.adaptation.measuring import Measurer
 from enkfml.adaptation.warm_up import Needs, WarmUp
 from enkfml.analysis.past import Past
 from enkfml.analysis.sampling import Purpose
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.priors import PriorTable
-from enkfml.data.reading import Reading
 from enkfml.data.scales import Scales
 from enkfml.errors import DivergenceError, warn
 from enkfml.filters.assembly import Parts, Stage, assemble
@@ -112,7 +112,7 @@ class Runner:
             return -math.inf
         return self.time if self.rewind is None else min(self.time, self.rewind.oldest_time())
 
-    def take(self, batches: Iterable[Reading], recorder: Recorder | None = None) -> None:
+    def take(self, batches: Iterable[CheckedBatch], recorder: Recorder | None = None) -> None:
         self.cycle.refuse_if_busy()
         self._aim: float | None = None
         checked = self._in_order(batches)
@@ -130,7 +130,7 @@ class Runner:
             error.time = self._aim
             raise error from None
 
-    def _in_order(self, batches: Iterable[Reading]) -> Iterator[Reading]:
+    def _in_order(self, batches: Iterable[CheckedBatch]) -> Iterator[CheckedBatch]:
         cycle = self.cycle
         for batch in batches:
             now = self.start_time if cycle.ensemble is None else cycle.time
@@ -146,7 +146,7 @@ class Runner:
             yield batch
             self._aim = None
 
-    def _check_early(self, batch: Reading, first: float, now: float) -> None:
+    def _check_early(self, batch: CheckedBatch, first: float, now: float) -> None:
         if now - first <= 4 * math.ulp(now):
             batch.time = max(batch.time, now)
             batch.times = None if batch.times is None else batch.times.clip(now)

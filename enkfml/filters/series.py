@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from enkfml._types import Floats
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.observations import Observations
-from enkfml.data.reading import Reading
 from enkfml.models.matching import layout_of
 from enkfml.models.model import Model
 
 
-def cut_up(layout: Reading, times: Floats, observations: Observations) -> Iterator[Reading]:
+def cut_up(
+    layout: CheckedBatch, times: Floats, observations: Observations
+) -> Iterator[CheckedBatch]:
     """layout says what the columns see, and has their errors if the series does not."""
     std, covariance, kinds = observations.std, layout.covariance, observations.kinds or layout.kinds
     if std is None and layout.std is not None:
@@ -30,7 +32,7 @@ def cut_up(layout: Reading, times: Floats, observations: Observations) -> Iterat
         if varies and std is not None:
             errors = np.ascontiguousarray(std[k])
         own = kinds and kinds.rows(k)
-        batch = Reading(
+        batch = CheckedBatch(
             time, values, errors, columns, width, indices, operator, locations, covariance, own
         )
         yield batch.only(seen & ~np.isnan(values)) if gaps[k] else batch
@@ -46,7 +48,7 @@ def _last_errors(observations: Observations) -> Floats | None:
     return np.asarray(observations.std[last, np.arange(len(last))])
 
 
-def columns_of(model: Model, observations: Observations) -> Reading:
+def columns_of(model: Model, observations: Observations) -> CheckedBatch:
     """What a series sees and how, as a batch with no values."""
     kinds = observations.kinds.rows(-1) if observations.kinds and len(observations) else None
     std, covariance = _last_errors(observations), observations.covariance

@@ -9,8 +9,8 @@ import numpy as np
 
 from enkfml._native.core import PlainBatches
 from enkfml._types import Indices
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.observations import FullBatch
-from enkfml.data.reading import Reading
 from enkfml.models.model import Model
 
 NUMBERS = (float, int, np.float64)
@@ -24,7 +24,7 @@ class Shortcut:
         #: The variable at each place that has been observed.
         self._places: dict[Any, int] = {}
 
-    def check(self, batch: FullBatch) -> Reading | None:
+    def check(self, batch: FullBatch) -> CheckedBatch | None:
         """None unless it is arrays of normal values of single variables, at a numbered time."""
         time, values, std, indices, locations, covariance, names, errors, limits, window, _ = batch
         others = covariance is None and names is None and errors is None and limits is None
@@ -38,7 +38,7 @@ class Shortcut:
             return None
         count = len(checked[0])
         columns = np.arange(count, dtype=np.int32)
-        return Reading(float(time), checked[0], checked[1], columns, count, checked[2])
+        return CheckedBatch(float(time), checked[0], checked[1], columns, count, checked[2])
 
     def _variables_at(self, locations: Any) -> Indices | None:
         grid = self._grid

@@ -26,9 +26,9 @@ class Sensor:
     """The operator, on a state that ends with an integral for each column that has a window."""
 
     def __init__(self, model: Model, record: Record) -> None:
-        reading = layout_of(model, record.series[0])
-        self.indices: Indices | None = reading.indices
-        self._operator: Any = reading.operator
+        batch = layout_of(model, record.series[0])
+        self.indices: Indices | None = batch.indices
+        self._operator: Any = batch.operator
         self.n_state, self.columns = model.n_state, record.values.shape[1]
         self.linear = not callable(self._operator)
         self.windowed = np.flatnonzero(record.kinds.window)

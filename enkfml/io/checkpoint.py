@@ -15,10 +15,10 @@ from enkfml.adaptation.refit import Progress
 from enkfml.analysis.past import Past
 from enkfml.analysis.spatial import SpatialCovariance
 from enkfml.data import packing
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.clock import Clock
 from enkfml.data.error_kinds import Kinds
 from enkfml.data.priors import PriorTable
-from enkfml.data.reading import Reading
 from enkfml.data.scales import Scales
 from enkfml.filters import (
     fieldfilter,  # noqa: F401 (it lists itself in FILTERS)
@@ -35,7 +35,7 @@ from enkfml.models.model import Model, as_model
 RECORDS: dict[str, Any] = first_format.RECORDS | {
     kind.__name__: kind
     for kind in (
-        *(Clock, Kinds, PriorTable, Reading, Scales),
+        *(Clock, Kinds, PriorTable, CheckedBatch, Scales),
         *(Covariance, FiniteSize, Hybrid),
         *(CorrelatedNoise, FieldNoise, SpatialCovariance),
         *(Known, Past, Progress),

@@ -8,9 +8,11 @@ import numpy as np
 
 from enkfml._native.core import Engine, Ensemble
 from enkfml.analysis.past import Past
+from enkfml.data.checked_batch import CheckedBatch
 
 #: Records that format 2 no longer has are read as their fields.
 RECORDS: dict[str, Any] = {"Forgetting": dict, "Renewal": dict, "Window": dict}
+RECORDS["Reading"] = CheckedBatch
 
 
 def _numbers(fields: dict[str, Any], names: str) -> Any:

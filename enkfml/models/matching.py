@@ -8,9 +8,9 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices, Mask
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.grid import part_of
 from enkfml.data.observations import Observations
-from enkfml.data.reading import Reading
 from enkfml.errors import warn
 from enkfml.models.model import Model
 
@@ -128,8 +128,8 @@ def implied_operator(
     return found
 
 
-def layout_of(model: Model, observations: Observations) -> Reading:
-    """What the columns see, as a reading without values."""
+def layout_of(model: Model, observations: Observations) -> CheckedBatch:
+    """What the columns see, as a batch without values."""
     count = observations.values.shape[1]
     if observations.operator is None:
         operator, locations = (
@@ -138,4 +138,4 @@ def layout_of(model: Model, observations: Observations) -> Reading:
         )
     else:
         operator, locations = observations.operator, located(model, observations.locations)
-    return Reading.layout(count, operator, locations, model.n_state)
+    return CheckedBatch.layout(count, operator, locations, model.n_state)

@@ -106,6 +106,17 @@ def test_format_1_still_loads(root, name):
     assert_allclose(cases.augmented(kf).mean(axis=0), expected["next"], atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["checkpoint-2-counts.npz", "checkpoint-2-letkf.npz"])
+@pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
+def test_format_2_still_loads(root, name):
+    """With the estimate when it was saved, the next call, and the estimate after that."""
+    kf = ek.load(root / "tests/fixtures" / name)
+    expected = json.loads((root / "tests/fixtures/checkpoint-2.json").read_text())[name]
+    assert_allclose(cases.augmented(kf).mean(axis=0), expected["saved"], rtol=1e-12, atol=1e-14)
+    kf.assimilate(*expected["call"])
+    assert_allclose(cases.augmented(kf).mean(axis=0), expected["next"], rtol=1e-4, atol=1e-6)
+
+
 @pytest.fixture
 def saved(tmp_path):
     kf = cases.ring_filter(ek.ETKF)

@@ -12,7 +12,7 @@ import numpy as np
 
 from enkfml._native.core import Engine, Observed, Weights
 from enkfml._types import Floats
-from enkfml.data.reading import Reading
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.errors import Overflow
 from enkfml.filters.iterative.problem import Pass, Problem
 
@@ -45,12 +45,12 @@ def identity(size: int) -> Floats:
     return matrix
 
 
-def plausible_misfit(batch: Reading) -> float:
+def plausible_misfit(batch: CheckedBatch) -> float:
     count = len(batch.values)
     return count + IMPLAUSIBLE * math.sqrt(2 * count)
 
 
-def member_passes(problem: Problem, batch: Reading) -> Iterator[Pass]:
+def member_passes(problem: Problem, batch: CheckedBatch) -> Iterator[Pass]:
     """Passes from the members themselves, those nearest the observations first."""
     problem.propagate(np.zeros(problem.controls), np.eye(problem.members))
     ends = problem.ends()
@@ -80,7 +80,7 @@ class GaussNewton:
             raise Overflow("the forecast overflowed from the ensemble's mean and from every member")
         return first
 
-    def search(self, problem: Problem, first: Pass, batch: Reading) -> Solution:
+    def search(self, problem: Problem, first: Pass, batch: CheckedBatch) -> Solution:
         """Minimises from first, and from other starts if the minimum looks false."""
         best, limit = self.minimise(problem, first, batch), plausible_misfit(batch)
         if best.misfit <= limit or best.iterations <= NEARLY_LINEAR or problem.is_spent:
@@ -98,7 +98,7 @@ class GaussNewton:
         return best
 
     def minimise(
-        self, problem: Problem, first: Pass, batch: Reading, weight: float = 1.0
+        self, problem: Problem, first: Pass, batch: CheckedBatch, weight: float = 1.0
     ) -> Solution:
         """Gauss-Newton steps, each halved until it lowers the cost."""
         if problem.controls != self._controls:

@@ -20,8 +20,8 @@ from enkfml._types import Floats, Indices
 from enkfml.analysis import path, repair
 from enkfml.analysis.equivalent import through
 from enkfml.analysis.sampling import centred_basis
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.likelihood import nearest_turn
-from enkfml.data.reading import Reading
 from enkfml.filters.forecast import Forecast
 
 #: How far a bundle shrinks the anomalies: near the tangent, but well above rounding.
@@ -110,7 +110,7 @@ class Problem:
         wider.use_noise(noise)
         return wider
 
-    def aim(self, batch: Reading, link: Bounds | None, latent: bool = False) -> None:
+    def aim(self, batch: CheckedBatch, link: Bounds | None, latent: bool = False) -> None:
         """Says what is observed: some of the step's batch, through a link or as latent rows."""
         self.batch, self._link, self._rows = batch, link, None
         if self.has_path:
@@ -197,7 +197,7 @@ class Problem:
         control[k] += self._root
         return control
 
-    def observe_members(self, values: Floats, batch: Reading) -> Floats:
+    def observe_members(self, values: Floats, batch: CheckedBatch) -> Floats:
         """`(observations, columns)` for columns of the augmented state."""
         bounds, n = self._forecast.bounds, self._forecast.n_state
         if self._rows is not None:
@@ -207,13 +207,17 @@ class Problem:
         physical = values if bounds is None else bounds.physical(values)
         return through(self._link, batch.predict(np.ascontiguousarray(physical[:n].T)), False).T
 
-    def observe(self, at: Pass, batch: Reading, transform: Floats | None) -> tuple[Floats, Floats]:
+    def observe(
+        self, at: Pass, batch: CheckedBatch, transform: Floats | None
+    ) -> tuple[Floats, Floats]:
         """The predicted observations, and their `(observations, controls)` derivative."""
         centre, slopes = self._observe(at, batch, transform)
         kinds = self._step.batch.kinds
         return centre if kinds is None else nearest_turn(kinds, centre, batch.values), slopes
 
-    def _observe(self, at: Pass, batch: Reading, transform: Floats | None) -> tuple[Floats, Floats]:
+    def _observe(
+        self, at: Pass, batch: CheckedBatch, transform: Floats | None
+    ) -> tuple[Floats, Floats]:
         if self._rows is not None:
             return at.centre.take(self._rows), at.slopes.take(self._rows, 0)
         identity = np.eye(self.controls)

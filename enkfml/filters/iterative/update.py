@@ -9,7 +9,7 @@ import numpy as np
 from enkfml._native.core import Ensemble, Step
 from enkfml._types import Floats
 from enkfml.analysis.sampling import centred_basis
-from enkfml.data.reading import Reading
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.filters.assembly import Parts
 from enkfml.filters.iterative.gauss_newton import (
     NEARLY_LINEAR,
@@ -107,7 +107,7 @@ class IterativeUpdate:
         step.forecast = np.array([mean, np.sqrt(np.einsum("ij,ij->i", slopes, slopes))])
 
     def _admit_model_error(
-        self, problem: Problem, solution: Solution, batch: Reading
+        self, problem: Problem, solution: Solution, batch: CheckedBatch
     ) -> tuple[Problem, Solution]:
         """Lets model error explain a bad fit, which would otherwise be forced on the parameters."""
         limit = plausible_misfit(batch)

@@ -82,7 +82,7 @@ def check_operator(operator: Any, count: int) -> Any:
 
 
 @dataclass(slots=True)
-class Reading:
+class CheckedBatch:
     """Exactly one of indices and operator says what is observed."""
 
     time: float
@@ -104,8 +104,10 @@ class Reading:
     times: Floats | None = None
 
     @classmethod
-    def layout(cls, width: int, operator: Any, locations: Floats | None, n_state: int) -> Reading:
-        """A reading without values, from a checked operator."""
+    def layout(
+        cls, width: int, operator: Any, locations: Floats | None, n_state: int
+    ) -> CheckedBatch:
+        """A batch without values, from a checked operator."""
         columns = np.arange(width, dtype=np.int32)
         if locations is not None and len(locations) != width:
             raise ValueError(f"locations has {len(locations)} points for {width} values")
@@ -127,12 +129,12 @@ class Reading:
             raise ValueError(f"operator has shape {operator.shape}, for {n_state} state variables")
         return cls(0.0, np.empty(0), None, columns, width, indices, operator, locations)
 
-    def only(self, keep: Mask) -> Reading:
+    def only(self, keep: Mask) -> CheckedBatch:
         def part(array: Any) -> Any:
             return None if array is None else array[keep]
 
         covariance = None if self.covariance is None else self.covariance[np.ix_(keep, keep)]
-        return Reading(
+        return CheckedBatch(
             self.time,
             self.values[keep],
             part(self.std),
@@ -146,9 +148,9 @@ class Reading:
             part(self.times),
         )
 
-    def with_std(self, std: Floats) -> Reading:
+    def with_std(self, std: Floats) -> CheckedBatch:
         where = self.columns, self.width, self.indices, self.operator, self.locations
-        return Reading(self.time, self.values, std, *where, None, self.kinds, self.times)
+        return CheckedBatch(self.time, self.values, std, *where, None, self.kinds, self.times)
 
     @property
     def is_direct(self) -> bool:
@@ -173,7 +175,7 @@ class Reading:
     def first_time(self) -> float:
         return self.time if self.times is None else float(self.times.min(initial=self.time))
 
-    def by_time(self) -> list[Reading]:
+    def by_time(self) -> list[CheckedBatch]:
         if self.times is None or not self.times.size:
             return [self]
         return [
@@ -196,7 +198,7 @@ class Reading:
         """Whether the operator is a function, or was one."""
         return self.indices is None and (self.operator is None or callable(self.operator))
 
-    def without_function(self) -> Reading:
+    def without_function(self) -> CheckedBatch:
         """For keeping. A function may change, so it is never called again: only its time stays."""
         if not callable(self.operator):
             return self
@@ -233,7 +235,7 @@ class Reading:
         return np.asarray((vectors / np.sqrt(values)) @ vectors.T / self.std)
 
 
-def checked_reading(
+def checked_batch(
     time: float,
     values: object,
     std: object,
@@ -242,30 +244,30 @@ def checked_reading(
     covariance: object,
     n_state: int,
     kinds: Kinds | None = None,
-) -> tuple[Reading, Reading]:
+) -> tuple[CheckedBatch, CheckedBatch]:
     """With all of its columns, and with those that have a value. The operator is checked."""
     vector = np.atleast_1d(_checks.floats("values", values)).copy()
     if vector.ndim != 1:
         raise ValueError(f"values must be one-dimensional, not of shape {vector.shape}")
     errors = check_values(vector, std, covariance)
-    whole = Reading.layout(len(vector), operator, locations, n_state)
+    whole = CheckedBatch.layout(len(vector), operator, locations, n_state)
     whole.time, whole.values, whole.kinds = time, vector, kinds
     whole.std = None if errors is None else np.ascontiguousarray(errors)
     present = ~np.isnan(vector)
     if whole.indices is not None:
         present &= whole.indices >= 0
-    reading = whole if present.all() else whole.only(present)
+    batch = whole if present.all() else whole.only(present)
     if covariance is not None:
-        reading.covariance = check_covariance(covariance, present)
-        reading.std = np.sqrt(np.diag(reading.covariance))
+        batch.covariance = check_covariance(covariance, present)
+        batch.std = np.sqrt(np.diag(batch.covariance))
         whole.std = np.sqrt(np.abs(np.diag(_checks.floats("covariance", covariance))))
-        if reading is not whole:
+        if batch is not whole:
             with contextlib.suppress(ValueError):  # the entries for missing values may be anything
                 whole.covariance = check_covariance(covariance, np.ones(len(vector), bool))
-    return whole, reading
+    return whole, batch
 
 
-def stacked(batches: Sequence[Reading]) -> Reading:
+def stacked(batches: Sequence[CheckedBatch]) -> CheckedBatch:
     """One batch at the last of their times. They must all be of the same columns."""
     from scipy.linalg import block_diag
 
