@@ -18,19 +18,12 @@ from enkfml.fitting.beliefs import state_priors
 from enkfml.fitting.candidates import Form, saturating
 from enkfml.fitting.guard import guarded
 from enkfml.fitting.meter import SECOND, Meter
+from enkfml.fitting.polishing import expanded_at, polished
 from enkfml.fitting.problem import Guess, LostError, Problem
 from enkfml.fitting.pruning import pruned, shortlisted
 from enkfml.fitting.record import Record, start_times
-from enkfml.fitting.search import (
-    QUICK,
-    ROUGH,
-    Effort,
-    Solution,
-    expanded_at,
-    polished,
-    reconsidered,
-    solve,
-)
+from enkfml.fitting.search import reconsidered, solve
+from enkfml.fitting.solution import QUICK, ROUGH, Effort, Solution
 from enkfml.fitting.starts import Start, Starts
 from enkfml.fitting.trajectory import settled
 from enkfml.models.model import Model

@@ -12,7 +12,7 @@ import numpy as np
 from enkfml.data.observations import Observations
 from enkfml.data.scales import Scales
 from enkfml.fitting.record import interval_of
-from enkfml.fitting.search import Effort
+from enkfml.fitting.solution import Effort
 from enkfml.models.equations import Equations
 from enkfml.models.polynomial import Polynomial
 from enkfml.models.text.tokens import written

@@ -31,6 +31,7 @@ WIDEST_TIE = 0.1
 LAST_OF_LEAD = 0.04
 #: The correlation with time from which a variable is taken only to rise, or only to fall.
 MONOTONIC = 0.9
+LAGS = 5
 
 
 def part_to_compare(
@@ -66,6 +67,21 @@ def trending(series: Sequence[Observations]) -> bool:
         return bool(abs(np.corrcoef(times[seen], ranks)[0, 1]) > MONOTONIC)
 
     return any(monotonic(one.times, column) for one in series for column in one.values.T)
+
+
+def memoryless(series: Sequence[Observations]) -> bool:
+    """Whether no column is correlated with the recent past of any, by Box and Pierce's test. Rich
+    equations could only mimic that by becoming ever faster, which takes long and finds nothing."""
+    from scipy.special import chdtrc
+
+    values = np.ma.masked_invalid(np.concatenate([one.values for one in series]))
+    z = ((values - values.mean(axis=0)) / values.std(axis=0)).filled(0)
+    present = (z != 0).astype(float)
+    pairs = [present[lag:].T @ present[:-lag] for lag in range(1, LAGS + 1)]
+    sums = [z[lag:].T @ z[:-lag] for lag in range(1, LAGS + 1)]
+    statistic = np.sum(np.square(sums) / np.maximum(pairs, 1))
+    enough = len(z) >= 10 * LAGS and not series[0].inputs
+    return enough and bool(chdtrc(max(1, np.count_nonzero(pairs)), statistic) > 0.01)
 
 
 def _evident(richer: Audition, simpler: Audition) -> bool:

@@ -19,7 +19,7 @@ from enkfml.errors import DivergenceError, warn
 from enkfml.fitting import fields, hindcast
 from enkfml.fitting.audition import Audition, audition, opening, refitted
 from enkfml.fitting.candidates import Form, first_forms, neighbours
-from enkfml.fitting.comparison import part_to_compare, ranked, trending
+from enkfml.fitting.comparison import memoryless, part_to_compare, ranked, trending
 from enkfml.fitting.fitted import Fit, Trial
 from enkfml.fitting.guard import guarded
 from enkfml.fitting.meter import SECOND
@@ -27,8 +27,9 @@ from enkfml.fitting.periods import periods_of
 from enkfml.fitting.problem import LostError
 from enkfml.fitting.pruning import pruned
 from enkfml.fitting.record import as_series
-from enkfml.fitting.search import BRISK, ROUGH, solve
+from enkfml.fitting.search import solve
 from enkfml.fitting.series_fit import SeriesFit, finished
+from enkfml.fitting.solution import BRISK, ROUGH
 
 FEWEST_ROWS, MOST_COLUMNS, MOST_ROUNDS, MOST_THREADS = 12, 16, 4, 8
 #: Past this, no richer forms are tried.
@@ -56,6 +57,8 @@ def _auditions(
     done: dict[Form, Audition] = {}
     columns, one_way = series[0].values.shape[1], trending(series)
     forms = first_forms(periods, columns)
+    if memoryless(series):
+        forms = [form for form in forms if form.degree <= 1 and form.order == 1]
     parent: Audition | None = None
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     pool = ThreadPoolExecutor(min(cores or 1, MOST_THREADS), "enkfml discover")

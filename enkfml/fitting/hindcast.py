@@ -13,7 +13,7 @@ from enkfml.data import likelihood
 from enkfml.errors import NumericalError
 from enkfml.fitting.posterior import Posterior, noise_covariance, symmetric_root
 from enkfml.fitting.problem import FILTER, SLOWER, Guess, Problem, lanes_for
-from enkfml.fitting.search import Solution
+from enkfml.fitting.solution import Solution
 from enkfml.results import skill
 from enkfml.results.free_run import consensus, paired_normals, stays_near
 from enkfml.results.skill import Forecasts, Skill

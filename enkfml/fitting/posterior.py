@@ -9,7 +9,7 @@ import numpy as np
 from enkfml._types import Floats, Mask
 from enkfml.fitting.beliefs import Belief, FirstStates
 from enkfml.fitting.problem import COVARIANCE, Guess, Local
-from enkfml.fitting.search import Solution
+from enkfml.fitting.solution import Solution
 from enkfml.fitting.steps import factor
 from enkfml.fitting.variances import unfitted_share
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from enkfml._types import Mask
 from enkfml.fitting.beliefs import Belief
+from enkfml.fitting.polishing import expanded_at, polished
 from enkfml.fitting.problem import SMOOTH, Guess, LostError
-from enkfml.fitting.search import THOROUGH, Effort, Solution, expanded_at, path_only, polished
+from enkfml.fitting.search import path_only
 from enkfml.fitting.selection import price_of_a_term, supported_terms
+from enkfml.fitting.solution import THOROUGH, Effort, Solution
 from enkfml.fitting.starts import Start
 
 

@@ -4,190 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from enkfml._types import Floats
 from enkfml.fitting import variances
 from enkfml.fitting.meter import SECOND
+from enkfml.fitting.polishing import MOST_STAGES, cooled, loose_tolerance, scored
 from enkfml.fitting.problem import SMOOTH, Guess, Local, LostError, Problem
-from enkfml.fitting.scoring import Scoring
+from enkfml.fitting.solution import DECISIVE, Effort, Solution, price_of_noise
 from enkfml.fitting.starts import Start, Starts
-from enkfml.fitting.steps import Quadratic
 from enkfml.fitting.trajectory import Descent, expanded
 
-#: The gain in log-likelihood that is on offer half a standard deviation from the optimum.
-UNCONVERGED = 0.125
-#: What the noise is divided by from one stage to the next.
-COOLING = 4.0
-MOST_STAGES = 24
-#: The share by which noise widens the forecasts, if it is slight and if it can go at once.
-SLIGHT, NEGLIGIBLE = 0.03, 0.004
 #: What may go on second opinions.
 SPARE_WORK = 1.5 * SECOND
 MOST_STARTS = 8
-#: Jeffreys's word for odds of 100 to 1.
-DECISIVE = float(np.log(100))
-
-
-@dataclass(frozen=True)
-class Effort:
-    #: The gain in log-likelihood at which a search stops, and the most steps that it takes.
-    tolerance: float
-    steps: int
-    #: How often terms are chosen, each time from the fit of those before.
-    rounds: int
-    #: Whether a decision for model noise is checked by fitting the exact equations too.
-    thorough: bool
-    #: What a term must take off the sum of squares, if not `price_of_a_term`.
-    price: float | None = None
-
-    def tolerance_for(self, guess: Guess) -> float:
-        """With more parameters, the same distance in each adds up to more."""
-        return max(self.tolerance, min(self.tolerance * len(guess.u) / 2, 0.05))
-
-
-THOROUGH, BRISK = Effort(1e-3, 60, 4, True), Effort(5e-3, 40, 2, False)
-#: For comparing models; and for a fit that only serves to choose its terms.
-QUICK, ROUGH = Effort(0.1, 15, 1, False), Effort(1.0, 10, 0, True)
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    problem: Problem
-    local: Local
-    quadratic: Quadratic
-    cost: float
-    converged: bool
-    #: Whether the model noise was estimated, and not given or found to be zero.
-    noisy: bool
-    #: A fit with model noise that is better than this exact one, but not decisively.
-    alternative: Solution | None = None
-
-    @property
-    def guess(self) -> Guess:
-        return self.local.guess
-
-    @property
-    def score(self) -> float:
-        """Lower is better."""
-        price = price_of_noise(self.problem) + benefit_of_doubt(self.problem)
-        return self.cost + self.noisy * price + (not self.converged)
-
-
-def price_of_noise(problem: Problem) -> float:
-    """What model noise must gain in log-likelihood to be believed: Schwarz's price for one
-    size, and a little for each further one, since few of them will be above zero."""
-    return float(
-        np.log(len(problem.measurement.values) + 20) / 2 + 0.75 * (problem.fields.max() + 1)
-    )
-
-
-def benefit_of_doubt(problem: Problem) -> float:
-    """Equations that the user wrote are taken at their word, unless the evidence against them is
-    decisive. Noise would let a fit break their laws, such as a conserved sum, to no purpose."""
-    return DECISIVE * problem.model.traits().probed_prior
-
-
-def _loose(problem: Problem) -> float:
-    return max(0.5, 1e-3 * len(problem.measurement.values))
-
-
-def _finished(descent: Descent, effort: Effort) -> Solution:
-    """For exact equations."""
-    remaining, tolerance = np.inf, effort.tolerance_for(descent.guess)
-    for _ in range(effort.steps):
-        remaining = descent.step(tolerance)
-        remaining += descent.rescore(noise=False) if remaining < 100 or descent.stuck else 0
-        if remaining < 2 * tolerance or descent.stuck or descent.problem.meter.exhausted:
-            break
-    descent.refresh()
-    return Solution(
-        descent.problem,
-        descent.local,
-        descent.quadratic,
-        descent.cost(),
-        remaining < max(UNCONVERGED, 2 * tolerance),
-        False,
-    )
-
-
-def _scored(problem: Problem, guess: Guess, noise: bool, effort: Effort) -> Solution:
-    scoring = Scoring(problem, guess, noise)
-    tolerance = max(effort.tolerance_for(guess), 5e-3)
-    converged = scoring.converge(tolerance, effort.steps) < max(UNCONVERGED, 2 * tolerance)
-    return Solution(problem, scoring.local, scoring.quadratic, scoring.cost, converged, noise)
-
-
-def polished(problem: Problem, guess: Guess, noisy: bool, effort: Effort = THOROUGH) -> Solution:
-    """From a guess that is near the optimum already, and has the right kind of noise."""
-    if not guess.exact:
-        return _scored(problem, guess, noisy, effort)
-    with suppress(LostError):
-        descent = Descent(problem, guess)
-        if descent.converge(_loose(problem), 8):
-            return _cooled(descent, 0 * guess.noise, effort)
-    # A chaotic path may have to be loosened before it can take up other parameters.
-    slack = 0.02 * problem.spread / np.sqrt(problem.record.interval)
-    slack[problem.model.n_state :] = 0
-    return _cooled(Descent(problem, replace(guess, noise=slack)), 0 * slack, effort)
-
-
-def expanded_at(problem: Problem, guess: Guess, noisy: bool) -> Solution:
-    """The quadratic about a guess whose path is settled, without a step from it."""
-    if not guess.exact:
-        return _scored(problem, guess, noisy, replace(QUICK, steps=0))
-    return _finished(Descent(problem, problem.linearise(guess, True)), replace(QUICK, steps=0))
-
-
-def _stage(descent: Descent, noise: Floats, steps: int) -> bool:
-    """Whether the search converged at this noise."""
-    problem = descent.problem
-    if descent.guess.noise is not noise:
-        descent.local = descent.local.with_noise(noise)
-    converged = descent.converge(_loose(problem), steps)
-    # What the noise no longer explains, the errors may have to.
-    errors = descent.guess.errors
-    descent.rescore(noise=False)
-    if (descent.guess.errors != errors).any():
-        descent.local = problem.with_errors(descent.local, np.maximum(errors, descent.guess.errors))
-    return converged
-
-
-def _cooled(descent: Descent, target: Floats, effort: Effort, hopeless: float = np.inf) -> Solution:
-    """Lowers the noise to the target in stages, each of which starts near its own minimum."""
-    problem, exact = descent.problem, not target.any()
-    descent.local = replace(descent.local, guess=replace(descent.guess, slack=exact))
-    for _ in range(MOST_STAGES):
-        local, noise = descent.local, descent.guess.noise
-        effect = np.abs(
-            np.log(local.here().spreads / local.with_noise(target).here().spreads)
-        ).mean()
-        enough = effect < SLIGHT and (not exact or not effort.rounds)
-        if enough or (noise == target).all():
-            break
-        if problem.meter.exhausted:
-            return replace(_finished(descent, effort), converged=False)
-        if not effect < SLIGHT:
-            _stage(descent, np.maximum(noise / COOLING, target), 8)
-            if hopeless < np.inf and descent.cost() > hopeless:
-                raise LostError
-            continue
-        with suppress(LostError):
-            lower, limit = (
-                noise / COOLING**2 * (effect > NEGLIGIBLE),
-                descent.cost() + 4 * _loose(problem) + DECISIVE,
-            )
-            descent.local = local.with_noise(lower)
-            if (problem.dictated or descent.prospect() < limit) and _stage(descent, lower, 4):
-                continue
-        # A path can be too sensitive to be pinned down any further, and little is left to gain.
-        descent.local, descent.stuck = local, False
-        break
-    if exact:
-        return _finished(descent, effort)
-    return _scored(problem, replace(descent.guess, noise=target), False, effort)
 
 
 def _cost_if_exact(problem: Problem, local: Local) -> float:
@@ -214,7 +46,7 @@ def _cost_if_exact(problem: Problem, local: Local) -> float:
 
 def _followed(descent: Descent) -> tuple[Local, float]:
     """Lets the likelihood lead the noise down, for as long as that pays."""
-    loose, best, lowest = _loose(descent.problem), descent.local, np.inf
+    loose, best, lowest = loose_tolerance(descent.problem), descent.local, np.inf
     for _ in range(MOST_STAGES):
         descent.rescore(noise=True)
         descent.converge(10 * loose, 3)
@@ -234,7 +66,7 @@ def _with_noise(
     found = []
     for guess in guesses:
         with suppress(LostError):
-            found.append(_scored(problem, guess, True, effort))
+            found.append(scored(problem, guess, True, effort))
             if found[-1].converged or found[-1].cost < hope or problem.meter.exhausted:
                 break
     return min(found, key=lambda solution: solution.score, default=None)
@@ -247,7 +79,7 @@ def _without_noise(
     with suppress(LostError):
         descent = Descent(problem, start)
         hopeless = rival + 4 * DECISIVE + len(problem.measurement.values) / 4
-        return _cooled(descent, 0 * descent.guess.noise, effort, hopeless)
+        return cooled(descent, 0 * descent.guess.noise, effort, hopeless)
     return None
 
 
@@ -255,7 +87,7 @@ def path_only(start: Start) -> Solution:
     """The first phase alone. Where there is much noise it is biased, but it is cheap."""
     problem = start.problem
     descent = Descent(problem, start.guess, np.median(start.guess.path, axis=0))
-    descent.converge(10 * _loose(problem), 12)
+    descent.converge(10 * loose_tolerance(problem), 12)
     local, cost = _followed(descent)
     return Solution(problem, local, expanded(local)[0], cost, converged=False, noisy=True)
 
@@ -266,9 +98,9 @@ def solve(start: Start, noise: Floats | None, effort: Effort) -> Solution:
     if noise is not None:
         guess, problem.dictated = replace(guess, noise=np.maximum(guess.noise, noise)), True
     descent = Descent(problem, guess, np.median(guess.path, axis=0))
-    descent.converge(10 * _loose(problem), 12)
+    descent.converge(10 * loose_tolerance(problem), 12)
     if noise is not None:
-        return _cooled(descent, noise, effort)
+        return cooled(descent, noise, effort)
     warm, price, exact = descent.local, price_of_noise(problem), None
     local, cost = _followed(descent)
     if _cost_if_exact(problem, local) < cost + price:

@@ -21,10 +21,11 @@ from enkfml.filters.filter import Filter
 from enkfml.fitting import hindcast, onward, picture
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.measurement import Measurement
+from enkfml.fitting.polishing import polished
 from enkfml.fitting.posterior import Estimate, Posterior
 from enkfml.fitting.problem import LostError, Problem, lanes_for
 from enkfml.fitting.record import Record, medians
-from enkfml.fitting.search import QUICK, Solution, polished
+from enkfml.fitting.solution import QUICK, Solution
 from enkfml.models.flow import Flow
 from enkfml.models.statement import Statement, named_equations
 from enkfml.results.judgement import Verdict, innovation_doubts, weigh

@@ -23,8 +23,9 @@ from enkfml.fitting.periods import periods_of
 from enkfml.fitting.posterior import Posterior
 from enkfml.fitting.pruning import pruned
 from enkfml.fitting.record import Record, as_series, start_times
-from enkfml.fitting.search import ROUGH, THOROUGH, Solution, search
+from enkfml.fitting.search import search
 from enkfml.fitting.series_fit import finished
+from enkfml.fitting.solution import ROUGH, THOROUGH, Solution
 from enkfml.fitting.starts import Starts
 from enkfml.models.flow import Flow
 from enkfml.models.model import Model, as_model

@@ -1,0 +1,72 @@
+"""Where a search ended, how hard it tries, and how to compare two such ends."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from enkfml.fitting.problem import Guess, Local, Problem
+from enkfml.fitting.steps import Quadratic
+
+#: Jeffreys's word for odds of 100 to 1.
+DECISIVE = float(np.log(100))
+
+
+@dataclass(frozen=True)
+class Effort:
+    #: The gain in log-likelihood at which a search stops, and the most steps that it takes.
+    tolerance: float
+    steps: int
+    #: How often terms are chosen, each time from the fit of those before.
+    rounds: int
+    #: Whether a decision for model noise is checked by fitting the exact equations too.
+    thorough: bool
+    #: What a term must take off the sum of squares, if not `price_of_a_term`.
+    price: float | None = None
+
+    def tolerance_for(self, guess: Guess) -> float:
+        """With more parameters, the same distance in each adds up to more."""
+        return max(self.tolerance, min(self.tolerance * len(guess.u) / 2, 0.05))
+
+
+THOROUGH, BRISK = Effort(1e-3, 60, 4, True), Effort(5e-3, 40, 2, False)
+#: For comparing models; and for a fit that only serves to choose its terms.
+QUICK, ROUGH = Effort(0.1, 15, 1, False), Effort(1.0, 10, 0, True)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    problem: Problem
+    local: Local
+    quadratic: Quadratic
+    cost: float
+    converged: bool
+    #: Whether the model noise was estimated, and not given or found to be zero.
+    noisy: bool
+    #: A fit with model noise that is better than this exact one, but not decisively.
+    alternative: Solution | None = None
+
+    @property
+    def guess(self) -> Guess:
+        return self.local.guess
+
+    @property
+    def score(self) -> float:
+        """Lower is better."""
+        price = price_of_noise(self.problem) + benefit_of_doubt(self.problem)
+        return self.cost + self.noisy * price + (not self.converged)
+
+
+def price_of_noise(problem: Problem) -> float:
+    """What model noise must gain in log-likelihood to be believed: Schwarz's price for one
+    size, and a little for each further one, since few of them will be above zero."""
+    return float(
+        np.log(len(problem.measurement.values) + 20) / 2 + 0.75 * (problem.fields.max() + 1)
+    )
+
+
+def benefit_of_doubt(problem: Problem) -> float:
+    """Equations that the user wrote are taken at their word, unless the evidence against them is
+    decisive. Noise would let a fit break their laws, such as a conserved sum, to no purpose."""
+    return DECISIVE * problem.model.traits().probed_prior
