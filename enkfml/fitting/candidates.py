@@ -119,6 +119,7 @@ def first_forms(periods: Sequence[float], columns: int) -> list[Form]:
     linear = Form(seasonal=0 if periods else None)
     forms = [NOTHING, replace(linear, degree=0, trend=True), linear]
     forms += [replace(linear, degree=2), replace(linear, order=2)]
+    forms += [replace(linear, seasonal=1)] * bool(periods)
     # One variable alone cannot oscillate, so its linear fits are little guide to the rest.
     if columns == 1:
         forms += [replace(linear, order=2, degree=2), replace(linear, order=2, degree=3)]

@@ -81,7 +81,7 @@ def memoryless(series: Sequence[Observations]) -> bool:
     sums = [z[lag:].T @ z[:-lag] for lag in range(1, LAGS + 1)]
     statistic = np.sum(np.square(sums) / np.maximum(pairs, 1))
     enough = len(z) >= 10 * LAGS and not series[0].inputs
-    return enough and bool(chdtrc(max(1, np.count_nonzero(pairs)), statistic) > 0.01)
+    return enough and bool(chdtrc(float(np.count_nonzero(pairs)) or 1.0, statistic) > 0.01)
 
 
 def _evident(richer: Audition, simpler: Audition) -> bool:
