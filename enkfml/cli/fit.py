@@ -113,7 +113,7 @@ def _measured(model: Model, series: list[Observations], chosen: bool) -> list[Ob
 
 def _given_model(options: argparse.Namespace, series: list[Observations]) -> Fit:
     if options.period:
-        raise ValueError("--period is for finding equations; in your own, write sin(2*pi*t/period)")
+        raise ValueError("--period is for finding equations; in your own, write sin(2*π*t/period)")
     if options.equations and options.model:
         raise ValueError("give --equations or --model, not both")
     model = as_model(
