@@ -98,7 +98,9 @@ class IterativeUpdate:
                 mean, slopes = problem.observe(first, batch, None)
                 # The members carry the noise's share of the spread too.
                 own = slopes[:, : self._members]
-                own = np.where(own.any(axis=1)[:, None], own, centred_basis(self._members)[0])
+                own = np.where(
+                    np.ptp(own, axis=1, keepdims=True) > 0, own, centred_basis(self._members)[0]
+                )
                 widen = np.linalg.norm(slopes, axis=1) / np.linalg.norm(own, axis=1)
                 step.sampled = mean + math.sqrt(self._members - 1) * widen * own.T
             observer.observe(step)
