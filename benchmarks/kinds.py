@@ -126,7 +126,7 @@ def influenza(seeds: int) -> None:
             drift = max(drift, np.abs(kf.state.sum(axis=1) - 763).max())
             least = min(least, kf.state.min())
         runs.append([kf.parameters.mean(axis=0), kf.parameters.std(axis=0, ddof=1)])
-    found = ek.fit(epidemic(763), seen, **SCHOOL_START)
+    found = ek.fit(epidemic(763), seen, model_noise=0, **SCHOOL_START)
     fitted = [[found.parameter_mean, found.parameter_std]]
     for name, results, rest in (
         ("`fit`", fitted, ()),
