@@ -8,7 +8,7 @@ stage_sanitizers() {
   meson compile -C "$scratch/asan" >/dev/null
   "$scratch/asan/csrc/test_c"
 
-  # The serial filter, the ledger and the surrogates are reached only through Python.
+  # The serial filter, the adaptive schemes and the surrogates are reached only through Python.
   python3 -m venv "$scratch/asan-python"
   "$scratch/asan-python/bin/pip" install --quiet pytest pytest-xdist hypothesis . \
     -Csetup-args=-Db_sanitize=address,undefined -Csetup-args=-Db_lundef=false -Csetup-args=-Doptimization=1

@@ -43,6 +43,6 @@ stage_wheel() {
     paths=(tests)
     [ "$name" = oldest ] || paths=(tests/test_package.py tests/native tests/io tests/cli tests/experiments/test_sweep.py)
     "$scratch/$name/bin/python" -c 'import sys, numpy, scipy; print(sys.version, numpy.__version__, scipy.__version__)'
-    (cd "$scratch/sdist" && "$scratch/$name/bin/python" -m pytest -q -n 2 -rf -m 'not long' "${paths[@]}")
+    (cd "$scratch/sdist" && "$scratch/$name/bin/python" -m pytest -q -n 2 --dist worksteal -rf -m 'not long' "${paths[@]}")
   done
 }

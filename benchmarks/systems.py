@@ -140,7 +140,9 @@ def two_scales(seed: int, model: str, cycles: int = 5000, **options: Any) -> dic
     return {"rmse": result.rmse(twin.truth, cycles * 2 // 5, slice(36))}
 
 
-def plane(seed: int, side: int = 32, cycles: int = 1000, density: float = 0.3) -> dict[str, float]:
+def plane(
+    seed: int, side: int = 32, cycles: int = 1000, density: float = 0.3, as_many: bool = True
+) -> dict[str, float]:
     """Lorenz-96 advection along both axes of a torus, which is chaotic."""
     model = ek.Stencil((side, side), stencil=2, products="all")
     terms = {"1": 8.0, "x[i,j]": -1.0}
@@ -155,8 +157,8 @@ def plane(seed: int, side: int = 32, cycles: int = 1000, density: float = 0.3) -
     twin = ek.simulate(true_model, cycles, std=0.5, density=density, seed=seed, state=start)
     learned = ek.LETKF(model, seed=seed).run(twin.observations)
     reference = ek.LETKF(true_model, seed=seed).run(twin.observations)
-    larger = ek.LETKF(true_model, members=learned.settings["members"], seed=seed).run(
-        twin.observations
-    )
-    runs = {"rmse": learned, "known": reference, "known with as many members": larger}
+    runs = {"rmse": learned, "known": reference}
+    if as_many:
+        larger = ek.LETKF(true_model, members=learned.settings["members"], seed=seed)
+        runs["known with as many members"] = larger.run(twin.observations)
     return {name: result.rmse(twin.truth, cycles // 2) for name, result in runs.items()}

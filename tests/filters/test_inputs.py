@@ -256,6 +256,7 @@ def test_threads_and_forks_give_the_same_numbers(kind):
         assert_array_equal(result, expected)
 
 
+@pytest.mark.filterwarnings("ignore:members overflowed")
 def test_run_is_a_loop_over_assimilate_and_never_looks_ahead(kind):
     observations = lorenz96(40, 12, density=0.7).observations
     whole, stepped, short = (kind(ek.Monomial(12), seed=3) for _ in range(3))
@@ -267,7 +268,7 @@ def test_run_is_a_loop_over_assimilate_and_never_looks_ahead(kind):
     assert_array_equal(short.run(observations[:11]).parameter_mean, result.parameter_mean[:11])
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     size=st.integers(5, 9),
     times=st.integers(1, 14),

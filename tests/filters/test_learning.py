@@ -34,7 +34,7 @@ def test_dapper_scores(case, published, slack):
     """These settings are tuned to the edge, so a run is now and then lost: take the median."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ek.FilterWarning)
-        scores = [dapper_set_up(seed, case) for seed in range(1 if "IEnKF" in case else 3)]
+        scores = [dapper_set_up(seed, case) for seed in range(1 if "L63" in case else 3)]
     assert np.median(scores) == pytest.approx(published, abs=slack)
 
 
@@ -148,14 +148,15 @@ def test_a_correction_improves_on_the_physics():
 def test_two_dimensions():
     """About one start in twelve is lost, and rounding decides which, so the median counts."""
 
-    def ratio(seed):
+    def is_good(seed):
         try:
-            scores = systems.plane(seed, side=12, cycles=500)
+            scores = systems.plane(seed, side=12, cycles=500, as_many=False)
         except ek.DivergenceError:
-            return np.inf
-        return scores["rmse"] / scores["known"]
+            return False
+        return scores["rmse"] < 1.3 * scores["known"]
 
-    assert np.median([ratio(seed) for seed in range(3)]) < 1.3
+    first, second = is_good(0), is_good(1)
+    assert first if first == second else is_good(2)
 
 
 def test_a_known_input_is_learned(rng):
