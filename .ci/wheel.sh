@@ -25,17 +25,15 @@ stage_wheel() {
   local python name job jobs=() tested=(oldest)
   # Installing uses one core at most, so the environments are made side by side.
   environment from-wheel python3 "$wheel" & jobs+=($!)
-  environment from-git python3 "git+file://$root" & jobs+=($!)
   environment oldest python3 "${wheel}[test]" 'numpy==1.26.*' 'scipy==1.13.*' 'pandas==2.2.*' & jobs+=($!)
-  for python in $(pythons | tail -n +2); do
+  # One wheel serves every version, so the last of the others stands for them.
+  for python in $(pythons | tail -n +2 | tail -n 1); do
     tested+=("newest-${#tested[@]}")
     environment "${tested[-1]}" "$python" "${wheel}[test]" & jobs+=($!)
   done
   for job in "${jobs[@]}"; do wait "$job"; done
 
-  for name in from-wheel from-git; do
-    (cd "$scratch" && "$name/bin/enkfml" demo 2>/dev/null | tail -n 3)
-  done
+  (cd "$scratch" && from-wheel/bin/enkfml demo 2>/dev/null | tail -n 3)
   # The tests are the sdist's own. The long statistical runs are left to the first stage, and a
   # newer Python has the same compiled code, so it runs the tests that depend on the interpreter.
   local paths

@@ -79,7 +79,7 @@ def memoryless(series: Sequence[Observations]) -> bool:
     present = (z != 0).astype(float)
     pairs = [present[lag:].T @ present[:-lag] for lag in range(1, LAGS + 1)]
     sums = [z[lag:].T @ z[:-lag] for lag in range(1, LAGS + 1)]
-    statistic = np.sum(np.square(sums) / np.maximum(pairs, 1))
+    statistic = float(np.sum(np.square(sums) / np.maximum(pairs, 1)))
     enough = len(z) >= 10 * LAGS and not series[0].inputs
     return enough and bool(chdtrc(float(np.count_nonzero(pairs)) or 1.0, statistic) > 0.01)
 
