@@ -27,6 +27,8 @@ from enkfml.data.checked_batch import CheckedBatch
 
 #: The largest problem that is worth it: rows of the ensemble, and batches.
 MOST_ROWS, MOST_BATCHES = 40, 512
+#: A model in Python is slow, so its fits stop once they have run it over this many intervals.
+MOST_WORK_IN_PYTHON = 4000
 #: The record grows by this factor between two fits.
 GROWTH = 1.2
 #: It gives up after this many bad fits in a row, or this many that came after a good one.
@@ -50,6 +52,7 @@ class Progress:
     in_force: bool = False
     due: int = 2
     misses: int = 0
+    work: int = 0
     #: The cycles that rejected values, each with what it kept.
     screened: tuple[tuple[int, CheckedBatch], ...] = ()
 
@@ -62,6 +65,7 @@ class Refit(Part):
         rows: int,
         start: Callable[[], float | None],
         parts: tuple[Inflation, Forgetting, ErrorEstimate],
+        in_python: bool,
     ) -> None:
         """rows counts the state and the parameters. start gives the time of the prior, if any."""
         self._dynamics, self._unknown, self._rows, self._start = (
@@ -72,6 +76,7 @@ class Refit(Part):
         )
         self._inflation, self._forgetting, self._errors = parts
         self._history: list[CheckedBatch] | None = None
+        self._most_work = MOST_WORK_IN_PYTHON if in_python else math.inf
 
     def begin(self, ensemble: Ensemble) -> None:
         mean, std = ensemble.moments[:, : self._rows].copy()
@@ -87,7 +92,8 @@ class Refit(Part):
 
     @property
     def has_given_up(self) -> bool:
-        return self.held is not None and self.held.misses >= MOST_MISSES
+        known = self.held
+        return known is not None and (known.misses >= MOST_MISSES or known.work > self._most_work)
 
     def has_found_noise(self) -> bool:
         return self._inflation.calls_for_noise() and not (self.held and self.held.in_force)
@@ -97,7 +103,9 @@ class Refit(Part):
         self._inflation.by_field[:] = parts["inflation"]["by_field"]
         self._errors.restore(parts["errors"])
         if (earlier := parts["refit"]["held"]) is not None:
-            self.held = replace(self.held, due=earlier.due, misses=earlier.misses)
+            self.held = replace(
+                self.held, due=earlier.due, misses=earlier.misses, work=earlier.work
+            )
 
     @contextmanager
     def given(self, history: list[CheckedBatch]) -> Iterator[None]:
@@ -128,6 +136,7 @@ class Refit(Part):
         unit = np.linalg.norm(known.root[n:], axis=1) + 1e-300
         starts.append(first + np.linalg.lstsq(known.root[n:] / unit[:, None], gap / unit, 1e-9)[0])
         found = problem.solve(starts)
+        known = replace(known, work=known.work + problem.work)
 
         exact = found is not None and found.is_plausible
         if known.in_force and not exact:

@@ -84,6 +84,8 @@ class FreeRun:
         self._mean, self._root, self._width = prior
         self._spread = dynamics.physical(step.engine, step.target).copy()
         self._spread.std[:] *= ACCURACY
+        #: How many intervals the model has been run over.
+        self.work = 0
         self._batches, self._plans, columns = [], [], []
         for batch, (groups, guess) in zip(batches, guesses, strict=True):
             usable = path.within_reach(batch, start)
@@ -105,6 +107,7 @@ class FreeRun:
     def _run(self, w: Floats) -> Run | None:
         """None if it overflows."""
         dynamics, engine, time = self._dynamics, self._engine, self._start
+        self.work += len(self._batches)
         lanes = Ensemble(self._spread.rows, len(w) + 1)
         nudged = w[:, None] + NUDGE * np.eye(len(w), len(w) + 1, 1)
         lanes.values[: len(self._mean)] = self._mean[:, None] + self._root @ nudged

@@ -63,7 +63,11 @@ class Runner:
             return None
         adapting = parts.inflation, parts.forgetting, parts.errors
         unknown = settings.state.default
-        return refit.Refit(parts.forecast, unknown, rows, lambda: self.start_time, adapting)
+        program = settings.traits.program
+        in_python = program is None or any(term.function for term in program().terms)
+        return refit.Refit(
+            parts.forecast, unknown, rows, lambda: self.start_time, adapting, in_python
+        )
 
     @property
     def time(self) -> float | None:

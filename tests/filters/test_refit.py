@@ -48,3 +48,19 @@ def test_a_model_that_is_not_exact_keeps_honest_error_bars():
         result = ek.ETKF(model, parameters=ek.LogNormal(1, 1), seed=seed).run(twin.observations)
         misses.append((result.parameter_mean[-1, 0] - 0.5) / result.parameter_std[-1, 0])
     assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 1.5
+
+
+def test_refits_of_a_model_in_python_are_rationed():
+    calls = []
+
+    def network(t, x, p):
+        calls.append(t)
+        return np.column_stack([x[:, 1], (p[:, 6:] * np.tanh(p[:, :6] * x[:, :1])).sum(axis=1)])
+
+    swing = ek.Equations("x'' = -sin(x)")
+    twin = ek.simulate(swing, 500, 0.2, 0.05, state=[2.5, 0], seed=0)
+    prior = ek.Normal(np.append(np.linspace(0.2, 1.5, 6), np.zeros(6)), np.repeat([0.2, 1], 6))
+    ek.ETKF(ek.ODE(network, 2, 12, step=0.2), parameters=prior, seed=0).run(
+        ek.Observations(twin.times, twin.observations.values, 0.05)
+    )
+    assert len(calls) < 25 * 4 * 500  # four stages a step

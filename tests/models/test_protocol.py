@@ -70,7 +70,7 @@ def test_numba_function_matches_the_built_in_model():
 
     x = cases.lorenz96(1, 12).truth[0]
     assert_allclose(
-        ek.ODE(rhs, 12, 1).advance(x, [8], 0, 1), ek.Lorenz96(12).advance(x, None, 0, 1)
+        ek.ODE(rhs, 12, 1, step=0.05).advance(x, [8], 0, 1), ek.Lorenz96(12).advance(x, None, 0, 1)
     )
 
 
