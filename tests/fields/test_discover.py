@@ -87,7 +87,9 @@ def test_results_are_on_the_users_grid(ocean):
     xr.testing.assert_allclose(fit.to_xarray().sst, array[:KNOWN], atol=1e-9)
     ahead = fit.to_xarray(array.time.values[KNOWN : KNOWN + 2])
     assert ahead.sst_std.attrs["units"] == "K"
-    xr.testing.assert_equal(ahead.sst.isnull(), array[KNOWN : KNOWN + 2].isnull())
+    later = array[KNOWN : KNOWN + 2]
+    assert (ahead.time.values == later.time.values).all()  # in whichever unit xarray keeps them
+    xr.testing.assert_equal(ahead.sst.isnull().drop_vars("time"), later.isnull().drop_vars("time"))
     assert (ahead.sst_high - ahead.sst_low).min() > 0
 
 

@@ -54,9 +54,9 @@ MODELS = {
 @pytest.mark.parametrize("kind", MODELS)
 def test_exact_equations_give_least_squares(measured, kind):
     keep = np.r_[:12, 20:40:2]
-    values = np.where(keep == 5, np.nan, measured[keep])
+    values, seen = np.where(keep == 5, np.nan, measured[keep]), keep[keep != 5]
     best, covariance = optimize.curve_fit(
-        decay, TIMES[keep], values, [0.2, 0.5, 5], np.full(len(keep), 0.1), True, nan_policy="omit"
+        decay, TIMES[seen], measured[seen], [0.2, 0.5, 5], np.full(len(seen), 0.1), True
     )
     found = ek.fit(MODELS[kind], ek.Observations(TIMES[keep], values, 0.1))
     std = np.sqrt(np.diag(covariance))

@@ -14,7 +14,7 @@ def test_the_choice_is_that_of_trying_every_subset(seed):
 
     def cost(kept):
         own = design[:, np.array(kept)]
-        return np.sum((target - own @ np.linalg.lstsq(own, target)[0]) ** 2) + 6 * sum(kept)
+        return np.sum((target - own @ np.linalg.lstsq(own, target, None)[0]) ** 2) + 6 * sum(kept)
 
     best = min(product([False, True], repeat=7), key=cost)
     assert tuple(supported_terms(design * np.logspace(-6, 6, 7), target, 6.0)) == best
