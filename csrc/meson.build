@@ -9,7 +9,7 @@ kernel_flags = common_flags + cc.get_supported_arguments('-ffp-contract=fast')
 # name: [doubles in a vector, flags]
 instruction_sets = {'baseline': [2, []]}
 if cc.get_id() in ['gcc', 'clang', 'clang-cl']
-  instruction_sets += {'wide': [8, []]}
+  instruction_sets += {'wide': [8, ['-O1']]}  # only tests use it, and in full it takes long to build
   common_flags += '-DEK_HAVE_WIDE'
   if host_machine.cpu_family() == 'x86_64'
     common_flags += '-DEK_HAVE_X86'

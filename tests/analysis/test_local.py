@@ -156,7 +156,7 @@ def test_order_origin_and_workers_do_not_matter(rng, method):
 
 @pytest.mark.parametrize("kind", cases.LOCAL)
 def test_whole_runs_do_not_depend_on_workers(kind):
-    seen, options = cases.lorenz96(3, 4200).observations, {"members": 24, "half_width": 4}
+    seen, options = cases.lorenz96(3, 4200).observations, {"members": 28, "half_width": 4}
     a, b = (kind(ek.Monomial(4200), workers=k, seed=0, **options).run(seen) for k in (1, 2))
     cases.assert_same_results(a, b)
 
