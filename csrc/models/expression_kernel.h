@@ -30,7 +30,21 @@ static double cotangent(double x) { return 1 / tan(x); }
 static double (*const functions[])(double) = {sin,  cos,  tan,  cotangent, asin, acos, atan,
                                               sinh, cosh, tanh, exp,       log,  log10};
 
-/* Lane by lane. What depends on the time alone is the same in all, and is worked out once. */
+static double apply(int operation, double x, double y)
+{
+    return operation == OP_POWER ? pow(x, y) : functions[operation - OP_FUNCTIONS](x);
+}
+
+/* Whether a row has one value in every lane, as what depends on the time alone has. */
+TEMPLATE int is_uniform(ek_index width, const vec *row)
+{
+    vec apart = splat(0);
+    for (ek_index k = 0; k < width; k++)
+        apart += lane_abs(row[k] - LANE(row[0], 0));
+    return lane_sum(apart) == 0;
+}
+
+/* Lane by lane. Neighbours that are the same, as nudged copies often are, share a call. */
 static void call_library(int operation, ek_index members, ek_index lanes, const unaligned *first,
                          const unaligned *second, unaligned *result)
 {
@@ -39,7 +53,7 @@ static void call_library(int operation, ek_index members, ek_index lanes, const 
         const double x = LANE(first[k / EK_WIDTH], k % EK_WIDTH);
         const double y = LANE(second[k / EK_WIDTH], k % EK_WIDTH);
         if (k < members && (x != a || y != b))
-            value = operation == OP_POWER ? pow(x, y) : functions[operation - OP_FUNCTIONS](x);
+            value = apply(operation, x, y);
         a = x, b = y;
         LANE(result[k / EK_WIDTH], k % EK_WIDTH) = value;
     }
@@ -87,6 +101,10 @@ TEMPLATE void run_instructions(const int32_t *shape, ek_index width, ek_index me
         case OP_SQRT:
             EACH(lane_sqrt(a[k]));
         default:
+            if (is_uniform(width, a) && (a == b || is_uniform(width, b))) {
+                const vec same = splat(apply(code[0], LANE(a[0], 0), LANE(b[0], 0)));
+                EACH(same);
+            }
             call_library(code[0], members, width * EK_WIDTH, (const unaligned *)a,
                          (const unaligned *)b, (unaligned *)out);
         }

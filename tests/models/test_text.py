@@ -252,3 +252,11 @@ def test_a_run_is_saved_and_its_equations_read_back(tmp_path):
     assert_array_equal(ek.load(tmp_path / "run.npz").forecast([12.0]), kf.forecast([12.0]))
     again = ek.Equations(result.equations()).tendency(0, [1], inputs={"u": ek.Input(0, 1)})
     assert again == pytest.approx(result.learned_model().tendency(0, [1]), 1e-12)
+
+
+def test_harmonics_that_follow_from_each_other_are_exact():
+    waves = [(name, k) for k in (1, 2, 3, 4, 6, 7) for name in ("cos", "sin")]
+    text = "\n".join(f"{name}{k}' = {name}({2 * k}*π*t/7)" for name, k in waves)
+    found = ek.Equations(text).tendency(12.3, np.zeros((1, len(waves))), [])[0]
+    expected = [getattr(np, name)(2 * k * np.pi * 12.3 / 7) for name, k in waves]
+    np.testing.assert_allclose(found, expected, atol=1e-13)

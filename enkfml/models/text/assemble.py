@@ -21,6 +21,7 @@ OPERATIONS = (
 STATE, PARAMETERS, SCRATCH, TENDENCY = range(4)
 #: Whole powers up to this are products.
 MOST_MULTIPLIED = 64
+RECENT_WAVES = 32
 
 
 def _operand(bank: int, row: int) -> int:
@@ -37,6 +38,8 @@ class _Assembler:
         self.code: list[int] = []
         self.numbers: dict[float, int] = {}
         self.done: dict[tuple[Any, ...], int] = {}
+        #: The sines and cosines of multiples of the time, by function and frequency.
+        self.waves: dict[tuple[str, float], int] = {}
 
     def write(self, operation: str, target: int, *operands: int) -> None:
         self.code += OPERATIONS.index(operation), target, *(operands * 3)[:3]
@@ -66,6 +69,8 @@ class _Assembler:
             return self.number(line[0])
         if kind == "power":
             return self.power(self.value(parts[0]), parts[1])
+        if kind in ("sin", "cos") and (line := tree.line(parts[0])) and not line[0]:
+            return self.wave(kind, line[1], parts[0])
         if kind not in ("sum", "product", "min", "max"):
             return self.apply(kind, self.value(parts[0]))
         result = self.value(parts[0])
@@ -78,6 +83,28 @@ class _Assembler:
                 operation = "multiply" if kind == "product" else kind
                 result = self.apply(operation, result, self.value(part))
         return result
+
+    def wave(self, kind: str, frequency: float, phase: Node) -> int:
+        """A harmonic follows from two that came just before, at a fraction of the cost."""
+        if (kind, frequency) in self.waves:
+            return self.waves[kind, frequency]
+        recent = [each for name, each in list(self.waves)[-RECENT_WAVES:] if name == "cos"]
+        pairs = (
+            (a, b)
+            for a in recent[-2:]
+            for b in recent
+            if math.isclose(a + b, frequency, rel_tol=1e-15)
+            and {("sin", a), ("sin", b)} <= self.waves.keys()
+        )
+        if pair := next(pairs, None):
+            a, b = pair
+            other, verb = ("sin", "subtract") if kind == "cos" else ("cos", "add")
+            first = self.apply("multiply", self.waves[kind, a], self.waves["cos", b])
+            found = self.apply(f"{verb} product", self.waves[other, a], self.waves["sin", b], first)
+        else:
+            found = self.apply(kind, self.value(phase))
+        self.waves[kind, frequency] = found
+        return found
 
     def addition(self, to: int, term: Node) -> tuple[Any, ...]:
         """The one instruction, less its target, that finishes adding a term."""
