@@ -76,6 +76,13 @@ class Forecast(core.Forecast):
             self.grain = settings.traits.step or getattr(model, "step", None) or np.inf
         self.use({})
 
+    def draw_noise(self) -> None:
+        """For a run with no analyses. Step after step, a square root would put the noise on the
+        few members that are furthest out: the variance is right, but not the percentiles."""
+        settings = self._settings
+        if settings.noise_method == "sqrt" and settings.members > 2 * settings.rows:
+            self.noise.add_new = partial(_add_uncorrelated, np.empty((settings.members, 0)))
+
     def parts(self) -> dict[str, core.Part]:
         """All that a forecast depends on, beside the ensemble and the inputs."""
         others = {"inflation": self.inflation, "noise": self.noise, "constraints": self.constraints}
@@ -142,8 +149,8 @@ class Forecast(core.Forecast):
 
         step.target.copy_from(step.source)
         total = np.zeros((step.target.members, step.count))
-        self.noise.add_new = partial(_add_uncorrelated, total)
+        usual, self.noise.add_new = self.noise.add_new, partial(_add_uncorrelated, total)
         try:
             step.sampled = path.sample(step.batch, step.start, nodes, move, total)
         finally:
-            self.noise.add_new = None
+            self.noise.add_new = usual

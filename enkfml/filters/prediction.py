@@ -40,6 +40,7 @@ class Outlook:
         ):
             own.restore(theirs.state())
         self._forecast.use(inputs)
+        self._forecast.draw_noise()
 
     def _steps(self, batch: CheckedBatch) -> Iterator[tuple[Step, Floats]]:
         """Each with its `(members, n_state)` state."""
