@@ -17,19 +17,22 @@ from enkfml.fitting import hindcast
 from enkfml.fitting.beliefs import state_priors
 from enkfml.fitting.candidates import Form, saturating
 from enkfml.fitting.guard import guarded
-from enkfml.fitting.meter import SECOND, Meter
+from enkfml.fitting.logarithms import logs_of
+from enkfml.fitting.meter import CALL, SECOND, Meter
 from enkfml.fitting.polishing import expanded_at, polished
 from enkfml.fitting.problem import Guess, LostError, Problem
 from enkfml.fitting.pruning import pruned, shortlisted
 from enkfml.fitting.record import Record, start_times
 from enkfml.fitting.search import reconsidered, solve
 from enkfml.fitting.solution import QUICK, ROUGH, Effort, Solution
-from enkfml.fitting.starts import Start, Starts
+from enkfml.fitting.starts import VAGUE, Start, Starts
 from enkfml.fitting.trajectory import settled
 from enkfml.models.model import Model
 from enkfml.results.skill import MODEL, Skill
 
 VALUES_PER_TERM = 3
+#: Past the second order. With fewer, some plausible coefficients are unstable.
+VALUES_PER_ORDER = 30
 #: The most work for a form that is not linear, and the fewest passes that it must allow.
 MOST_WORK, FEWEST_PASSES = 6 * SECOND, 6
 #: Up to this many rows times the square of the columns, the later part of the record is forecast
@@ -75,7 +78,15 @@ class Audition:
 
     @property
     def cost(self) -> float:
-        return self.fits[-1].cost if self.fits else np.inf
+        """Minus the log-likelihood of the values themselves, whether or not they were logged.
+        What the vague prior of each hidden variable costs is given back."""
+        if not self.fits:
+            return np.inf
+        last = self.fits[-1]
+        record = last.problem.record
+        hidden = (last.problem.model.n_state - record.values.shape[1]) * len(record.series)
+        jacobian = np.nansum(record.values[:, self.form.logged])
+        return float(last.cost + jacobian - hidden * np.log(VAGUE))
 
     @property
     def work(self) -> float:
@@ -113,7 +124,7 @@ def cuts_of(series: Sequence[Observations]) -> list[int]:
 
 
 def opening(form: Form, series: Sequence[Observations], periods: Sequence[float]) -> Opening:
-    record = Record(series, start_times(series, None), True)
+    record = Record(logs_of(series, form.logged), start_times(series, None), True)
 
     def starts_of(model: Model) -> Starts:
         prior = PriorTable.parse("parameters", None, model.n_parameters, tuple)
@@ -127,6 +138,7 @@ def opening(form: Form, series: Sequence[Observations], periods: Sequence[float]
     else:
         starts = starts_of(form.polynomial(series, periods))
     start = next(iter(starts))
+    start.problem.meter.lane += form.saturating * CALL * start.problem.variables
     if form.empty:
         problem = start.problem.believing(start.problem.belief.without(start.problem.belief.varies))
         start = Start(problem, replace(start.guess, u=np.zeros(0)))
@@ -163,7 +175,8 @@ def _too_rich(
     except ValueError:
         return "too many terms"
     values = np.count_nonzero(~np.isnan(np.concatenate([one.values for one in series])[:rows]))
-    if not form.empty and values < VALUES_PER_TERM * model.n_parameters + model.n_state:
+    fewest = VALUES_PER_TERM * model.n_parameters + model.n_state
+    if not form.empty and values < max(fewest, VALUES_PER_ORDER * model.n_state * (form.order > 2)):
         return "too many terms for so few values"
     plain = form.order == 1 and not (form.seasonal or form.saturating or form.mixed)
     needed = plain and (form.degree <= 1 or (not form.trend and model.n_parameters <= MOST_NEEDED))
@@ -189,16 +202,21 @@ def _enriched(problem: Problem, earlier: Solution, path: Floats, effort: Effort)
 
 
 def audition(
-    form: Form, series: Sequence[Observations], periods: Sequence[float], parent: Audition | None
+    form: Form,
+    series: Sequence[Observations],
+    periods: Sequence[float],
+    parent: Audition | None,
+    work: float,
 ) -> Audition:
-    """parent is a simpler form to start from, if it has the same variables."""
+    """parent is a simpler form to start from, if it has the same variables. work limits any
+    form but the first-order linear ones."""
     cuts = cuts_of(series)
     if fault := _too_rich(form, series, periods, cuts[-2]):
         return Audition(form, fault=fault)
     try:
         with guarded():
             whole = (first := opening(form, series, periods)).start
-            whole.problem.meter.limit = MOST_WORK if form.degree > 1 or form.order > 1 else np.inf
+            whole.problem.meter.limit = work if form.degree > 1 or form.order > 1 else np.inf
             names = set(whole.problem.model.parameter_names)
             related = parent and parent.form.order == form.order and parent.kept <= names
             inherited = parent.fits if parent and related else ()
@@ -214,7 +232,8 @@ def _judged(
     cuts: list[int],
     inherited: Sequence[Solution],
 ) -> Audition:
-    whole, effort, path = first.start, form.effort(QUICK), first.start.guess.path
+    whole, path = first.start, first.start.guess.path
+    effort = form.effort(QUICK, whole.problem.model)
     leads, skills = hindcast.leads_of(whole.problem, cuts[-1] - cuts[0]), []
     fits: list[Solution] = []
     for k, stretch in enumerate(pairwise(cuts)):
@@ -233,7 +252,8 @@ def _judged(
             found = pruned(solve(part, None, replace(ROUGH, thorough=False)), effort)
         fits.append(found)
         path = _followed_on(whole, found).path
-        forecaster, share = hindcast.Forecaster(whole.problem, path, found), 1 / (len(cuts) - 1)
+        forecaster = hindcast.Forecaster(whole.problem, path, found, form.logged)
+        share = 1 / (len(cuts) - 1)
         skills.append(hindcast.scored(forecaster, whole.problem, stretch, leads, periods, share))
     skill = Skill.joined([one for one in skills if one is not None])
     fault = "too few values to judge it" if skill is None else ""
@@ -247,6 +267,7 @@ def refitted(found: Audition, effort: Effort) -> Solution:
     assert found.opening is not None
     assert found.path is not None
     whole, last = found.opening.start.problem, found.fits[-1]
+    effort = found.form.effort(effort, whole.model)
     whole.meter.limit = whole.meter.spent + 2 * MOST_WORK
     same = whole.believing(last.problem.belief)
     guess = replace(last.guess, path=found.path)

@@ -11,18 +11,24 @@ import numpy as np
 
 from enkfml.data.observations import Observations
 from enkfml.data.scales import Scales
-from enkfml.fitting.record import interval_of
+from enkfml.fitting.logarithms import Logged, logs_of
+from enkfml.fitting.record import interval_of, table_of
 from enkfml.fitting.solution import Effort
 from enkfml.models.equations import Equations
+from enkfml.models.model import Model
 from enkfml.models.polynomial import Polynomial
 from enkfml.models.text.tokens import written
+from enkfml.results.seasons import harmonics_in, has_seasons
 
-HIGHEST_ORDER, HIGHEST_DEGREE, HARMONICS = 4, 7, 2
+HIGHEST_ORDER, HIGHEST_DEGREE = 4, 7
+#: The most harmonics for coefficients that follow the seasons, and the most seasonal constants.
+FEW_HARMONICS, MOST_WAVES = 3, 64
 #: The width of a hyperbolic tangent, in standard deviations of its variable.
 LEVELS_OFF = 3.0
 #: In one equation, if it is both nonlinear and has hidden derivatives, or is past cubic. Past
 #: second order it is less, since a needless derivative makes the equations stiff.
 MOST_MONOMIALS = 21
+AKAIKE = 2.0
 DEGREES = {0: "drift", 1: "linear", 2: "quadratic", 3: "cubic"}
 ORDERS = {2: "second", 3: "third", 4: "fourth"}
 
@@ -42,8 +48,14 @@ class Form:
     saturating: bool = False
     #: No terms at all: noise about a constant, or a random walk.
     empty: bool = False
+    harmonics: int = 2
+    #: The columns of which it takes the logarithms.
+    logged: Logged = ()
 
     def __str__(self) -> str:
+        return self._description() + ", in logarithms" * bool(self.logged)
+
+    def _description(self) -> str:
         if self.empty:
             return "no dynamics"
         parts = [DEGREES.get(self.degree, f"degree {self.degree}")]
@@ -62,20 +74,34 @@ class Form:
         usual = self.degree <= 1 or (self.degree <= 3 and self.order == 1)
         return usual or monomials <= MOST_MONOMIALS / max(1, self.order - 1)
 
-    def effort(self, usual: Effort) -> Effort:
-        """Saturating terms are there to forecast, not to explain, so they pay Akaike's price."""
-        return replace(usual, price=2.0) if self.saturating else usual
+    def effort(self, usual: Effort, model: Model) -> Effort:
+        """Some terms are there to forecast, not to explain, so they pay Akaike's price: those that
+        saturate, constants, seasons, and a linear variable's own past. Its damping is free, since
+        without that the noise would build up for ever."""
+        if not isinstance(model, Polynomial):
+            return replace(usual, price=AKAIKE)
+        ceilings = np.full(model.n_parameters, np.inf)
+        for equation in model.traits().equations:
+            own = equation.variable().rstrip("'")
+            for k, label in equation.terms:
+                assert isinstance(k, int)
+                if self.degree == 1 and str(label).rstrip("'") == own:
+                    ceilings[k] = AKAIKE if label == own else 0
+                elif model.term_degrees[k] == 0 and label != "t":
+                    ceilings[k] = AKAIKE
+        return replace(usual, ceilings=ceilings)
 
     def polynomial(self, series: Sequence[Observations], periods: Sequence[float]) -> Polynomial:
-        # A harmonic needs more than two samples.
-        samples = min(periods, default=0) / interval_of(series)
+        resolved = int(min(periods, default=0) / interval_of(series) / 2 + 0.25)
+        waves = 2 * max(1, len(periods)) * series[0].values.shape[1]
+        most = max(2, min(MOST_WAVES // waves, FEW_HARMONICS if self.seasonal else MOST_WAVES))
         return Polynomial(
             series[0].names or (),
             self.degree,
             inputs=list(series[0].inputs) if self.degree else None,
             order=self.order,
             period=None if self.seasonal is None else list(periods),
-            harmonics=max(1, min(HARMONICS, int((samples - 0.5) / 2))),
+            harmonics=max(1, min(self.harmonics, most, resolved)),
             seasonal_degree=self.seasonal or 0,
             input_degree=None if self.mixed else 1,
             trend=self.trend,
@@ -112,14 +138,19 @@ def saturating(linear: Polynomial, scales: Scales) -> tuple[Equations, list[list
     return Equations("\n".join(lines), inputs=list(linear.traits().inputs) or None), labels
 
 
-NOTHING = Form(0, empty=True)
-
-
-def first_forms(periods: Sequence[float], columns: int) -> list[Form]:
-    linear = Form(seasonal=0 if periods else None)
-    forms = [NOTHING, replace(linear, degree=0, trend=True), linear]
-    forms += [replace(linear, degree=2), replace(linear, order=2)]
-    forms += [replace(linear, seasonal=1)] * bool(periods)
+def first_forms(
+    series: Sequence[Observations], periods: Sequence[float], logged: Logged
+) -> list[Form]:
+    table, columns = table_of(logs_of(series, logged)), series[0].values.shape[1]
+    harmonics = harmonics_in(table.times, table.values, periods)
+    linear = Form(seasonal=0 if periods else None, harmonics=harmonics, logged=logged)
+    forms = [Form(0, empty=True, logged=logged), replace(linear, degree=0, trend=True), linear]
+    forms += [replace(linear, order=2)] + [replace(linear, seasonal=1)] * bool(periods)
+    # Seasons make every form costly, and logarithms are not linear as it is. So with either, the
+    # higher degrees are left to `neighbours`.
+    if logged or has_seasons(table.times, table.values, periods):
+        return forms
+    forms.append(replace(linear, degree=2))
     # One variable alone cannot oscillate, so its linear fits are little guide to the rest.
     if columns == 1:
         forms += [replace(linear, order=2, degree=2), replace(linear, order=2, degree=3)]
@@ -137,8 +168,9 @@ def neighbours(best: Form, inputs: bool, rough: bool) -> list[Form]:
     forms = [replace(best, order=best.order + 1), replace(best, trend=True)]
     if not best.saturating:
         forms.append(replace(best, degree=best.degree + 1))
-    if best.degree > 1 and not best.saturating:
-        forms += [replace(best, mixed=inputs), replace(best, degree=best.degree + 2 * (not rough))]
+    if best.degree and not best.saturating:
+        forms.append(replace(best, degree=best.degree + 2 * (not rough)))
+        forms.append(replace(best, mixed=inputs and best.degree > 1))
     if rough and best.degree:
         forms.append(replace(best, degree=2, saturating=True, mixed=False))
     if best.seasonal is not None and best.degree:

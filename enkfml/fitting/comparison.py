@@ -10,7 +10,6 @@ from enkfml._types import Floats
 from enkfml.data.observations import Observations
 from enkfml.fitting import hindcast
 from enkfml.fitting.audition import Audition
-from enkfml.fitting.candidates import NOTHING
 from enkfml.fitting.periods import REPEATS
 from enkfml.fitting.record import interval_of
 from enkfml.results.judgement import TIE
@@ -20,11 +19,11 @@ COMPARED_ROWS = 6000
 #: Rows are skipped for that only while a step still changes the values by less than this share
 #: of their spread, and a period keeps this many of them.
 SMOOTH_STEP, ROWS_PER_PERIOD = 0.15, 12
-#: To be preferred to no dynamics, a form must forecast better by this many standard errors, or
-#: gain this much log-likelihood and so much more for each term. Schwarz's price is not enough,
-#: since a random walk often seems to return to a mean or follow a trend.
-CLEARLY, EVIDENT, EVIDENT_PER_TERM = 4.0, 6.0, 2.5
-#: A simpler form is preferred within one standard error of the best, up to this.
+#: A form is evidently better if it gains this much log-likelihood, and so much more for each term.
+#: Schwarz's price is not enough: a random walk often seems to return to a mean or follow a trend.
+EVIDENT, EVIDENT_PER_TERM = 4.0, 2.0
+#: A simpler form is preferred within one standard error of the best, or if it is as likely, up to
+#: this.
 WIDEST_TIE = 0.1
 #: It is also preferred if it has all but this share of the best's lead over the simple methods.
 #: The last few per cent come from terms that do not hold beyond the range of the data.
@@ -84,9 +83,9 @@ def memoryless(series: Sequence[Observations]) -> bool:
     return enough and bool(chdtrc(float(np.count_nonzero(pairs)) or 1.0, statistic) > 0.01)
 
 
-def _evident(richer: Audition, simpler: Audition) -> bool:
+def _evident(richer: Audition, simpler: Audition, credit: float = 0.0) -> bool:
     further = max(1, richer.terms - simpler.terms)
-    return simpler.cost - richer.cost > EVIDENT + EVIDENT_PER_TERM * further
+    return simpler.cost - richer.cost + credit > EVIDENT + EVIDENT_PER_TERM * further
 
 
 def _versus(one: Audition, other: Audition) -> tuple[float, float]:
@@ -95,30 +94,48 @@ def _versus(one: Audition, other: Audition) -> tuple[float, float]:
     return one.skill.versus(other.skill)
 
 
-def _better_than_nothing(one: Audition, nothing: Audition) -> bool:
-    if one is nothing or nothing.skill is None:
+def _better_than_nothing(one: Audition, nothing: Audition | None) -> bool:
+    if nothing is None or one is nothing or nothing.skill is None:
         return True
     ratio, scatter = _versus(one, nothing)
-    return one.terms > 0 and (_evident(one, nothing) or ratio < -CLEARLY * scatter - TIE)
+    # The forecasts are of other values than the likelihood's, so the evidence adds up.
+    ahead = max(0.0, -ratio - TIE) / (scatter + 1e-12)
+    return one.terms > 0 and _evident(one, nothing, ahead**2 / 2)
 
 
-def _as_good(one: Audition, best: Audition) -> bool:
-    """Whatever is left beside it has been found better than no dynamics, so that never ties."""
-    if one is best or one.form == NOTHING:
-        return one is best
+def _as_good(one: Audition, better: Sequence[Audition]) -> bool:
+    """better has those with lower errors, best first. They have been found better than no
+    dynamics, so that never ties."""
+    if not better or one.form.empty:
+        return not better
+    best = better[0]
     ratio, scatter = _versus(one, best)
-    by_chance = ratio < np.clip(scatter, TIE / 3, WIDEST_TIE) and not _evident(best, one)
+    allowed = WIDEST_TIE if one.cost < best.cost + 1 else np.clip(scatter, TIE / 3, WIDEST_TIE)
+    by_chance = ratio < allowed and not any(_evident(other, one) for other in better)
     return bool(by_chance or ratio < -LAST_OF_LEAD * best.score)
 
 
-def ranked(auditions: Sequence[Audition]) -> list[Audition]:
-    """The sound ones, in the order in which to choose them."""
-    nothing = next(one for one in auditions if one.form == NOTHING)
+def _in_order(auditions: Sequence[Audition]) -> list[Audition]:
+    """Of those that take the same logarithms."""
+    nothing = next((one for one in auditions if one.form.empty), None)
     left = [one for one in auditions if not one.fault and _better_than_nothing(one, nothing)]
     left.sort(key=lambda one: one.score)
     order = []
     while left:
-        tied = [one for one in left if _as_good(one, left[0])]
+        tied = [one for k, one in enumerate(left) if _as_good(one, left[:k])]
         order.append(min(tied, key=lambda one: one.complexity))
         left.remove(order[-1])
     return order
+
+
+def ranked(auditions: Sequence[Audition]) -> list[Audition]:
+    """The sound ones, in the order in which to choose them. Logarithms matter most to the
+    intervals, so the likelihood decides on them, unless the forecasts clearly say otherwise."""
+    plain = _in_order([one for one in auditions if not one.form.logged])
+    logs = _in_order([one for one in auditions if one.form.logged])
+    if not (plain and logs):
+        return plain + logs
+    ratio, scatter = _versus(logs[0], plain[0])
+    margin = 2 * scatter + TIE
+    likelier = plain[0].cost - logs[0].cost > 0
+    return logs + plain if ratio < (margin if likelier else -margin) else plain + logs

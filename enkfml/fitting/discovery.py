@@ -17,11 +17,13 @@ from enkfml._progress import progress_bar
 from enkfml.data.observations import Observations
 from enkfml.errors import DivergenceError, warn
 from enkfml.fitting import fields, hindcast
-from enkfml.fitting.audition import Audition, audition, opening, refitted
+from enkfml.fitting.audition import MOST_WORK, Audition, audition, opening, refitted
 from enkfml.fitting.candidates import Form, first_forms, neighbours
 from enkfml.fitting.comparison import memoryless, part_to_compare, ranked, trending
 from enkfml.fitting.fitted import Fit, Trial
 from enkfml.fitting.guard import guarded
+from enkfml.fitting.log_fit import in_own_units
+from enkfml.fitting.logarithms import Logged, worth_logging
 from enkfml.fitting.meter import SECOND
 from enkfml.fitting.periods import periods_of
 from enkfml.fitting.problem import LostError
@@ -51,12 +53,16 @@ def _as_variables(series: Observations) -> Observations:
 
 
 def _auditions(
-    series: Sequence[Observations], periods: Sequence[float], advance: Callable[[int], object]
+    series: Sequence[Observations],
+    periods: Sequence[float],
+    logged: Logged,
+    advance: Callable[[int], object],
 ) -> list[Audition]:
     """The first forms, and then those a step richer than the best, for as long as that changes."""
     done: dict[Form, Audition] = {}
     columns, one_way = series[0].values.shape[1], trending(series)
-    forms = first_forms(periods, columns)
+    forms = first_forms(series, periods, ())
+    forms += first_forms(series, periods, logged) if logged else []
     if memoryless(series):
         forms = [form for form in forms if form.degree <= 1 and form.order == 1]
     parent: Audition | None = None
@@ -67,7 +73,9 @@ def _auditions(
             forms = [form for form in forms if form.suits(columns, one_way)]
             # The richest take longest, so they go first.
             forms.sort(key=lambda form: -(form.degree + 1) * form.order)
-            jobs = [pool.submit(audition, form, series, periods, parent) for form in forms]
+            left = 2 * ENOUGH_WORK - sum(one.work for one in done.values())
+            work = min(MOST_WORK, left / max(1, len(forms)))
+            jobs = [pool.submit(audition, form, series, periods, parent, work) for form in forms]
             for found in (job.result() for job in jobs):
                 done[found.form] = found
                 advance(1)
@@ -86,18 +94,19 @@ def _final(
 ) -> SeriesFit | None:
     """None if the form fails on the whole record. It was judged on one row in `stride`."""
     with suppress(LostError, DivergenceError), guarded():
-        effort = found.form.effort(BRISK)
         if found.opening and len(found.opening.start.problem.record.values) == sum(
             map(len, series)
         ):
-            first, solution = found.opening, refitted(found, effort)
+            first, solution = found.opening, refitted(found, BRISK)
         else:
             first = opening(found.form, series, periods)
+            effort = found.form.effort(BRISK, first.start.problem.model)
             solution = pruned(solve(first.start, None, replace(ROUGH, thorough=False)), effort)
         if hindcast.bounded(solution.problem, solution.guess):
             result = finished(solution, first.scales, periods)
             skill = found.skill and replace(found.skill, leads=found.skill.leads * stride)
-            return replace(result, skill=skill, labels=first.labels)
+            result, logged = replace(result, skill=skill, labels=first.labels), found.form.logged
+            return in_own_units(result, series, logged) if logged else result
     return None
 
 
@@ -124,9 +133,9 @@ def discover(
     """Finds equations with no model in mind.
 
     It tries polynomials of several degrees, with hidden derivatives, seasons, trends and any
-    inputs. Each is fitted to the earlier part of the record, keeping the terms that the data
-    support, and forecasts the rest. The simplest of the best is then fitted to all of it.
-    `tried` lists them.
+    inputs, and in logarithms if the values change in proportion to their size. Each is fitted
+    to the earlier part of the record, keeping the terms that the data support, and forecasts the
+    rest. The simplest of the best is then fitted to all of it. `tried` lists them.
 
     Args:
         observations: One series, a list of series, or a field.
@@ -151,7 +160,7 @@ def discover(
         )
     compared, stride = part_to_compare(series, periods)
     with threadpool_limits(1), progress_bar(None, " models", progress, "Trying") as advance:
-        auditions = _auditions(compared, periods, advance)
+        auditions = _auditions(compared, periods, worth_logging(series, periods), advance)
         failed: list[Form] = []
         for found in ranked(auditions):
             if result := _final(found, series, periods, stride):

@@ -11,6 +11,7 @@ from enkfml._native.core import Course, Ensemble
 from enkfml._types import Floats, Indices
 from enkfml.data import likelihood
 from enkfml.errors import NumericalError
+from enkfml.fitting.logarithms import Logged, exponentiated
 from enkfml.fitting.posterior import Posterior, noise_covariance, symmetric_root
 from enkfml.fitting.problem import FILTER, SLOWER, Guess, Problem, lanes_for
 from enkfml.fitting.solution import Solution
@@ -42,9 +43,11 @@ class Forecaster:
 
     Args:
         path: For the whole record. The filter is linearised about it, and the forecasts are not.
+        logged: The problem has the logarithms of these columns, and the forecasts do not.
     """
 
-    def __init__(self, problem: Problem, path: Floats, earlier: Solution) -> None:
+    def __init__(self, problem: Problem, path: Floats, earlier: Solution, logged: Logged) -> None:
+        self.logged = logged
         self._problem = problem = problem.believing(earlier.problem.belief)
         self._guess, self._rng = replace(earlier.guess, path=path), np.random.default_rng(0)
         local = problem.linearise(self._guess, True)
@@ -92,6 +95,9 @@ class Forecaster:
             np.broadcast_to((np.arange(MEMBERS)[:, None] + 0.5) / MEMBERS, members.shape), axis=2
         )
         measured = likelihood.measured(each, members, self._scales[rows][:, :, None], shares)
+        if logged := self.logged:
+            measured = exponentiated(measured, logged)
+            mean[..., logged] = measured[..., logged].mean(axis=2)
         tail = (1 - skill.LEVEL) / 2
         low, high = np.quantile(measured, [tail, 1 - tail], axis=2, method="median_unbiased")
         return Forecasts(origins, leads, np.clip(mean, kinds.low, kinds.high), low, high)
@@ -107,7 +113,8 @@ def scored(
 ) -> Skill | None:
     """Of forecasts from the rows in this range. share is its part of the work that is allowed."""
     most = int(share * np.clip(STEPS / leads[-1], FEWEST_ORIGINS, MOST_ORIGINS))
-    table = replace(problem.record.table, periods=periods)
+    values = exponentiated(problem.record.table.values, forecaster.logged)
+    table = replace(problem.record.table, values=values, periods=periods)
     origins = skill.origins_in(*rows, most)
     # Before its first value, a series has only the prior to forecast from.
     begun = ~np.isnan(table.carried(table.values)[origins]).all(axis=1)

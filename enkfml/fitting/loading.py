@@ -16,6 +16,7 @@ from enkfml.fitting.fields.equations import EquationFit
 from enkfml.fitting.fields.linear import LinearFit
 from enkfml.fitting.fields.regression import Recipe
 from enkfml.fitting.fitted import Fit, Trial
+from enkfml.fitting.log_fit import LogFit
 from enkfml.fitting.posterior import Estimate
 from enkfml.fitting.problem import Guess
 from enkfml.fitting.series_fit import SeriesFit
@@ -26,7 +27,7 @@ from enkfml.results.skill import Skill
 RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(SeriesFit, Estimate, Belief, FirstStates, Limits, Guess),
+        *(SeriesFit, LogFit, Estimate, Belief, FirstStates, Limits, Guess),
         *(LinearFit, ModesFit, EquationFit, Recipe, FieldNoise, SpatialCovariance, PriorTable),
         *(Trial, Verdict, Skill, Scales),
     )

@@ -9,6 +9,8 @@ from enkfml.models.model import Model
 #: The costs are rough, from timing polynomials on a 2 GHz core, where this is about a second.
 SECOND = 6e8
 PASS, NODE, STEP, PYTHON_STEP = 4e5, 1500, 1500, 1e5
+#: Of a function such as tanh, for one lane and one step.
+CALL = 100
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,14 @@ import numpy as np
 from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.analysis.sampling import centred_basis, standard_anomalies
+from enkfml.data.observations import Observations
 from enkfml.data.priors import PriorTable
 from enkfml.filters.etkf import ETKF
 from enkfml.filters.filter import Filter
 from enkfml.filters.handover import carry_on
 from enkfml.fitting.beliefs import Limits
 from enkfml.fitting.posterior import Estimate
-from enkfml.fitting.problem import Problem
+from enkfml.models.model import Model
 
 #: Enough for the ends of a 90% interval.
 MEMBERS = 200
@@ -30,7 +31,7 @@ def _prior(latent: Floats, limits: Limits) -> PriorTable:
     return PriorTable(table, np.ascontiguousarray(latent))
 
 
-def _last_state(known: Estimate, n: int, anomalies: Floats) -> PriorTable:
+def _last_state(known: Estimate, n: int, anomalies: Floats, logs: Sequence[int]) -> PriorTable:
     """A variable keeps the bounds of its prior, unless the fit has left them."""
     last, limits = known.guess.path[-1, :n], known.first.limits
     low, high = limits.low[-1, :n], limits.high[-1, :n]
@@ -39,22 +40,31 @@ def _last_state(known: Estimate, n: int, anomalies: Floats) -> PriorTable:
     centre = kept.latent(last)
     anomalies = anomalies / kept.slope(centre)
     excess = np.where(kept.free, 1, np.maximum(anomalies.std(axis=0) / WIDEST, 1))
-    return _prior(centre + anomalies / excess, kept)
+    # The filter holds a positive variable as its logarithm, which these already are.
+    low = np.where(np.isin(np.arange(n), logs), 0, kept.low)
+    return _prior(centre + anomalies / excess, Limits(low, kept.high))
 
 
 def filter_after(
-    problem: Problem, known: Estimate, scale: Floats, options: Mapping[str, Any]
+    model: Model,
+    last: Observations,
+    known: Estimate,
+    scale: Floats,
+    options: Mapping[str, Any],
+    logs: Sequence[int] = (),
 ) -> Filter:
     """An ETKF whose members have the fit's mean and covariance exactly. It has the fit's noise.
     Exact equations get no inflation, so that nothing of the record is forgotten.
 
     Args:
+        last: The series that it continues.
         scale: The size of each column's error.
         options: Keywords of the filter, which replace those that the fit would give.
+        logs: The variables of which the estimate has the logarithms.
     """
     if settled := [name for name in ("state", "parameters", "time") if name in options]:
         raise TypeError(f"filter takes no {settled[0]}: that comes from the fit")
-    model, n, count = problem.model, problem.model.n_state, known.last_root.shape[1]
+    n, count = model.n_state, known.last_root.shape[1]
     members = _checks.integer(
         "members", options.get("members", max(MEMBERS, 2 * count)), 2, _checks.MAX_MEMBERS
     )
@@ -62,15 +72,15 @@ def filter_after(
     normals = standard_anomalies(rng, count, centred_basis(members)).T
     u = known.guess.u + normals[:, : len(known.root)] @ known.root.T
     chosen: dict[str, Any] = {
-        "state": _last_state(known, n, normals @ known.last_root[:n].T),
+        "state": _last_state(known, n, normals @ known.last_root[:n].T, logs),
         "parameters": _prior(known.belief.latent(u), known.belief.limits)
         if model.n_parameters
         else None,
         "model_noise": known.noise_covariance[:n, :n] if known.guess.noise.any() else 0,
         "inflation": None if known.noisy else 1,
         "rotate": True,
-        "time_unit": problem.record.series[-1].time_unit,
+        "time_unit": last.time_unit,
     }
     kf = ETKF(model, **chosen | dict(options))
-    carry_on(kf, problem.record.series[-1], scale)
+    carry_on(kf, last, scale)
     return kf

@@ -14,6 +14,7 @@ from enkfml.data.scales import OUTAGE
 from enkfml.errors import DivergenceError
 from enkfml.fitting import hindcast
 from enkfml.fitting.fitted import Fit
+from enkfml.fitting.logarithms import Logged, exponentiated
 from enkfml.fitting.posterior import Estimate
 from enkfml.fitting.problem import Problem
 from enkfml.plot import GREY, literal, new_figure, on_axis, time_axis
@@ -28,11 +29,12 @@ SMALL = {"frameon": False, "fontsize": "x-small"}
 
 
 class _Scene:
-    def __init__(self, fit: Fit, problem: Problem, known: Estimate) -> None:
+    def __init__(self, fit: Fit, problem: Problem, known: Estimate, logged: Logged) -> None:
         self.fit, self.record = fit, (record := problem.record)
         states, sensor = known.guess.path[record.node_of_row], problem.measurement.sensor
-        self.fitted = sensor(states, record.windows)
-        self.values = likelihood.nearest_turn(record.kinds, record.values, self.fitted)
+        self.fitted = exponentiated(sensor(states, record.windows), logged)
+        values = exponentiated(record.values, logged)
+        self.values = likelihood.nearest_turn(record.kinds, values, self.fitted)
         self.times = record.table.times
         self.parts = np.split(np.arange(len(self.times)), np.unique(record.table.first)[1:])
         seen = sensor.indices
@@ -168,10 +170,14 @@ def _coefficients(figure: Any, fit: Fit, shown: Any) -> None:
 
 
 def draw(
-    fit: Fit, problem: Problem, known: Estimate, made: tuple[hindcast.Forecaster, int] | None
+    fit: Fit,
+    problem: Problem,
+    known: Estimate,
+    made: tuple[hindcast.Forecaster, int] | None,
+    logged: Logged,
 ) -> Figure:
     """made is the forecaster from the earlier part of the record, and how many rows that saw."""
-    scene, skill = _Scene(fit, problem, known), fit.verdict().skill
+    scene, skill = _Scene(fit, problem, known, logged), fit.verdict().skill
     kept = np.flatnonzero(fit.parameter_std)
     clearest = np.argsort(-np.abs(fit.parameter_mean[kept]) / fit.parameter_std[kept])
     shown = np.sort(kept[clearest[:MOST_COEFFICIENTS]])

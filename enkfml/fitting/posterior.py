@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from enkfml._types import Floats, Mask
+from enkfml.data.observations import Observations
 from enkfml.fitting.beliefs import Belief, FirstStates
-from enkfml.fitting.problem import COVARIANCE, Guess, Local
+from enkfml.fitting.measurement import Measurement
+from enkfml.fitting.problem import COVARIANCE, Guess, Local, Problem
+from enkfml.fitting.record import Record
 from enkfml.fitting.solution import Solution
 from enkfml.fitting.steps import factor
 from enkfml.fitting.variances import unfitted_share
+from enkfml.models.flow import Flow
+from enkfml.models.model import Model
 
 #: Finite differences leave about this share of information where there is none.
 ROUNDING = 1e-10
@@ -40,6 +46,11 @@ class Estimate:
     noise_covariance: Floats
     #: `(rows, columns)` one-step errors over their expected size.
     innovations: Floats
+
+    def problem(self, model: Model, series: Sequence[Observations]) -> Problem:
+        record = Record(series, self.start_times, isinstance(model, Flow))
+        measurement = Measurement(model, record, model.traits().fields)
+        return Problem(model, measurement, self.belief, self.first, self.spread, self.positive)
 
 
 def symmetric_root(covariance: Floats) -> Floats:

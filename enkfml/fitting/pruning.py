@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from enkfml._types import Mask
+from enkfml._types import Floats, Mask
 from enkfml.fitting.beliefs import Belief
 from enkfml.fitting.polishing import expanded_at, polished
 from enkfml.fitting.problem import SMOOTH, Guess, LostError
@@ -22,7 +22,7 @@ def _under(belief: Belief, solution: Solution) -> Guess:
     return replace(solution.guess, u=belief.coordinates(latent))
 
 
-def _proposal(whole: Solution, price: float, kept: Mask) -> tuple[Belief, Guess, Mask]:
+def _proposal(whole: Solution, price: Floats, kept: Mask) -> tuple[Belief, Guess, Mask]:
     """The best terms by the quadratic about a fit, and where it puts their optimum."""
     belief, guess = whole.problem.belief, whole.guess
     varies = belief.varies
@@ -31,7 +31,9 @@ def _proposal(whole: Solution, price: float, kept: Mask) -> tuple[Belief, Guess,
     design = np.linalg.solve((belief.root[varies] / size[:, None]).T, triangle.T).T / size
     aim = target + design @ belief.latent(guess.u)[varies]
     chosen = np.ones_like(varies)
-    chosen[varies] = supported_terms(design, aim, price, belief.limits.free[varies], kept[varies])
+    chosen[varies] = supported_terms(
+        design, aim, price[varies], belief.limits.free[varies], kept[varies]
+    )
     narrower, own = belief.without(~chosen), design[:, chosen[varies]]
     latent, length = narrower.mean.copy(), np.linalg.norm(own, axis=0)
     latent[chosen & varies] = np.linalg.lstsq(own / length, aim, rcond=1e-14)[0] / length
@@ -42,7 +44,7 @@ def shortlisted(start: Start) -> Start:
     """Without the terms that a fit of the path alone finds not worth even half their price."""
     rough, belief = path_only(start), start.problem.belief
     price = price_of_a_term(len(start.problem.measurement.values), int(belief.varies.sum())) / 2
-    narrower, guess, _ = _proposal(rough, price, belief.varies)
+    narrower, guess, _ = _proposal(rough, np.full(len(belief.varies), price), belief.varies)
     noise = np.minimum(start.guess.noise, np.maximum(3 * guess.noise, start.guess.noise / 30))
     return Start(start.problem.believing(narrower), replace(guess, noise=noise))
 
@@ -64,11 +66,12 @@ def pruned(full: Solution, effort: Effort = THOROUGH) -> Solution:
     choice, for which every term is a candidate again. The full fit may be a rough one."""
     problem, belief = full.problem, full.problem.belief
     optional = belief.varies & belief.limits.free
-    price = effort.price or price_of_a_term(len(problem.measurement.values), int(optional.sum()))
+    usual = effort.price or price_of_a_term(len(problem.measurement.values), int(optional.sum()))
+    price = np.minimum(np.full(len(optional), usual), effort.ceilings if full.noisy else np.inf)
     best, kept, whole = full, np.ones(len(optional), bool), full
 
     def charged(solution: Solution, terms: Mask) -> float:
-        return solution.cost + _prior_offset(belief, solution) + price / 2 * int(terms.sum())
+        return solution.cost + _prior_offset(belief, solution) + float(price[terms].sum()) / 2
 
     for remaining in reversed(range(effort.rounds if optional.any() else 0)):
         narrower, guess, chosen = _proposal(whole, price, kept)

@@ -62,11 +62,15 @@ def _with_noise(
     problem: Problem, guesses: Sequence[Guess], effort: Effort, hope: float
 ) -> Solution | None:
     """A fit of the path may overreach where there is much noise, so there are tamer guesses,
-    for if the search neither converges nor gets under the cost that was hoped for."""
-    found = []
+    for if the search neither converges nor gets under the cost that was hoped for. It also tends
+    to take the noise off hidden variables, so with those a second opinion is asked if cheap."""
+    found, seen = [], problem.measurement.sensor.columns
     for guess in guesses:
         with suppress(LostError):
             found.append(scored(problem, guess, True, effort))
+            again = len(found) == 1 and seen < problem.model.n_state
+            if again and problem.meter.spent < SPARE_WORK / 2:
+                continue
             if found[-1].converged or found[-1].cost < hope or problem.meter.exhausted:
                 break
     return min(found, key=lambda solution: solution.score, default=None)

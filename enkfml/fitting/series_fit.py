@@ -20,14 +20,13 @@ from enkfml.errors import DivergenceError
 from enkfml.filters.filter import Filter
 from enkfml.fitting import hindcast, onward, picture
 from enkfml.fitting.fitted import Fit
-from enkfml.fitting.measurement import Measurement
+from enkfml.fitting.logarithms import Logged
 from enkfml.fitting.polishing import polished
 from enkfml.fitting.posterior import Estimate, Posterior
 from enkfml.fitting.problem import LostError, Problem, lanes_for
-from enkfml.fitting.record import Record, medians
+from enkfml.fitting.record import medians
 from enkfml.fitting.solution import QUICK, Solution
-from enkfml.models.flow import Flow
-from enkfml.models.statement import Statement, named_equations
+from enkfml.models.statement import Equation, Statement, named_equations
 from enkfml.results.judgement import Verdict, innovation_doubts, weigh
 from enkfml.results.skill import Skill
 
@@ -51,30 +50,32 @@ class SeriesFit(Fit):
     skill: Skill | None = None
     #: For equations as text that are sums of terms: what each parameter multiplies, by variable.
     labels: Sequence[Sequence[str]] | None = None
+    #: The columns of which the estimate has the logarithms.
+    logged: Logged = ()
+
+    def terms(self) -> Sequence[Equation]:
+        if not self.labels:
+            return self.model.traits().equations
+        numbers = itertools.count()
+        terms = {
+            k: [(next(numbers), label) for label in own] for k, own in enumerate(self.labels) if own
+        }
+        return named_equations(self.state_names, terms, self.model.traits().inputs)
 
     def statement(self) -> Statement:
-        if self.labels:
-            numbers = itertools.count()
-            terms = {
-                k: [(next(numbers), label) for label in own]
-                for k, own in enumerate(self.labels)
-                if own
-            }
-            equations = named_equations(self.state_names, terms, self.model.traits().inputs)
-            return replace(super().statement(), equations=equations)
         known, centring = self.estimate, self.model.traits().centred
         if centring is None or not (known.belief.limits.free.all() and len(known.root)):
-            return super().statement()
+            return replace(super().statement(), equations=self.terms())
         moves = (known.belief.root @ known.root).T * np.sqrt(len(known.root) - 0.5)
         members = self.parameter_mean + np.vstack([moves, -moves])
         return centring(self.scales, lambda: members) or super().statement()
 
     def problem(self) -> Problem:
         """A new one for each call, so that threads do not share it."""
-        known, model = self.estimate, self.model
-        record = Record(self.series, known.start_times, isinstance(model, Flow))
-        measurement = Measurement(model, record, model.traits().fields)
-        return Problem(model, measurement, known.belief, known.first, known.spread, known.positive)
+        return self.estimate.problem(self.model, self.series)
+
+    def first_state(self, node: int) -> Floats:
+        return self.estimate.guess.path[node, : self.model.n_state]
 
     def forecaster(self, problem: Problem) -> tuple[hindcast.Forecaster, int] | None:
         """From a fit of the earlier part of the record, and how many rows that saw."""
@@ -86,7 +87,7 @@ class SeriesFit(Fit):
         path = head.record.carried(guess.path, problem.record)
         with suppress(LostError):
             earlier = polished(head, replace(guess, path=path), self.estimate.noisy, QUICK)
-            return hindcast.Forecaster(problem, guess.path, earlier), seen
+            return hindcast.Forecaster(problem, guess.path, earlier, self.logged), seen
         return None
 
     def judge(self) -> Verdict:
@@ -102,6 +103,11 @@ class SeriesFit(Fit):
         if self.model.n_parameters and not self.parameter_mean.any():
             kind = "a random walk" if self.model_noise.any() else "noise about a constant"
             remarks.append(f"No term is supported by the data, which look like {kind}.")
+        if self.logged:
+            names = _checks.listing([(self.series[0].names or ())[k] for k in self.logged])
+            remarks.append(
+                f"The noise and errors of {names} are relative, so later values must be positive."
+            )
         if self.hinted_noise is not None:
             sizes = ", ".join(f"{size:.2g}" for size in self.hinted_noise)
             remarks.append(
@@ -112,7 +118,8 @@ class SeriesFit(Fit):
         return weigh(skill, hindcast.bounded(problem, known.guess), doubts, remarks)
 
     def filter(self, **options: Any) -> Filter:
-        return onward.filter_after(self.problem(), self.estimate, self.observation_std, options)
+        given = self.model, self.series[-1], self.estimate, self.observation_std
+        return onward.filter_after(*given, options)
 
     def simulate(
         self,
@@ -129,7 +136,7 @@ class SeriesFit(Fit):
             raise ValueError("times must be one or more times, in order")
         given, start = check_inputs(inputs, self.clock), when[0]
         if state is None:
-            first = self.estimate.guess.path[problem.record.starts[which], :n]
+            first = self.first_state(problem.record.starts[which])
             fitted = self.estimate.start_times[which]
             # Inputs of another experiment may not reach back to the fitted one.
             if all(u.between == "impulse" or u.times[0] <= fitted for u in given.values()):
@@ -159,7 +166,7 @@ class SeriesFit(Fit):
 
     def plot(self) -> Figure:
         problem = self.problem()
-        return picture.draw(self, problem, self.estimate, self.forecaster(problem))
+        return picture.draw(self, problem, self.estimate, self.forecaster(problem), self.logged)
 
 
 def _effective_noise(solution: Solution) -> Floats:

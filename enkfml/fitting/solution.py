@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from enkfml._types import Floats
 from enkfml.fitting.problem import Guess, Local, Problem
 from enkfml.fitting.steps import Quadratic
 
@@ -13,7 +14,7 @@ from enkfml.fitting.steps import Quadratic
 DECISIVE = float(np.log(100))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Effort:
     #: The gain in log-likelihood at which a search stops, and the most steps that it takes.
     tolerance: float
@@ -24,6 +25,8 @@ class Effort:
     thorough: bool
     #: What a term must take off the sum of squares, if not `price_of_a_term`.
     price: float | None = None
+    #: The most that each term pays, if noise drives the record.
+    ceilings: Floats | float = np.inf
 
     def tolerance_for(self, guess: Guess) -> float:
         """With more parameters, the same distance in each adds up to more."""

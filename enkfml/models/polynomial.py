@@ -36,13 +36,17 @@ DEFAULTS: dict[str, Any] = {
 }
 
 
-def _waves(periods: Sequence[float], harmonics: int) -> list[str]:
-    """A cosine and a sine for each distinct frequency."""
+def _waves(periods: Sequence[float], harmonics: int) -> dict[str, float]:
+    """A cosine and a sine for each distinct frequency, with that in radians."""
     phases: dict[str, str] = {}
     for period in periods:
         for k in range(1, harmonics + 1):
             phases.setdefault(f"{k / period:.12g}", f"{2 * k}*π*t/{as_text(tree.number(period))}")
-    return [f"{wave}({phase})" for phase in phases.values() for wave in ("cos", "sin")]
+    return {
+        f"{wave}({phase})": 2 * math.pi * float(frequency)
+        for frequency, phase in phases.items()
+        for wave in ("cos", "sin")
+    }
 
 
 class Polynomial(SitePolynomial):
@@ -102,7 +106,7 @@ class Polynomial(SitePolynomial):
         name_states(self, [name + "'" * k for name in self._variables for k in range(order)])
         self._output_labels = self.state_names[order - 1 :: order]
         self._names = _checks.names("inputs", self.state_names + self._known_inputs.names)
-        self._timed = _waves(self.period, self.harmonics) + ["t"] * self.trend
+        self._timed = [*_waves(self.period, self.harmonics), *["t"] * self.trend]
         self._read_labels = [*self._names, *self._timed]
         self._monomials = self._list_monomials()
         self.n_parameters = len(self._variables) * len(self._monomials)
@@ -159,6 +163,12 @@ class Polynomial(SitePolynomial):
         return named_equations(self.state_names, terms, self._known_inputs.names)
 
     def _default_parameters(self, scales: Scales, normals: Floats) -> Floats:
+        if self.order > 1 and self.period:
+            # Each derivative of a season grows by its frequency, which may exceed the data's pace.
+            waves = _waves(self.period, self.harmonics)
+            fast = [waves.get(label, 0) for label in self._labels(self._written_reads())]
+            pace = (scales.speed / scales.spread)[:: self.order, None]
+            normals = normals * np.maximum(fast / pace, 1).ravel() ** (self.order - 1)
         return super()._default_parameters(with_derivatives(scales, self._derivatives()), normals)
 
     def _other_scales(self, scales: Scales) -> tuple[Floats, Floats]:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from enkfml._types import Floats, Indices
+from enkfml.results.seasons import harmonics_in, waves
 
-HARMONICS = 2
 MOST_LAGS, ROWS_PER_LAG = 24, 6
 
 
@@ -45,14 +45,9 @@ class Table:
 def _seasonal_mean(table: Table, known: int) -> Floats:
     """At every row, from the first `known` rows. With no period it is the plain mean."""
     span = np.ptp(table.times[:known])
-    waves = [
-        wave(2 * np.pi * k * table.times / period)
-        for period in table.periods
-        if period <= span
-        for k in range(1, HARMONICS + 1)
-        for wave in (np.cos, np.sin)
-    ]
-    design = np.column_stack([np.ones(len(table.times)), *waves])
+    periods = [period for period in table.periods if period <= span]
+    harmonics = harmonics_in(table.times[:known], table.values[:known], periods)
+    design = np.column_stack([np.ones(len(table.times)), *waves(table.times, periods, harmonics)])
     mean = np.full(table.values.shape, np.nan)
     for column, values in enumerate(table.values[:known].T):
         if (seen := np.flatnonzero(~np.isnan(values))).size:

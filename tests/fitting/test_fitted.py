@@ -1,4 +1,4 @@
-"""What a fit does afterwards: its filter, its verdict, its file; and `discover`."""
+"""What a fit does afterwards: its filter, its verdict, and its file."""
 
 from pathlib import Path
 
@@ -86,18 +86,17 @@ def test_a_model_in_python_is_given_again(tmp_path):
     assert_allclose(ek.load(path, model).parameter_mean, np.log(2), rtol=1e-3)
 
 
-def test_discover_finds_a_hidden_derivative(oscillator):
-    found = ek.discover(oscillator[1])
-    terms = dict(zip(found.parameter_names, found.parameter_mean, strict=True))
-    assert {name for name, value in terms.items() if value} == {"x': x", "x': x'"}
-    assert_allclose([terms["x': x"], terms["x': x'"]], [-1, -0.3], atol=0.15)
-    assert [trial.name for trial in found.tried if trial.remark == "chosen"] == [
-        "linear, second order"
-    ]
+def test_the_seasonal_mean_follows_a_sharp_season(rng):
+    pattern, times = rng.normal(0, 5, 12), np.arange(240.0)
+    table = Table.single(times, (np.tile(pattern, 20) + rng.normal(0, 0.1, 240))[:, None], [12])
+    leads = np.arange(1, 13, dtype=np.int32)
+    found = simple_forecasts(table, 200, np.array([203], np.int32), leads)
+    assert_allclose(found["seasonal mean"][0, :, 0], pattern, atol=0.1)
 
 
-@pytest.mark.parametrize("shape", [np.asarray, np.cumsum])
-def test_discover_claims_nothing_of_noise(rng, shape):
-    found = ek.discover(ek.Observations(np.arange(200), shape(rng.standard_normal(200))))
-    assert not found.parameter_mean.any()
-    assert found.model_noise.any() == (shape is np.cumsum)
+def test_noise_leaves_the_members_of_a_long_forecast_normal(oscillator):
+    found = oscillator[0]
+    members = found.filter(seed=0).forecast(found.times[-1] + 0.3 * np.arange(1, 41))[-1, :, 0]
+    low, high = np.percentile(members, [5, 95])
+    assert 0.85 < (high - low) / (2 * 1.645 * members.std()) < 1.15
+    assert np.abs(members - members.mean()).max() < 5 * members.std()
