@@ -139,6 +139,7 @@ def opening(form: Form, series: Sequence[Observations], periods: Sequence[float]
         starts = starts_of(form.polynomial(series, periods))
     start = next(iter(starts))
     start.problem.meter.lane += form.saturating * CALL * start.problem.variables
+    start.problem.approximate = form.degree <= 1 and not form.empty
     if form.empty:
         problem = start.problem.believing(start.problem.belief.without(start.problem.belief.varies))
         start = Start(problem, replace(start.guess, u=np.zeros(0)))

@@ -67,7 +67,9 @@ class Form:
 
     def suits(self, columns: int, trending: bool) -> bool:
         """A variable that passes each value once cannot tell a high power of itself from a trend,
-        and the power would run away with the forecast."""
+        and the power would run away with the forecast. So would any power of a logarithm."""
+        if self.logged and self.degree > 1:
+            return False
         if trending:
             return self.degree <= 2 if self.order == 1 else self.degree <= 1 and not self.seasonal
         monomials = math.comb(columns * self.order + self.degree, self.degree)
@@ -146,8 +148,7 @@ def first_forms(
     linear = Form(seasonal=0 if periods else None, harmonics=harmonics, logged=logged)
     forms = [Form(0, empty=True, logged=logged), replace(linear, degree=0, trend=True), linear]
     forms += [replace(linear, order=2)] + [replace(linear, seasonal=1)] * bool(periods)
-    # Seasons make every form costly, and logarithms are not linear as it is. So with either, the
-    # higher degrees are left to `neighbours`.
+    # Seasons make every form costly, so the higher degrees are then left to `neighbours`.
     if logged or has_seasons(table.times, table.values, periods):
         return forms
     forms.append(replace(linear, degree=2))

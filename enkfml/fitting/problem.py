@@ -158,6 +158,8 @@ class Problem:
         self.meter = Meter.of(model)
         #: Whether the user has said what the noise is, so that the data have no say.
         self.dictated = False
+        #: Whether the equations are a mere approximation, so that noise needs little evidence.
+        self.approximate = False
 
     def believing(self, belief: Belief) -> Problem:
         other = copy.copy(self)
@@ -170,7 +172,7 @@ class Problem:
         measurement = Measurement(self.model, record, self.fields)
         first = self.first.head(len(record.series))
         head = Problem(self.model, measurement, self.belief, first, self.spread, self.positive)
-        head.meter, head.dictated = self.meter, self.dictated
+        head.meter, head.dictated, head.approximate = self.meter, self.dictated, self.approximate
         return head
 
     def sizes(self, path: Floats) -> Floats:

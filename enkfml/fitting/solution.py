@@ -12,6 +12,7 @@ from enkfml.fitting.steps import Quadratic
 
 #: Jeffreys's word for odds of 100 to 1.
 DECISIVE = float(np.log(100))
+SLIGHT_EVIDENCE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,8 @@ class Solution:
 def price_of_noise(problem: Problem) -> float:
     """What model noise must gain in log-likelihood to be believed: Schwarz's price for one
     size, and a little for each further one, since few of them will be above zero."""
+    if problem.approximate:
+        return SLIGHT_EVIDENCE
     return float(
         np.log(len(problem.measurement.values) + 20) / 2 + 0.75 * (problem.fields.max() + 1)
     )
