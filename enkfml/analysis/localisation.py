@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from scipy.spatial import cKDTree
 
 MOST_PAIRS = 1_000_000_000
+FEW_PLACES = 512
 
 
 def gaspari_cohn(r: Floats) -> Floats:
@@ -102,11 +103,16 @@ class Localisation:
         """
         if not any(0 < period < 4 for period in self.box.tolist()):
             return 0.0
+        if scaled.shape[1] == 1 and self.box[0] > 3 and len(scaled) <= FEW_PLACES:
+            # With the weights of the long way round they would be definite, and those are slight.
+            apart = np.abs(scaled - scaled.T)
+            longer = np.maximum(apart, self.box[0] - apart)
+            return float(gaspari_cohn(np.minimum(longer, 2)).sum(axis=1).max())
         from scipy.sparse import csr_array
         from scipy.sparse.linalg import eigsh
 
         near = self.weights(scaled, scaled)
-        if len(scaled) <= 512:
+        if len(scaled) <= FEW_PLACES:
             dense = np.zeros((len(scaled),) * 2)
             dense[np.arange(len(scaled)).repeat(np.diff(near.start)), near.index] = near.value
             return max(0.0, -float(np.linalg.eigvalsh(dense)[0]))
