@@ -1,5 +1,12 @@
 # What C calls compute with: SciPy's LAPACK, the kernels, threads and a workspace.
 cimport cython
+from cpython.buffer cimport (
+    PyBUF_C_CONTIGUOUS,
+    PyBUF_FORMAT,
+    PyBUF_WRITABLE,
+    PyBuffer_Release,
+    PyObject_GetBuffer,
+)
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
 from cpython.pythread cimport (
     NOWAIT_LOCK,
@@ -64,8 +71,14 @@ cdef int require(bint condition, str what) except -1:
 
 
 cdef double *data(array) except? NULL:
-    cdef double[::1] flat = array.reshape(-1)
-    return &flat[0]
+    """Of a contiguous array of doubles, which the caller keeps alive."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | PyBUF_WRITABLE)
+    cdef double *start = <double *>view.buf
+    cdef bint fits = view.format[0] == b"d"
+    PyBuffer_Release(&view)
+    require(fits, "array type")
+    return start
 
 
 cdef aligned_zeros(Py_ssize_t rows, Py_ssize_t width):

@@ -1,5 +1,4 @@
 # Ensembles in lanes, and what observations see of them.
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy
 
@@ -13,17 +12,43 @@ cdef class Ensemble:
 
     cdef c.ek_ensemble z
     cdef readonly Py_ssize_t rows, members
-    cdef readonly object values, moments, mean, std
-    cdef Py_ssize_t width
+    # The views are made when first asked for, since most ensembles are used by C alone.
+    cdef object block, values_view, moments_view, mean_view, std_view
+    cdef Py_ssize_t width, skip
 
     def __init__(self, Py_ssize_t rows, Py_ssize_t members):
         require(rows >= 0 and members >= 1, "sizes")
         self.rows, self.members, self.width = rows, members, c.ek_padded(members)
-        lanes = aligned_zeros(rows, self.width)
-        self.values = lanes[:, :members]
-        self.moments = np.zeros((2, rows))
-        self.mean, self.std = self.moments
-        self.z = c.ek_ensemble(rows, members, data(lanes), data(self.mean), data(self.std))
+        self.block = np.zeros(rows * (self.width + 2) + 8)
+        self.values_view = self.moments_view = self.mean_view = self.std_view = None
+        cdef double *start = data(self.block)
+        self.skip = 2 * rows + (8 - <uintptr_t>(start + 2 * rows) // 8 % 8) % 8
+        self.z = c.ek_ensemble(rows, members, start + self.skip, start, start + rows)
+
+    @property
+    def values(self):
+        if self.values_view is None:
+            lanes = self.block[self.skip:self.skip + self.rows * self.width]
+            self.values_view = lanes.reshape(self.rows, self.width)[:, :self.members]
+        return self.values_view
+
+    @property
+    def moments(self):
+        if self.moments_view is None:
+            self.moments_view = self.block[:2 * self.rows].reshape(2, self.rows)
+        return self.moments_view
+
+    @property
+    def mean(self):
+        if self.mean_view is None:
+            self.mean_view = self.block[:self.rows]
+        return self.mean_view
+
+    @property
+    def std(self):
+        if self.std_view is None:
+            self.std_view = self.block[self.rows:2 * self.rows]
+        return self.std_view
 
     def __reduce__(self):
         return Ensemble, (self.rows, self.members), (self.values, self.moments)
@@ -99,6 +124,16 @@ cdef class Ensemble:
         for i in range(self.rows):
             inside &= -bound < self.z.mean[i] < bound and self.z.std[i] < bound
         return inside
+
+    def extremes(self):
+        """The largest size of a mean or spread, and of a mean over its spread."""
+        cdef Py_ssize_t i
+        cdef double size = 0, ratio = 0
+        for i in range(self.rows):
+            size = max(size, abs(self.z.mean[i]), self.z.std[i])
+            if self.z.std[i] > 0:
+                ratio = max(ratio, abs(self.z.mean[i]) / self.z.std[i])
+        return size, ratio
 
     cpdef multiply(self, Engine engine, Ensemble matrix):
         """Replaces the anomalies by their product with a (members, members) matrix."""
@@ -244,6 +279,30 @@ cdef class Observed:
             self.y.count = count
             self.anomalies = self.lanes[:count, :self.y.members]
             self.innovations = self.row[:count]
+
+    def linearised(self, miss, slopes, precision, control):
+        """Takes the misses at a control vector, and their derivative. Returns the cost there."""
+        self.values.borrow(miss, b"d")
+        self.std.borrow(precision, b"d")
+        self.out.borrow(control, b"d")
+        cdef Py_ssize_t j, k, count = self.values.size, n = self.y.members
+        require(count == self.std.size and n == self.out.size, "observations")
+        self.resize(count)
+        self.anomalies[...] = slopes
+        cdef const double *w = self.out.doubles()
+        cdef double *row
+        cdef double weight, scaled, cost = 0
+        for k in range(n):
+            cost += w[k] * w[k]
+        for j in range(count):
+            row, weight = self.y.anomalies + j * c.ek_padded(n), self.std.doubles()[j]
+            scaled = weight * self.values.doubles()[j]
+            cost += scaled * scaled
+            for k in range(n):
+                row[k] *= weight
+                scaled += row[k] * w[k]
+            self.y.innovations[j] = scaled
+        return cost
 
     cpdef observe(self, Engine engine, Ensemble ensemble, rows, values, std):
         """Observation j sees rows[j] of the ensemble."""

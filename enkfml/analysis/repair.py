@@ -11,9 +11,9 @@ from enkfml._types import Floats, Mask
 FAR, HUGE = 100.0, 1e6
 
 
-def ceiling(earlier: Floats) -> float:
-    """earlier holds the mean and spread of each row before the forecast."""
-    return min(HUGE * float(np.abs(earlier).max()) or np.inf, 1e150)
+def ceiling(largest: float) -> float:
+    """From the largest size of any mean or spread before the forecast."""
+    return min(HUGE * largest or np.inf, 1e150)
 
 
 def _middle(values: Floats) -> Floats:
@@ -22,8 +22,8 @@ def _middle(values: Floats) -> Floats:
 
 
 def lost_members(values: Floats, earlier: Floats) -> Mask:
-    """values is `(rows, members)`."""
-    lost = np.asarray(~(np.abs(values) < ceiling(earlier)).all(axis=0))
+    """values is `(rows, members)`, and earlier has each row's mean and spread before."""
+    lost = np.asarray(~(np.abs(values) < ceiling(np.abs(earlier).max())).all(axis=0))
     if 2 * lost.sum() <= len(lost):
         rest = values[:, ~lost]
         distance = np.abs(rest - _middle(rest))

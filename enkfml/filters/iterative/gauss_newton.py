@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -14,7 +13,7 @@ from enkfml._native.core import Engine, Observed, Weights
 from enkfml._types import Floats
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.errors import Overflow
-from enkfml.filters.iterative.problem import Pass, Problem
+from enkfml.filters.iterative.problem import Pass, Problem, identity
 
 #: A misfit this many standard deviations above its expectation suggests a false minimum.
 IMPLAUSIBLE = 6.0
@@ -36,13 +35,6 @@ class Solution:
     misfit: float
     log_determinant: float
     iterations: int
-
-
-@functools.lru_cache(maxsize=4)
-def identity(size: int) -> Floats:
-    matrix = np.eye(size)
-    matrix.flags.writeable = False
-    return matrix
 
 
 def plausible_misfit(batch: CheckedBatch) -> float:
@@ -105,10 +97,9 @@ class GaussNewton:
             self._observed, self._weights = Observed(problem.controls), Weights(problem.controls)
             self._controls = problem.controls
         observed, weights = self._observed, self._weights
-        observed.resize(len(batch.values))
         assert batch.std is not None
         whitener = None if batch.covariance is None else weight * batch.whitener()
-        precision = weight / batch.std
+        precision = weight / batch.std if whitener is None else np.ones(len(whitener))
 
         trial: Pass | None = first
         best, least_cost, shape = (
@@ -123,24 +114,19 @@ class GaussNewton:
             if trial is not None:
                 predicted, slopes = problem.observe(trial, batch, shape)
                 miss = batch.values - predicted
-                if whitener is None:
-                    miss, slopes = miss * precision, slopes * precision[:, None]
-                else:
+                if whitener is not None:
                     miss, slopes = whitener @ miss, whitener @ slopes
-                cost = float(miss.dot(miss) + trial.control.dot(trial.control))
+                cost = observed.linearised(miss, slopes, precision, trial.control)
             if trial is not None and (again or cost <= least_cost):
                 best, least_cost = trial, cost
-                observed.anomalies[:], observed.innovations[:] = (
-                    slopes,
-                    miss + slopes.dot(best.control),
-                )
                 weights.solve(self._engine, observed)
                 step = weights.shift - best.control
-                seen = slopes.dot(step)
+                seen = precision * slopes.dot(step)
                 length = math.sqrt(step.dot(step) + seen.dot(seen))
                 comparable, again = self._bundle or again, False
                 if not comparable:
                     shape, inverse = weights.transform.copy(), None
+                    slopes = slopes * precision[:, None]
                     if problem.noise is None and np.vdot(slopes, slopes) < WELL_CONDITIONED:
                         inverse = shape + slopes.T.dot(slopes.dot(shape))  # the Hessian times it
             elif not comparable and iteration < self._most:

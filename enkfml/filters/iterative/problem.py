@@ -7,6 +7,7 @@ then one per noisy variable, for the model error of the last interval.
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -44,6 +45,13 @@ class Pass:
     slopes: Floats
 
 
+@functools.lru_cache(maxsize=4)
+def identity(size: int) -> Floats:
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
+
+
 def _inverse(matrix: Floats) -> Floats:
     """Of one that is symmetric and positive definite, up to rounding."""
     factor, failed = lapack.dpotrf(matrix)
@@ -75,10 +83,9 @@ class Problem:
         self.members, self._root = start.members, math.sqrt(start.members - 1)
         self._anomalies = start.spread_about(step.engine, None, 1.0).values
         self._spread = forecast.physical(step.engine, start)
-        self._ceiling = repair.ceiling(start.moments)
+        largest, grain = start.extremes()
+        self._ceiling = repair.ceiling(largest)
         # Members must stay apart by more than the rounding of their values.
-        varies = start.std > 0
-        grain = float(np.abs(start.mean[varies] / start.std[varies]).max(initial=0))
         self._bundle = min(1.0, max(BUNDLE, 1e-10 * grain))
         self._steps, self._constraints = 0.0, forecast.constraints.held
         self.use_noise(noise)
@@ -89,7 +96,7 @@ class Problem:
         return self._steps > MOST_STEPS and self._forecast.controls_error
 
     def use_noise(self, noise: Floats | None) -> None:
-        self.noise, self._shares = noise, np.ones((1, 1))
+        self.noise, self._shares = noise, identity(1)
         if noise is not None and self._nodes is not None and self._times[-1] > self._times[-2]:
             self._shares = path.noise_shares(self._times[-2], self._nodes)
         sources = 0 if noise is None else noise.shape[1] * self._shares.shape[1]
@@ -141,13 +148,14 @@ class Problem:
         Returns whether no member overflowed. earlier collects the ensemble before each interval.
         """
         work, start, engine = self.work, self.start, self._engine
-        weights = control[: self.members, None] / self._root
+        centre = start.mean + self._anomalies.dot(control[: self.members] / self._root)
         self._forecast.constraints.held = self._constraints  # whatever a wild trial made of them
         if shape is None:
-            centre = start.mean + self._anomalies.dot(weights[:, 0])
             start.spread_about(engine, centre, self._bundle, work)
         else:
-            np.add(self._anomalies.dot(shape + weights), start.mean[:, None], out=work.values)
+            work.copy_from(start)
+            work.multiply(engine, Ensemble.of(shape))
+            work.spread_about(engine, centre, 1.0, work)
         for t0, t1 in pairwise(self._times):
             if earlier is not None:
                 earlier.append(work.values.copy())
@@ -220,11 +228,9 @@ class Problem:
     ) -> tuple[Floats, Floats]:
         if self._rows is not None:
             return at.centre.take(self._rows), at.slopes.take(self._rows, 0)
-        identity = np.eye(self.controls)
+        same = identity(self.controls)
         shape = (
-            BUNDLE * identity
-            if transform is None or self.has_path
-            else transform + LEAST_SPREAD * identity
+            BUNDLE * same if transform is None or self.has_path else transform + LEAST_SPREAD * same
         )
         offsets = np.column_stack([at.slopes @ (self._root * shape), np.zeros(len(at.centre))])
         seen = self.observe_members(at.centre[:, None] + offsets, batch)

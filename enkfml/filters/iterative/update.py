@@ -82,10 +82,11 @@ class IterativeUpdate:
     def _expect(self, step: Step, first: Pass) -> None:
         """Leaves the linearised forecast in the target, for the inflation to learn from."""
         work, n, rows = step.target, self._members, step.target.rows
-        np.multiply(first.slopes[:rows, :n], math.sqrt(n - 1), out=work.values)
-        work.values[...] += first.centre[:rows, None]
-        work.mean[:] = first.centre[:rows]
-        work.std[:] = np.sqrt(np.einsum("ij,ij->i", first.slopes[:rows], first.slopes[:rows]))
+        slopes = Ensemble.of(first.slopes[:rows, :n])
+        slopes.spread_about(step.engine, first.centre[:rows], math.sqrt(n - 1), work)
+        work.update_moments(step.engine)
+        if first.slopes.shape[1] > n:  # the members leave out the noise
+            work.std[:] = np.linalg.norm(first.slopes[:rows], axis=1)
         self._parts.inflation.expect(step.engine, step.source, work)
 
     def _observe(self, step: Step, problem: Problem, first: Pass) -> None:
@@ -148,7 +149,7 @@ class IterativeUpdate:
             anomalies, kept = slopes @ transform, self._parts.settings.global_rows
             keep = np.eye(n) if plain else fewer_columns(step.engine, anomalies, kept, n)
             centre = final.centre[: work.rows] + slopes @ (control - final.control)
-            work.values[:] = centre[:, None] + root * anomalies @ keep
+            Ensemble.of(anomalies @ keep).spread_about(step.engine, centre, root, work)
             work.update_moments(step.engine)
             mixing, path = transform[:n] @ keep, None
         if (past := step.past) is None:
