@@ -37,9 +37,11 @@ def _counts_from(first: int, rows: Sequence[Row]) -> bool:
 
 
 def _heads_times(cells: Sequence[str]) -> bool:
-    """Whether it is a header that looks like data: a word, then the months' numbers or times."""
+    """Whether it is a header that looks like data: a word, then the months' numbers or times; or
+    nothing but one year after another."""
     if all(map(is_value, filter(None, cells))):
-        return False
+        years = [int(cell) for cell in cells if cell.isdecimal() and heading_time(cell)]
+        return len(years) == width(cells) > 3 and bool((np.diff(years) == 1).all())
     if [cell.lstrip("0") for cell in cells[1:13]] == [str(k) for k in range(1, 13)]:
         return True
     times = [time for cell in cells if cell and (time := heading_time(cell))]

@@ -409,3 +409,21 @@ def test_series_that_take_two_columns_to_tell_apart(read):
 def test_a_hidden_variable_keeps_its_empty_column():
     frame = pd.DataFrame({"t": range(30), "n": range(30), "hidden": NAN})
     assert ek.Observations.from_pandas(frame).names == ("n", "hidden")
+
+
+def test_a_table_of_years_may_lack_some_months(tmp_path):
+    (path := tmp_path / "summers.csv").write_text("Year,Jun,Jul,Sep\n2001,1,2,3\n2002,4,5,6\n")
+    found = ek.read_observations(path)
+    months = [f"{year}-{month:02}" for year in (2001, 2002) for month in (6, 7, 9)]
+    assert_array_equal(found.dates, np.array(months, "datetime64[M]"))
+    assert_array_equal(found.values[:, 0], [1, 2, 3, 4, 5, 6])
+    path.write_text("Year,Dec,Jan,Feb\n2001,1,2,3\n2002,4,5,6\n")
+    with pytest.raises(ValueError, match="into the next year"):
+        ek.read_observations(path)
+
+
+def test_a_row_of_years_alone_is_a_header(tmp_path):
+    (path := tmp_path / "years.csv").write_text("2001,2002,2003,2004\n1,2,3,4\n5,6,7,8.5\n")
+    found = ek.read_observations(path)
+    assert_array_equal(found.times, [2001, 2002, 2003, 2004])
+    assert_array_equal(found.values.T, [[1, 2, 3, 4], [5, 6, 7, 8.5]])

@@ -32,13 +32,16 @@ def _are_years(column: pd.Series[Any]) -> bool:
 
 
 def _month_columns(frame: pd.DataFrame) -> tuple[str, list[str]] | None:
-    """The column of years and the twelve of months, if the table has a row for each year."""
+    """The column of years and those of months, if the table has a row for each year."""
     header = list(frame.columns)
     if header == [f"x{k}" for k in range(13)] and _are_years(frame["x0"]):
         warn("the 13 columns were read as a year and its months; give time='x0' if they are not")
         return "x0", header[1:]
     months = [name for name in header if plain(name).rstrip(".") in _MONTH_NUMBERS]
-    if sorted(_MONTH_NUMBERS[plain(name).rstrip(".")] for name in months) != list(range(1, 13)):
+    found = {_MONTH_NUMBERS[plain(name).rstrip(".")] for name in months}
+    # Numbers may be those of anything, unless all twelve are there.
+    in_words = all(plain(name).rstrip(".").isalpha() for name in months)
+    if len(found) < max(len(months), 3 if in_words else 12):
         return None
     year = date_parts(header).get("year")
     if year is None and header[0] not in months and _are_years(frame[header[0]]):
@@ -47,9 +50,9 @@ def _month_columns(frame: pd.DataFrame) -> tuple[str, list[str]] | None:
 
 
 def _by_month(frame: pd.DataFrame, year: str, months: list[str], options: Options) -> pd.DataFrame:
-    """Each row as twelve. A year that starts in October, as a water year does, is not guessed."""
+    """A row for each month. A year that starts in October, as a water year does, is not guessed."""
     order = [_MONTH_NUMBERS.get(plain(name).rstrip("."), k) for k, name in enumerate(months, 1)]
-    if order[0] != 1 and order == [(order[0] + k - 1) % 12 + 1 for k in range(12)]:
+    if order[-1] < order[0] and (np.diff(order) < 0).sum() == 1:
         raise ValueError(
             f"its months run from {months[0]!r} into the next year, so it is unclear which of the "
             f"two {year!r} means; put them in calendar order, or give time={year!r}"
@@ -62,7 +65,7 @@ def _by_month(frame: pd.DataFrame, year: str, months: list[str], options: Option
     keys = [name for name in others if plain(name) in used or frame[year].duplicated().any()]
     keys = [n for n in keys if plain(n) in used or frame[n].nunique() <= len(frame) / 2]
     report_left_out([name for name in others if name not in keys], "they are not months")
-    turned = frame[keys].iloc[np.repeat(np.arange(len(frame)), 12)].copy()
+    turned = frame[keys].iloc[np.repeat(np.arange(len(frame)), len(months))].copy()
     turned["date"] = starts.ravel().astype("datetime64[us]")
     name = str(as_list(options.columns)[0]) if options.columns else "x"
     turned[name] = pd.Series(cells.ravel(), turned.index, object).infer_objects()
@@ -82,11 +85,12 @@ def _transposed(frame: pd.DataFrame, times: Sequence[str]) -> pd.DataFrame | Non
     """A row for each series, named by the first column that tells them apart."""
     others = [name for name in frame.columns if name not in set(times)]
     texts = [name for name in text_columns(frame[others]) if not numbers.is_numeric(frame[name])]
-    if not texts:
+    if others and not texts:
         return None
     labels = frame[texts].fillna("").astype(str)
     naming = next(([name] for name in texts if labels[name].is_unique), texts)
     names = [",".join(filter(None, row)) for row in labels[naming].itertuples(index=False)]
+    names = names if texts else [f"x{k}" for k in range(len(frame))]
     if len(set(names)) < len(names) or not all(names):
         raise ValueError(f"it has a column for each time, but {texts[0]!r} does not name each row")
     report_left_out([name for name in others if name not in naming], "they are not times")
