@@ -212,7 +212,7 @@ def cost():
         )
         peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
         print(f"enkfml fit on ostia: {time.perf_counter() - start:.0f} s, {peak:.2f} GB")
-    for shape in ((24, 48), (76, 152)):
+    for shape in ((38, 76), (120, 240)):
         obs = ek.Observations.from_xarray(systems.ocean(0, 37, shape))
         start = time.process_time()
         kf = ek.discover(obs[:36]).filter(members=104)
