@@ -3,8 +3,8 @@
 stage_sanitizers() {
   need_tools
   need_packages liblapack-dev libblas-dev pkg-config
-  meson setup "$scratch/asan" -Dpython=false -Dwerror=true -Doptimization=1 -Ddebug=true \
-    -Db_sanitize=address,undefined -Db_lundef=false -Dc_args=-fno-sanitize-recover=all >/dev/null
+  meson setup "$scratch/asan" -Dpython=false -Dwerror=true -Doptimization=1 \
+    -Db_sanitize=address,undefined -Db_lundef=false -Dc_args='-g1 -fno-sanitize-recover=all' >/dev/null
   meson compile -C "$scratch/asan" >/dev/null
   "$scratch/asan/csrc/test_c"
 

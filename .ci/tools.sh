@@ -29,6 +29,6 @@ need_tools() {
 need_library() {
   need_packages gfortran liblapack-dev libblas-dev pkg-config
   meson setup "$scratch/library" -Dpython=false -Dwerror=true --prefix "$scratch/prefix" --libdir lib >/dev/null
-  meson install --quiet -C "$scratch/library"
+  meson install --quiet -C "$scratch/library" >/dev/null
   export PKG_CONFIG_PATH=$scratch/prefix/lib/pkgconfig
 }

@@ -34,12 +34,12 @@ stage_wheel() {
   for job in "${jobs[@]}"; do wait "$job"; done
 
   (cd "$scratch" && from-wheel/bin/enkfml demo 2>/dev/null | tail -n 3)
-  # The tests are the sdist's own. The long statistical runs are left to the first stage, and a
+  # The tests are the sdist's own. The long runs are left to the first stage, and a
   # newer Python has the same compiled code, so it runs the tests that depend on the interpreter.
   local paths
   for name in "${tested[@]}"; do
     paths=(tests)
-    [ "$name" = oldest ] || paths=(tests/test_package.py tests/native tests/io tests/cli tests/experiments/test_sweep.py)
+    [ "$name" = oldest ] || paths=(tests/test_package.py tests/native tests/cli tests/experiments/test_sweep.py)
     "$scratch/$name/bin/python" -c 'import sys, numpy, scipy; print(sys.version, numpy.__version__, scipy.__version__)'
     (cd "$scratch/sdist" && "$scratch/$name/bin/python" -m pytest -q -n 2 --dist worksteal -rf -m 'not long' "${paths[@]}")
   done

@@ -162,6 +162,7 @@ def test_whole_runs_do_not_depend_on_workers(kind):
 
 
 @pytest.mark.parametrize("kind", cases.LOCAL)
+@pytest.mark.long
 def test_memory_is_linear_in_the_size(kind):
     def peak(size):
         twin = cases.lorenz96(2, size)

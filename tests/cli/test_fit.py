@@ -15,6 +15,7 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.long
 def test_seasons_are_found_and_the_intervals_hold_later_values(rng, capsys):
     dates = pd.date_range("2000-01-01", periods=160, freq="MS", name="date")
     values = 20 + 5 * np.sin(2 * np.pi * np.arange(160) / 12) + 0.5 * rng.standard_normal(160)

@@ -29,6 +29,7 @@ def test_noise_is_not_called_a_fit(learn, rng):
     assert "no better than the average" in printed
 
 
+@pytest.mark.long
 def test_an_outlier_is_named(learn):
     table = cases.oscillator()
     table.loc[50.0, "x"] = 50

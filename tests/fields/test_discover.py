@@ -93,6 +93,7 @@ def test_results_are_on_the_users_grid(ocean):
     assert (ahead.sst_high - ahead.sst_low).min() > 0
 
 
+@pytest.mark.long
 def test_the_gaps_of_the_record_itself_are_filled():
     whole = systems.ocean(1, 30, (8, 12))
     gappy = systems.spoiled(whole, 0, 0.4, 0)
@@ -118,6 +119,7 @@ def test_a_forcing_field_and_a_second_variable_are_found():
     assert baselines.rmse(fit.filter().predict([80])[0].mean(axis=0), obs.values[80]) < 0.2
 
 
+@pytest.mark.long
 def test_a_nonlinear_field_gets_its_equations():
     truth = systems.lorenz96(0, 40, 100, 0.05)
     fit = ek.discover(ek.Observations.from_xarray(systems.spoiled(truth, 0.1, 0, 0)))

@@ -78,6 +78,7 @@ def test_any_kind_of_array_gives_the_same_and_is_not_modified(kind, rng):
         assert_array_equal(table, values)
 
 
+@pytest.mark.long
 def test_memory_is_linear_in_the_observations(kind, rng):
     count, kf = 100_000, ring_filter(kind, **({"half_width": 0.4} if kind in cases.LOCAL else {}))
     if kind is ek.LEnSRF:  # it links every pair of neighbours, so they must be spread out
@@ -92,6 +93,7 @@ def test_memory_is_linear_in_the_observations(kind, rng):
 
 
 @pytest.mark.parametrize("inflation", [None, 1.05])
+@pytest.mark.long
 def test_inflation_does_not_blow_up_what_nothing_informs(kind, rng, inflation):
     model = line_model(lambda t, x, p: 0 * x, 1, step=1.0)
     kf = kind(model, state=ek.Normal(0, 1), parameters=ek.Normal(0, 1), inflation=inflation, seed=0)

@@ -66,6 +66,7 @@ def test_small_counts_leave_the_state_positive(kind):
 
 
 @pytest.mark.parametrize("dispersion", [0, 0.5])
+@pytest.mark.long
 def test_counts_are_poisson_until_they_show_otherwise(rng, dispersion):
     rates = 50 * rng.gamma(dispersion**-2, dispersion**2, 80) if dispersion else np.full(80, 50)
     kf = ek.ETKF(kinds.STILL, state=ek.LogNormal(40, 0.5), inflation=1, members=64, seed=0)

@@ -33,12 +33,14 @@ def test_a_vague_prior_does_not_lock_in_the_first_linearisation(kind, seed):
     assert np.log(kf.parameters).std(axis=0, ddof=1) == pytest.approx(std, rel=0.3)
 
 
+@pytest.mark.long
 def test_the_iterative_smoother_escapes_its_false_modes():
     """Without the fits, a third of these runs end over three standard deviations off."""
     assert max(systems.logistic(seed, "IEnKS")["miss"] for seed in range(8)) < 3.5
 
 
 @pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
+@pytest.mark.long
 def test_a_model_that_is_not_exact_keeps_honest_error_bars():
     model, misses = ek.Equations("x' = -k*x"), []
     for seed in range(20):

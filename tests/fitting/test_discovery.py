@@ -15,6 +15,7 @@ def chosen(found):
     return name
 
 
+@pytest.mark.long
 def test_it_finds_a_hidden_derivative():
     found = ek.discover(noisy("Noisy oscillator, position only", 450, np.random.default_rng(0))[2])
     terms = kept(found)
@@ -40,6 +41,7 @@ def sales():
     return ek.discover(record[:120], 12), record
 
 
+@pytest.mark.long
 def test_values_that_change_in_proportion_are_forecast_in_proportion(sales):
     found, record = sales
     assert chosen(found).endswith("in logarithms")
@@ -51,6 +53,7 @@ def test_values_that_change_in_proportion_are_forecast_in_proportion(sales):
     assert_allclose(found.state_std[:, 0] / found.state_mean[:, 0], 0.016, atol=0.012)
 
 
+@pytest.mark.long
 def test_a_fit_in_logarithms_is_whole_in_every_form(sales, tmp_path):
     found, times = sales[0], np.arange(30)
     run = found.simulate(times)
@@ -75,6 +78,7 @@ def test_a_stored_fit_in_logarithms_still_loads(root):
     assert_allclose(np.log(found.filter(seed=0).predict([41]).mean()), 5 + np.cos(41), atol=0.05)
 
 
+@pytest.mark.long
 def test_errors_of_a_constant_size_are_not_taken_as_relative(rng):
     times = np.linspace(0, 10, 120)
     values = 10 / (1 + 9 * np.exp(-times)) + rng.normal(0, 0.1, 120)

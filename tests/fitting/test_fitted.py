@@ -17,6 +17,7 @@ def oscillator():
     return ek.fit(model, observations[:300]), observations
 
 
+@pytest.mark.long
 def test_the_filter_carries_on_as_a_longer_fit_would(oscillator):
     found, observations = oscillator
     kf = found.filter(seed=0)

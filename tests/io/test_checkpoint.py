@@ -46,7 +46,7 @@ def resumes(make, observations, split, path, model=None):
 
 @pytest.mark.parametrize("kind", cases.FILTERS)
 @pytest.mark.parametrize("choice", CHOICES)
-@pytest.mark.parametrize("split", [0, 3, 50])
+@pytest.mark.parametrize("split", [0, 3, pytest.param(50, marks=pytest.mark.long)])
 def test_a_resumed_run_is_the_same_bit_for_bit(tmp_path, kind, choice, split):
     model, options = CHOICES[choice]()
     resumes(lambda: kind(model, seed=5, **options), OBSERVATIONS, split, tmp_path / "kf")

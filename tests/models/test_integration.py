@@ -29,6 +29,7 @@ def forecast(model, x, p, span, workers=1):
     return lanes.read(0, model.n_state), integrator
 
 
+@pytest.mark.long
 def test_odebench_agrees_with_scipy(data):
     pytest.importorskip("sympy")
     for system in json.loads(data("odebench/systems.json").read_text()):
@@ -81,6 +82,7 @@ def test_a_stiff_system_may_be_forced_and_need_pivots():
 
 
 @pytest.mark.parametrize("rate", [30, 10_000])
+@pytest.mark.long
 def test_the_stiff_exchange_is_learned_with_honest_error_bars(rate):
     model = ek.Equations(benchmark.EXCHANGE, constants={"rate": rate})
     runs = [ek.ETKF(model, seed=k).run(benchmark.exchange_record(rate, k)) for k in range(10)]
