@@ -45,11 +45,12 @@ def _period(name: str, value: Any, clock: Clock) -> tuple[float, float]:
         raise ValueError(
             f"where needs a date like 2007-03-15 for {name!r}, not {value!r}"
         ) from None
-    whole = np.datetime_data(start.dtype)[0] in "YM"
+    unit = np.datetime_data(start.dtype)[0]
+    length = np.ones((), f"timedelta64[{unit}]")
     first = float(clock.numbers("where", start))
-    if whole:
-        return first, float(clock.numbers("where", start + 1)) - 1e-3
-    return first, first + float((start + 1 - start) / np.timedelta64(1, "s")) - 1e-3
+    if unit in "YM":
+        return first, float(clock.numbers("where", start + length)) - 1e-3
+    return first, first + float(length / np.timedelta64(1, "s")) - 1e-3
 
 
 def distances(name: str, values: Any, wanted: Any, wraps: bool = False) -> Floats:

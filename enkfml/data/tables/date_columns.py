@@ -67,7 +67,9 @@ def week_starts(years: Any, weeks: Any) -> Any:
     """ISO weeks, from Monday; or if a week 53 fits only those, epidemiological ones from Sunday."""
 
     def first(year: Any, weekday: str) -> Any:
-        return np.busday_offset(month_starts(year, 1) + 3, 0, "backward", weekday)
+        return np.busday_offset(
+            month_starts(year, 1) + np.timedelta64(3, "D"), 0, "backward", weekday
+        )
 
     for weekday in ("Mon", "Sun"):
         starts = first(years, weekday) + (7 * (weeks - 1)).astype("timedelta64[D]")
