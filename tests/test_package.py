@@ -84,3 +84,20 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match=r"enkfml\[io\]"):
         ek.sweep(min)
+
+
+def test_the_limit_on_blas_threads_is_lifted_by_the_last_to_leave():
+    from threadpoolctl import threadpool_info, threadpool_limits
+
+    from enkfml._blas import one_thread
+
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        usual, first, second = threads(), one_thread(), one_thread()
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert threads() <= {1}
+        second.__exit__(None, None, None)
+        assert threads() == usual

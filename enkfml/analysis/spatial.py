@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from enkfml._blas import one_thread
 from enkfml._types import Floats, Indices
 
 #: Cells in a tile, and how many that are already drawn a tile's draw is conditioned on.
@@ -128,7 +129,8 @@ class SpatialCovariance:
                 blocks.append((group, near[drawn[near]][:CONDITIONS]))
                 drawn[group] = True
             done *= 4
-        return [(cells, given, *self._conditional(cells, given)) for cells, given in blocks]
+        with one_thread():
+            return [(cells, given, *self._conditional(cells, given)) for cells, given in blocks]
 
     def _conditional(self, cells: Indices, given: Indices) -> tuple[Floats, Floats]:
         both, split = np.concatenate([given, cells]), len(given)

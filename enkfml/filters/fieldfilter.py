@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from enkfml._blas import one_thread
 from enkfml._native.core import Step, TransformAnalysis
 from enkfml.adaptation.field_noise import KnownNoise
 from enkfml.analysis.kriging import increments
@@ -66,6 +67,7 @@ class FieldFilter(Filter):
             cells = step.predicted is None and step.gaussian.indices.max() < len(
                 noise.covariance.std
             )
-            _update(noise, step) if cells else whole(step)
+            with one_thread():
+                _update(noise, step) if cells else whole(step)
 
         return update

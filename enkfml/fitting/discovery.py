@@ -11,8 +11,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from enkfml._blas import one_thread
 from enkfml._progress import progress_bar
 from enkfml.data.observations import Observations
 from enkfml.errors import DivergenceError, warn
@@ -144,7 +144,7 @@ def discover(
     """
     given = as_series(observations)
     if len(given) == 1 and fields.takes(None, given[0]):
-        with threadpool_limits(1), progress_bar(None, " models", progress, "Trying") as advance:
+        with one_thread(), progress_bar(None, " models", progress, "Trying") as advance:
             return fields.discover_field(given[0], period, lambda: advance(1))
     series = [_as_variables(one) for one in given]
     periods, rows = periods_of(series, period), sum(map(len, series))
@@ -159,7 +159,7 @@ def discover(
             "some, or give a field with its grid"
         )
     compared, stride = part_to_compare(series, periods)
-    with threadpool_limits(1), progress_bar(None, " models", progress, "Trying") as advance:
+    with one_thread(), progress_bar(None, " models", progress, "Trying") as advance:
         auditions = _auditions(compared, periods, worth_logging(series, periods), advance)
         failed: list[Form] = []
         for found in ranked(auditions):

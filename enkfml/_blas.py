@@ -1,0 +1,42 @@
+"""Holds BLAS to one thread. On small matrices more only wait for each other, and NumPy's and
+SciPy's have a pool each."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+
+@functools.cache
+def _controller() -> Any:
+    """Finding the libraries takes milliseconds."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+class _Limit:
+    """The limit is the whole process's, so the first to come sets it and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._lift = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._lift.enter_context(_controller().limit(limits=1))
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._lift.close()
+
+
+one_thread = _Limit()
