@@ -13,6 +13,7 @@ from enkfml.fitting.audition import Audition
 from enkfml.fitting.periods import REPEATS
 from enkfml.fitting.record import interval_of
 from enkfml.results.judgement import TIE
+from enkfml.results.skill import STRETCHES
 
 #: The forms are compared on no more rows than this, unless a period needs more.
 COMPARED_ROWS = 6000
@@ -21,7 +22,7 @@ COMPARED_ROWS = 6000
 SMOOTH_STEP, ROWS_PER_PERIOD = 0.15, 12
 #: A form is evidently better if it gains this much log-likelihood, and so much more for each term.
 #: Schwarz's price is not enough: a random walk often seems to return to a mean or follow a trend.
-EVIDENT, EVIDENT_PER_TERM = 4.0, 2.0
+EVIDENT, EVIDENT_PER_TERM = 5.0, 2.0
 #: A simpler form is preferred within one standard error of the best, or if it is as likely, up to
 #: this.
 WIDEST_TIE = 0.1
@@ -98,9 +99,12 @@ def _better_than_nothing(one: Audition, nothing: Audition | None) -> bool:
     if nothing is None or one is nothing or nothing.skill is None:
         return True
     ratio, scatter = _versus(one, nothing)
-    # The forecasts are of other values than the likelihood's, so the evidence adds up.
+    # The forecasts are of other values than the likelihood's, so the evidence adds up. Their
+    # scatter is that of a few stretches, so their part follows Student's distribution.
     ahead = max(0.0, -ratio - TIE) / (scatter + 1e-12)
-    return one.terms > 0 and _evident(one, nothing, ahead**2 / 2)
+    return one.terms > 0 and _evident(
+        one, nothing, STRETCHES / 2 * np.log1p(ahead**2 / (STRETCHES - 1))
+    )
 
 
 def _as_good(one: Audition, better: Sequence[Audition]) -> bool:
