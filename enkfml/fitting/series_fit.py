@@ -22,7 +22,7 @@ from enkfml.fitting import hindcast, onward, picture
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.logarithms import Logged
 from enkfml.fitting.polishing import polished
-from enkfml.fitting.posterior import Estimate, Posterior
+from enkfml.fitting.posterior import Estimate, Posterior, symmetric_root
 from enkfml.fitting.problem import LostError, Problem, lanes_for
 from enkfml.fitting.record import medians
 from enkfml.fitting.solution import QUICK, Solution
@@ -66,7 +66,8 @@ class SeriesFit(Fit):
         known, centring = self.estimate, self.model.traits().centred
         if centring is None or not (known.belief.limits.free.all() and len(known.root)):
             return replace(super().statement(), equations=self.terms())
-        moves = (known.belief.root @ known.root).T * np.sqrt(len(known.root) - 0.5)
+        root = symmetric_root(self.parameter_covariance)
+        moves = root.T * np.sqrt(len(root) - 0.5)
         members = self.parameter_mean + np.vstack([moves, -moves])
         return centring(self.scales, lambda: members) or super().statement()
 

@@ -163,12 +163,12 @@ class Polynomial(SitePolynomial):
         return named_equations(self.state_names, terms, self._known_inputs.names)
 
     def _default_parameters(self, scales: Scales, normals: Floats) -> Floats:
-        if self.order > 1 and self.period:
-            # Each derivative of a season grows by its frequency, which may exceed the data's pace.
+        if self.period:
+            # A sharp season passes for noise in the data's speed, so its own frequency sizes it.
             waves = _waves(self.period, self.harmonics)
             fast = [waves.get(label, 0) for label in self._labels(self._written_reads())]
             pace = (scales.speed / scales.spread)[:: self.order, None]
-            normals = normals * np.maximum(fast / pace, 1).ravel() ** (self.order - 1)
+            normals = normals * np.maximum(fast / pace, 1).ravel() ** self.order
         return super()._default_parameters(with_derivatives(scales, self._derivatives()), normals)
 
     def _other_scales(self, scales: Scales) -> tuple[Floats, Floats]:

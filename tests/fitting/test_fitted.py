@@ -101,3 +101,13 @@ def test_noise_leaves_the_members_of_a_long_forecast_normal(oscillator):
     low, high = np.percentile(members, [5, 95])
     assert 0.85 < (high - low) / (2 * 1.645 * members.std()) < 1.15
     assert np.abs(members - members.mean()).max() < 5 * members.std()
+
+
+def test_a_sharp_season_is_not_taken_for_noise(rng):
+    months, model = np.arange(120), ek.Polynomial(["x"], 0, period=12, harmonics=6)
+    values = 100 + months / 4 - 25 * (months % 12 == 7)
+    found = ek.fit(model, ek.Observations(months, values + rng.normal(0, 1, 120)))
+    assert_allclose(found.state_mean[:, 0], values, atol=1.5)
+    assert_allclose(found.observation_std, 1, atol=0.2)
+    # One term cannot be seen at whole months, and the printed equation must say so too.
+    assert_allclose(found.statement().std, found.parameter_std, rtol=1e-6)
