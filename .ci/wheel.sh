@@ -38,7 +38,7 @@ stage_wheel() {
   # newer Python has the same compiled code, so it runs the tests that depend on the interpreter.
   local paths
   for name in "${tested[@]}"; do
-    paths=(tests)
+    paths=(tests --ignore tests/filters)  # the other folders run the filters too
     [ "$name" = oldest ] || paths=(tests/test_package.py tests/native tests/cli tests/experiments/test_sweep.py)
     "$scratch/$name/bin/python" -c 'import sys, numpy, scipy; print(sys.version, numpy.__version__, scipy.__version__)'
     (cd "$scratch/sdist" && "$scratch/$name/bin/python" -m pytest -q -n 2 --dist worksteal -rf -m 'not long' "${paths[@]}")
