@@ -40,8 +40,8 @@ from enkfml.models.polynomial import Polynomial
 from enkfml.models.stencil import Stencil
 from enkfml.models.user import ODE, Map
 from enkfml.results.diagnostics import Diagnostics
-from enkfml.results.judgement import Verdict
 from enkfml.results.result import Result
+from enkfml.validation.verdict import Verdict
 
 __version__ = "0.1.0"
 

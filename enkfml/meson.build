@@ -16,29 +16,21 @@ foreach name, folder : {'core': '_native', 'capi': '.'}
 endforeach
 
 # Neither the Cython sources nor a working tree's byte code belong in a wheel.
-sources = ['meson.build', 'capi.pyx', '_native/core.pyx']
-foreach name : ['c', 'c_fitting', 'c_models']
-  sources += '_native' / name + '.pxd'
-endforeach
-foreach name : [
-  'batches', 'bounds', 'cycle', 'engine', 'ensemble', 'errors', 'fitting', 'forecast', 'inflation',
-  'local', 'noise', 'observer', 'parts', 'recorder', 'system', 'weights',
-]
-  sources += '_native' / name + '.pxi'
-endforeach
-byte_code = ['__pycache__']
-foreach folder : [
-  '_native', 'adaptation', 'analysis', 'cli', 'data', 'data/tables', 'experiments', 'filters',
-  'filters/iterative', 'fitting', 'fitting/fields', 'io', 'models', 'models/text', 'results',
-]
-  byte_code += folder / '__pycache__'
-endforeach
+listing = '''
+import pathlib, sys
+for pattern in sys.argv[2:]:
+    for path in pathlib.Path(sys.argv[1]).glob(pattern):
+        print(path.relative_to(sys.argv[1]).as_posix())
+'''
+matching = [python, '-c', listing, meson.current_source_dir()]
+sources = run_command(matching, '**/*.pyx', '_native/*.px[di]', check: true).stdout().split()
+byte_code = run_command(matching, '**/__pycache__', check: true).stdout().split()
 
 install_subdir(
   meson.current_source_dir(),
   install_dir: python.get_install_dir(),
   install_tag: 'python-runtime',
-  exclude_files: sources,
+  exclude_files: ['meson.build', sources],
   exclude_directories: byte_code,
 )
 install_data('../csrc/include/enkfml.h', install_dir: python.get_install_dir() / 'enkfml/include')

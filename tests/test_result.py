@@ -8,7 +8,7 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import enkfml as ek
-from enkfml.results.equations import with_error
+from enkfml.models.printing import with_error
 
 import cases
 

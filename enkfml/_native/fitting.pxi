@@ -10,7 +10,7 @@ cdef enum:
 
 
 @cython.final
-cdef class Evidence:
+cdef class LinearObservations:
     """Observations as linear functions of the state at nodes: ek_record in fitting.h."""
 
     cdef c_fitting.ek_record record
@@ -95,17 +95,17 @@ cdef class Course:
     cdef int fits(self, array) except -1:
         return require(array.shape[:2] == (self.times.shape[0], self.variables), "nodes")
 
-    cdef c_fitting.ek_course begin(self, Ensemble lanes, nudges, resolution) except *:
+    cdef c_fitting.ek_course begin(self, Ensemble lanes, fd_steps, resolution) except *:
         require(lanes.rows >= self.variables, "rows")
         self.lanes, self.spread, self.steps = lanes, None, 0
         if resolution is not None:
             self.fits(resolution)
             self.resolution, self.spread = resolution, Ensemble(lanes.rows, 1)
         cdef double *steps = NULL
-        if nudges is not None:
-            self.fits(nudges)
-            require(nudges.ndim == 2 and nudges.flags.c_contiguous, "nudges")
-            steps = data(nudges)
+        if fd_steps is not None:
+            self.fits(fd_steps)
+            require(fd_steps.ndim == 2 and fd_steps.flags.c_contiguous, "fd_steps")
+            steps = data(fd_steps)
         self.propagator.prepare(self.engine, lanes)
         return c_fitting.ek_course(
             self.variables, self.times.shape[0], lanes.members, lanes.z.values, steps,
@@ -131,21 +131,22 @@ cdef class Course:
             self.steps += self.integrator.steps + STIFF_EXTRA * self.integrator.stiff_steps
         return 0
 
-    def linearise(self, Ensemble lanes not None, const double[:, ::1] path not None, nudges,
+    def linearise(self, Ensemble lanes not None, const double[:, ::1] path not None, fd_steps,
                   resolution, const double[::1] steps not None,
                   double[:, :, ::1] transition not None, double[:, :, ::1] shift not None):
         """ek_linearise in fitting.h."""
         cdef Py_ssize_t n = self.variables, nodes = self.times.shape[0]
         require(path.shape[0] == transition.shape[0] == shift.shape[0] == nodes, "nodes")
         require(path.shape[1] == transition.shape[1] == transition.shape[2] == n, "variables")
-        require(shift.shape[1] == n and nudges is not None, "variables")
+        require(shift.shape[1] == n and fd_steps is not None, "variables")
         require(shift.shape[2] == lanes.members - n == steps.shape[0] + 1, "lanes")
-        cdef c_fitting.ek_course course = self.begin(lanes, nudges, resolution)
+        cdef c_fitting.ek_course course = self.begin(lanes, fd_steps, resolution)
         with nogil:
             c_fitting.ek_linearise(
                 &course, &path[0, 0], &steps[0], &transition[0, 0, 0], &shift[0, 0, 0])
 
-    def filter_copies(self, Ensemble lanes not None, Evidence evidence not None, nudges, resolution,
+    def filter_copies(self, Ensemble lanes not None, LinearObservations evidence not None,
+                      fd_steps, resolution,
                       const double[:, ::1] anchors not None, const double[::1] mean not None,
                       const double[:, ::1] root not None, const double[:, ::1] noise not None,
                       bint continuous, const int32_t[::1] group not None,
@@ -156,9 +157,9 @@ cdef class Course:
         require(evidence.record.variables == anchors.shape[1] == noise.shape[1] == n, "variables")
         require(mean.shape[0] == root.shape[0] == root.shape[1] == n, "first state")
         require(lanes.members == copies * (n + 1) and factors.shape[0] == copies, "lanes")
-        require(count == len(evidence.values) and nudges is not None, "observations")
+        require(count == len(evidence.values) and fd_steps is not None, "observations")
         check_indices(group, 0, factors.shape[1])
-        cdef c_fitting.ek_course course = self.begin(lanes, nudges, resolution)
+        cdef c_fitting.ek_course course = self.begin(lanes, fd_steps, resolution)
         innovations, spreads = np.empty((count, copies)), np.empty((count, copies))
         cdef c_fitting.ek_copies job = c_fitting.ek_copies(
             copies, factors.shape[1], &noise[0, 0], continuous, &group[0], &factors[0, 0],

@@ -4,7 +4,7 @@ from enkfml._native.core import Engine, Ensemble, Propagator
 from enkfml._types import Floats, Indices
 
 @final
-class Evidence:
+class LinearObservations:
     def __init__(
         self, span: Floats, first: Indices, weights: Floats, values: Floats, std: Floats
     ) -> None: ...
@@ -34,7 +34,7 @@ class Course:
         self,
         lanes: Ensemble,
         path: Floats,
-        nudges: Floats,
+        fd_steps: Floats,
         resolution: Floats | None,
         steps: Floats,
         transition: Floats,
@@ -43,8 +43,8 @@ class Course:
     def filter_copies(
         self,
         lanes: Ensemble,
-        evidence: Evidence,
-        nudges: Floats,
+        evidence: LinearObservations,
+        fd_steps: Floats,
         resolution: Floats | None,
         anchors: Floats,
         mean: Floats,

@@ -10,7 +10,7 @@ from enkfml.experiments.twin import simulate
 from enkfml.filters.etkf import ETKF
 from enkfml.models.lorenz import Lorenz96
 from enkfml.models.monomial import Monomial
-from enkfml.results.equations import with_error
+from enkfml.models.printing import with_error
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

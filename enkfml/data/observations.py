@@ -19,7 +19,7 @@ from enkfml.data.fields import FieldLayout
 from enkfml.data.inputs import Input, check_inputs
 
 if TYPE_CHECKING:
-    from enkfml.data.tables import Options, Parsed
+    from enkfml.io.tables import Options, Parsed
 
 
 class Batch(NamedTuple):
@@ -162,7 +162,7 @@ class Observations:
     @classmethod
     def from_pandas(cls, frame: Any, **options: Any) -> Any:
         """From a DataFrame or Series, wide or long. Takes the options of `read_observations`."""
-        from enkfml.data import tables
+        from enkfml.io import tables
 
         asked = tables.Options.given(options)
         return cls._from_parsed(tables.from_frame(frame, asked), asked)
@@ -173,7 +173,7 @@ class Observations:
 
         A field keeps a column for every cell, masked ones too, in the array's order.
         """
-        from enkfml.data import tables
+        from enkfml.io import tables
 
         asked = tables.Options.given(options)
         return cls._from_parsed(tables.from_xarray(data, asked), asked)

@@ -18,7 +18,7 @@ from enkfml.adaptation.renewal import Renewal
 from enkfml.analysis.sampling import Streams
 from enkfml.filters.forecast import Forecast
 from enkfml.filters.monitor import Monitor
-from enkfml.filters.observer import Observer, Screen
+from enkfml.filters.observer import Observer, QualityControl
 from enkfml.filters.settings import Settings
 
 Stage: TypeAlias = Callable[[Step], None]
@@ -34,7 +34,7 @@ class Parts:
         self.inflation = forecast.inflation
         self.errors = ErrorEstimate(settings.traits.fields, forecast.bounds)
         self.observer = Observer(members, forecast, self.errors, settings.variant.local)
-        self.screen = None if settings.reject is None else Screen(settings.reject)
+        self.screen = None if settings.reject is None else QualityControl(settings.reject)
         self.monitor = Monitor(self._confounded)
         adaptive, cold = settings.inflation is None, bool(settings.parameters.default.any())
         restarts = adaptive and not forecast.bounded_state

@@ -24,8 +24,8 @@ from enkfml.data.priors import PriorLike, PriorTable
 from enkfml.errors import FilterWarning
 from enkfml.filters import saving
 from enkfml.filters.assembly import Parts, Stage
-from enkfml.filters.intake import Intake
-from enkfml.filters.prediction import Outlook, error_scale
+from enkfml.filters.batch_validation import BatchValidator
+from enkfml.filters.prediction import EnsembleForecast, error_scale
 from enkfml.filters.recorder import Recorder
 from enkfml.filters.runner import Runner
 from enkfml.filters.settings import Options, Settings, Variant
@@ -79,7 +79,7 @@ class Filter:
     """
 
     #: The attributes that `__setstate__` builds again. Any others are a subclass's own.
-    _BUILT: ClassVar[tuple[str, ...]] = ("_settings", "_runner", "_intake", "_lock", "_keywords")
+    _BUILT: ClassVar[tuple[str, ...]] = ("_settings", "_runner", "_validator", "_lock", "_keywords")
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -101,7 +101,7 @@ class Filter:
         if not variant.local:
             self._settings.warn_if_crowded()
         self._runner = Runner(parts, self._analysis(parts), start)
-        self._intake = Intake(self._runner, clock)
+        self._validator = BatchValidator(self._runner, clock)
         #: Plain data that checkpoints keep for the caller.
         self.source: dict[str, Any] | None = None
 
@@ -125,11 +125,11 @@ class Filter:
 
     @property
     def clock(self) -> Clock:
-        return self._intake.clock
+        return self._validator.clock
 
     def clock_for(self, theirs: Clock) -> Clock:
         """The clock that it would be on after observations on theirs."""
-        return self._intake.clock_for(theirs)
+        return self._validator.clock_for(theirs)
 
     @property
     def cycles(self) -> int:
@@ -192,7 +192,7 @@ class Filter:
         where, kinds = (operator, locations, covariance, names), (errors, limits, window)
         with self._lock:
             batch = FullBatch(time, values, std, *where, *kinds, inputs)
-            self._runner.take(self._intake.checked([batch]))
+            self._runner.take(self._validator.checked([batch]))
 
     def run(
         self,
@@ -215,7 +215,7 @@ class Filter:
         """
         every, expected = _checks.integer("every", every, 1), operators.length_hint(observations)
         with self._lock:
-            batches = self._intake.batches(observations)
+            batches = self._validator.batches(observations)
             if progress and on_terminal():
                 batches = counted(batches, expected, "cycle")
             batches = batches if stop is None else _until(stop, batches)
@@ -230,7 +230,7 @@ class Filter:
         """
         _checks.integer("cycles", cycles, 1)
         with self._lock:
-            batches = self._intake.batches(observations)
+            batches = self._validator.batches(observations)
 
         def stretch() -> Result:
             with self._lock:
@@ -243,7 +243,7 @@ class Filter:
         self, batches: Iterator[CheckedBatch], observations: Any, recorder: Recorder
     ) -> Result:
         # Only the columns of a series are sure to see the same variables throughout.
-        columns = self._intake.columns if isinstance(observations, Observations) else None
+        columns = self._validator.columns if isinstance(observations, Observations) else None
         try:
             self._runner.take(batches, recorder)
         except (Exception, KeyboardInterrupt) as error:
@@ -263,8 +263,8 @@ class Filter:
         The filter stays as it was. `inputs` continue the model's inputs, for this forecast only.
         """
         with self._lock:
-            outlook = Outlook(self._runner, times, self._intake.with_inputs(inputs))
-        return outlook.states()
+            forecast = EnsembleForecast(self._runner, times, self._validator.with_inputs(inputs))
+        return forecast.states()
 
     def predict(self, times: Any, inputs: Mapping[str, Input] | None = None) -> Floats:
         """What would be measured at these times, now or later: `(times, members, columns)`.
@@ -273,15 +273,15 @@ class Filter:
         error. A mean or sum is over the interval since the time before, and NaN at the present.
         """
         with self._lock:
-            columns = self._intake.columns
+            columns = self._validator.columns
             if columns is None or (columns.indices is None and columns.operator is None):
                 raise ValueError(
                     "predict needs to know what is measured, so assimilate some observations "
                     "first; forecast gives the state itself"
                 )
-            outlook = Outlook(self._runner, times, self._intake.with_inputs(inputs))
+            forecast = EnsembleForecast(self._runner, times, self._validator.with_inputs(inputs))
             scale = error_scale(self._runner, columns)
-        return outlook.measurements(columns, scale)
+        return forecast.measurements(columns, scale)
 
     def reset(self, state: PriorLike | None = None, time: Any = None) -> None:
         """Starts a new series from the same system: the parameters carry on, and no inputs.
@@ -304,7 +304,7 @@ class Filter:
                 raise ValueError("state must cover every variable, as the filter's first prior did")
             start = None if time is None else float(self.clock.numbers("time", time))
             self._runner.reset(prior, start)
-            self._intake.forget_inputs()
+            self._validator.forget_inputs()
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes a checkpoint, from which `enkfml.load` carries on bit for bit.
@@ -324,7 +324,7 @@ class Filter:
                 "model": self.model,
                 "options": self._settings.options() | self._keywords,
                 "runner": self._runner.state(),
-                "intake": self._intake.state(),
+                "intake": self._validator.state(),
                 "attributes": {k: v for k, v in vars(self).items() if k not in self._BUILT},
             }
 
@@ -333,7 +333,7 @@ class Filter:
             warnings.simplefilter("ignore", FilterWarning)  # given when the filter was made
             FILTERS[state["filter"]].__init__(self, state["model"], **state["options"])
         self._runner.restore(state["runner"])
-        self._intake.restore(state["intake"])
+        self._validator.restore(state["intake"])
         vars(self).update(state["attributes"])
 
     def __repr__(self) -> str:

@@ -12,7 +12,7 @@ from enkfml._native.core import Bounds, Ensemble, Part, Step
 from enkfml._types import Floats
 from enkfml.adaptation.error_scales import ErrorScales
 from enkfml.adaptation.errors import ErrorEstimate
-from enkfml.analysis import jointly
+from enkfml.analysis import expectation_propagation
 from enkfml.analysis.equivalent import Posterior, Scalars, through
 from enkfml.analysis.observing import observe_predicted
 from enkfml.data import likelihood
@@ -107,8 +107,12 @@ class Observer(core.Observer):
         exact = (straight.errors == NORMAL) & (likelihood.censored_side(kinds, values) == 0)
         exact &= link is None or np.isinf(link.low)
         normal = np.where(exact, [values, scale], [equivalent, error])
-        if 1 < step.count <= jointly.MOST_VALUES and batch.covariance is None and not exact.all():
-            informed = jointly.reconciled(problem, scale, latent, normal, exact)
+        if (
+            1 < step.count <= expectation_propagation.MOST_VALUES
+            and batch.covariance is None
+            and not exact.all()
+        ):
+            informed = expectation_propagation.reconciled(problem, scale, latent, normal, exact)
             if informed is not problem:
                 self._posterior = informed.posterior(scale)
                 normal = np.where(exact, normal, self._posterior.normal_equivalent()[:2])
@@ -170,11 +174,13 @@ class Observer(core.Observer):
 
         mean, variance = posterior.moments(posterior.weights, posterior.nodes)
         values = step.target.values
-        values[:] = jointly.onto_posterior(values, gain, predict, mean, np.sqrt(variance))
+        values[:] = expectation_propagation.onto_posterior(
+            values, gain, predict, mean, np.sqrt(variance)
+        )
         step.target.update_moments(step.engine)
 
 
-class Screen(Part):
+class QualityControl(Part):
     """Drops outliers, unless so many persist that the filter is the one in the wrong.
 
     held counts the cycles in a row that have had many.

@@ -21,7 +21,7 @@ from enkfml.filters.forecast import Forecast
 from enkfml.filters.runner import Runner
 
 
-class Outlook:
+class EnsembleForecast:
     """A copy of all that a forecast needs, so that any number can run at once."""
 
     def __init__(self, runner: Runner, times: Any, inputs: Mapping[str, Input]) -> None:

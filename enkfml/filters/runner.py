@@ -10,7 +10,7 @@ from typing import Any
 from enkfml._native.core import Ensemble, Recorder
 from enkfml.adaptation import refit
 from enkfml.adaptation.first_ensemble import FirstParameters
-from enkfml.adaptation.measuring import Measurer
+from enkfml.adaptation.scale_estimation import ScaleEstimator
 from enkfml.adaptation.warm_up import Needs, WarmUp
 from enkfml.analysis.past import Past
 from enkfml.analysis.sampling import Purpose
@@ -35,13 +35,15 @@ class Runner:
             self.cycle.closing.insert(0, refitter.refine)
         self._blank = self.cycle.state()
         self._parameters = FirstParameters(settings.model, settings.traits, settings.parameters)
-        measurer = Measurer(settings.model, settings.traits, settings.state, bool(settings.reject))
+        estimator = ScaleEstimator(
+            settings.model, settings.traits, settings.state, bool(settings.reject)
+        )
         needs = Needs(
             state=bool(settings.state.default.any()),
             parameters=bool(settings.parameters.default.any()),
             volatile=settings.traits.probed_prior or bool(settings.traits.inputs),
             fields=settings.traits.fields,
-            measure=lambda seen: measurer.measure(
+            measure=lambda seen: estimator.measure(
                 seen, lambda: parts.streams.at(0, Purpose.CLIMATE)
             ),
             begin=self._begin,

@@ -14,21 +14,21 @@ from enkfml.data.priors import PriorTable
 from enkfml.data.scales import Scales
 from enkfml.errors import DivergenceError
 from enkfml.fitting import hindcast
-from enkfml.fitting.beliefs import state_priors
 from enkfml.fitting.candidates import Form, saturating
-from enkfml.fitting.guard import guarded
 from enkfml.fitting.logarithms import logs_of
-from enkfml.fitting.meter import CALL, SECOND, Meter
-from enkfml.fitting.polishing import expanded_at, polished
-from enkfml.fitting.problem import Guess, LostError, Problem
-from enkfml.fitting.pruning import pruned, shortlisted
-from enkfml.fitting.record import Record, start_times
-from enkfml.fitting.search import reconsidered, solve
-from enkfml.fitting.solution import QUICK, ROUGH, Effort, Solution
-from enkfml.fitting.starts import VAGUE, Start, Starts
-from enkfml.fitting.trajectory import settled
 from enkfml.models.model import Model
-from enkfml.results.skill import MODEL, Skill
+from enkfml.statespace.budget import CALL, SECOND, Budget
+from enkfml.statespace.guard import numerical_guard
+from enkfml.statespace.initialisation import VAGUE, Initialisation, Start
+from enkfml.statespace.priors import state_priors
+from enkfml.statespace.problem import Iterate, NotFiniteError, Problem
+from enkfml.statespace.pruning import select_terms, shortlisted
+from enkfml.statespace.record import Record, start_times
+from enkfml.statespace.refinement import expanded_at, refine
+from enkfml.statespace.search import reconsidered, solve
+from enkfml.statespace.solution import QUICK, ROUGH, Solution, SolverOptions
+from enkfml.statespace.trajectory import optimise_path
+from enkfml.validation.skill import MODEL, Skill
 
 VALUES_PER_TERM = 3
 #: Past the second order. With fewer, some plausible coefficients are unstable.
@@ -70,11 +70,11 @@ class Audition:
     @property
     def kept(self) -> set[str]:
         problems = [found.problem for found in self.fits]
-        return {n for p in problems for n in np.array(p.model.parameter_names)[p.belief.varies]}
+        return {n for p in problems for n in np.array(p.model.parameter_names)[p.prior.varies]}
 
     @property
     def terms(self) -> int:
-        return int(self.fits[-1].problem.belief.varies.sum()) if self.fits else 0
+        return int(self.fits[-1].problem.prior.varies.sum()) if self.fits else 0
 
     @property
     def cost(self) -> float:
@@ -90,7 +90,7 @@ class Audition:
 
     @property
     def work(self) -> float:
-        return self.opening.start.problem.meter.spent if self.opening else 0.0
+        return self.opening.start.problem.budget.spent if self.opening else 0.0
 
     @property
     def score(self) -> float:
@@ -126,9 +126,11 @@ def cuts_of(series: Sequence[Observations]) -> list[int]:
 def opening(form: Form, series: Sequence[Observations], periods: Sequence[float]) -> Opening:
     record = Record(logs_of(series, form.logged), start_times(series, None), True)
 
-    def starts_of(model: Model) -> Starts:
+    def starts_of(model: Model) -> Initialisation:
         prior = PriorTable.parse("parameters", None, model.n_parameters, tuple)
-        return Starts(model, record, state_priors(None, len(series), model.state_names), prior)
+        return Initialisation(
+            model, record, state_priors(None, len(series), model.state_names), prior
+        )
 
     labels = None
     if form.saturating:
@@ -138,34 +140,34 @@ def opening(form: Form, series: Sequence[Observations], periods: Sequence[float]
     else:
         starts = starts_of(form.polynomial(series, periods))
     start = next(iter(starts))
-    start.problem.meter.lane += form.saturating * CALL * start.problem.variables
+    start.problem.budget.lane += form.saturating * CALL * start.problem.variables
     start.problem.approximate = form.degree <= 1 and not form.empty
     if form.empty:
-        problem = start.problem.believing(start.problem.belief.without(start.problem.belief.varies))
-        start = Start(problem, replace(start.guess, u=np.zeros(0)))
+        problem = start.problem.with_prior(start.problem.prior.without(start.problem.prior.varies))
+        start = Start(problem, replace(start.iterate, u=np.zeros(0)))
     return Opening(start, starts.scales, labels)
 
 
 def _part(start: Start, rows: int) -> Start:
     head = start.problem.head(rows)
-    path = head.record.carried(start.guess.path, start.problem.record)
-    return Start(head, replace(start.guess, path=path))
+    path = head.record.carried(start.iterate.path, start.problem.record)
+    return Start(head, replace(start.iterate, path=path))
 
 
-def _followed_on(start: Start, earlier: Solution) -> Guess:
+def _followed_on(start: Start, earlier: Solution) -> Iterate:
     """The earlier fit, with a path for the whole record. The noise falls from that of the start,
     with which the path is easy to find."""
-    problem, guess = start.problem.believing(earlier.problem.belief), earlier.guess
-    path: Floats = start.guess.path
+    problem, iterate = start.problem.with_prior(earlier.problem.prior), earlier.iterate
+    path: Floats = start.iterate.path
     for share in (1, 0.1, 0.01):
         noise = np.maximum(
-            guess.noise, share * start.guess.noise * (share == 1 or not earlier.noisy)
+            iterate.noise, share * start.iterate.noise * (share == 1 or not earlier.noisy)
         )
-        loose = replace(guess, path=path, noise=noise)
-        path = settled(problem, loose, path, len(path) / 100, False)[0].guess.path
+        loose = replace(iterate, path=path, noise=noise)
+        path = optimise_path(problem, loose, path, len(path) / 100, False)[0].iterate.path
         if earlier.noisy and share < 1:
             break
-    return replace(guess, path=path)
+    return replace(iterate, path=path)
 
 
 def _too_rich(
@@ -186,20 +188,22 @@ def _too_rich(
 
 def _costly(model: Model, rows: int, passes: int) -> bool:
     """Whether so many passes of Fisher scoring with every term would be too much work."""
-    meter, n = Meter.of(model), model.n_state
-    meter.count(rows, rows, (n + 1) * (model.n_parameters + 2 * n), n)
-    return meter.spent > MOST_WORK / passes
+    budget, n = Budget.of(model), model.n_state
+    budget.count(rows, rows, (n + 1) * (model.n_parameters + 2 * n), n)
+    return budget.spent > MOST_WORK / passes
 
 
-def _enriched(problem: Problem, earlier: Solution, path: Floats, effort: Effort) -> Solution:
+def _enriched(
+    problem: Problem, earlier: Solution, path: Floats, options: SolverOptions
+) -> Solution:
     """Chooses among the problem's terms, starting from a fit that has some of them."""
     theirs, names = earlier.problem, problem.model.parameter_names
     values = dict(
-        zip(theirs.model.parameter_names, theirs.belief.values(earlier.guess.u), strict=True)
+        zip(theirs.model.parameter_names, theirs.prior.values(earlier.iterate.u), strict=True)
     )
-    u = problem.belief.coordinates(np.array([values.get(name, 0) for name in names]))
-    full = expanded_at(problem, replace(earlier.guess, u=u, path=path), earlier.noisy)
-    return reconsidered(pruned(full, effort), effort)
+    u = problem.prior.coordinates(np.array([values.get(name, 0) for name in names]))
+    full = expanded_at(problem, replace(earlier.iterate, u=u, path=path), earlier.noisy)
+    return reconsidered(select_terms(full, options), options)
 
 
 def audition(
@@ -215,14 +219,14 @@ def audition(
     if fault := _too_rich(form, series, periods, cuts[-2]):
         return Audition(form, fault=fault)
     try:
-        with guarded():
+        with numerical_guard():
             whole = (first := opening(form, series, periods)).start
-            whole.problem.meter.limit = work if form.degree > 1 or form.order > 1 else np.inf
+            whole.problem.budget.limit = work if form.degree > 1 or form.order > 1 else np.inf
             names = set(whole.problem.model.parameter_names)
             related = parent and parent.form.order == form.order and parent.kept <= names
             inherited = parent.fits if parent and related else ()
             return _judged(form, first, periods, cuts, inherited)
-    except (LostError, DivergenceError):
+    except (NotFiniteError, DivergenceError):
         return Audition(form, fault="the fit failed")
 
 
@@ -233,8 +237,8 @@ def _judged(
     cuts: list[int],
     inherited: Sequence[Solution],
 ) -> Audition:
-    whole, path = first.start, first.start.guess.path
-    effort = form.effort(QUICK, whole.problem.model)
+    whole, path = first.start, first.start.iterate.path
+    options = form.options(QUICK, whole.problem.model)
     leads, skills = hindcast.leads_of(whole.problem, cuts[-1] - cuts[0]), []
     fits: list[Solution] = []
     for k, stretch in enumerate(pairwise(cuts)):
@@ -242,15 +246,19 @@ def _judged(
         if _costly(part.problem.model, stretch[0], 2 * FEWEST_PASSES) and not (
             inherited and form.degree < 2
         ):
-            found = pruned(solve(shortlisted(part), None, replace(ROUGH, thorough=False)), effort)
+            found = select_terms(
+                solve(shortlisted(part), None, replace(ROUGH, thorough=False)), options
+            )
         elif inherited:
             earlier = inherited[k]
-            found = _enriched(part.problem, earlier, earlier.guess.path, replace(effort, rounds=2))
+            found = _enriched(
+                part.problem, earlier, earlier.iterate.path, replace(options, rounds=2)
+            )
         elif fits and fits[-1].noisy:
             so_far = part.problem.record.carried(path, whole.problem.record)
-            found = _enriched(part.problem, fits[-1], so_far, effort)
+            found = _enriched(part.problem, fits[-1], so_far, options)
         else:
-            found = pruned(solve(part, None, replace(ROUGH, thorough=False)), effort)
+            found = select_terms(solve(part, None, replace(ROUGH, thorough=False)), options)
         fits.append(found)
         path = _followed_on(whole, found).path
         forecaster = hindcast.Forecaster(whole.problem, path, found, form.logged)
@@ -258,21 +266,21 @@ def _judged(
         skills.append(hindcast.scored(forecaster, whole.problem, stretch, leads, periods, share))
     skill = Skill.joined([one for one in skills if one is not None])
     fault = "too few values to judge it" if skill is None else ""
-    if not (fault or hindcast.bounded(found.problem, found.guess)):
+    if not (fault or hindcast.bounded(found.problem, found.iterate)):
         fault = "its free run blows up"
     return Audition(form, skill, fault, tuple(fits), first, path)
 
 
-def refitted(found: Audition, effort: Effort) -> Solution:
+def refitted(found: Audition, options: SolverOptions) -> Solution:
     """To the whole of the record that it was judged on, choosing its terms anew."""
     assert found.opening is not None
     assert found.path is not None
     whole, last = found.opening.start.problem, found.fits[-1]
-    effort = found.form.effort(effort, whole.model)
-    whole.meter.limit = whole.meter.spent + 2 * MOST_WORK
-    same = whole.believing(last.problem.belief)
-    guess = replace(last.guess, path=found.path)
+    options = found.form.options(options, whole.model)
+    whole.budget.limit = whole.budget.spent + 2 * MOST_WORK
+    same = whole.with_prior(last.problem.prior)
+    iterate = replace(last.iterate, path=found.path)
     if last.noisy and _costly(whole.model, len(found.path), FEWEST_PASSES):
-        return polished(same, guess, True, effort)
-    last = polished(same, guess, last.noisy, ROUGH)
-    return _enriched(whole, last, last.guess.path, effort)
+        return refine(same, iterate, True, options)
+    last = refine(same, iterate, last.noisy, ROUGH)
+    return _enriched(whole, last, last.iterate.path, options)

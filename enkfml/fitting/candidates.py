@@ -11,14 +11,14 @@ import numpy as np
 
 from enkfml.data.observations import Observations
 from enkfml.data.scales import Scales
+from enkfml.data.seasons import harmonics_in, has_seasons
 from enkfml.fitting.logarithms import Logged, logs_of
-from enkfml.fitting.record import interval_of, table_of
-from enkfml.fitting.solution import Effort
 from enkfml.models.equations import Equations
 from enkfml.models.model import Model
 from enkfml.models.polynomial import Polynomial
 from enkfml.models.text.tokens import written
-from enkfml.results.seasons import harmonics_in, has_seasons
+from enkfml.statespace.record import interval_of, table_of
+from enkfml.statespace.solution import SolverOptions
 
 HIGHEST_ORDER, HIGHEST_DEGREE = 4, 7
 #: The most harmonics for coefficients that follow the seasons, and the most seasonal constants.
@@ -76,12 +76,12 @@ class Form:
         usual = self.degree <= 1 or (self.degree <= 3 and self.order == 1)
         return usual or monomials <= MOST_MONOMIALS / max(1, self.order - 1)
 
-    def effort(self, usual: Effort, model: Model) -> Effort:
+    def options(self, usual: SolverOptions, model: Model) -> SolverOptions:
         """Some terms are there to forecast, not to explain, so they pay Akaike's price: those that
         saturate, constants, seasons, and a linear variable's own past. Its damping is free, since
         without that the noise would build up for ever."""
         if not isinstance(model, Polynomial):
-            return replace(usual, price=AKAIKE)
+            return replace(usual, penalty=AKAIKE)
         ceilings = np.full(model.n_parameters, np.inf)
         for equation in model.traits().equations:
             own = equation.variable().rstrip("'")

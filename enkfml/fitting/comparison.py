@@ -11,9 +11,9 @@ from enkfml.data.observations import Observations
 from enkfml.fitting import hindcast
 from enkfml.fitting.audition import Audition
 from enkfml.fitting.periods import REPEATS
-from enkfml.fitting.record import interval_of
-from enkfml.results.judgement import TIE
-from enkfml.results.skill import STRETCHES
+from enkfml.statespace.record import interval_of
+from enkfml.validation.skill import STRETCHES
+from enkfml.validation.verdict import TIE
 
 #: The forms are compared on no more rows than this, unless a period needs more.
 COMPARED_ROWS = 6000

@@ -21,17 +21,17 @@ from enkfml.fitting.audition import MOST_WORK, Audition, audition, opening, refi
 from enkfml.fitting.candidates import Form, first_forms, neighbours
 from enkfml.fitting.comparison import memoryless, part_to_compare, ranked, trending
 from enkfml.fitting.fitted import Fit, Trial
-from enkfml.fitting.guard import guarded
 from enkfml.fitting.log_fit import in_own_units
 from enkfml.fitting.logarithms import Logged, worth_logging
-from enkfml.fitting.meter import SECOND
 from enkfml.fitting.periods import periods_of
-from enkfml.fitting.problem import LostError
-from enkfml.fitting.pruning import pruned
-from enkfml.fitting.record import as_series
-from enkfml.fitting.search import solve
 from enkfml.fitting.series_fit import SeriesFit, finished
-from enkfml.fitting.solution import BRISK, ROUGH
+from enkfml.statespace.budget import SECOND
+from enkfml.statespace.guard import numerical_guard
+from enkfml.statespace.problem import NotFiniteError
+from enkfml.statespace.pruning import select_terms
+from enkfml.statespace.record import as_series
+from enkfml.statespace.search import solve
+from enkfml.statespace.solution import BRISK, ROUGH
 
 FEWEST_ROWS, MOST_COLUMNS, MOST_ROUNDS, MOST_THREADS = 12, 16, 4, 8
 #: Past this, no richer forms are tried.
@@ -93,16 +93,18 @@ def _final(
     found: Audition, series: Sequence[Observations], periods: Sequence[float], stride: int
 ) -> SeriesFit | None:
     """None if the form fails on the whole record. It was judged on one row in `stride`."""
-    with suppress(LostError, DivergenceError), guarded():
+    with suppress(NotFiniteError, DivergenceError), numerical_guard():
         if found.opening and len(found.opening.start.problem.record.values) == sum(
             map(len, series)
         ):
             first, solution = found.opening, refitted(found, BRISK)
         else:
             first = opening(found.form, series, periods)
-            effort = found.form.effort(BRISK, first.start.problem.model)
-            solution = pruned(solve(first.start, None, replace(ROUGH, thorough=False)), effort)
-        if hindcast.bounded(solution.problem, solution.guess):
+            options = found.form.options(BRISK, first.start.problem.model)
+            solution = select_terms(
+                solve(first.start, None, replace(ROUGH, thorough=False)), options
+            )
+        if hindcast.bounded(solution.problem, solution.iterate):
             result = finished(solution, first.scales, periods)
             skill = found.skill and replace(found.skill, leads=found.skill.leads * stride)
             result, logged = replace(result, skill=skill, labels=first.labels), found.form.logged

@@ -19,9 +19,9 @@ from enkfml.filters.filter import Filter
 from enkfml.fitting import report, stored
 from enkfml.fitting.report import Trial
 from enkfml.models.model import Model
+from enkfml.models.printing import LearnedEquations, render
 from enkfml.models.statement import Statement
-from enkfml.results.equations import LearnedEquations, render
-from enkfml.results.judgement import Verdict
+from enkfml.validation.verdict import Verdict
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,12 +12,12 @@ from enkfml._types import Floats, Indices
 from enkfml.data import likelihood
 from enkfml.errors import NumericalError
 from enkfml.fitting.logarithms import Logged, exponentiated
-from enkfml.fitting.posterior import Posterior, noise_covariance, symmetric_root
-from enkfml.fitting.problem import FILTER, SLOWER, Guess, Problem, lanes_for
-from enkfml.fitting.solution import Solution
-from enkfml.results import skill
-from enkfml.results.free_run import consensus, paired_normals, stays_near
-from enkfml.results.skill import Forecasts, Skill
+from enkfml.statespace.posterior import Posterior, noise_covariance, symmetric_root
+from enkfml.statespace.problem import FILTER, SLOWER, Iterate, Problem, lanes_for
+from enkfml.statespace.solution import Solution
+from enkfml.validation import skill
+from enkfml.validation.free_run import consensus, paired_normals, stays_near
+from enkfml.validation.skill import Forecasts, Skill
 
 #: The share of a record that a fit may see before it is judged on the rest.
 SEEN_SHARE = 0.7
@@ -48,14 +48,14 @@ class Forecaster:
 
     def __init__(self, problem: Problem, path: Floats, earlier: Solution, logged: Logged) -> None:
         self.logged = logged
-        self._problem = problem = problem.believing(earlier.problem.belief)
-        self._guess, self._rng = replace(earlier.guess, path=path), np.random.default_rng(0)
-        local = problem.linearise(self._guess, True)
-        self._filtered = local.solve(FILTER)
-        self._resolution = LOOSER * problem.resolution(self._guess, local.seen)
+        self._problem = problem = problem.with_prior(earlier.problem.prior)
+        self._guess, self._rng = replace(earlier.iterate, path=path), np.random.default_rng(0)
+        linear = problem.linearise(self._guess, True)
+        self._filtered = linear.solve(FILTER)
+        self._resolution = LOOSER * problem.resolution(self._guess, linear.seen)
         self._pace = sum(course.steps for course in problem.courses) / len(path)
         self._root = Posterior(earlier).members_root()
-        self._noise = symmetric_root(noise_covariance(earlier.local))
+        self._noise = symmetric_root(noise_covariance(earlier.linear))
         self._scales = np.zeros(problem.record.values.shape)
         at = problem.measurement.rows, problem.measurement.columns
         self._scales[at] = problem.measurement.scales(self._guess.errors)
@@ -74,11 +74,11 @@ class Forecaster:
         path[0] = np.where(problem.positive[:, None], np.abs(path[0]), path[0])
         series = int(np.searchsorted(record.starts, first, "right")) - 1
         course = Course(problem.propagators[series], problem.engine, record.times[nodes], n)
-        lanes = lanes_for(n, problem.belief.values(self._guess.u + change.T))
+        lanes = lanes_for(n, problem.prior.values(self._guess.u + change.T))
         _run(course, lanes, path, self._resolution[nodes], self._pace)
         states = path[wanted - first].transpose(0, 2, 1).reshape(-1, n)
         with np.errstate(all="ignore"):
-            seen = problem.measurement.sensor(states, np.repeat(record.windows[rows], MEMBERS))
+            seen = problem.measurement.operator(states, np.repeat(record.windows[rows], MEMBERS))
         return seen.reshape(len(rows), MEMBERS, -1)
 
     def forecasts(self, origins: Indices, leads: Indices) -> Forecasts:
@@ -128,20 +128,20 @@ def leads_of(problem: Problem, unseen: int) -> Indices:
     return skill.leads_for(min(unseen, 2 * longest))
 
 
-def bounded(problem: Problem, guess: Guess) -> bool:
+def bounded(problem: Problem, iterate: Iterate) -> bool:
     """Whether runs without noise, from the start and the middle of each series, stay near the
     range of the fitted states."""
     record, n = problem.record, problem.variables
-    lanes = lanes_for(n, problem.belief.values(guess.u)[None])
-    problem.linearise(guess, False)
-    pace = sum(course.steps for course in problem.courses) / len(guess.path)
+    lanes = lanes_for(n, problem.prior.values(iterate.u)[None])
+    problem.linearise(iterate, False)
+    pace = sum(course.steps for course in problem.courses) / len(iterate.path)
     for propagator, part in zip(problem.propagators, record.parts, strict=True):
         for first in (part.start, (part.start + part.stop) // 2):
             path = np.zeros((part.stop - first, n, 1))
-            path[0, :, 0], nodes = guess.path[first], slice(first, part.stop)
+            path[0, :, 0], nodes = iterate.path[first], slice(first, part.stop)
             resolution = np.tile(1e-3 * problem.spread, (len(path), 1))
             course = Course(propagator, problem.engine, record.times[nodes], n)
             _run(course, lanes, path, resolution, pace)
-            if not stays_near(path[..., 0], guess.path, problem.spread):
+            if not stays_near(path[..., 0], iterate.path, problem.spread):
                 return False
     return True

@@ -10,27 +10,37 @@ from enkfml.analysis.spatial import SpatialCovariance
 from enkfml.data.priors import PriorTable
 from enkfml.data.scales import Scales
 from enkfml.fitting import stored
-from enkfml.fitting.beliefs import Belief, FirstStates, Limits
 from enkfml.fitting.fields.by_modes import ModesFit
 from enkfml.fitting.fields.equations import EquationFit
 from enkfml.fitting.fields.linear import LinearFit
 from enkfml.fitting.fields.regression import Recipe
 from enkfml.fitting.fitted import Fit, Trial
 from enkfml.fitting.log_fit import LogFit
-from enkfml.fitting.posterior import Estimate
-from enkfml.fitting.problem import Guess
 from enkfml.fitting.series_fit import SeriesFit
-from enkfml.results.judgement import Verdict
-from enkfml.results.skill import Skill
+from enkfml.statespace.posterior import Estimate
+from enkfml.statespace.priors import BoundTransform, InitialStatePrior, WhitenedPrior
+from enkfml.statespace.problem import Iterate
+from enkfml.validation.skill import Skill
+from enkfml.validation.verdict import Verdict
 
 #: The only classes that a file can name. Their fields are part of the format.
 RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(SeriesFit, LogFit, Estimate, Belief, FirstStates, Limits, Guess),
+        *(SeriesFit, LogFit, Estimate, WhitenedPrior, InitialStatePrior, BoundTransform, Iterate),
         *(LinearFit, ModesFit, EquationFit, Recipe, FieldNoise, SpatialCovariance, PriorTable),
         *(Trial, Verdict, Skill, Scales),
     )
+}
+#: Format 1 has other names for some of them.
+RECORDS |= {
+    "Belief": WhitenedPrior,
+    "FirstStates": InitialStatePrior,
+    "Limits": BoundTransform,
+    "Guess": Iterate,
+    "Estimate": lambda **fields: Estimate(
+        **{{"belief": "prior", "guess": "iterate"}.get(k, k): v for k, v in fields.items()}
+    ),
 }
 
 

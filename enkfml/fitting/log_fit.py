@@ -14,9 +14,8 @@ from enkfml.data import packing
 from enkfml.data.error_kinds import check_kinds
 from enkfml.data.observations import Observations
 from enkfml.filters.filter import Filter
-from enkfml.fitting import onward
+from enkfml.fitting import warm_start
 from enkfml.fitting.logarithms import Logged, exponentiated, logs_of
-from enkfml.fitting.problem import Problem
 from enkfml.fitting.series_fit import SeriesFit
 from enkfml.models import recipes
 from enkfml.models.equations import Equations
@@ -25,6 +24,7 @@ from enkfml.models.text import tree
 from enkfml.models.text.parse import parse_formula
 from enkfml.models.text.tokens import written
 from enkfml.models.text.write import as_text
+from enkfml.statespace.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -53,7 +53,7 @@ class LogFit(SeriesFit):
 
     def filter(self, **options: Any) -> Filter:
         given = self.model, self.series[-1], self.estimate, self.observation_std
-        return onward.filter_after(*given, options, self.variables)
+        return warm_start.filter_after(*given, options, self.variables)
 
 
 def _log_normal(series: Observations, logged: Logged) -> Observations:

@@ -10,9 +10,9 @@ import numpy as np
 
 from enkfml._types import Floats
 from enkfml.data.observations import Observations
-from enkfml.fitting.record import table_of
-from enkfml.fitting.solution import DECISIVE
-from enkfml.results.seasons import LAGS, regression_costs
+from enkfml.data.seasons import LAGS, regression_costs
+from enkfml.statespace.record import table_of
+from enkfml.statespace.solution import DECISIVE
 
 #: The positions of the columns whose logarithms are taken.
 Logged: TypeAlias = tuple[int, ...]

@@ -9,7 +9,7 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml.data.observations import Observations
-from enkfml.fitting.record import interval_of
+from enkfml.statespace.record import interval_of
 
 #: A period needs this many samples to be seen, and this many repeats to be told from a trend.
 SAMPLES, REPEATS = 2.5, 1.9

@@ -18,17 +18,17 @@ from enkfml.data.inputs import check_inputs, warn_outside
 from enkfml.data.scales import Scales
 from enkfml.errors import DivergenceError
 from enkfml.filters.filter import Filter
-from enkfml.fitting import hindcast, onward, picture
+from enkfml.fitting import hindcast, plotting, warm_start
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.logarithms import Logged
-from enkfml.fitting.polishing import polished
-from enkfml.fitting.posterior import Estimate, Posterior, symmetric_root
-from enkfml.fitting.problem import LostError, Problem, lanes_for
-from enkfml.fitting.record import medians
-from enkfml.fitting.solution import QUICK, Solution
 from enkfml.models.statement import Equation, Statement, named_equations
-from enkfml.results.judgement import Verdict, innovation_doubts, weigh
-from enkfml.results.skill import Skill
+from enkfml.statespace.posterior import Estimate, Posterior, symmetric_root
+from enkfml.statespace.problem import NotFiniteError, Problem, lanes_for
+from enkfml.statespace.record import medians
+from enkfml.statespace.refinement import refine
+from enkfml.statespace.solution import QUICK, Solution
+from enkfml.validation.skill import Skill
+from enkfml.validation.verdict import Verdict, innovation_doubts, weigh
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,7 +64,7 @@ class SeriesFit(Fit):
 
     def statement(self) -> Statement:
         known, centring = self.estimate, self.model.traits().centred
-        if centring is None or not (known.belief.limits.free.all() and len(known.root)):
+        if centring is None or not (known.prior.limits.free.all() and len(known.root)):
             return replace(super().statement(), equations=self.terms())
         root = symmetric_root(self.parameter_covariance)
         moves = root.T * np.sqrt(len(root) - 0.5)
@@ -76,19 +76,19 @@ class SeriesFit(Fit):
         return self.estimate.problem(self.model, self.series)
 
     def first_state(self, node: int) -> Floats:
-        return self.estimate.guess.path[node, : self.model.n_state]
+        return self.estimate.iterate.path[node, : self.model.n_state]
 
     def forecaster(self, problem: Problem) -> tuple[hindcast.Forecaster, int] | None:
         """From a fit of the earlier part of the record, and how many rows that saw."""
-        rows, guess = len(problem.record.values), self.estimate.guess
+        rows, iterate = len(problem.record.values), self.estimate.iterate
         seen = round(hindcast.SEEN_SHARE * rows)
         if rows - seen < hindcast.FEWEST_UNSEEN or np.isnan(problem.record.values[:seen]).all():
             return None
         head = problem.head(seen)
-        path = head.record.carried(guess.path, problem.record)
-        with suppress(LostError):
-            earlier = polished(head, replace(guess, path=path), self.estimate.noisy, QUICK)
-            return hindcast.Forecaster(problem, guess.path, earlier, self.logged), seen
+        path = head.record.carried(iterate.path, problem.record)
+        with suppress(NotFiniteError):
+            earlier = refine(head, replace(iterate, path=path), self.estimate.noisy, QUICK)
+            return hindcast.Forecaster(problem, iterate.path, earlier, self.logged), seen
         return None
 
     def judge(self) -> Verdict:
@@ -116,11 +116,11 @@ class SeriesFit(Fit):
                 f"exact, with errors wide enough for either case; "
                 f"model_noise=[{sizes}] fits the other."
             )
-        return weigh(skill, hindcast.bounded(problem, known.guess), doubts, remarks)
+        return weigh(skill, hindcast.bounded(problem, known.iterate), doubts, remarks)
 
     def filter(self, **options: Any) -> Filter:
         given = self.model, self.series[-1], self.estimate, self.observation_std
-        return onward.filter_after(*given, options)
+        return warm_start.filter_after(*given, options)
 
     def simulate(
         self,
@@ -167,19 +167,19 @@ class SeriesFit(Fit):
 
     def plot(self) -> Figure:
         problem = self.problem()
-        return picture.draw(self, problem, self.estimate, self.forecaster(problem), self.logged)
+        return plotting.draw(self, problem, self.estimate, self.forecaster(problem), self.logged)
 
 
 def _effective_noise(solution: Solution) -> Floats:
     """An estimate only approaches zero, so one that makes no difference is reported as that."""
-    local, fields = solution.local, solution.problem.fields
-    noise = local.guess.noise[: len(fields)] * (not local.guess.slack)
+    linear, fields = solution.linear, solution.problem.fields
+    noise = linear.iterate.noise[: len(fields)] * (not linear.iterate.slack)
     if solution.noisy:
-        cost = local.cost(*local.here()[:2])
+        cost = linear.cost(*linear.here()[:2])
         for field in np.unique(fields):
-            without = local.guess.noise.copy()
+            without = linear.iterate.noise.copy()
             without[: len(fields)] = np.where(fields == field, 0, noise)
-            other = local.with_noise(without)
+            other = linear.with_noise(without)
             if abs(other.cost(*other.here()[:2]) - cost) < NO_DIFFERENCE:
                 noise[fields == field] = 0
     return noise
@@ -189,7 +189,7 @@ def finished(
     solution: Solution, scales: Scales, periods: Sequence[float], notes: Sequence[str] = ()
 ) -> SeriesFit:
     """The fit at a solution. Its notes are the caller's, and what else deserves a warning."""
-    problem, guess, posterior = solution.problem, solution.guess, Posterior(solution)
+    problem, iterate, posterior = solution.problem, solution.iterate, Posterior(solution)
     model, record, measurement, n = (
         problem.model,
         problem.record,
@@ -197,7 +197,7 @@ def finished(
         problem.model.n_state,
     )
     (std, estimate), groups = posterior.states(), posterior.unidentified()
-    mean, notes = problem.belief.values(guess.u), list(notes)
+    mean, notes = problem.prior.values(iterate.u), list(notes)
     if not solution.converged:
         notes.append(
             "the fit has not converged, so its values and errors may be wrong; try narrower "
@@ -209,19 +209,19 @@ def finished(
             f"{_checks.listing(group, 8)} {what} identified: the data leave it to the prior"
         )
     sizes = np.full(record.values.shape, np.nan)
-    sizes[measurement.rows, measurement.columns] = measurement.scales(guess.errors)
+    sizes[measurement.rows, measurement.columns] = measurement.scales(iterate.errors)
     sizes = np.where(np.isnan(record.std), sizes, record.std)
     return SeriesFit(
         model=model,
         series=record.series,
         parameter_mean=mean,
         parameter_covariance=posterior.covariance(),
-        state_mean=guess.path[record.node_of_row, :n],
+        state_mean=iterate.path[record.node_of_row, :n],
         state_std=std[record.node_of_row, :n],
         model_noise=_effective_noise(solution),
         hinted_noise=_effective_noise(solution.alternative) if solution.alternative else None,
         observation_std=medians(sizes),
-        log_likelihood=float(guess.u @ guess.u) / 2 - solution.cost,
+        log_likelihood=float(iterate.u @ iterate.u) / 2 - solution.cost,
         converged=solution.converged,
         unidentified=groups,
         notes=tuple(notes),

@@ -6,8 +6,8 @@ import re
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from enkfml.data.tables.names import names_time, plain
-from enkfml.data.tables.times import date_parts
+from enkfml.io.tables.names import names_time, plain
+from enkfml.io.tables.times import date_parts
 
 #: A line number and its cells.
 Row: TypeAlias = tuple[int, list[str]]

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from enkfml.data.tables.names import names_time, report_left_out
-from enkfml.data.tables.numbers import MARKED, NOT_AVAILABLE, NUMBER, plain_numbers
-from enkfml.data.tables.parsed import MOST_COLUMNS, check_size
-from enkfml.data.tables.reshaping import heading_time
-from enkfml.data.tables.times import CLOCK, DATE
 from enkfml.errors import warn
 from enkfml.io.header import Row, filled, find_header, width
+from enkfml.io.tables.names import names_time, report_left_out
+from enkfml.io.tables.numbers import MARKED, NOT_AVAILABLE, NUMBER, plain_numbers
+from enkfml.io.tables.parsed import MOST_COLUMNS, check_size
+from enkfml.io.tables.reshaping import heading_time
+from enkfml.io.tables.times import CLOCK, DATE
 
 #: How much of a table is looked at to find where its data start.
 SAMPLE_ROWS, SAMPLE_COLUMNS = 300, 200

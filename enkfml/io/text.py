@@ -8,10 +8,10 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
-from enkfml.data.tables.parsed import MOST_COLUMNS
 from enkfml.errors import warn
 from enkfml.io.header import Row
 from enkfml.io.sheet import is_value
+from enkfml.io.tables.parsed import MOST_COLUMNS
 
 #: In order of preference. A space stands for any run of white space.
 DELIMITERS = ("\t", ";", "|", ",", " ")

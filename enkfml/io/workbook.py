@@ -9,9 +9,9 @@ from contextlib import closing
 from typing import IO, Any
 
 from enkfml import _checks
-from enkfml.data.tables.names import match
 from enkfml.errors import warn
 from enkfml.io.header import Row
+from enkfml.io.tables.names import match
 from enkfml.io.text import COMMENT
 
 #: Cells beyond so many empty columns are notes, and no part of the table.

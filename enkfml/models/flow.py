@@ -18,10 +18,10 @@ from enkfml.data.inputs import Input, check_inputs, warn_outside
 from enkfml.data.scales import Scales
 from enkfml.errors import warn
 from enkfml.models.adding import added, check_addable, distinct_names
+from enkfml.models.discontinuities import DiscontinuityFinder
 from enkfml.models.inputs import Drive, typical_inputs
 from enkfml.models.model import Fixed, Model, check_interval
 from enkfml.models.program import Program, python_term
-from enkfml.models.scanning import Scanning
 from enkfml.models.sensitivity import Rate
 from enkfml.models.stepper import Stepper, advanced, in_lanes
 from enkfml.models.text.assemble import runnable
@@ -146,7 +146,7 @@ class Flow(Model):
         integrator = Integrator(self._system, drive, step)
         integrator.step = step or self.step
         if drive.functions and not step:
-            return Scanning(integrator, [function for _, function in drive.functions])
+            return DiscontinuityFinder(integrator, [function for _, function in drive.functions])
         return integrator
 
     def _traits(self, **known: Any) -> Traits:

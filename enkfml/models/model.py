@@ -16,7 +16,7 @@ from enkfml._types import Floats
 from enkfml.data.grid import Grid, as_grid
 from enkfml.data.inputs import Input
 from enkfml.data.scales import Scales
-from enkfml.models.holding import Holding
+from enkfml.models.fixed_parameters import FixedParameters
 from enkfml.models.program import returned
 from enkfml.models.sensitivity import Rate, prior_from_sensitivity
 from enkfml.models.stepper import Stepper, advanced
@@ -121,7 +121,7 @@ class Fixed(Model):
     """What `model.fix(values)` returns."""
 
     def __init__(self, model: Model, values: Mapping[str, float] | ArrayLike) -> None:
-        self._whole, self._holding = model, Holding(model.parameter_names, values)
+        self._whole, self._holding = model, FixedParameters(model.parameter_names, values)
         free = np.flatnonzero(self._holding.free)
         self.n_state, self.n_parameters = model.n_state, len(free)
         self.grid, self.state_names = model.grid, model.state_names

@@ -52,6 +52,8 @@ class Traits:
     program: Callable[[], Program] | None = None
     #: Whether it has a way of its own to advance, which is used in place of integrating that.
     steps_itself: bool = False
+    #: Whether it may be run again over the past. If not, a filter runs it once a cycle.
+    repeatable: bool = True
 
     @property
     def redundancy(self) -> tuple[int, Indices] | None:

@@ -14,12 +14,10 @@ from enkfml import _checks
 from enkfml._types import Floats, Indices
 from enkfml.data.clock import Dates
 from enkfml.models.flow import as_learned
+from enkfml.models.printing import LearnedEquations, render
 from enkfml.results import export
 from enkfml.results.diagnostics import Diagnostics, diagnose, last_seen
-from enkfml.results.equations import LearnedEquations, render
-from enkfml.results.judgement import Verdict
 from enkfml.results.origin import Origin
-from enkfml.results.verdict import verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from enkfml.models.model import Model
+    from enkfml.validation.verdict import Verdict
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -143,6 +142,8 @@ class Result:
     def verdict(self) -> Verdict:
         """Whether to rely on the run, by its second half: forecasts at several leads beside the
         simple methods, whether its intervals cover, and whether a free run stays bounded."""
+        from enkfml.validation.of_run import verdict
+
         return verdict(self)
 
     def to_xarray(self) -> xr.Dataset:

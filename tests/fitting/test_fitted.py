@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from record_cases import noisy, one_step
 
 import enkfml as ek
-from enkfml.results.baselines import Table, simple_forecasts
+from enkfml.data.table import Table
+from enkfml.validation.baselines import simple_forecasts
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
-from enkfml._native.core import Evidence
+from enkfml._native.core import LinearObservations
 
 
 @pytest.mark.parametrize("n", [1, 3, 7])
@@ -44,9 +44,9 @@ def test_the_smoother_is_exact(rng, n, noise, continuous):
     gain = np.linalg.solve(total, h @ cov).T
     blocks = (cov - gain @ h @ cov).reshape(nodes, n, nodes, n)
 
-    evidence = Evidence(span, first, weights, values, std)
+    observations = LinearObservations(span, first, weights, values, std)
     for given, by in [(shift, u), ((shift @ u)[..., None], [1])]:
-        innovations, spreads, means, _, covariances = evidence.solve(
+        innovations, spreads, means, _, covariances = observations.solve(
             transition, given, size, continuous, 3
         )
         assert_allclose((means @ by).ravel(), prior + gain @ (values - h @ prior), atol=1e-9)

@@ -3,7 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from enkfml.fitting.selection import supported_terms
+from enkfml.statespace.selection import supported_terms
 
 
 @pytest.mark.parametrize("seed", range(5))

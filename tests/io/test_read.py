@@ -259,8 +259,8 @@ def test_columns_that_are_not_what_they_seem(text, times, tmp_path):
     ("limit", "size", "contents"),
     [
         ("enkfml.io.sheet.MOST_COLUMNS", 3, CLEAN),
-        ("enkfml.data.tables.parsed.MOST_TIMES", 4, CLEAN),
-        ("enkfml.data.tables.parsed.MOST_VALUES", 12, CLEAN),
+        ("enkfml.io.tables.parsed.MOST_TIMES", 4, CLEAN),
+        ("enkfml.io.tables.parsed.MOST_VALUES", 12, CLEAN),
         ("enkfml.io.read.MOST_TEXT", len(CLEAN), gzip.compress(CLEAN.encode(), mtime=0)),
     ],
     ids=["columns", "rows", "values", "unpacked"],

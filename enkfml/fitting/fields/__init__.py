@@ -25,8 +25,8 @@ from enkfml.fitting.report import Trial
 from enkfml.models.model import Model
 from enkfml.models.modes import Modes
 from enkfml.models.pde import PDE
-from enkfml.results.judgement import TIE
-from enkfml.results.skill import Skill
+from enkfml.validation.skill import Skill
+from enkfml.validation.verdict import TIE
 
 #: A model on a grid with more variables than this is too large for the general fit.
 MOST_DENSE = 60

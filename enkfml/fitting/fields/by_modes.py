@@ -13,11 +13,11 @@ from enkfml.data.scales import Scales
 from enkfml.fitting.fields.linear import LinearFit, common_fields, estimates, kriged
 from enkfml.fitting.fields.record import Record
 from enkfml.fitting.fields.regression import Recipe
-from enkfml.fitting.selection import price_of_a_term, supported_terms
 from enkfml.models.matching import layout_of
 from enkfml.models.modes import Modes
 from enkfml.models.recurrence import NOW, Recurrence
 from enkfml.models.weak_form import least_squares
+from enkfml.statespace.selection import supported_terms, term_penalty
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -44,7 +44,7 @@ def _row(
     design = np.vstack([reads / error, np.diag(1 / widths)])
     wanted, kept = np.append(target / error, prior[0] / widths), np.ones(len(widths), bool)
     if select:
-        kept = supported_terms(design, wanted, price_of_a_term(count, len(kept)), prior[0] == 0)
+        kept = supported_terms(design, wanted, term_penalty(count, len(kept)), prior[0] == 0)
     mean, root = least_squares(design, wanted, kept)
     return mean, root @ root.T
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from enkfml._types import Floats, Mask
-from enkfml.fitting.selection import price_of_a_term, supported_terms
 from enkfml.models.pde_terms import Term
 from enkfml.models.weak_form import WeakForm
+from enkfml.statespace.selection import supported_terms, term_penalty
 
 #: Sums, smoothing and filling leave small errors that are not random, and with thousands of waves
 #: some term would always fit them. So a term must take this share off the sum of squares,
@@ -23,7 +23,7 @@ def _search(form: WeakForm, field: int, prices: Floats, among: Mask, kept: Mask)
     for _ in range(4):
         design, target = form.whitened(field, coefficients)
         left, whole = float(np.sum((target - design @ coefficients) ** 2)), float(target @ target)
-        price = max(price_of_a_term(*design.shape), LEAST_GAIN * left, LEAST_PART * whole)
+        price = max(term_penalty(*design.shape), LEAST_GAIN * left, LEAST_PART * whole)
         before, kept = kept, np.zeros(len(kept), bool)
         kept[among] = supported_terms(
             design[:, among], target, price * prices[among], start=before[among]

@@ -14,15 +14,15 @@ from enkfml.data.priors import Normal, PriorTable
 from enkfml.errors import FilterWarning
 from enkfml.filters.etkf import ETKF
 from enkfml.filters.filter import Filter
-from enkfml.filters.handover import carry_on
 from enkfml.filters.letkf import LETKF
+from enkfml.filters.warm_start import carry_on
 from enkfml.fitting.fields.derivatives import chosen_terms
 from enkfml.fitting.fields.field_fit import FieldFit
-from enkfml.fitting.selection import price_of_a_term, supported_terms
 from enkfml.models.matching import layout_of
 from enkfml.models.model import Model
 from enkfml.models.pde import PDE
 from enkfml.models.weak_form import Waves, WeakForm
+from enkfml.statespace.selection import supported_terms, term_penalty
 
 #: Past this many directions in the state, the filter is a local one.
 MOST_GLOBAL = 160
@@ -203,7 +203,7 @@ def fit_by_filter(
                     np.linalg.inv(np.linalg.cholesky(np.corrcoef(members.T).reshape(len(kept), -1)))
                     / widths
                 )
-                price = price_of_a_term(int((~np.isnan(observations.values)).sum()), len(kept))
+                price = term_penalty(int((~np.isnan(observations.values)).sum()), len(kept))
                 kept = supported_terms(design, design @ centre, price, prior.default)
                 centre[kept] = np.linalg.lstsq(design[:, kept], design @ centre, rcond=None)[0]
             near = PriorTable.parse(

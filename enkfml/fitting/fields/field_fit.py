@@ -16,15 +16,15 @@ from enkfml.data.cells import layout_for
 from enkfml.data.inputs import check_inputs, warn_outside
 from enkfml.data.observations import Observations
 from enkfml.data.scales import usual_interval
+from enkfml.data.table import Table
 from enkfml.errors import DivergenceError, FilterWarning
 from enkfml.fitting import report
 from enkfml.fitting.fitted import Fit
 from enkfml.models.matching import layout_of
 from enkfml.models.stepper import advanced
 from enkfml.results import maps
-from enkfml.results.baselines import Table
-from enkfml.results.judgement import Verdict, weigh
-from enkfml.results.skill import LEVEL, Forecasts, Skill, leads_for, origins_in, score
+from enkfml.validation.skill import LEVEL, Forecasts, Skill, leads_for, origins_in, score
+from enkfml.validation.verdict import Verdict, weigh
 
 if TYPE_CHECKING:
     import xarray as xr

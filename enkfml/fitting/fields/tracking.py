@@ -14,7 +14,7 @@ from enkfml.data.observations import Observations
 from enkfml.data.priors import Normal
 from enkfml.errors import FilterWarning
 from enkfml.filters.fieldfilter import FieldFilter
-from enkfml.filters.handover import carry_on
+from enkfml.filters.warm_start import carry_on
 from enkfml.models.linear_field import LinearField
 
 #: The model is of what is measured, errors included, so a measurement is taken to be exact but

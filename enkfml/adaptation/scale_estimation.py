@@ -1,0 +1,159 @@
+"""Measures the scales of the first observations, for the defaults that depend on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from enkfml._types import Floats, Indices
+from enkfml.data import likelihood
+from enkfml.data.checked_batch import CheckedBatch
+from enkfml.data.error_kinds import COUNTS, SUM
+from enkfml.data.priors import PriorTable
+from enkfml.data.scales import Scales, measure_field, members_of, usual_interval
+from enkfml.models.model import Model
+from enkfml.models.traits import Traits, with_derivatives
+
+#: Data that give no rate of change are taken to move this share of their spread per interval.
+USUAL_CHANGE = 0.25
+#: With `reject`, values this many median deviations out do not size the priors.
+WILD = 30.0
+
+
+def _as_direct(batch: CheckedBatch) -> CheckedBatch | None:
+    """The batch as values of single variables; a matrix gives weighted means at its peaks."""
+    if batch.indices is not None:
+        return batch
+    if batch.operator is None or callable(batch.operator):
+        return None
+    matrix = batch.operator[batch.columns]
+    total, size = np.ravel(matrix.sum(axis=1)), np.ravel(abs(matrix).sum(axis=1))
+    usable = np.abs(total) > size / 2  # differences say nothing of the level
+    peaks = np.ravel(abs(matrix).argmax(axis=1)).astype(np.int32)
+    part = replace(batch, indices=peaks, operator=None).only(usable)
+    std = None if part.std is None else part.std / np.abs(total[usable])
+    return replace(part, values=part.values / total[usable], std=std)
+
+
+def _as_normal(batch: CheckedBatch, interval: float) -> CheckedBatch:
+    """Rough normal values at an instant, in place of other kinds."""
+    kinds = batch.kinds
+    if kinds is None:
+        return batch
+    counts, length = kinds.errors == COUNTS, np.where(kinds.window == SUM, interval, 1)
+    scale = np.where(counts, 0, np.nan if batch.std is None else batch.std)
+    std = likelihood.error_std(kinds, np.where(counts, batch.values + 1, batch.values), scale)
+    return replace(batch, values=batch.values / length, std=std / length, kinds=None)
+
+
+def _without_outliers(table: Floats) -> Floats:
+    seen = table[~np.isnan(table)]
+    if seen.size < 3:
+        return table
+    centre = np.median(seen)
+    limit = WILD * np.median(np.abs(seen - centre))
+    return np.where(np.abs(table - centre) > (limit or np.inf), np.nan, table)
+
+
+def _tabulate(history: Sequence[CheckedBatch], n_state: int, interval: float) -> Floats:
+    """`(2, times, n_state)`: the values and their errors, NaN where there are none."""
+    values, errors = table = np.full((2, len(history), n_state), np.nan)
+    first = history[0]
+    if first.is_direct and all(b.indices is first.indices and b.std is first.std for b in history):
+        values[:, first.indices] = [batch.values for batch in history]
+        errors[:1, first.indices] = np.nan if first.std is None else first.std
+        return table
+    turns = np.zeros(n_state)
+    for k, batch in enumerate(history):
+        if (direct := _as_direct(_as_normal(batch, interval))) is not None:
+            values[k, direct.indices] = direct.values
+            errors[k, direct.indices] = np.nan if direct.std is None else direct.std
+        if batch.kinds is not None and batch.indices is not None:
+            turns[batch.indices] = batch.kinds.turn
+    for variable in np.flatnonzero(turns):
+        seen = ~np.isnan(values[:, variable])
+        values[seen, variable] = np.unwrap(values[seen, variable], period=turns[variable])
+    return table
+
+
+def _climate(model: Model, traits: Traits, rng: Callable[[], np.random.Generator]) -> Floats | None:
+    if model.n_parameters or traits.settled_state is None:
+        return None
+    samples = [traits.settled_state(rng())]
+    for k in range(1 + 200 // model.n_state):
+        samples.append(model.advance(samples[-1], None, k, k + 1))
+    return np.array(samples)
+
+
+class ScaleEstimator:
+    """What the data do not tell comes from the state's prior, then from the model's attractor,
+    then from the variables that were observed."""
+
+    def __init__(self, model: Model, traits: Traits, state: PriorTable, rejects: bool) -> None:
+        self._model, self._traits, self._state, self._rejects = model, traits, state, rejects
+        self._groups = members_of(traits.fields)
+
+    def measure(
+        self, batches: Sequence[CheckedBatch], rng: Callable[[], np.random.Generator]
+    ) -> Scales:
+        history = batches
+        if any(batch.times is not None for batch in batches):
+            history = [part for batch in batches for part in batch.by_time()]
+        times = np.array([batch.time for batch in history])
+        interval = usual_interval(times)
+        centre, spread, speed, noise = self._from_data(history, times, interval)
+        hidden = np.isnan(centre) & self._state.default
+        if np.isnan(spread).any():
+            functions = any(callable(batch.operator) and batch.values.size for batch in history)
+            self._fill_in(centre, spread, functions, rng)
+        if np.isnan(speed).any():
+            rates = (speed / spread)[~np.isnan(speed)]
+            rate = float(np.median(rates)) if rates.size else USUAL_CHANGE / interval
+            speed = np.where(np.isnan(speed), rate * spread, speed)
+        scales = Scales(centre, spread, speed, np.where(np.isnan(noise), spread / 3, noise), times)
+        rates_unseen = [pair for pair in self._traits.derivatives if hidden[pair[1]]]
+        return with_derivatives(scales, rates_unseen) if rates_unseen else scales
+
+    def _from_data(self, history: Sequence[CheckedBatch], times: Floats, interval: float) -> Floats:
+        """Rows of centre, spread, speed and noise, NaN where the data do not tell."""
+        values, errors = _tabulate(history, self._model.n_state, interval)
+        measured = np.empty((self._model.n_state, 4))
+        for group in self._groups:
+            known, table = errors.take(group, 1), values.take(group, 1)
+            known = np.sort(known[~np.isnan(known)])
+            noise = known[len(known) // 2] if known.size else None
+            table = _without_outliers(table) if self._rejects else table
+            measured[group] = measure_field(times, table, noise, interval)
+        return measured.T.copy()
+
+    def _fill_in(
+        self,
+        centre: Floats,
+        spread: Floats,
+        functions: bool,
+        rng: Callable[[], np.random.Generator],
+    ) -> None:
+        def fill(group: Indices, level: float, width: float) -> None:
+            if np.isnan(centre[group[0]]):
+                centre[group] = level
+            if np.isnan(spread[group[0]]) and width > 0:
+                spread[group] = width
+
+        mean, std = self._state.moments()
+        for group in self._groups:
+            fill(group, mean[group].mean(), np.sqrt(mean[group].var() + np.mean(std[group] ** 2)))
+        climate = _climate(self._model, self._traits, rng) if np.isnan(spread).any() else None
+        if climate is not None:
+            for group in self._groups:
+                fill(group, climate[:, group].mean(), climate[:, group].std())
+        if np.isnan(centre).all() and functions:
+            raise ValueError(
+                "state needs a prior: the size of the variables cannot be read from observations "
+                "whose operator is a function"
+            )
+        known = spread[~np.isnan(spread)]
+        for group in self._groups:
+            level = abs(float(np.nan_to_num(centre[group[0]])))
+            fill(group, 0.0, level / 10 or (float(np.median(known)) if known.size else 1.0))

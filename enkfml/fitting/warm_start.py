@@ -1,0 +1,86 @@
+"""Hands a fit over to a filter, for whatever arrives after the record."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml._types import Floats
+from enkfml.analysis.sampling import centred_basis, standard_anomalies
+from enkfml.data.observations import Observations
+from enkfml.data.priors import PriorTable
+from enkfml.filters.etkf import ETKF
+from enkfml.filters.filter import Filter
+from enkfml.filters.warm_start import carry_on
+from enkfml.models.model import Model
+from enkfml.statespace.posterior import Estimate
+from enkfml.statespace.priors import BoundTransform
+
+#: Enough for the ends of a 90% interval.
+MEMBERS = 200
+#: The widest spread of a bounded state's logarithm or probit.
+WIDEST = 2.0
+
+
+def _prior(latent: Floats, limits: BoundTransform) -> PriorTable:
+    std = np.where((latent == latent[0]).all(axis=0), 0, latent.std(axis=0, ddof=1))
+    table = np.array([latent.mean(axis=0), std, limits.low, limits.high])
+    return PriorTable(table, np.ascontiguousarray(latent))
+
+
+def _last_state(known: Estimate, n: int, anomalies: Floats, logs: Sequence[int]) -> PriorTable:
+    """A variable keeps the bounds of its prior, unless the fit has left them."""
+    last, limits = known.iterate.path[-1, :n], known.first.limits
+    low, high = limits.low[-1, :n], limits.high[-1, :n]
+    inside = ((low < known.iterate.path[1:, :n]) & (known.iterate.path[1:, :n] < high)).all(axis=0)
+    kept = BoundTransform(np.where(inside, low, -np.inf), np.where(inside, high, np.inf))
+    centre = kept.latent(last)
+    anomalies = anomalies / kept.slope(centre)
+    excess = np.where(kept.free, 1, np.maximum(anomalies.std(axis=0) / WIDEST, 1))
+    # The filter holds a positive variable as its logarithm, which these already are.
+    low = np.where(np.isin(np.arange(n), logs), 0, kept.low)
+    return _prior(centre + anomalies / excess, BoundTransform(low, kept.high))
+
+
+def filter_after(
+    model: Model,
+    last: Observations,
+    known: Estimate,
+    scale: Floats,
+    options: Mapping[str, Any],
+    logs: Sequence[int] = (),
+) -> Filter:
+    """An ETKF whose members have the fit's mean and covariance exactly. It has the fit's noise.
+    Exact equations get no inflation, so that nothing of the record is forgotten.
+
+    Args:
+        last: The series that it continues.
+        scale: The size of each column's error.
+        options: Keywords of the filter, which replace those that the fit would give.
+        logs: The variables of which the estimate has the logarithms.
+    """
+    if settled := [name for name in ("state", "parameters", "time") if name in options]:
+        raise TypeError(f"filter takes no {settled[0]}: that comes from the fit")
+    n, count = model.n_state, known.last_root.shape[1]
+    members = _checks.integer(
+        "members", options.get("members", max(MEMBERS, 2 * count)), 2, _checks.MAX_MEMBERS
+    )
+    rng = np.random.default_rng(0)
+    normals = standard_anomalies(rng, count, centred_basis(members)).T
+    u = known.iterate.u + normals[:, : len(known.root)] @ known.root.T
+    chosen: dict[str, Any] = {
+        "state": _last_state(known, n, normals @ known.last_root[:n].T, logs),
+        "parameters": _prior(known.prior.latent(u), known.prior.limits)
+        if model.n_parameters
+        else None,
+        "model_noise": known.noise_covariance[:n, :n] if known.iterate.noise.any() else 0,
+        "inflation": None if known.noisy else 1,
+        "rotate": True,
+        "time_unit": last.time_unit,
+    }
+    kf = ETKF(model, **chosen | dict(options))
+    carry_on(kf, last, scale)
+    return kf

@@ -1,0 +1,148 @@
+"""The variables of a dataset, sorted by their roles and read one at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml._types import Floats
+from enkfml.data.fields import FieldLayout
+from enkfml.errors import warn
+from enkfml.io.tables import cf, cf_time, choosing, regions
+from enkfml.io.tables.names import match_all, report_left_out
+from enkfml.io.tables.parsed import Options, check_size
+
+
+@dataclass
+class Arrays:
+    """A dataset's variables, not yet read."""
+
+    variables: dict[str, Any]
+    #: The variables that are coordinates, or describe others.
+    describing: set[str]
+    time: str
+    options: Options
+
+    @property
+    def axis(self) -> str:
+        return cf.dims_of(self.variables[self.time])[0]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {dim: size for v in self.variables.values() for dim, size in v.sizes.items()}
+
+    def times(self, values: Any) -> tuple[Any, str | None]:
+        return cf_time.read(self.time, self.variables[self.time], values, self.options.dayfirst)
+
+    def varying(self) -> list[str]:
+        dims = set(cf.dims_of(self.variables[self.time]))
+        return [
+            n for n, v in self.variables.items() if dims <= set(cf.dims_of(v)) and n != self.time
+        ]
+
+    def asked_for(self, argument: str) -> list[str]:
+        given = getattr(self.options, argument)
+        given = None if argument == "std" and not isinstance(given, str) else given
+        return match_all(argument, given, self.varying())
+
+    def data(self) -> list[str]:
+        """The variables that hold measurements; the others that vary in time are reported."""
+        taken = {*self.describing, *self.asked_for("std"), *self.asked_for("inputs")}
+        found: dict[str, list[str]] = {"": []}
+        for name in (name for name in self.varying() if name not in taken):
+            variable, why = self.variables[name], ""
+            if cf_time.is_timelike(name, variable):
+                why = "another form of the time"
+            elif cf.is_flag(variable):
+                why = "a flag; to keep it, give columns="
+            elif variable.dtype.kind not in "iufb":
+                why = "no numbers there"
+            found.setdefault(why, []).append(name)
+        for why, names in found.items():
+            report_left_out(names if why else [], why)
+        if not found[""]:
+            raise ValueError(f"it has no variable of numbers along {self.axis!r}")
+        return found[""]
+
+    def check_size(self, names: Sequence[str]) -> None:
+        count = self.sizes[self.axis]
+        values = sum(self.variables[name].size for name in (*names, *self.asked_for("inputs")))
+        if not values:
+            raise ValueError(f"it has no values of {_checks.listing(names)}")
+        check_size(count, values // count, "choose with columns= or where=")
+
+    def table(self, name: str, like: str | None = None) -> Floats:
+        """`(times, cells)`, on the cells of another variable if one is named."""
+        shape = self.variables[like or name]
+        dims = [self.axis, *(dim for dim in shape.dims if dim != self.axis)]
+        variable = cf.decoded(self.variables[name])
+        if not set(variable.dims) <= set(dims):
+            raise ValueError(f"{name!r} has dimensions that {like!r} lacks")
+        values = variable.set_dims({dim: shape.sizes[dim] for dim in dims}).values
+        if values.dtype.kind not in "iufb":
+            raise ValueError(f"{name!r} holds no numbers")
+        return np.array(values, float, order="C").reshape(len(values), math.prod(values.shape[1:]))
+
+    def measured(self, name: str) -> Floats:
+        """The table without the values that are flagged, or whose place is missing."""
+        values, variable = self.table(name), self.variables[name]
+        for other in cf.linked(variable, "ancillary_variables"):
+            flag = self.variables.get(other)
+            if flag is not None and cf.is_flag(flag) and self.options.missing is None:
+                bad = cf.unusable(flag, self.table(other, name)) & ~np.isnan(values)
+                if bad.any():
+                    warn(
+                        f"{bad.sum():,} values of {name!r} are flagged as unusable by {other!r}, "
+                        "and were read as missing; give missing=[] to keep them"
+                    )
+                    values[bad] = np.nan
+        for other in cf.linked(variable, "coordinates"):
+            place = self.variables.get(other)
+            if place is None or not regions.geographic(other, place):
+                continue
+            if set(place.dims) <= set(variable.dims) and cf.decoded(place).isnull().any():
+                values[np.isnan(self.table(other, name))] = np.nan
+        return values
+
+    def errors(self, names: Sequence[str]) -> list[str | None]:
+        """The variable that holds the error of each."""
+        if self.options.std is not None:
+            return [next(iter(self.asked_for("std")), None)] * len(names)
+        return [cf.modified(self.variables, name, "standard_error") for name in names]
+
+    def layout(self, names: Sequence[str]) -> FieldLayout:
+        xarray, arrays = _checks.optional("xarray", "io"), []
+        for name in names:
+            variable = self.variables[name]
+            space = set(variable.dims) - {self.axis}
+            places = {}
+            for other, along in self.variables.items():
+                dims = cf.dims_of(along)
+                is_place = other in self.describing or regions.geographic(other, along)
+                is_label = len(dims) == 1 and along.dtype.kind in "SUO"
+                if dims and set(dims) <= space and (is_place or is_label):
+                    places[other] = cf.decoded(along)
+            for dim in space - set(places):
+                if (labels := station_names(places, dim)) is not None:
+                    places[dim] = labels
+            clock = self.variables[self.time]
+            places[self.axis] = (self.axis, np.arange(self.sizes[self.axis]), clock.attrs)
+            blank = np.broadcast_to(np.nan, variable.shape)
+            arrays.append(xarray.DataArray(blank, places, variable.dims, name, variable.attrs))
+        return replace(FieldLayout.from_arrays(arrays, self.axis), time_name=self.time)
+
+
+def station_names(places: dict[str, Any], dim: str) -> Any:
+    """The names of the stations along a dimension, if they tell them apart."""
+    along = [v for v in places.values() if v.dims == (dim,)]
+    ranked = [v for v in along if "cf_role" in v.attrs] + [v for v in along if v.dtype.kind == "U"]
+    for variable in ranked:
+        names = [choosing.label(name) for name in variable.values.tolist()]
+        if all(names) and len(set(names)) == len(names):
+            return type(variable)((dim,), np.array(names))
+    return None

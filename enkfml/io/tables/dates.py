@@ -1,0 +1,172 @@
+"""Reads a table's time columns as numbers or dates."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from enkfml.data.clock import SECONDS
+from enkfml.errors import warn
+from enkfml.io.tables import date_columns
+from enkfml.io.tables.names import plain, unit_of
+from enkfml.io.tables.numbers import as_text, row_name
+from enkfml.io.tables.times import (
+    CLOCK,
+    DATE,
+    DAY_AND_MONTH,
+    DIGIT_DATES,
+    date_parts,
+    is_dated,
+    mostly,
+)
+
+#: Dates written as one run of digits, by its length.
+COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+
+
+def _in_iso_order(text: pd.Series[Any], dayfirst: bool | None) -> pd.Series[Any]:
+    """Rewrites dates such as 31/01/2024 with the year first."""
+    parts = text.str.extract(f"^{DAY_AND_MONTH}(.*)$").dropna()
+    if parts.empty:
+        return text
+    first, second, year = (parts[k].astype(int) for k in (0, 2, 3))
+    if dayfirst is None:
+        dayfirst = bool((first > 12).any() or (parts[1] == ".").all())
+        if not dayfirst and not (second > 12).any() and (first != second).any():
+            unsure = text.loc[parts.index[first != second]]
+            raise ValueError(
+                f"{unsure.iloc[0]!r} in {row_name(unsure)} could have the day or the month first; "
+                "give dayfirst=True or dayfirst=False"
+            )
+    year = pd.Series(date_columns.full_years(year.to_numpy()), parts.index)
+    day, month = (parts[0], parts[2]) if dayfirst else (parts[2], parts[0])
+    result = text.copy()
+    result.loc[parts.index] = (
+        year.astype(str) + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[4]
+    )
+    return result
+
+
+def _with_plain_periods(text: pd.Series[Any]) -> pd.Series[Any]:
+    """Rewrites 2024M01, 2024 Q1 and 2024-W05 as the days on which they start."""
+    parts = text.str.extract(r"(?i)^(\d{4})[- ]?([mqw])(\d\d?)$")
+    if parts.isna().any(axis=None):
+        return text
+    year, count, kind = parts[0].astype(int), parts[2].astype(int), parts[1].str.lower()
+    if (kind == "w").all():
+        starts = date_columns.week_starts(year.to_numpy(), count.to_numpy())
+        return pd.Series(starts.astype(str), text.index, object, text.name)
+    month = count.where(kind != "q", 3 * count - 2).astype(str).str.zfill(2)
+    return pd.Series(parts[0] + "-" + month + "-01", name=text.name)
+
+
+def to_dates(column: pd.Series[Any], dayfirst: bool | None) -> Any:
+    if column.dtype.kind == "M":
+        dates = pd.to_datetime(column, utc=True)
+    else:
+        text = as_text(column)
+        if len(text) and re.fullmatch(r"(?i)\d{4}[- ]?[mqw]\d+", text.iloc[0]):
+            text = _with_plain_periods(text)
+        text = _in_iso_order(text, dayfirst)
+        dates = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+        # The general parser would swap an impossible month with the day, without a word.
+        rest = dates.isna() & ~text.str.match(r"\d{4}[-/.](?:1[3-9]|[2-9]\d)")
+        rest &= text.map(lambda cell: bool(DATE.fullmatch(cell))) if rest.any() else False
+        if rest.any():
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module=__name__)
+                other = pd.to_datetime(text[rest], format="mixed", utc=True, errors="coerce")
+            dates = dates.dt.as_unit("us").fillna(other.dt.as_unit("us"))
+    if (wrong := column[dates.isna().to_numpy()]).size:
+        raise ValueError(f"{str(wrong.iloc[0])!r} in {row_name(wrong)} is not a date")
+    return dates.dt.tz_localize(None).to_numpy()
+
+
+def _to_durations(column: pd.Series[Any]) -> Any:
+    if column.dtype.kind == "m":
+        return column.to_numpy()
+    text = as_text(column)
+    if (wrong := column[[not CLOCK.fullmatch(cell) for cell in text]]).size:
+        raise ValueError(f"{str(wrong.iloc[0])!r} in {row_name(wrong)} is not a time of day")
+    fields = r"(?:(\d+) days?,? )?(\d+):(\d+):?([\d.]+)? ?([ap]m)?"
+    parts = text.str.lower().str.replace(r"(?<=\d),", ".", regex=True).str.extract(fields)
+    days, hours, minutes, seconds = parts[[0, 1, 2, 3]].astype(float).fillna(0).to_numpy().T
+    afternoon = (parts[4] == "pm").to_numpy(bool, na_value=False)
+    hours = np.where(parts[4].isna(), hours, hours % 12 + 12 * afternoon)
+    return date_columns.as_duration(((24 * days + hours) * 60 + minutes) * 60 + seconds, "second")
+
+
+def _past_midnight(seconds: Any, name: str) -> Any:
+    """Times of day that are in order but for falling back to the morning run on into a new day."""
+    steps, day = np.diff(seconds), SECONDS["day"]
+    wraps = steps < -day / 2
+    if not wraps.any() or (steps[~wraps] < 0).any() or seconds.max() > day:
+        return seconds
+    warn(f"the times of day in {name!r} were taken to run on past midnight")
+    return seconds + day * np.append(0, np.cumsum(wraps))
+
+
+def _seasons(column: pd.Series[Any]) -> Any:
+    """The first years of 2000/01, 2001/02 and so on; None if the column holds anything else."""
+    if column.dtype.kind == "M" or len(str(column.iloc[0]).strip()) != len("2000/01"):
+        return None
+    years = as_text(column).str.extract(r"^(\d{4})[-/](\d\d)$").astype(float).to_numpy()
+    follows = ((years[:, 0] + 1) % 100 == years[:, 1]).all()
+    return years[:, 0] if follows and len(column) > 1 else None
+
+
+def _disguised_dates(values: Any, name: str) -> Any:
+    """Numbers such as 20240131, or a spreadsheet's day counts, as dates; otherwise None."""
+    called_date = plain(name).startswith("date") or plain(name) in DIGIT_DATES
+    digits = len(f"{values[0]:.0f}")
+    if called_date and ((values > 10_000) & (values < 80_000)).all():
+        warn(f"the numbers in {name!r} were read as a spreadsheet's dates, in days since 1900")
+        return np.datetime64("1899-12-30") + np.round(values * 86400).astype("timedelta64[s]")
+    if digits not in COMPACT or (values % 1).any() or unit_of(name) not in (None, "month"):
+        return None
+    years = values // 10 ** (digits - 4)
+    if not ((years > 1700) & (years < 2200)).all() or (digits == 6 and plain(name) == "time"):
+        return None
+    text = pd.Series(values.astype(np.int64).astype(str))
+    dates = pd.to_datetime(text, format=COMPACT[digits], errors="coerce")
+    if dates.isna().any():
+        if called_date:
+            raise ValueError(f"{text[dates.isna()].iloc[0]!r} in column {name!r} is not a date")
+        return None
+    if not called_date:
+        warn(f"the numbers in {name!r} were read as dates, starting with {dates[0]}")
+    return dates.to_numpy()
+
+
+def read_time(
+    frame: pd.DataFrame, names: list[str], decimal: str, dayfirst: bool | None, missing: Any
+) -> tuple[Any, str | None]:
+    """Numbers or datetime64, and the unit of the numbers if the table states it."""
+    column, numbers = frame[names[0]], date_columns.Numbers(frame, decimal, missing)
+    clocks = [name for name in names if frame[name].dtype.kind == "m" or mostly(frame[name], CLOCK)]
+    parts = date_parts([n for n in frame.columns if n in names and n not in clocks])
+    if is_dated(column):
+        if (years := _seasons(column)) is not None:
+            return years, "year"
+        dates = to_dates(column, dayfirst)
+    elif names[0] in clocks:
+        return _past_midnight(_to_durations(column) / np.timedelta64(1, "s"), names[0]), "second"
+    elif len(names) > 1 and "year" in parts and len(parts) + len(clocks) == len(names):
+        dates = date_columns.days(numbers, parts)
+    else:
+        values = numbers(names[0])
+        dates = _disguised_dates(values, names[0])
+        if dates is None and len(names) == 1:
+            return values, unit_of(names[0])
+        if dates is None:
+            raise ValueError(
+                f"{' and '.join(map(repr, names))} do not make up a date; give one as time="
+            )
+    for name in names[1:]:
+        if name not in parts.values():
+            dates = dates + _to_durations(frame[name])
+    return dates + date_columns.within_day(numbers, parts), None

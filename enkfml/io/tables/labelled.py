@@ -1,0 +1,173 @@
+"""Observations from xarray objects. Only the values that are asked for are read."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from enkfml import _checks
+from enkfml._types import Floats
+from enkfml.errors import warn
+from enkfml.io.tables import cf, cf_stations, cf_time, choosing, numbers, regions
+from enkfml.io.tables.arrays import Arrays, station_names
+from enkfml.io.tables.frames import from_frame
+from enkfml.io.tables.long import LongColumns
+from enkfml.io.tables.names import as_list, match, match_all, report_left_out
+from enkfml.io.tables.parsed import Options, Parsed, check_size
+
+
+def _series(arrays: Arrays, names: list[str], times: Any, known: Any) -> list[Parsed]:
+    """Variables along time alone are the columns of a table."""
+    options, variables = arrays.options, arrays.variables
+    flat = [name for name in arrays.varying() if len(cf.dims_of(variables[name])) == 1]
+    long = LongColumns.of(flat, options)
+    keys = [
+        *([long.value, *long.keys] if long else []),
+        *match_all("group", options.group or None, flat),
+    ]
+    columns = {name: cf.decoded(variables[name]).values[known] for name in keys}
+    for name in (*names, *arrays.asked_for("inputs"), *arrays.asked_for("std")):
+        if name not in flat:
+            raise ValueError(f"{name!r} is a field, while the variables to read are not")
+        columns.setdefault(name, arrays.measured(name)[known, 0])
+    if options.std is None:
+        for name, error in zip(names, arrays.errors(names), strict=True):
+            columns |= {f"{name}_std": arrays.table(error, name)[known, 0]} if error else {}
+    # pandas cannot hold the dates of other calendars, so their ranks stand in.
+    dates, ranks = np.unique(times, return_inverse=True) if times.dtype == object else (None, times)
+    frame = pd.DataFrame({arrays.time: ranks, **columns})
+    frame.attrs["units"] = {n: str(variables[n].attrs.get("units", "")) for n in flat}
+    parts = from_frame(frame, replace(options, time=arrays.time, where=None))
+    for part in parts if dates is not None else ():
+        part.times, part.time_unit = np.asarray(dates)[part.times.astype(int)], options.time_unit
+    return parts
+
+
+def _fields(arrays: Arrays, names: list[str], times: Any, known: Any) -> Parsed:
+    options = arrays.options
+
+    def read(name: str) -> Floats:
+        values: Floats = arrays.measured(name)[known]
+        if np.isinf(values).any():
+            raise ValueError(f"{name!r} has an infinite value")
+        if options.missing is None:
+            numbers.drop_fill_values(values, name)
+        else:
+            markers = np.array(numbers.numeric_ones(as_list(options.missing)))
+            values[np.isin(values, [*markers, *markers.astype(np.float32)])] = np.nan
+        return values
+
+    def joined(blocks: list[Floats]) -> Floats:
+        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+
+    values, std, errors = joined(list(map(read, names))), options.std, arrays.errors(names)
+    if all(errors):
+        std = joined([arrays.table(str(e), n)[known] for n, e in zip(names, errors, strict=True)])
+        if options.std is None and not (std[~np.isnan(values)] > 0).all():
+            report_left_out(list(map(str, errors)), "it does not give every value an error above 0")
+            std = None
+    else:
+        report_left_out(list(filter(None, errors)), "not every variable has errors; give std")
+    drivers = dict(zip(options.input_kinds, arrays.asked_for("inputs"), strict=True))
+    inputs = {key: read(name) for key, name in drivers.items()}
+    layout = arrays.layout(names)
+    own = {name: name for name in names} | drivers
+    units = {key: arrays.variables[name].attrs.get("units") for key, name in own.items()}
+    return Parsed(
+        times=times,
+        values=values,
+        names=layout.column_names(),
+        std=std,
+        inputs={
+            key: table[:, 0] if table.shape[1] == 1 else table for key, table in inputs.items()
+        },
+        locations=layout.locations(),
+        layout=layout,
+        units={name: str(unit) for name, unit in units.items() if unit},
+    ).in_order()
+
+
+def _read(arrays: Arrays, names: list[str]) -> list[Parsed]:
+    options = arrays.options
+    arrays.check_size(names)
+    clock = cf.decoded(arrays.variables[arrays.time])
+    known: Any = ~clock.isnull().values
+    if not known.any():
+        raise ValueError(f"every time in {arrays.time!r} is missing")
+    if known.all():
+        known = slice(None)
+    else:
+        warn(f"left out {np.count_nonzero(~known):,} records whose {arrays.time!r} is missing")
+    times, unit = arrays.times(clock.values[known])
+    if all(arrays.variables[name].ndim == 1 for name in names):
+        parts = _series(arrays, names, times, known)
+    elif options.group:
+        raise ValueError(f"group must name a dimension of {_checks.listing(names)}")
+    else:
+        parts = [_fields(arrays, names, times, known)]
+    for part in parts:
+        part.time_unit = options.time_unit or unit or part.time_unit
+    return parts
+
+
+def _by_dimension(arrays: Arrays, names: list[str], dim: str) -> list[Parsed]:
+    """A series for each member, run or station."""
+    arrays.check_size(names)
+    along = {n: cf.decoded(v) for n, v in arrays.variables.items() if cf.dims_of(v) == (dim,)}
+    labels = along[dim] if dim in along else station_names(along, dim)
+    parts = []
+    for k in range(arrays.sizes[dim]):
+        own = {n: v.isel({dim: k}, missing_dims="ignore") for n, v in arrays.variables.items()}
+        (part,) = _read(
+            replace(arrays, variables=own, options=replace(arrays.options, group=False)), names
+        )
+        part.label = choosing.label(k if labels is None else labels.values[k])
+        part.constants = {n: float(v[k]) for n, v in along.items() if v.dtype.kind in "iuf"}
+        parts.append(part)
+    return parts
+
+
+def from_xarray(data: Any, options: Options) -> list[Parsed]:
+    """One series, or one for each group."""
+    if not hasattr(data, "dims") or not hasattr(data, "coords"):
+        raise TypeError(f"data must be an xarray Dataset or DataArray, not {type(data).__name__}")
+    xarray = _checks.optional("xarray", "io")
+    dataset = data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or "x")
+    variables = {str(name): variable for name, variable in dataset.variables.items()}
+    describing = cf.describing(variables) | set(map(str, dataset.coords))
+    sizes = {str(dim): size for dim, size in dataset.sizes.items()}
+    numbered = options.time is False and len(sizes) == 1
+    time = "row number" if numbered else cf_time.find(variables, sizes, options.time)
+    if time not in variables:
+        dim = next(iter(sizes)) if numbered else time
+        check_size(sizes[dim], 1, "split the file")
+        variables[time] = xarray.Variable((dim,), np.arange(sizes[dim], dtype=float))
+    arrays = Arrays(variables, describing, time, options)
+
+    flat = [name for name in arrays.varying() if len(cf.dims_of(variables[name])) == 1]
+    long = LongColumns.of(flat, options)
+    if long and all(variables[name].ndim == 1 for name in arrays.varying()):
+        names = [long.value]
+    else:
+        keys = as_list(options.group or None)
+        arrays.describing |= {name for name in flat if name in keys}
+        names = arrays.asked_for("columns") or arrays.data()
+    needed = [*names, *arrays.asked_for("inputs"), *arrays.asked_for("std")]
+    needed += [
+        a for n in needed for a in cf.linked(variables[n], "ancillary_variables") if a in variables
+    ]
+    arrays.variables = cf_stations.on_shared_times(variables, sizes, time, needed) or variables
+    if options.where:
+        arrays.variables = regions.cut(
+            arrays.variables, arrays.sizes, options.where, time, lambda v: arrays.times(v)[0]
+        )
+    space = [dim for dim in arrays.variables[names[0]].dims if dim != arrays.axis]
+    if options.group and space:
+        return _by_dimension(arrays, names, match("group", as_list(options.group)[0], space))
+    parts = _read(arrays, names)
+    for part in parts:
+        part.numbered = numbered
+    return parts

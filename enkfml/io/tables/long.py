@@ -1,0 +1,139 @@
+"""Tables with a row for each value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from enkfml._types import Floats
+from enkfml.io.tables import numbers
+from enkfml.io.tables.cells import Cells, limits_of
+from enkfml.io.tables.names import as_list, first_of, match, match_all, report_left_out
+from enkfml.io.tables.parsed import Options, Parsed, check_size
+
+VALUE_NAMES = ("value", "values", "obs", "observation", "measurement", "obs value")
+VARIABLE_NAMES = ("variable", "var", "name", "quantity", "species", "field", "series", "sensor")
+LOCATION_NAMES = (("lat", "lon"), ("latitude", "longitude"), ("location",), ("site",), ("station",))
+ERROR_NAMES = ("std", "sd", "se", "stdev", "stderr", "error", "err", "sigma", "uncertainty")
+
+
+@dataclass(frozen=True)
+class LongColumns:
+    value: str
+    #: Together these name a series. The last of them are its place.
+    keys: list[str]
+    places: list[str]
+
+    @classmethod
+    def of(cls, header: Sequence[str], options: Options) -> LongColumns | None:
+        def named(argument: str, words: Sequence[str]) -> str | None:
+            given = getattr(options, argument)
+            return match(argument, given, header) if given else first_of(header, words)
+
+        label, value = named("variable", VARIABLE_NAMES), named("value", VALUE_NAMES)
+        places = match_all("location", options.location, header)
+        for words in () if places else LOCATION_NAMES:
+            found = [first_of(header, [word]) for word in words]
+            places = places or (list(map(str, found)) if all(found) else [])
+        keys = [*([label] if label else []), *places]
+        if value and keys:
+            return cls(value, keys, places)
+        if options.value or options.variable or options.location:
+            raise ValueError("a long table needs value=, and variable= or location=")
+        return None
+
+    def slots(self, frame: pd.DataFrame, times: Any) -> Any:
+        """A number for each row, which is the same for rows of one series at one time."""
+        by = [times, *(frame[name].to_numpy() for name in self.keys)]
+        return frame.groupby(by, dropna=False, sort=False).ngroup().to_numpy()
+
+
+def _series(cells: Cells, columns: LongColumns) -> tuple[list[str], Any, Floats | None]:
+    """The names of the series, each row's series, and where they are."""
+    frame, keys, places = cells.frame, columns.keys, columns.places
+    parts = pd.DataFrame(index=frame.index)
+    spellings: dict[str, str] = {}
+    for name in keys:
+        text = frame[name].astype(str).str.strip()
+        if (blank := frame[name][(text == "") | frame[name].isna()]).size:
+            raise ValueError(f"{numbers.row_name(blank)} is empty")
+        if numbers.is_numeric(frame[name]):
+            parts[name] = cells.column(name)
+        else:
+            parts[name] = folded = text.str.normalize("NFKC").str.casefold()
+            spellings |= dict(zip(folded[::-1], text[::-1], strict=True))
+    # By place and name, so that the order of the rows does not matter.
+    groups = parts.groupby(keys, sort=True, dropna=False)
+    distinct = groups.size().index.to_frame(index=False)
+    labels = [
+        ",".join(f"{part:.10g}" if isinstance(part, float) else spellings[part] for part in row)
+        for row in distinct.itertuples(index=False)
+    ]
+    located = places and all(parts[name].dtype.kind == "f" for name in places)
+    return labels, groups.ngroup().to_numpy(), distinct[places].to_numpy() if located else None
+
+
+def spread_out(times: Any, series: Any, count: int, cells: Floats) -> tuple[Any, Floats]:
+    """One row per time, and a further row wherever a series is measured again at that time.
+
+    cells is `(kinds, rows)`, and the table that is returned `(kinds, times, series)`.
+    """
+    rows = pd.DataFrame(cells.T).assign(time=times, series=series)
+    rows = rows.drop_duplicates().sort_values(rows.columns[0], kind="stable")
+    rows["again"] = rows.groupby(["time", "series"]).cumcount()
+    groups = rows.groupby(["time", "again"], sort=True)
+    check_size(groups.ngroups, count, "choose with where=, or give run() one batch per time")
+    table = np.full((len(cells), groups.ngroups, count), np.nan)
+    table[:, groups.ngroup(), rows["series"]] = rows[list(range(len(cells)))].to_numpy().T
+    return groups.size().index.get_level_values(0).to_numpy(), table
+
+
+def read_long(
+    cells: Cells, times: Any, columns: LongColumns, free: list[str], options: Options
+) -> Parsed:
+    """free are the columns that have no other use."""
+    std = options.std
+    error = match("std", std, free) if isinstance(std, str) else first_of(free, ERROR_NAMES)
+    names, series, points = _series(cells, columns)
+    # An input is a column of its own, or else one of the series.
+    beside = [name for name in options.input_kinds if name in free]
+    used = {error, *beside}
+    report_left_out([name for name in free if name not in used], "a long table has no use for it")
+
+    values, sides = cells.block([columns.value])
+    kinds = {"value": values[:, 0]} | ({} if sides is None else {"side": sides[:, 0]})
+    kinds |= {"error": cells.column(error)} if error else {}
+    kinds |= {f"input {name}": cells.column(name) for name in beside}
+    times, spread = spread_out(times, series, len(names), np.array(list(kinds.values())))
+    tables = dict(zip(kinds, spread, strict=True))
+    if "side" in tables:
+        np.nan_to_num(tables["side"], copy=False)
+    cells.drop_fills(tables["value"], names, tables.get("side"))
+
+    inputs = {name: np.fmax.reduce(tables.pop(f"input {name}"), axis=1) for name in beside}
+    among = {
+        name: match("inputs", name, names) for name in options.input_kinds if name not in beside
+    }
+    inputs |= {name: tables["value"][:, names.index(own)] for name, own in among.items()}
+    wanted = as_list(options.columns)
+    if wanted or among:
+        chosen = match_all("columns", wanted, names) or [
+            n for n in names if n not in among.values()
+        ]
+        place = {name: k for k, name in enumerate(names)}
+        picked = [place[name] for name in chosen]
+        names, tables = wanted or chosen, {kind: part[:, picked] for kind, part in tables.items()}
+        points = None if points is None else points[picked]
+    return Parsed(
+        times=times,
+        values=tables["value"],
+        names=names,
+        std=tables.get("error") if std is None or isinstance(std, str) else std,
+        censored=limits_of(tables["value"], tables.get("side")),
+        inputs=inputs,
+        locations=points,
+    )

@@ -1,0 +1,164 @@
+"""What a reader is asked for, and what it finds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from enkfml import _checks
+from enkfml._types import Floats
+from enkfml.data.clock import Clock
+from enkfml.data.fields import FieldLayout
+from enkfml.data.inputs import Input
+from enkfml.io.tables.names import as_list, match_all
+
+MOST_COLUMNS = 100_000
+#: The most times, cells of a field, and values in all, that a series may have.
+MOST_TIMES, MOST_CELLS, MOST_VALUES = 10_000_000, 10_000_000, 500_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keywords of `read_observations` that do not depend on the kind of file."""
+
+    std: Any = None
+    time: Any = None
+    columns: Any = None
+    value: str | None = None
+    variable: str | None = None
+    location: Any = None
+    time_unit: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    missing: Any = None
+    group: Any = None
+    inputs: Any = None
+    where: Mapping[str, Any] | None = None
+    errors: Any = None
+    limits: Any = None
+    window: Any = None
+
+    @classmethod
+    def given(cls, keywords: Mapping[str, Any]) -> Options:
+        if unknown := [name for name in keywords if name not in cls.__dataclass_fields__]:
+            raise TypeError(f"there is no option {_checks.listing(unknown)}")
+        if not isinstance(keywords.get("where"), Mapping | None):
+            raise TypeError("where must map names to a value, or to a pair (low, high)")
+        return cls(**keywords)
+
+    @property
+    def input_kinds(self) -> dict[str, str]:
+        """How each input goes between its samples."""
+        if isinstance(self.inputs, Mapping):
+            return dict(self.inputs)
+        return dict.fromkeys(as_list(self.inputs), "linear")
+
+
+@dataclass(kw_only=True)
+class Parsed:
+    """One series. Whatever has a row for each time follows the order of `times`."""
+
+    times: Any
+    values: Floats
+    names: Sequence[str]
+    std: Any = None
+    #: Where a cell said `<0.5` or `>200`: that limit below, and that above; NaN elsewhere.
+    censored: tuple[Floats, Floats] | None = None
+    #: The values of each input, NaN where it has none.
+    inputs: dict[str, Floats] = field(default_factory=dict)
+    locations: Any = None
+    time_unit: str | None = None
+    numbered: bool = False
+    layout: FieldLayout | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    label: str | None = None
+    constants: dict[str, float] = field(default_factory=dict)
+
+    def in_order(self) -> Parsed:
+        """Sorts the rows, and drops exact repeats, which would be counted twice."""
+        times = self.times
+        if (times[1:] > times[:-1]).all():
+            return self
+        order = np.argsort(times, kind="stable")
+        shared = np.flatnonzero(pd.Index(times).duplicated(keep=False))
+        rows = np.column_stack([part[shared] for part in (self.values, *self.inputs.values())])
+        # As bytes, so that a wide table costs no more than a long one.
+        keys = [row.tobytes() for row in np.nan_to_num(rows + 0.0, nan=np.inf)]
+        again = pd.DataFrame({"time": times[shared], "row": keys}).duplicated().to_numpy()
+        order = order[~np.isin(order, shared[again])]
+        if np.ndim(self.std) == 2 and len(self.std) == len(times):
+            self.std = np.asarray(self.std)[order]
+        if self.censored:
+            self.censored = self.censored[0][order], self.censored[1][order]
+        self.times, self.values = times[order], self.values[order]
+        self.inputs = {name: values[order] for name, values in self.inputs.items()}
+        return self
+
+    def arguments(self, options: Options, clock: Clock) -> dict[str, Any]:
+        """Those of `Observations`."""
+        times, inputs = clock.numbers("times", self.times) if self.inputs else None, {}
+        for name, between in options.input_kinds.items():
+            try:
+                inputs[name] = Input(np.asarray(times), self.inputs[name], between)
+            except ValueError as error:
+                raise ValueError(f"the input {name!r} cannot be used: {error}") from None
+        return {
+            "times": self.times,
+            "values": self.values,
+            "std": self._for_each_column("std", self.std),
+            "names": self.names,
+            "locations": self.locations,
+            "time_unit": clock.unit,
+            "inputs": inputs,
+            "errors": self._for_each_column("errors", options.errors, "normal"),
+            "limits": self._limits(options.limits),
+            "window": self._for_each_column("window", options.window),
+            "layout": self.layout,
+        }
+
+    def _limits(self, given: Any) -> Any:
+        """The user's limits, and those that the cells state."""
+        if isinstance(given, Mapping):
+            pairs = self._for_each_column("limits", given, (None, None))
+            if any(np.shape(pair) != (2,) for pair in pairs):
+                raise ValueError("limits must give (low, high) for each name")
+            given = tuple(np.array(pairs, float).T)
+        if self.censored is None:
+            return given
+        sides = []
+        for marked, own, sign in zip(self.censored, given or (None, None), (1, -1), strict=True):
+            # A column with one limit keeps it for all its values, and so for later ones.
+            limit = np.fmax.reduce(marked)
+            if not (sign * (limit - np.where(np.isnan(marked), self.values, np.nan)) >= 0).any():
+                marked = marked if (marked < limit).any() else limit
+            stated = _checks.floats("limits", [own])[0]
+            sides.append(np.where(np.isnan(marked), stated, marked))
+        return tuple(sides)
+
+    def _for_each_column(self, argument: str, given: Any, default: Any = None) -> Any:
+        """A mapping from the names of columns, or of whole fields, as a list."""
+        if not isinstance(given, Mapping):
+            return given
+        names = self.layout.names if self.layout else self.names
+        if self.layout and not set(given) & set(self.names):
+            sizes = [one.size for one in self.layout.fields]
+        else:
+            names, sizes = self.names, [1] * len(self.names)
+        named = dict(zip(match_all(argument, list(given), names), given.values(), strict=True))
+        if argument == "std" and (unknown := [name for name in names if name not in named]):
+            raise ValueError(f"std has no entry for {_checks.listing(unknown)}")
+        return [named.get(n, default) for n, k in zip(names, sizes, strict=True) for _ in range(k)]
+
+
+def check_size(times: int, columns: int, advice: str) -> None:
+    for count, most, what in (
+        (times, MOST_TIMES, "times"),
+        (columns, MOST_CELLS, "cells or series"),
+        (times * columns, MOST_VALUES, f"values, at {times:,} times"),
+    ):
+        if count > most:
+            raise ValueError(f"it has {count:,} {what}, and the limit is {most:,}; {advice}")

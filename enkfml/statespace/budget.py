@@ -1,0 +1,42 @@
+"""Counts the work of a fit. Unlike a clock, it gives the same answer on every run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from enkfml.models.model import Model
+
+#: The costs are rough, from timing polynomials on a 2 GHz core, where this is about a second.
+SECOND = 6e8
+PASS, NODE, STEP, PYTHON_STEP = 4e5, 1500, 1500, 1e5
+#: Of a function such as tanh, for one lane and one step.
+CALL = 100
+
+
+@dataclass
+class Budget:
+    #: Of one step of the integrator: for all lanes, and for each.
+    step: float
+    lane: float
+    spent: float = 0.0
+    #: Past this, searches end where they are.
+    limit: float = float("inf")
+
+    @classmethod
+    def of(cls, model: Model) -> Budget:
+        program = model.traits().program
+        terms = program and (made := program()) and made.terms
+        compiled = terms and all(term.kind != "python" for term in terms)
+        return cls(
+            STEP if compiled else PYTHON_STEP, 30 + 2 * model.n_parameters + 10 * model.n_state
+        )
+
+    def count(self, nodes: int, steps: int, lanes: int, variables: int) -> None:
+        filtering = nodes * (NODE + 4 * lanes * (variables + 2) ** 2)
+        self.spent += (
+            min(PASS, 40 * NODE * nodes) + filtering + steps * (self.step + lanes * self.lane)
+        )
+
+    @property
+    def exhausted(self) -> bool:
+        return self.spent > self.limit

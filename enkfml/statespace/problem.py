@@ -1,0 +1,263 @@
+"""A model, a record and priors, and their linear approximation near a guess.
+
+There is one cost: minus the log-likelihood of a Kalman filter's innovations, plus the priors.
+Its sum of squares is the least, over all paths, of the misfit to the observations and to the
+model together, and the logarithm of the innovations' spreads lets it estimate the noise.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from enkfml._native.core import Course, Engine, Ensemble, LinearObservations, Propagator
+from enkfml._types import Floats, Mask
+from enkfml.errors import NumericalError
+from enkfml.models.model import Model
+from enkfml.statespace.budget import Budget
+from enkfml.statespace.measurement import LinearisedMeasurement, Measurement, ObservationOperator
+from enkfml.statespace.priors import InitialStatePrior, WhitenedPrior
+from enkfml.statespace.record import Record
+from enkfml.statespace.windows import Accumulating
+
+#: The step of a finite difference, as a share of the size of what is nudged.
+FD_STEP = 1e-6
+#: What `LinearObservations.solve` works out, each with all that comes before it.
+COST, FILTER, SMOOTH, COVARIANCE = range(4)
+#: How many times more steps a pass may take than the first did.
+SLOWER = 16
+
+
+class NotFiniteError(Exception):
+    """The model is not finite near a guess, or cannot be integrated there."""
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    #: The parameters, in the coordinates of their `WhitenedPrior`.
+    u: Floats
+    #: `(nodes, variables)`.
+    path: Floats
+    #: For each variable, per square root of time.
+    noise: Floats
+    #: For each group of columns.
+    errors: Floats
+    #: Whether the noise is only there to keep the search stable, the equations being exact.
+    slack: bool = False
+
+    @property
+    def exact(self) -> bool:
+        return self.slack or not self.noise.any()
+
+
+class Pass(NamedTuple):
+    """What `LinearObservations.solve` returns."""
+
+    innovations: Floats
+    spreads: Floats
+    means: Floats
+    roots: Floats
+    covariances: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The problem, linearised about a guess. `ek_linear` in fitting.h describes the arrays."""
+
+    iterate: Iterate
+    transition: Floats
+    shift: Floats
+    seen: LinearisedMeasurement
+    continuous: bool
+
+    def solve(self, depth: int, change: Floats | None = None) -> Pass:
+        """For this change of u, or with a column for each of its coordinates."""
+        shift = self.shift
+        if change is not None:
+            moved = shift @ np.append(1, change) if change.any() else shift[..., 0]
+            shift = np.ascontiguousarray(moved[..., None])
+        found = self.seen.observations.solve(
+            self.transition, shift, self.iterate.noise, self.continuous, depth
+        )
+        return Pass(*found)
+
+    def here(self, depth: int = COST) -> Pass:
+        return self.solve(depth, np.zeros(0))
+
+    def misfit(self, innovations: Floats) -> float:
+        """The part of the cost that the path is to minimise."""
+        with np.errstate(all="ignore"):
+            total = (
+                np.sum(innovations**2) + self.iterate.u @ self.iterate.u
+            ) / 2 + self.seen.excess
+        return float(total) if np.isfinite(total) else np.inf
+
+    def cost(self, innovations: Floats, spreads: Floats) -> float:
+        with np.errstate(all="ignore"):
+            total = self.misfit(innovations) + np.log(spreads / self.seen.observations.std).sum()
+        return float(total) if np.isfinite(total) else np.inf
+
+    def with_noise(self, noise: Floats) -> Linearisation:
+        return replace(self, iterate=replace(self.iterate, noise=noise))
+
+
+def lanes_for(variables: int, parameters: Floats) -> Ensemble:
+    """With room for the state, and these `(members, n_parameters)` parameters."""
+    lanes = Ensemble(variables + parameters.shape[1], len(parameters))
+    lanes.values[variables:] = parameters.T
+    return lanes
+
+
+def propagators(model: Model, record: Record, operator: ObservationOperator) -> list[Propagator]:
+    """One for each series."""
+    shared = None if model.traits().inputs else model.propagator()
+    found = [shared or model.propagator(series.inputs) for series in record.series]
+    if not len(columns := operator.windowed):
+        return found
+    return [
+        Accumulating(
+            inner,
+            model.n_state,
+            len(columns),
+            lambda states: operator.instant(states)[:, columns],
+            np.append(start, series.times),
+            record.continuous,
+        )
+        for inner, series, start in zip(found, record.series, record.start_times, strict=True)
+    ]
+
+
+class Problem:
+    """Not for two threads at once.
+
+    Args:
+        spread: How much each variable varies, the integrals of windows included.
+        positive: The variables that the observations need to stay above zero.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        measurement: Measurement,
+        prior: WhitenedPrior,
+        first: InitialStatePrior,
+        spread: Floats,
+        positive: Mask,
+    ) -> None:
+        self.model, self.measurement, self.record = model, measurement, measurement.record
+        self.prior, self.first, self.spread, self.positive = prior, first, spread, positive
+        self.variables, self.fields, self.engine = len(spread), model.traits().fields, Engine()
+        self.propagators = propagators(model, self.record, measurement.operator)
+        self.courses = [
+            Course(propagator, self.engine, self.record.times[part], self.variables)
+            for propagator, part in zip(self.propagators, self.record.parts, strict=True)
+        ]
+        self.budget = Budget.of(model)
+        #: Whether the user has said what the noise is, so that the data have no say.
+        self.noise_given = False
+        #: Whether the equations are a mere approximation, so that noise needs little evidence.
+        self.approximate = False
+
+    def with_prior(self, prior: WhitenedPrior) -> Problem:
+        other = copy.copy(self)
+        other.prior = prior
+        return other
+
+    def head(self, rows: int) -> Problem:
+        """The same problem for the first rows of the record."""
+        record = self.record.head(rows)
+        measurement = Measurement(self.model, record, self.fields)
+        first = self.first.head(len(record.series))
+        head = Problem(self.model, measurement, self.prior, first, self.spread, self.positive)
+        head.budget, head.noise_given, head.approximate = (
+            self.budget,
+            self.noise_given,
+            self.approximate,
+        )
+        return head
+
+    def sizes(self, path: Floats) -> Floats:
+        """The scale on which the model is smooth at each node. A variable that keeps its sign
+        may span many orders of size."""
+        signed = np.array([column.min() < 0 < column.max() for column in path.T])
+        return np.minimum(self.spread, np.abs(path) + np.where(signed, 1, 1e-4) * self.spread)
+
+    def fd_steps(self, path: Floats, share: float = FD_STEP) -> Floats:
+        return (path + (share * self.sizes(path) + 1e-4 * share * np.abs(path))) - path
+
+    def resolution(self, iterate: Iterate, seen: LinearisedMeasurement) -> Floats:
+        """What the integrator's error should be small beside: the model noise, or if there is
+        none the observations' errors, shared among the intervals over which it adds up."""
+        errors = np.exp(np.mean(np.log(seen.observations.std / self.measurement.spread_of_values)))
+        share = np.clip(300 / len(iterate.path) ** 1.5, 1e-3, 0.03)
+        noise = np.max(iterate.noise / self.spread) * np.sqrt(self.record.interval)
+        return float(np.clip(np.fmax(share * errors, 3e-3 * noise), 1e-9, 1e-2)) * self.sizes(
+            iterate.path
+        )
+
+    @contextmanager
+    def paced(self, course: Course, nodes: slice, lanes: int) -> Iterator[None]:
+        """Counts the work of a pass. Parameters that would take far more steps than any before
+        are not worth the wait, so the next pass is cut short there."""
+        try:
+            yield
+        except NumericalError:
+            raise NotFiniteError from None
+        self.budget.count(nodes.stop - nodes.start, course.steps, lanes, self.variables)
+        if not 0 < course.most_steps < course.steps:
+            factor = 2 if course.most_steps else SLOWER
+            course.most_steps = max(course.most_steps, factor * course.steps + 1000)
+
+    def linearise(self, iterate: Iterate, parameters: bool) -> Linearisation:
+        """With or without the derivatives by the parameters."""
+        n, path, nodes = self.variables, iterate.path, len(iterate.path)
+        steps = (
+            FD_STEP * self.prior.sizes(iterate.u)[1]
+            if parameters and len(iterate.u)
+            else np.ones(0)
+        )
+        moves = np.zeros((1 + n + len(steps), len(iterate.u)))
+        moves[1 + n :, : len(steps)] = np.diag(steps)
+        lanes = lanes_for(n, self.prior.values(iterate.u + moves))
+        transition, shift = np.empty((nodes, n, n)), np.zeros((nodes, n, 1 + len(steps)))
+        fd_steps = self.fd_steps(path)
+        seen = self.measurement.near(path, fd_steps, iterate.errors)
+        resolution = self.resolution(iterate, seen)
+        for course, k in zip(self.courses, self.record.parts, strict=True):
+            with self.paced(course, k, lanes.members):
+                course.linearise(
+                    lanes, path[k], fd_steps[k], resolution[k], steps, transition[k], shift[k]
+                )
+        starts = self.record.starts
+        shift[starts, :, 0], transition[starts] = self.first.linearised(path[starts])
+        return Linearisation(iterate, transition, shift, seen, self.record.continuous)
+
+    def with_errors(self, linear: Linearisation, errors: Floats) -> Linearisation:
+        path = linear.iterate.path
+        seen = self.measurement.near(path, self.fd_steps(path), errors)
+        return replace(linear, iterate=replace(linear.iterate, errors=errors), seen=seen)
+
+    def moved(self, path: Floats, change: Floats) -> Floats:
+        """The path after a change that a linearisation asks for, as far as that can be trusted."""
+        most = 2 * np.maximum(self.spread, [np.ptp(column) for column in path.T])
+        result = path + np.clip(np.nan_to_num(change), -most, most)
+        if self.positive.any():
+            result = np.where(self.positive, np.maximum(result, path / 10), result)
+        starts = self.record.starts
+        result[starts] = self.first.moved(path[starts], result[starts] - path[starts])
+        return result
+
+    def observations_of(
+        self, series: int, observations: LinearObservations, values: Floats
+    ) -> LinearObservations:
+        """One series' share of the evidence, with other values."""
+        nodes = self.record.parts[series]
+        first = observations.first[nodes.start : nodes.stop + 1]
+        own = slice(first[0], first[-1])
+        given = observations.weights[own], values[own], observations.std[own]
+        return LinearObservations(observations.span[nodes], first - first[0], *given)

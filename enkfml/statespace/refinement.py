@@ -1,0 +1,128 @@
+"""Takes a guess to the optimum near it, once the kind of its noise has been decided."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from enkfml._types import Floats
+from enkfml.statespace.problem import Iterate, NotFiniteError, Problem
+from enkfml.statespace.scoring import Scoring
+from enkfml.statespace.solution import DECISIVE, QUICK, THOROUGH, Solution, SolverOptions
+from enkfml.statespace.trajectory import Descent
+
+#: The gain in log-likelihood that is on offer half a standard deviation from the optimum.
+UNCONVERGED = 0.125
+#: What the noise is divided by from one stage to the next.
+ANNEALING_FACTOR = 4.0
+MOST_STAGES = 24
+#: The share by which noise widens the forecasts, if it is slight and if it can go at once.
+SLIGHT, NEGLIGIBLE = 0.03, 0.004
+
+
+def loose_tolerance(problem: Problem) -> float:
+    return max(0.5, 1e-3 * len(problem.measurement.values))
+
+
+def _finished(descent: Descent, options: SolverOptions) -> Solution:
+    """For exact equations."""
+    remaining, tolerance = np.inf, options.tolerance_for(descent.iterate)
+    for _ in range(options.steps):
+        remaining = descent.step(tolerance)
+        remaining += descent.rescore(noise=False) if remaining < 100 or descent.stuck else 0
+        if remaining < 2 * tolerance or descent.stuck or descent.problem.budget.exhausted:
+            break
+    descent.refresh()
+    return Solution(
+        descent.problem,
+        descent.linear,
+        descent.quadratic,
+        descent.cost(),
+        remaining < max(UNCONVERGED, 2 * tolerance),
+        False,
+    )
+
+
+def scored(problem: Problem, iterate: Iterate, noise: bool, options: SolverOptions) -> Solution:
+    scoring = Scoring(problem, iterate, noise)
+    tolerance = max(options.tolerance_for(iterate), 5e-3)
+    converged = scoring.converge(tolerance, options.steps) < max(UNCONVERGED, 2 * tolerance)
+    return Solution(problem, scoring.linear, scoring.quadratic, scoring.cost, converged, noise)
+
+
+def refine(
+    problem: Problem, iterate: Iterate, noisy: bool, options: SolverOptions = THOROUGH
+) -> Solution:
+    """From a guess that is near the optimum already, and has the right kind of noise."""
+    if not iterate.exact:
+        return scored(problem, iterate, noisy, options)
+    with suppress(NotFiniteError):
+        descent = Descent(problem, iterate)
+        if descent.converge(loose_tolerance(problem), 8):
+            return anneal(descent, 0 * iterate.noise, options)
+    # A chaotic path may have to be loosened before it can take up other parameters.
+    slack = 0.02 * problem.spread / np.sqrt(problem.record.interval)
+    slack[problem.model.n_state :] = 0
+    return anneal(Descent(problem, replace(iterate, noise=slack)), 0 * slack, options)
+
+
+def expanded_at(problem: Problem, iterate: Iterate, noisy: bool) -> Solution:
+    """The quadratic about a guess whose path is settled, without a step from it."""
+    if not iterate.exact:
+        return scored(problem, iterate, noisy, replace(QUICK, steps=0))
+    return _finished(Descent(problem, problem.linearise(iterate, True)), replace(QUICK, steps=0))
+
+
+def _stage(descent: Descent, noise: Floats, steps: int) -> bool:
+    """Whether the search converged at this noise."""
+    problem = descent.problem
+    if descent.iterate.noise is not noise:
+        descent.linear = descent.linear.with_noise(noise)
+    converged = descent.converge(loose_tolerance(problem), steps)
+    # What the noise no longer explains, the errors may have to.
+    errors = descent.iterate.errors
+    descent.rescore(noise=False)
+    if (descent.iterate.errors != errors).any():
+        descent.linear = problem.with_errors(
+            descent.linear, np.maximum(errors, descent.iterate.errors)
+        )
+    return converged
+
+
+def anneal(
+    descent: Descent, target: Floats, options: SolverOptions, hopeless: float = np.inf
+) -> Solution:
+    """Lowers the noise to the target in stages, each of which starts near its own minimum."""
+    problem, exact = descent.problem, not target.any()
+    descent.linear = replace(descent.linear, iterate=replace(descent.iterate, slack=exact))
+    for _ in range(MOST_STAGES):
+        linear, noise = descent.linear, descent.iterate.noise
+        effect = np.abs(
+            np.log(linear.here().spreads / linear.with_noise(target).here().spreads)
+        ).mean()
+        enough = effect < SLIGHT and (not exact or not options.rounds)
+        if enough or (noise == target).all():
+            break
+        if problem.budget.exhausted:
+            return replace(_finished(descent, options), converged=False)
+        if not effect < SLIGHT:
+            _stage(descent, np.maximum(noise / ANNEALING_FACTOR, target), 8)
+            if hopeless < np.inf and descent.cost() > hopeless:
+                raise NotFiniteError
+            continue
+        with suppress(NotFiniteError):
+            lower, limit = (
+                noise / ANNEALING_FACTOR**2 * (effect > NEGLIGIBLE),
+                descent.cost() + 4 * loose_tolerance(problem) + DECISIVE,
+            )
+            descent.linear = linear.with_noise(lower)
+            if (problem.noise_given or descent.prospect() < limit) and _stage(descent, lower, 4):
+                continue
+        # A path can be too sensitive to be pinned down any further, and little is left to gain.
+        descent.linear, descent.stuck = linear, False
+        break
+    if exact:
+        return _finished(descent, options)
+    return scored(problem, replace(descent.iterate, noise=target), False, options)

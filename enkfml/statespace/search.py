@@ -1,0 +1,180 @@
+"""Takes a guess to an optimum, and decides on the way whether the equations are exact."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from enkfml._types import Floats
+from enkfml.statespace import variances
+from enkfml.statespace.budget import SECOND
+from enkfml.statespace.initialisation import Initialisation, Start
+from enkfml.statespace.problem import SMOOTH, Iterate, Linearisation, NotFiniteError, Problem
+from enkfml.statespace.refinement import MOST_STAGES, anneal, loose_tolerance, scored
+from enkfml.statespace.solution import DECISIVE, Solution, SolverOptions, noise_penalty
+from enkfml.statespace.trajectory import Descent, expanded
+
+#: What may go on second opinions.
+SPARE_WORK = 1.5 * SECOND
+MOST_STARTS = 8
+
+
+def _cost_if_exact(problem: Problem, linear: Linearisation) -> float:
+    """What the linearised problem expects, with the parameters and errors fitted anew."""
+    iterate = linear.iterate
+    try:
+        linear = (
+            linear if linear.shift.shape[2] > len(iterate.u) else problem.linearise(iterate, True)
+        )
+        linear = linear.with_noise(0 * iterate.noise)
+        triangle, target = expanded(linear)[0].with_prior()
+    except NotFiniteError:
+        return np.inf
+    change = np.linalg.solve(triangle, target)
+    shift = (linear.shift @ np.append(1, change))[..., None]
+    linear = replace(linear, iterate=replace(linear.iterate, u=iterate.u + change), shift=shift)
+    # A linear model can follow anything if it is unstable enough, by leaving where it holds.
+    if not np.mean((linear.here(SMOOTH).means[..., 0] / problem.spread) ** 2) < 1:
+        return np.inf
+    for _ in range(6):
+        linear, gain = variances.rescored(problem, linear, False, 1.0)
+        if gain < 0.1:
+            break
+    return linear.cost(*linear.here()[:2])
+
+
+def _followed(descent: Descent) -> tuple[Linearisation, float]:
+    """Lets the likelihood lead the noise down, for as long as that pays."""
+    loose, best, lowest = loose_tolerance(descent.problem), descent.linear, np.inf
+    for _ in range(MOST_STAGES):
+        descent.rescore(noise=True)
+        descent.converge(10 * loose, 3)
+        gain = lowest - (cost := descent.cost())
+        if gain > 0:
+            best, lowest = descent.linear, cost
+        if gain < loose or descent.problem.budget.exhausted:
+            break
+    return best, lowest
+
+
+def _with_noise(
+    problem: Problem, iterates: Sequence[Iterate], options: SolverOptions, hope: float
+) -> Solution | None:
+    """A fit of the path may overreach where there is much noise, so there are tamer guesses,
+    for if the search neither converges nor gets under the cost that was hoped for. It also tends
+    to take the noise off hidden variables, so with those a second opinion is asked if cheap."""
+    found, seen = [], problem.measurement.operator.columns
+    for iterate in iterates:
+        with suppress(NotFiniteError):
+            found.append(scored(problem, iterate, True, options))
+            again = len(found) == 1 and seen < problem.model.n_state
+            if again and problem.budget.spent < SPARE_WORK / 2:
+                continue
+            if found[-1].converged or found[-1].cost < hope or problem.budget.exhausted:
+                break
+    return min(found, key=lambda solution: solution.score, default=None)
+
+
+def _without_noise(
+    problem: Problem, start: Iterate | Linearisation, options: SolverOptions, rival: float
+) -> Solution | None:
+    """Gives up once it is far behind the cost of its rival."""
+    with suppress(NotFiniteError):
+        descent = Descent(problem, start)
+        hopeless = rival + 4 * DECISIVE + len(problem.measurement.values) / 4
+        return anneal(descent, 0 * descent.iterate.noise, options, hopeless)
+    return None
+
+
+def path_only(start: Start) -> Solution:
+    """The first phase alone. Where there is much noise it is biased, but it is cheap."""
+    problem = start.problem
+    descent = Descent(problem, start.iterate, np.median(start.iterate.path, axis=0))
+    descent.converge(10 * loose_tolerance(problem), 12)
+    linear, cost = _followed(descent)
+    return Solution(problem, linear, expanded(linear)[0], cost, converged=False, noisy=True)
+
+
+def solve(start: Start, noise: Floats | None, options: SolverOptions) -> Solution:
+    """noise is None to estimate it."""
+    problem, iterate, budget = start.problem, start.iterate, start.problem.budget
+    if noise is not None:
+        iterate, problem.noise_given = (
+            replace(iterate, noise=np.maximum(iterate.noise, noise)),
+            True,
+        )
+    descent = Descent(problem, iterate, np.median(iterate.path, axis=0))
+    descent.converge(10 * loose_tolerance(problem), 12)
+    if noise is not None:
+        return anneal(descent, noise, options)
+    warm, penalty, exact = descent.linear, noise_penalty(problem), None
+    linear, cost = _followed(descent)
+    if _cost_if_exact(problem, linear) < cost + penalty:
+        exact = _without_noise(problem, linear, options, cost)
+        if exact and exact.converged and exact.cost < cost + penalty / 2:
+            return exact
+    noisy = _with_noise(
+        problem, [linear.iterate, warm.iterate, iterate], options, cost + 4 * penalty
+    )
+    if noisy is None:
+        exact = exact or _without_noise(problem, warm, options, np.inf)
+    elif not exact and _cost_if_exact(problem, noisy.linear) < noisy.score + 2 * penalty:
+        exact = _without_noise(problem, noisy.iterate, options, noisy.cost)
+    if noisy and not exact and options.thorough and budget.spent < SPARE_WORK / 4:
+        limit, budget.limit = budget.limit, SPARE_WORK / 2
+        exact, budget.limit = _without_noise(problem, warm, options, noisy.cost), limit
+    if exact and noisy and exact.score <= noisy.score:
+        hinted = noisy.converged and noisy.cost + penalty < exact.cost
+        return replace(exact, alternative=noisy if hinted else None)
+    if (best := noisy or exact) is None:
+        raise NotFiniteError
+    return best
+
+
+def reconsidered(solution: Solution, options: SolverOptions) -> Solution:
+    """Terms that were added since the noise was estimated may have left no need for it."""
+    problem = solution.problem
+    if solution.noisy and _cost_if_exact(problem, solution.linear) < solution.score:
+        exact = _without_noise(problem, solution.iterate, options, solution.cost) or solution
+        return min(exact, solution, key=lambda one: one.score)
+    return solution
+
+
+def _beyond_doubt(solution: Solution) -> bool:
+    """Exact equations that leave nothing but the errors that were stated cannot be bettered."""
+    measurement = solution.problem.measurement
+    stated = (measurement.group == measurement.groups).all() and measurement.normal
+    if not (stated and solution.converged) or not solution.iterate.exact:
+        return False
+    count = len(measurement.values)
+    return bool(np.sum(solution.linear.here().innovations ** 2) < count + 2 * np.sqrt(2 * count))
+
+
+def search(starts: Initialisation, noise: Floats | None, options: SolverOptions) -> list[Solution]:
+    """The optimum from each start that was worth trying, best first."""
+    found: list[Solution] = []
+    work, needed = 0.0, 3 if starts.centred else 4
+    for tried, start in enumerate(starts, 1):
+        extended = (
+            None if noise is None else np.pad(noise, (0, len(start.iterate.noise) - len(noise)))
+        )
+        if found:  # a second opinion must not take much longer than the first
+            start.problem.budget.limit = max(SPARE_WORK, 2 * work / tried) * (
+                1 if found[0].converged else 4
+            )
+        with suppress(NotFiniteError):
+            found.append(solve(start, extended, options))
+        work, start.problem.budget.limit = work + start.problem.budget.spent, np.inf
+        if not found:
+            continue
+        found.sort(key=lambda solution: solution.score)
+        agreed = sum(other.score < found[0].score + 0.5 for other in found)
+        if _beyond_doubt(found[0]) or (agreed >= needed and found[0].converged):
+            break
+        allowed = SPARE_WORK * (1 if found[0].converged and starts.centred else 8)
+        if tried >= MOST_STARTS * (2 - starts.centred) or work * (1 + 1 / tried) > allowed:
+            break
+    return found

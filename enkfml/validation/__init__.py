@@ -1,0 +1,1 @@
+"""Forecasts of unseen values, the simple methods that they must beat, and the verdict."""

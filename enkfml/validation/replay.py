@@ -1,0 +1,110 @@
+"""Forecasts at several leads, from the estimates that a filter had at the time."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from enkfml._native.core import Course, Engine, Ensemble
+from enkfml._types import Floats, Indices
+from enkfml.data.table import Table
+from enkfml.errors import NumericalError
+from enkfml.validation import skill
+from enkfml.validation.free_run import consensus, paired_normals, stays_near
+from enkfml.validation.skill import Forecasts, Skill
+
+MEMBERS, MOST_ORIGINS, MOST_COLUMNS, LONGEST_LEAD = 16, 100, 32, 32
+#: Variables times rows, for all of the forecasts and for the free run.
+MOST_WORK = 300_000
+#: An interval at `skill.LEVEL`, in standard deviations.
+HALF_WIDTH = 1.6449
+
+
+class Replay:
+    """result is a `Result`, which is not imported since it imports this."""
+
+    def __init__(self, result: Any) -> None:
+        self._result, origin = result, result.origin
+        self._n, self._engine = origin.model.n_state, Engine()
+        self._propagator = origin.model.propagator(origin.inputs)
+        present = np.flatnonzero(~np.isnan(result.observed).all(axis=0))
+        self._columns = (
+            present[:: 1 + (len(present) - 1) // MOST_COLUMNS] if len(present) else present
+        )
+
+    def _run(self, rows: slice, path: Floats, parameters: Floats) -> Floats:
+        """Adds up the states from those of `(rows, n_state, members)`; NaN if they blow up."""
+        lanes = Ensemble(self._n + len(parameters), path.shape[2])
+        lanes.values[self._n :] = parameters[:, None]
+        course = Course(self._propagator, self._engine, np.array(self._result.times[rows]), self._n)
+        course.most_steps = 1000 * len(path)
+        with suppress(NumericalError), np.errstate(all="ignore"):
+            course.run(lanes, path, np.tile(self._result.state_std[rows.start], (len(path), 1)))
+            return path
+        return path * np.nan
+
+    def _seen(self, states: Floats) -> Floats:
+        """From `(count, n_state)`."""
+        origin = self._result.origin
+        if origin.seen is not None:
+            return np.asarray(states[:, origin.seen[self._columns]])
+        seen = (
+            origin.operator(states) if callable(origin.operator) else (origin.operator @ states.T).T
+        )
+        return np.reshape(seen, (len(states), -1))[:, self._columns]
+
+    def _ahead(self, row: int, leads: Indices, rng: np.random.Generator) -> Floats:
+        """`(leads, members, columns)`. The run kept no correlations, so the members have none."""
+        result = self._result
+        rows = slice(row, min(row + leads[-1] + 1, len(result.times)))
+        path = paired_normals(rng, (rows.stop - row, self._n), MEMBERS)
+        noise = np.asarray(result.settings["model_noise"])
+        path[1:] *= (np.sqrt(np.diff(result.times[rows]))[:, None] * noise)[..., None]
+        path[0] = result.state_mean[row, :, None] + result.state_std[row, :, None] * path[0]
+        states = self._run(rows, path, result.parameter_mean[row])[np.minimum(leads, len(path) - 1)]
+        with np.errstate(all="ignore"):
+            seen = self._seen(states.transpose(0, 2, 1).reshape(-1, self._n))
+        return seen.reshape(len(leads), MEMBERS, -1)
+
+    def skill(self, known: int) -> Skill | None:
+        """Of the rows from this one on. The first lead is the filter's own forecast, if every
+        time was recorded, and only that has intervals."""
+        result, origin, columns = self._result, self._result.origin, self._columns
+        rows, clock = len(result.times), origin.clock
+        if known < 1 or rows - known < 2 or not len(columns):
+            return None
+        direct = (origin.seen is not None or origin.operator is not None) and origin.scores is None
+        leads = skill.leads_for(min(rows - known, 4 * LONGEST_LEAD) if direct else 1)
+        most = int(np.clip(MOST_WORK / (self._n * leads[-1]), 8, MOST_ORIGINS)) if direct else rows
+        origins, rng = skill.origins_in(known, rows, most), np.random.default_rng(0)
+        natural = [clock.day, clock.year] if clock.dated else []
+        step = np.ptp(result.times) / rows
+        periods = [one for one in natural if one and 2.5 * step <= one <= step * known]
+        table = Table.single(result.times, result.observed[:, columns], periods)
+        mean, low, high = np.full((3, len(origins), len(leads), len(columns)), np.nan)
+        if direct:
+            members = np.stack([self._ahead(row, leads, rng) for row in origins.tolist()])
+            mean = consensus(members, table.values)[0]
+        if (np.diff(origin.cycles) == 1).all():
+            at = np.ix_(origins + 1, columns)
+            mean[:, 0], spread = (
+                result.predicted_mean[at],
+                np.hypot(result.predicted_std, result.observed_std)[at],
+            )
+            # Placed by the innovation, the interval is right for errors that are not normal too.
+            centre = result.observed[at] - result.innovations[at] * spread
+            low[:, 0], high[:, 0] = centre - HALF_WIDTH * spread, centre + HALF_WIDTH * spread
+        elif not direct:
+            return None
+        return skill.score(table, known, Forecasts(origins, leads, mean, low, high))
+
+    def bounded(self, known: int) -> bool:
+        """Whether the last equations, run over the rows from this one on, stay near the states."""
+        result = self._result
+        rows = slice(known, min(len(result.times), known + max(LONGEST_LEAD, MOST_WORK // self._n)))
+        path = np.zeros((rows.stop - known, self._n, 1))
+        path[0, :, 0] = result.state_mean[known]
+        run = self._run(rows, path, result.parameter_mean[-1])[..., 0]
+        return stays_near(run, result.state_mean, result.state_std[known:].max(axis=0))

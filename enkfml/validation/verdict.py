@@ -1,0 +1,152 @@
+"""Weighs what is known of a fit or a run into a verdict."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from enkfml._types import Floats
+from enkfml.data.clock import Clock
+from enkfml.validation.skill import LEVEL, MODEL, Skill
+
+#: Errors that differ by less than this share are a tie.
+TIE = 0.03
+#: On pure noise the average beats repeating the last value by half, so that test is not enough.
+MOST_UNEXPLAINED = 0.95
+#: How far the intervals may fall short of their level, beyond what chance explains.
+SHORTFALL = 0.1
+#: An innovation of this size is pointed out, once this many rows have passed.
+WILD, SETTLING = 8.0, 16
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """Whether to rely on a model, judged from the observations alone. Print it.
+
+    Attributes:
+        doubts: The reasons not to rely on it.
+        remarks: What else is worth knowing.
+        skill: Its forecasts of unseen values beside the simple methods', or None if the record
+            is too short.
+        bounded: Whether a free run stays near the range of the data, or None if none was made.
+    """
+
+    doubts: tuple[str, ...]
+    remarks: tuple[str, ...] = ()
+    skill: Skill | None = None
+    bounded: bool | None = None
+
+    @property
+    def reliable(self) -> bool:
+        return self.skill is not None and not self.doubts
+
+    def __str__(self) -> str:
+        headline = "the model fits the data." if self.reliable else "do not rely on this fit."
+        if self.skill is None and not self.doubts:
+            headline = "too few observations to judge the fit."
+        lines = [f"Verdict: {headline}", *(f"- {line}" for line in self.doubts + self.remarks)]
+        return "\n".join(lines if self.skill is None else [*lines, "", str(self.skill)])
+
+    __repr__ = __str__
+
+
+def _ahead(leads: Sequence[int]) -> str:
+    listed = ", ".join(map(str, leads[:-1])) + " and " * (len(leads) > 1) + str(leads[-1])
+    return "One step ahead" if listed == "1" else f"{listed} steps ahead"
+
+
+def _called(method: str) -> str:
+    names = {"persistence": "repeating the last value", "mean": "the average of the data"}
+    return names.get(method, f"{'an' if method[0] in 'aeiou' else 'the'} {method}")
+
+
+def _against_simple_methods(skill: Skill, doubts: list[str], remarks: list[str]) -> None:
+    errors, rival = skill.errors, skill.rival()
+    ratio, scatter = skill.versus(rival)
+    if "mean" in errors and (errors[MODEL] ** 2 > MOST_UNEXPLAINED * errors["mean"] ** 2).all():
+        doubts.append("The forecasts are no better than the average of the data.")
+    elif ratio > TIE + scatter:
+        doubts.append(
+            f"A simple method is better: over these leads, the error of {_called(rival)} is "
+            f"{-np.expm1(-ratio):.0%} lower."
+        )
+    else:
+        if ratio < -TIE:
+            remarks.append(
+                f"Over these leads, the forecasts' error is {-np.expm1(ratio):.0%} below that of "
+                f"the best simple method, {_called(rival)}."
+            )
+        else:
+            remarks.append(f"The forecasts are no better than {_called(rival)}, a simple method.")
+        best = np.array([min(errors, key=lambda n: errors[n][k]) for k in range(len(skill.leads))])
+        for method in errors:
+            if (won := (best == method) & (errors[method] * (1 + TIE) < errors[MODEL])).any():
+                remarks.append(f"{_ahead(skill.leads[won].tolist())}, {_called(method)} is better.")
+
+
+def _coverage(skill: Skill, doubts: list[str], remarks: list[str]) -> None:
+    # Forecasts that overlap share their errors, so they count for fewer.
+    independent = np.minimum(skill.counts, 4 * skill.counts[0] / skill.leads)
+    chance = 2 * np.sqrt(LEVEL * (1 - LEVEL) / independent)
+    if (short := skill.coverage < LEVEL - SHORTFALL - chance).any():
+        worst = int(np.where(short, skill.coverage, 1).argmin())
+        doubts.append(
+            f"{_ahead([skill.leads[worst]])}, the 90% intervals hold only "
+            f"{skill.coverage[worst]:.0%} of the values: they are too narrow."
+        )
+    elif skill.coverage[0] > max(0.98, LEVEL + chance[0]):
+        remarks.append("The 90% intervals hold nearly every value: they are wider than need be.")
+
+
+def innovation_doubts(
+    innovations: Floats, times: Floats, clock: Clock, advice: str, settled: int = 0
+) -> list[str]:
+    """From `(times, columns)` one-step errors in units of their expected size.
+
+    Args:
+        advice: What to do about an outlier.
+        settled: The row from which their size and pattern count.
+    """
+    doubts: list[str] = []
+    present = ~np.isnan(innovations[settled:])
+    if present.sum() < 2:
+        return doubts
+    z, allowance = np.nan_to_num(innovations[settled:]), 3 / np.sqrt(present.sum())
+    size = float(np.sqrt(np.mean(z[present] ** 2))) + 1e-150
+    if abs(np.log(size)) > 0.25 + allowance:
+        doubts.append(
+            f"The errors are {size:.2g} times what is expected of them, so the error bars are too "
+            f"{'narrow' if size > 1 else 'wide'}."
+        )
+    pairs = max(1, (present[1:] & present[:-1]).sum())
+    if abs(np.sum(z[1:] * z[:-1])) / pairs / size**2 > 0.2 + 3 / np.sqrt(pairs):
+        doubts.append("The errors follow a pattern in time, so the model misses something.")
+    largest = np.abs(np.nan_to_num(innovations[SETTLING:])).max(axis=1, initial=0)
+    if largest.max(initial=0) >= WILD * max(1, size / 2):
+        doubts.append(
+            f"A value at time {clock.show(times[SETTLING + largest.argmax()])} is "
+            f"{largest.max():.0f} standard deviations from its forecast. If it is a mistake, "
+            f"correct it or {advice}."
+        )
+    return doubts
+
+
+def weigh(
+    skill: Skill | None,
+    bounded: bool | None,
+    doubts: Sequence[str] = (),
+    remarks: Sequence[str] = (),
+) -> Verdict:
+    """Adds what the forecasts and the free run show to the caller's own findings."""
+    against: list[str] = []
+    noted: list[str] = []
+    if skill is not None:
+        _against_simple_methods(skill, against, noted)
+        _coverage(skill, against, noted)
+    if bounded:
+        noted.append("A free run stays bounded.")
+    elif bounded is not None:
+        against.append("A free run blows up, so the equations hold only near the data.")
+    return Verdict((*doubts, *against), (*noted, *remarks), skill, bounded)
