@@ -5,6 +5,9 @@ from __future__ import annotations
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -35,8 +38,29 @@ class Overflow(DivergenceError):
     """Too many members overflowed to replace them. A filter adds the time and advice."""
 
 
+_HELD: ContextVar[list[str] | None] = ContextVar("enkfml_held_warnings", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Silences the package's warnings in this thread, and yields a list of their messages.
+
+    Unlike `warnings.catch_warnings`, this changes nothing that other threads share. A new thread
+    starts with nothing held, so a job that is sent to a pool must hold its own warnings.
+    """
+    messages: list[str] = []
+    token = _HELD.set(messages)
+    try:
+        yield messages
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str) -> None:
-    """Gives a FilterWarning that points at the user's own line."""
+    """Gives a FilterWarning that points at the user's own line, unless warnings are held."""
+    if (held := _HELD.get()) is not None:
+        held.append(message)
+        return
     package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import operator as operators
 import threading
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from os import PathLike
 from typing import Any, ClassVar, Unpack
@@ -21,7 +20,7 @@ from enkfml.data.clock import Clock
 from enkfml.data.inputs import Input
 from enkfml.data.observations import FullBatch, Observations
 from enkfml.data.priors import PriorLike, PriorTable
-from enkfml.errors import FilterWarning
+from enkfml.errors import held_warnings
 from enkfml.filters import saving
 from enkfml.filters.assembly import Parts, Stage
 from enkfml.filters.batch_validation import BatchValidator
@@ -329,8 +328,7 @@ class Filter:
             }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FilterWarning)  # given when the filter was made
+        with held_warnings():  # they were given when the filter was made
             FILTERS[state["filter"]].__init__(self, state["model"], **state["options"])
         self._runner.restore(state["runner"])
         self._validator.restore(state["intake"])
