@@ -47,6 +47,7 @@ class Needs:
     parameters: bool
     #: Whether the prior depends on more than the scales, as it does on a model's inputs.
     volatile: bool
+    repeatable: bool
     fields: Indices
     measure: Callable[[list[CheckedBatch]], Scales]
     #: Puts the cycle at its prior.
@@ -84,7 +85,7 @@ class WarmUp:
         if batch.values.size:
             self._informative += 1
             self._errors_unknown |= batch.std is None
-        self._after_function |= batch.is_function
+        self._after_function |= batch.is_function or not self._needs.repeatable
 
     def run(self, batches: Iterator[CheckedBatch], recorder: Recorder | None) -> None:
         """Takes batches until they end or the warm-up does."""
@@ -167,7 +168,7 @@ class WarmUp:
                 self._measuring = False
             return
 
-        last_chance = batch.is_function and informative > 0
+        last_chance = (batch.is_function and informative > 0) or not needs.repeatable
         due = last_chance or (informative > 0 and informative & (informative - 1) == 0)
         scales = needs.measure(history) if due or cycle.ensemble is None else None
         stands = scales is None or (
@@ -238,7 +239,7 @@ class WarmUp:
                         cycle.take(batches[-1], recorder)
                     return
                 except Overflow:
-                    if narrowing == MOST_NARROWINGS or not needs.parameters:
+                    if narrowing == MOST_NARROWINGS or not (needs.parameters and needs.repeatable):
                         raise
         finally:
             if cycle.cycles != saved["cycles"] + 1:

@@ -37,7 +37,7 @@ class Parts:
         self.screen = None if settings.reject is None else QualityControl(settings.reject)
         self.monitor = Monitor(self._confounded)
         adaptive, cold = settings.inflation is None, bool(settings.parameters.default.any())
-        restarts = adaptive and not forecast.bounded_state
+        restarts = adaptive and settings.traits.repeatable and not forecast.bounded_state
         self.first_state = FirstState(model.n_state, settings.global_rows, restarts, cold)
 
         self.finite_size = self.forgetting = self.renewal = None
@@ -105,6 +105,7 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
     elif (
         settings.rotate is None
         and settings.inflation is None
+        and settings.traits.repeatable
         and settings.members <= mixing.MOST_MEMBERS
     ):
         mix = mixing.periodic_mixing(parts.streams, settings.members)

@@ -42,6 +42,7 @@ class Runner:
             state=bool(settings.state.default.any()),
             parameters=bool(settings.parameters.default.any()),
             volatile=settings.traits.probed_prior or bool(settings.traits.inputs),
+            repeatable=settings.traits.repeatable,
             fields=settings.traits.fields,
             measure=lambda seen: estimator.measure(
                 seen, lambda: parts.streams.at(0, Purpose.CLIMATE)
@@ -61,6 +62,7 @@ class Runner:
         suits = settings.traits.probed_prior or not settings.parameters.default.any()
         noisy = settings.noise.any() or settings.noise_recipe is not None
         small = rows <= refit.MOST_ROWS and settings.rows < settings.members
+        small &= settings.traits.repeatable
         if parts.forgetting is None or settings.variant.local or noisy or not (suits and small):
             return None
         adapting = parts.inflation, parts.forgetting, parts.errors
