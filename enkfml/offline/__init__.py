@@ -1,0 +1,1 @@
+"""Analyses for a model that runs elsewhere, on its restart files or on xarray objects."""
