@@ -14,6 +14,7 @@ from enkfml._types import Floats
 from enkfml.data.cells import layout_for
 from enkfml.data.grid import Grid
 from enkfml.data.observations import Observations
+from enkfml.data.wording import option
 
 Spectrum: TypeAlias = np.ndarray[Any, np.dtype[np.complex128]]
 
@@ -54,7 +55,7 @@ class Lattice:
         if any(of.dims != first.dims for of in layout.fields):
             raise ValueError(
                 f"the fields {_checks.listing(layout.names)} must have the same dimensions, in "
-                "the same order; choose some with columns="
+                f"the same order; choose some with {option('columns')}"
             )
         dims = [dim for dim, size in zip(first.dims, first.shape, strict=True) if size > 1]
         axes = [layout.axis(first, dim) for dim in dims]

@@ -15,6 +15,7 @@ from enkfml.data.clock import Clock
 from enkfml.data.fields import FieldLayout
 from enkfml.data.inputs import Input
 from enkfml.data.observations import Observations
+from enkfml.data.wording import option
 from enkfml.models import recipes
 from enkfml.models.model import as_model
 
@@ -100,7 +101,9 @@ def read(path: str | PathLike[str], model: Any, records: Mapping[str, Callable[.
     except packing.FAULTS as error:
         raise damaged(error) from None
     if model is None and saved is None:
-        raise ValueError(f"{path} was saved with the user's own model; pass it again as model=")
+        raise ValueError(
+            f"{path} was saved with the user's own model; pass it again as {option('model')}"
+        )
     if model is not None:
         recipes.check_same(signature or recipes.signature(saved, None), as_model(model), probe)
     try:

@@ -15,6 +15,7 @@ from enkfml._types import Floats, Indices, Mask
 from enkfml.data.climate import Climate
 from enkfml.data.grid import Grid
 from enkfml.data.inputs import Input, check_inputs
+from enkfml.data.wording import option
 from enkfml.models.model import Model, check_interval
 from enkfml.models.recurrence import Recurrence
 from enkfml.models.traits import Traits
@@ -124,7 +125,7 @@ class LinearField(Model):
         for forcing in self.forcings:
             if forcing.name not in given:
                 raise ValueError(
-                    f"the model needs the input {forcing.name!r}; give it with inputs="
+                    f"the model needs the input {forcing.name!r}; give it with {option('inputs')}"
                 )
         return given
 
