@@ -3,6 +3,9 @@ noisy observations, with ensemble Kalman filters."""
 
 from pathlib import Path as _Path
 
+from enkfml import _startup  # noqa: F401  before anything slow
+
+# isort: split
 from enkfml import _native, analysis  # noqa: F401  _native first: it explains a missing core
 from enkfml.adaptation.correlated_noise import CorrelatedNoise
 from enkfml.adaptation.inflation import FiniteSize, Hybrid
