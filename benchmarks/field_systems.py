@@ -21,6 +21,7 @@ def spectral_solution(start, linear, nonlinear, interval, snapshots, substeps):
             d = rate(half**2 * v + half * c)
             v = half**2 * v + (half**2 * a + 2 * half * (b + c) + d) / 6
         kept.append(np.fft.ifftn(v, axes=axes).real)
+        v = np.fft.fftn(kept[-1], axes=axes)  # or an imaginary part would grow from rounding
     return np.array(kept)
 
 

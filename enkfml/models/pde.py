@@ -107,7 +107,7 @@ class PDE(Flow):
         if len(np.unique(record.times)) < LEAST_TIMES or not varies:
             return {"band": widest}
         waves = Waves(self.lattice, record.times, record.values)
-        form, every = WeakForm(waves, self.terms), np.ones(len(self.terms), bool)
+        form, every = WeakForm(waves, self.terms).uncorrected(), np.ones(len(self.terms), bool)
         means, roots = zip(*(form.solved(k, every) for k in range(len(self.fields))), strict=True)
         return {
             "band": np.minimum(waves.band, widest),

@@ -2,11 +2,14 @@
 
 Both sides are integrated against windowed waves in space and time, so that the derivatives fall
 on the waves and not on the data. Only waves that stand well above the noise are used, and each is
-weighted by the scatter of those around it.
+weighted by the scatter of those around it. What noise is left in the terms would still shrink
+their coefficients, so its share of the normal equations is simulated and taken off: the corrected
+score of Nakamura (1990).
 """
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -96,33 +99,55 @@ class WeakForm:
     """For each field, targets[field] = design @ its coefficients, with a row for each wave."""
 
     def __init__(self, waves: Waves, terms: Sequence[Term]) -> None:
-        lattice, frequency = waves.lattice, waves.shares[0]
+        frequency = waves.shares[0]
         clarity = np.where(np.abs(frequency) <= HIGHEST_FREQUENCY, waves.clarity, 0)
         count = np.clip(np.sum(clarity > CLEAR), FEWEST_WAVES + 2 * len(terms), MOST_WAVES)
+        # Only the slow changes of the mean tell of a constant term, however faint they are.
+        clarity.reshape(len(clarity), -1)[:3, 0] = np.inf
         picked = np.argsort(-clarity, axis=None)[: min(count, np.count_nonzero(clarity))]
         self._where = np.unravel_index(picked, clarity.shape)
         self._shape = clarity.shape
         self._frequency = np.pi * frequency.ravel()[self._where[0]] / waves.step
-        self.targets = np.array(
-            [
-                1j * self._frequency * waves.of(field)[self._where]
-                - waves.of(field, waves.slope)[self._where] / waves.step
-                for field in waves.block
-            ]
+        self.targets, self.design = self._sides(waves, waves.block, terms)
+        noise = np.random.default_rng(0).standard_normal(waves.block.shape)
+        noise *= waves.noise.reshape(-1, *(1,) * waves.window.ndim)
+        (more, plus), (less, minus) = (
+            self._sides(waves, waves.block + sign * noise, terms) for sign in (1, -1)
         )
+        #: What a draw of the noise adds to the targets and the design.
+        self._errors = (more - less) / 2, (plus - minus) / 2
+        #: The window makes neighbouring waves share their errors.
+        self._overlap = np.mean(waves.window**4) / np.mean(waves.window**2) ** 2
+
+    def uncorrected(self) -> WeakForm:
+        """Returns the form with the noise's bias left in, which is the steadier where the data
+        hardly tell the terms apart."""
+        plain = copy.copy(self)
+        vars(plain)["_errors"] = 0 * self._errors[0], 0 * self._errors[1]
+        return plain
+
+    def _sides(
+        self, waves: Waves, block: Floats, terms: Sequence[Term]
+    ) -> tuple[Spectrum, Spectrum]:
+        """Returns the targets and the design for these `(fields, times, *shape)` values."""
+        lattice, where = waves.lattice, self._where
+        targets = [
+            1j * self._frequency * waves.of(field)[where]
+            - waves.of(field, waves.slope)[where] / waves.step
+            for field in block
+        ]
         # Products would turn the noise of short waves into a bias, so they are taken without it.
         # Mirroring puts kinks at the edges, which need a wider band.
-        spectrum = lattice.transform(waves.block)
+        spectrum = lattice.transform(block)
         smooth = spectrum * lattice.low_pass(waves.band * np.where(lattice.periodic, 1, 2))
-        self.design = np.empty((len(picked), len(terms)), complex)
+        design = np.empty((len(self._frequency), len(terms)), complex)
         linear = np.array([len(term.factors) + bool(term.orders) <= 1 for term in terms])
         for chosen, source in ((linear, spectrum), (~linear, smooth)):
             columns = np.flatnonzero(chosen).tolist()
             values = evaluated(lattice, [terms[k] for k in columns], source, np.ones(1))
             for column, term in zip(columns, values, strict=True):
-                self.design[:, column] = waves.of(term)[self._where]
-        #: The window makes neighbouring waves share their errors.
-        self._overlap = np.mean(waves.window**4) / np.mean(waves.window**2) ** 2
+                design[:, column] = waves.of(term)[where]
+        return np.array(targets), design
 
     def _scatter(self, residuals: Spectrum) -> Floats:
         """The mean square of the residuals around each wave."""
@@ -148,10 +173,14 @@ class WeakForm:
             scatter = self._frequency**2 + np.mean(self._frequency**2)
         else:
             scatter = self._scatter(target - self.design @ coefficients)
-        rows = (
-            np.column_stack([self.design, target]) / np.sqrt(scatter * self._overlap / 2)[:, None]
+        unit = np.sqrt(scatter * self._overlap / 2)[:, None]
+        sides = [self.design, target], [self._errors[1], self._errors[0][field]]
+        rows, errors = (
+            np.vstack([both.real, both.imag]) for both in (np.column_stack(s) / unit for s in sides)
         )
-        rows = np.vstack([rows.real, rows.imag])
+        size = np.linalg.norm(rows[:, :-1], axis=0) + 1e-300
+        moments = (errors[:, :-1] / size).T @ errors
+        rows -= np.linalg.lstsq((rows[:, :-1] / size).T, moments, rcond=1e-7)[0]
         return rows[:, :-1], rows[:, -1]
 
     def solved(self, field: int, kept: Mask, start: Floats | None = None) -> tuple[Floats, Floats]:
@@ -167,9 +196,11 @@ class WeakForm:
         return coefficients, np.column_stack([root, shift])
 
     def unexplained(self, field: int, coefficients: Floats) -> float:
-        """The share of the time derivative's power that the equation misses."""
-        left = self.targets[field] - self.design @ coefficients
-        return float(np.sum(np.abs(left) ** 2) / np.sum(np.abs(self.targets[field]) ** 2))
+        """The share of the time derivative's power that the equation misses, noise aside."""
+        target, errors = self.targets[field], self._errors[0][field]
+        left = np.linalg.norm(target - self.design @ coefficients) ** 2
+        left -= np.linalg.norm(errors - self._errors[1] @ coefficients) ** 2
+        return float(left / np.linalg.norm(target) ** 2)
 
 
 def least_squares(design: Floats, target: Floats, kept: Mask) -> tuple[Floats, Floats]:

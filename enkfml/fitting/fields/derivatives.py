@@ -41,6 +41,8 @@ def chosen_terms(form: WeakForm, field: int, terms: Sequence[Term], required: Ma
         np.array([not t.factors or sum(t.orders) * len(t.factors) <= 1 for t in terms]) | required
     )
     prices = np.where(required, 0, np.where(usual, 1.0, 2.0))
-    return _search(
-        form, field, prices, np.ones_like(usual), _search(form, field, prices, usual, usual)
-    )
+    plain = form.uncorrected()
+    kept = _search(plain, field, prices, usual, usual)
+    kept = _search(plain, field, prices, np.ones_like(usual), kept)
+    # A term that only cancels the others' noise is of no use once that has been taken off.
+    return _search(form, field, prices, kept, kept) if kept.any() else kept

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from enkfml._types import Floats, Mask
 from enkfml.data.observations import Observations
 from enkfml.data.priors import Normal, PriorTable
-from enkfml.errors import FilterWarning
+from enkfml.errors import DivergenceError, held_warnings
 from enkfml.filters.etkf import ETKF
 from enkfml.filters.filter import Filter
 from enkfml.filters.letkf import LETKF
@@ -31,6 +31,9 @@ RUN_UP = 40
 #: The second pass starts from the first one's estimates, made so much vaguer that they hardly
 #: count twice.
 WIDENING = 5.0
+#: If noise makes up this share of a field's spread, a filter refines the weak form's estimates.
+#: It starts so many times as wide, and runs through at most so many of the last values.
+NOISY, REFINING, MOST_REFINED = 0.4, 2.0, 40_000
 #: A PDE that leaves this share of the time derivative's power is pointed out.
 MOST_UNEXPLAINED = 0.25
 
@@ -70,7 +73,23 @@ class EquationFit(FieldFit):
 
     def filter(self, **options: Any) -> Filter:
         """Its model has the dropped terms fixed at zero, and goes on learning the others."""
-        series, start = self.series[0], max(1, len(self.series[0]) - RUN_UP)
+        return self._filter_from(max(1, len(self.series[0]) - RUN_UP), 1.0, options)
+
+    def refined(self) -> EquationFit:
+        """With the estimates of a filter that starts near these. Unlike the weak form, it takes
+        all that noisy values have to tell."""
+        first = max(1, len(self.series[0]) - MOST_REFINED // self.model.n_state)
+        free, mean = self.parameter_std > 0, self.parameter_mean.copy()
+        with held_warnings():
+            members = self._filter_from(first, REFINING, {"seed": 0}).parameters
+        covariance = np.zeros_like(self.parameter_covariance)
+        mean[free], covariance[np.ix_(free, free)] = members.mean(axis=0), np.cov(members.T)
+        if np.trace(covariance) > np.trace(self.parameter_covariance):
+            return self
+        return replace(self, parameter_mean=mean, parameter_covariance=covariance)
+
+    def _filter_from(self, start: int, widening: float, options: dict[str, Any]) -> Filter:
+        series = self.series[0]
         free, rng = self.parameter_std > 0, np.random.default_rng(options.get("seed"))
         model = _without(self.model, self.parameter_mean, ~free)
         directions = model.n_state if self.band is None else model.n_state * np.prod(self.band)
@@ -92,7 +111,7 @@ class EquationFit(FieldFit):
         state = self.state_mean[start] + 2 * self.state_std[start] * state / state.std()
         if free.any():
             variances, axes = np.linalg.eigh(self.parameter_correlation[np.ix_(free, free)])
-            root = self.parameter_std[free, None] * axes * np.sqrt(np.maximum(variances, 0))
+            root = widening * self.parameter_std[free, None] * axes * np.sqrt(variances.clip(0))
             options.setdefault("parameters", self.parameter_mean[free] + draws(free.sum()) @ root.T)
         options.setdefault("model_noise", self.given_noise)
         kf = (LETKF if local else ETKF)(model, state=state, **options)
@@ -160,7 +179,7 @@ def fit_pde(
     errors = np.repeat(
         np.maximum(waves.noise, 1e-4 * waves.block.std()), model.n_state // len(model.fields)
     )
-    return EquationFit(
+    weak = EquationFit(
         model=model,
         series=(observations,),
         parameter_mean=mean,
@@ -178,6 +197,11 @@ def fit_pde(
         given_noise=noise,
         band=waves.band,
     )
+    noisy = (waves.noise > NOISY * waves.block.std(axis=tuple(range(1, waves.block.ndim)))).any()
+    if noisy and covariance.any() and not notes and RUN_UP * model.n_state < MOST_REFINED:
+        with suppress(DivergenceError):
+            return weak.refined()
+    return weak
 
 
 def fit_by_filter(
@@ -191,8 +215,7 @@ def fit_by_filter(
     """The first pass starts cold. The second starts near the answer, and has only the terms that
     the first supported, so that the cold start leaves no mark."""
     options |= {"model_noise": noise, "seed": 0}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FilterWarning)  # those of the second pass are kept
+    with held_warnings():  # those of the second pass are kept
         kf = suited_filter(model, parameters=prior if model.n_parameters else None, **options)
         result, kept = kf.run(observations), np.ones(model.n_parameters, bool)
         if prior.default.any():
