@@ -13,6 +13,13 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from enkfml.results.result import Result
 
+#: A filter's warning that its search has failed. A verdict looks for it among a run's notes.
+POOR_MODEL = (
+    "no start has found equations that explain the data without model noise, and the state is only "
+    "partly observed, so the model may be a false one: observe more variables or more often, give "
+    "priors, or give model_noise if the system is known to be noisy"
+)
+
 
 class DivergenceError(RuntimeError):
     """The run was lost. The filter keeps its last good state.

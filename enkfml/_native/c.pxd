@@ -133,7 +133,7 @@ cdef extern from "adaptation/inflation.h" nogil:
         EK_LOCAL_PARAMETER
 
     ctypedef struct ek_field:
-        double size, share, noise, memory
+        double size, share, noise, removed, memory
 
     ctypedef struct ek_inflation:
         ptrdiff_t rows, fields

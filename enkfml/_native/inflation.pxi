@@ -38,10 +38,19 @@ cdef class Inflation(Part):
                 return True
         return False
 
-    def relax(self):
-        """For a model that has been found exact: no inflation and no noise, until they are due."""
+    def noise_share(self, double interval):
+        """The variance that noise adds in this interval over what an analysis removes, for the
+        field in which that is largest."""
+        cdef const c.ek_field *fields = self.scheme.by_field
+        return max([fields[f].noise * interval / (fields[f].removed + 1e-300)
+                    for f in range(self.scheme.fields)])
+
+    def relax(self, noise=None):
+        """For a model that has been fitted: no inflation, and for each field this variance of
+        noise per unit time or none, until more is due."""
         for f in range(self.scheme.fields):
-            self.scheme.by_field[f].share = self.scheme.by_field[f].noise = 0
+            self.scheme.by_field[f].share = 0
+            self.scheme.by_field[f].noise = 0 if noise is None else noise[f]
         self.by_row[c.EK_SENSITIVITY] = 0
 
     def memory(self):

@@ -114,3 +114,60 @@ cdef class Watch(Part):
         if (step.replaced or step.restarted or self.total[0] > self.lost
                 or (step.estimated and doubled)):
             self.report(step, before)
+
+
+cdef class Scores(Part):
+    """Keeps the logarithmic score of the latest cycles' forecasts, each value taken by itself.
+
+    A cycle has row `cycle % len(table)`. Its columns are the number of values, and the sums of
+    their squared normalised innovations, of the logarithms of the forecast's variance over the
+    error's, and of the logarithms of the error's variance.
+    """
+
+    cdef readonly object table
+    cdef double[:, ::1] rows
+    cdef double wildest
+    cdef Borrowed shown
+
+    def __init__(self, Py_ssize_t cycles, double wildest):
+        require(cycles > 0, "cycles")
+        self.rows = self.table = np.zeros((cycles, 4))
+        self.wildest, self.shown = wildest, Borrowed()
+
+    # The table is written once a cycle has been committed, so it has nothing to undo.
+    def state(self):
+        return {"table": self.table.copy()}
+
+    def restore(self, state):
+        self.table[...] = state["table"]
+
+    def add(self, Step step not None):
+        cdef Py_ssize_t j, count = step.count
+        cdef const double *values = NULL
+        cdef const double *std = NULL
+        cdef const double *mean = NULL
+        if count and step.shown is None:
+            step.borrow_forecast()
+            values, std, mean = step.values.doubles(), step.std.doubles(), step.moments.doubles()
+        elif count:
+            self.shown.borrow(step.shown, b"d")
+            require(self.shown.size == 4 * count, "observations")
+            values = self.shown.doubles()
+            std, mean = values + count, values + 2 * count
+        cdef double squares = step.rejected * self.wildest, widening = 0, errors = 0
+        cdef double product = 1, own = 0, error, variance, square
+        for j in range(count):
+            error = std[j] * std[j] + 1e-300
+            if not j or std[j] != std[j - 1]:
+                own = log(error)
+            variance = error + mean[count + j] * mean[count + j]
+            square = (values[j] - mean[j]) * (values[j] - mean[j]) / variance
+            # Past the limit the penalty grows only as a logarithm, so one outlier decides nothing.
+            if not square < self.wildest:
+                square = self.wildest * (1 + log(min(square, 1e300) / self.wildest))
+            squares, errors, product = squares + square, errors + own, product * variance / error
+            if product > 1e30:
+                widening, product = widening + log(product), 1
+        cdef double *row = &self.rows[step.cycle % self.rows.shape[0], 0]
+        row[0], row[1] = count + step.rejected, squares
+        row[2], row[3] = widening + log(product), errors

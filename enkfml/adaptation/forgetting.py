@@ -40,12 +40,17 @@ class Forgetting(Review):
             self.allocate()
             self.last_mean[:] = ensemble.mean[rows]
 
-    def resume_from(self, ensemble: Ensemble) -> None:
-        """Takes an ensemble that came from elsewhere as the outcome of the last review."""
+    def resume_from(self, ensemble: Ensemble, age: int = 0) -> None:
+        """Takes an ensemble that came from elsewhere as the outcome of the last review.
+
+        Args:
+            age: How many cycles' observations it holds, beyond those that have been run.
+        """
         if self.held is None:
             return
         rows, to_prior = self.held
         left, widths, _ = np.linalg.svd(to_prior @ _anomalies(ensemble, rows), False)
         self.whitener[:, : len(left)] = (left / np.maximum(widths, 1e-12)).T
         self.last_mean[:], self.sensitivity[:] = ensemble.mean[rows], 0
+        self.totals[0] += age
         self.totals[1:] = self.totals[0], 1, 0, 0, 0, 0

@@ -51,7 +51,7 @@ class Needs:
     fields: Indices
     measure: Callable[[list[CheckedBatch]], Scales]
     #: Puts the cycle at its prior.
-    begin: Callable[[Scales], None]
+    begin: Callable[[Scales], object]
 
 
 def _are_close(old: Scales, new: Scales, errors_unknown: bool) -> bool:

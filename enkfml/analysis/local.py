@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble, Observed, Sparse, local_analysis
 from enkfml._types import Floats, Indices
 from enkfml.analysis.localisation import Localisation, distinct
+from enkfml.analysis.shared_parameters import SharedParameters
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.grid import Grid
 from enkfml.errors import warn
@@ -58,10 +59,20 @@ class Network:
 
 
 class LocalAnalysis:
-    """The ensemble's rows are the grid's variables, and then parameters at the given variables."""
+    """The ensemble's rows are the grid's variables, and then parameters at the given variables.
+
+    Args:
+        groups: For each parameter that several variables share, those variables.
+    """
 
     def __init__(
-        self, form: str, grid: Grid, parameter_sites: Indices, half_width: object, taper: object
+        self,
+        form: str,
+        grid: Grid,
+        parameter_sites: Indices,
+        half_width: object,
+        taper: object,
+        groups: Mapping[int, Indices] | None = None,
     ) -> None:
         self.form, self.by_domain = form, form in LETKF_FORMS
         self.taper = None if taper is None else _checks.number("taper", taper)
@@ -69,12 +80,21 @@ class LocalAnalysis:
             raise ValueError(f"taper must be between 0 and 1, not {taper}")
         if form == "regression" and taper is None:
             raise ValueError("form='regression' needs a taper")
-        self.localisation = Localisation(grid, half_width)
-        site_of = self.localisation.site_of
+        self._grid, self._parameter_sites = grid, parameter_sites
+        self._groups = {len(grid) + k: variables for k, variables in (groups or {}).items()}
+        self.resize(half_width)
+
+    def resize(self, half_width: object) -> None:
+        """Builds the geometry for this half-width, which `widths` then is."""
+        self.widths, self.localisation = half_width, Localisation(self._grid, half_width)
+        site_of, parameter_sites = self.localisation.site_of, self._parameter_sites
         self._row_site = np.append(
             site_of, np.where(parameter_sites < 0, -1, site_of[parameter_sites])
         )
         self._global_rows = np.flatnonzero(self._row_site < 0).astype(np.int32)
+        self._shared = SharedParameters(self._groups, self.localisation) if self._groups else None
+        if self._shared is not None:
+            self._row_site = np.append(self._row_site, self._shared.sites)
         self._site_rows = grouped(self._row_site, len(self.localisation.sites))
         self._network: Network | None = None
         self._apart: Sparse | None = None
@@ -176,6 +196,23 @@ class LocalAnalysis:
 
         linear says that the state's rows are the variables themselves, not latent ones.
         """
+        if self._shared is None:
+            return self._update(engine, ensemble, observed, batch, predicted, linear)
+        extended = self._shared.extended(engine, ensemble)
+        misfit = self._update(engine, extended, observed, batch, predicted, linear)
+        followed = self._global_rows[: None if self.taper is None else 0]
+        self._shared.collect(engine, ensemble, extended, followed)
+        return misfit
+
+    def _update(
+        self,
+        engine: Engine,
+        ensemble: Ensemble,
+        observed: Observed,
+        batch: CheckedBatch,
+        predicted: Floats | None,
+        linear: bool,
+    ) -> float:
         before = ensemble.copy() if self.form == "regression" else None
         matrix = None if self.by_domain else self._state_operator(batch, linear)
         assert batch.std is not None

@@ -143,3 +143,13 @@ def default_half_width(grid: Grid, directions: int) -> float:
     if not grid.radius:
         return high
     return grid.radius * (float(np.arcsin(high)) if high < 1 else high * np.pi / 2)
+
+
+def half_width_limits(grid: Grid) -> Floats:
+    """Returns two rows of half-widths, one for each axis. Below the first no place reaches its
+    neighbour, and the second spans the grid."""
+    if grid.radius:
+        around = 2 * np.pi * grid.radius
+        return np.array([[around / len(grid)], [around / 2]])
+    gaps = [np.diff(np.unique(axis)) for axis in grid.points.T]
+    return np.array([[gap.min() / 2, gap.sum()] if len(gap) else [0, 0] for gap in gaps]).T

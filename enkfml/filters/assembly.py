@@ -13,8 +13,10 @@ from enkfml.adaptation import mixing
 from enkfml.adaptation.errors import ErrorEstimate
 from enkfml.adaptation.first_ensemble import FirstState
 from enkfml.adaptation.forgetting import Forgetting
+from enkfml.adaptation.half_width import HalfWidth
 from enkfml.adaptation.inflation import FiniteSize, FiniteSizeFactor, Hybrid
 from enkfml.adaptation.renewal import Renewal
+from enkfml.adaptation.scoring import new_scores
 from enkfml.analysis.sampling import Streams
 from enkfml.filters.forecast import Forecast
 from enkfml.filters.monitor import Monitor
@@ -40,6 +42,8 @@ class Parts:
         restarts = adaptive and settings.traits.repeatable and not forecast.bounded_state
         self.first_state = FirstState(model.n_state, settings.global_rows, restarts, cold)
 
+        #: A local filter sets this, if it is to learn its half-width.
+        self.half_width: HalfWidth | None = None
         self.finite_size = self.forgetting = self.renewal = None
         if isinstance(settings.inflation, FiniteSize | Hybrid):
             self.finite_size = FiniteSizeFactor(settings.inflation, self.observer.observed)
@@ -135,7 +139,8 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
         parts.renewal and parts.renewal.renew,
     )
 
-    cycle = Cycle(Step(parts.engine, parts.streams), parts.by_name() | others)
+    scores = {"scores": new_scores()} if settings.searches or parts.half_width else {}
+    cycle = Cycle(Step(parts.engine, parts.streams), parts.by_name() | scores | others)
     cycle.forecasting = [
         parts.errors.fill,
         Seldom(parts.first_state, parts.first_state.start).run,
@@ -144,6 +149,6 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
     ]
     cycle.analysing = analysing + learning
     cycle.closing = [keep_constraints]
-    cycle.watching = [parts.monitor.watch]
+    cycle.watching = [*(part.add for part in scores.values()), parts.monitor.watch]
     cycle.recover = parts.first_state.can_restart
     return cycle

@@ -81,7 +81,7 @@ class BatchValidator:
         if clock is ours or clock == ours:
             return
         if runner.start_time is not None:
-            runner.start_time = float(clock.convert(np.array(runner.start_time), ours))
+            runner.starter.time = float(clock.convert(np.array(runner.start_time), ours))
         if runner.cycle.time is not None:
             runner.cycle.time = float(clock.convert(np.array(runner.cycle.time), ours))
         self._monitor.clock = clock

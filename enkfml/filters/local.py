@@ -9,11 +9,17 @@ from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._native.core import Step
+from enkfml._types import Floats
+from enkfml.adaptation.half_width import HalfWidth
 from enkfml.analysis.local import LocalAnalysis, check_room
-from enkfml.analysis.localisation import default_half_width
+from enkfml.analysis.localisation import default_half_width, half_width_limits
 from enkfml.filters.assembly import Parts, Stage
 from enkfml.filters.filter import Filter
 from enkfml.filters.settings import Options, Variant
+
+
+def _plain(widths: Floats) -> float | Floats:
+    return float(widths[0]) if (widths == widths[0]).all() else widths
 
 
 class LocalFilter(Filter):
@@ -41,21 +47,32 @@ class LocalFilter(Filter):
         check_room(self.members, settings.n_global, taper)
         if taper is not None:
             settings.warn_if_crowded()
-        if half_width is None:
-            half_width = default_half_width(grid, max(2, self.members - 1 - settings.n_global))
         sites = np.append(settings.traits.parameter_sites, np.int32(-1))[
             : settings.rows - len(grid)
         ]
-        analysis = LocalAnalysis(keywords["form"], grid, sites, half_width, taper)
-        widths = analysis.localisation.half_width
-        keywords["half_width"] = float(widths[0]) if (widths == widths[0]).all() else widths
-        keywords["taper"] = analysis.taper
+        widths = half_width
+        if half_width is None:
+            widths = default_half_width(grid, max(2, self.members - 1 - settings.n_global))
+        groups = settings.traits.parameter_groups
+        analysis = LocalAnalysis(keywords["form"], grid, sites, widths, taper, groups)
+        keywords["taper"], widths = analysis.taper, analysis.localisation.half_width
+        if half_width is None and settings.traits.repeatable:
+            parts.half_width = HalfWidth(widths, half_width_limits(grid))
+        else:
+            keywords["half_width"] = _plain(widths)
         observed, bounded = parts.observer.observed, parts.forecast.bounded_state
+        learned = parts.half_width
 
         def update(step: Step) -> None:
+            if learned is not None and learned.widths is not analysis.widths:
+                analysis.resize(learned.widths)
             linear = not bounded and step.sampled is None
             step.misfit = analysis.update(
                 step.engine, step.target, observed, step.gaussian, step.predicted, linear
             )
 
         return update
+
+    def _report(self) -> dict[str, Any]:
+        learned = self._runner.parts.half_width
+        return super()._report() | ({"half_width": _plain(learned.widths)} if learned else {})

@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from enkfml._native.core import Step, Watch
+from enkfml.adaptation.scoring import WILDEST
 from enkfml.data.clock import Clock
 from enkfml.errors import warn
 
 #: Innovations whose variance stays this many times too large mean that the truth is lost.
 LOST = 3.0
-#: One wild observation counts for no more than this, so that it cannot raise the alarm.
-WILDEST = 16.0
 #: After these numbers of cycles it asks whether the two kinds of error can be told apart.
 REVIEWS = (64, 256, 1024)
 
@@ -47,6 +46,22 @@ class Monitor(Watch):
             yield
         finally:
             self._given = {}
+
+    @contextmanager
+    def silenced(self) -> Iterator[None]:
+        """While other runs are tried, their troubles are not noted."""
+        self.quiet = True
+        try:
+            yield
+        finally:
+            self.quiet = False
+
+    def judge(self, kind: str, message: str | None) -> None:
+        """Notes a finding that holds until it is withdrawn, by a message of None."""
+        if message is not None:
+            self._note(kind, message)
+        elif kind in self.held:
+            self.held = {other: note for other, note in self.held.items() if other != kind}
 
     def report(self, step: Step, surprise_before: float) -> None:
         if not self.quiet:

@@ -33,6 +33,8 @@ def _report(runner: Runner) -> dict[str, Any]:
     }
     if (errors := parts.errors.report()) is not None:
         report["observation_std"] = errors
+    if runner.supervisor.restarted is not None:
+        report["restarted"] = runner.supervisor.restarted
     if scales is not None:
         report |= {name: getattr(scales, name) for name in ("centre", "spread", "speed")}
     return report

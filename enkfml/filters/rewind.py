@@ -7,9 +7,9 @@ import math
 from typing import Any
 
 from enkfml._native.core import Cycle, Recorder
-from enkfml.adaptation.warm_up import WarmUp
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.filters.monitor import Monitor
+from enkfml.filters.supervisor import Supervisor
 
 #: The fewest cycles between two marks, which spreads their cost thin.
 LEAST_SPACING = 16
@@ -19,8 +19,8 @@ class Rewind:
     """Keeps two marks at most, each a state and the batches after it. The older is at least a lag
     back. Since the same cycles run again, the result is that of having had the batch in order."""
 
-    def __init__(self, cycle: Cycle, warm_up: WarmUp, monitor: Monitor, lag: int) -> None:
-        self._cycle, self._warm_up, self._monitor, self._lag = cycle, warm_up, monitor, lag
+    def __init__(self, cycle: Cycle, supervisor: Supervisor, monitor: Monitor, lag: int) -> None:
+        self._cycle, self._supervisor, self._monitor, self._lag = cycle, supervisor, monitor, lag
         self._marks: list[dict[str, Any]] = []
 
     def state(self) -> list[dict[str, Any]]:
@@ -34,18 +34,15 @@ class Rewind:
         self._marks = []
 
     def _mark(self) -> dict[str, Any]:
-        return {"cycle": self._cycle.state(), "warm_up": self._warm_up.state(), "batches": []}
-
-    def _go_to(self, mark: dict[str, Any]) -> None:
-        self._cycle.restore(mark["cycle"])
-        self._warm_up.restore(mark["warm_up"])
+        return self._supervisor.state() | {"batches": []}
 
     def oldest_time(self) -> float:
         if not self._marks:
             return math.inf
         first = self._marks[0]
         kept = first["cycle"]["time"] is not None and first["warm_up"]["history"] is None
-        return float(first["cycle"]["time"]) if kept else -math.inf
+        oldest = self._supervisor.oldest_time(first)
+        return min(float(first["cycle"]["time"]), oldest) if kept else -math.inf
 
     def reach(self, start: float | None) -> float | None:
         """The earliest time that it can take. start is that of the prior."""
@@ -64,7 +61,7 @@ class Rewind:
         if not marks or len(marks[-1]["batches"]) >= max(self._lag, LEAST_SPACING):
             marks = self._marks = [*marks[-1:], self._mark()]
         try:
-            self._warm_up.take(batch, recorder)
+            self._supervisor.take(batch, recorder)
         finally:
             if self._cycle.cycles != before:
                 marks[-1]["batches"].append(batch.without_function())
@@ -89,13 +86,13 @@ class Rewind:
             )
         batches.insert(place, late)
         try:
-            self._go_to(marks[newer])
+            self._supervisor.restore(marks[newer])
             self._marks = [*marks[:newer], marks[newer] | {"batches": []}]
             with self._monitor.repeating(present["cycle"]["parts"]["monitor"]["held"]):
                 for batch in batches[:-1]:
                     self.take(batch, None)
                 self.take(batches[-1], recorder)
         except BaseException:
-            self._go_to(present)
+            self._supervisor.restore(present)
             self._marks = marks
             raise

@@ -4,22 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import Any
 
 from enkfml._native.core import Ensemble, Recorder
 from enkfml.adaptation import refit
-from enkfml.adaptation.first_ensemble import FirstParameters
-from enkfml.adaptation.scale_estimation import ScaleEstimator
 from enkfml.adaptation.warm_up import Needs, WarmUp
-from enkfml.analysis.past import Past
 from enkfml.analysis.sampling import Purpose
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.priors import PriorTable
-from enkfml.data.scales import Scales
 from enkfml.errors import DivergenceError, warn
 from enkfml.filters.assembly import Parts, Stage, assemble
 from enkfml.filters.rewind import Rewind
+from enkfml.filters.starter import Starter
+from enkfml.filters.supervisor import Supervisor
 
 ADVICE = "Try a narrower prior, a smaller step, more members or more frequent observations"
 
@@ -27,33 +24,26 @@ ADVICE = "Try a narrower prior, a smaller step, more members or more frequent ob
 class Runner:
     def __init__(self, parts: Parts, analysis: Stage, start_time: float | None) -> None:
         settings, self.parts = parts.settings, parts
-        #: When the prior holds; None for at the first observation.
-        self.start_time = start_time
         refitter = self._refitter()
         self.cycle = assemble(parts, analysis, {"refit": refitter} if refitter else {})
         if refitter is not None:
             self.cycle.closing.insert(0, refitter.refine)
-        self._blank = self.cycle.state()
-        self._parameters = FirstParameters(settings.model, settings.traits, settings.parameters)
-        estimator = ScaleEstimator(
-            settings.model, settings.traits, settings.state, bool(settings.reject)
-        )
+        self.starter = Starter(parts, self.cycle, start_time)
         needs = Needs(
             state=bool(settings.state.default.any()),
             parameters=bool(settings.parameters.default.any()),
             volatile=settings.traits.probed_prior or bool(settings.traits.inputs),
             repeatable=settings.traits.repeatable,
             fields=settings.traits.fields,
-            measure=lambda seen: estimator.measure(
-                seen, lambda: parts.streams.at(0, Purpose.CLIMATE)
-            ),
-            begin=self._begin,
+            measure=self.starter.measure,
+            begin=self.starter.begin,
         )
         self.warm_up = WarmUp(self.cycle, needs, parts.monitor, refitter)
+        self.supervisor = Supervisor(parts, self.cycle, self.starter, self.warm_up)
         lag = settings.variant.lag
-        self.rewind = Rewind(self.cycle, self.warm_up, parts.monitor, lag) if lag else None
+        self.rewind = Rewind(self.cycle, self.supervisor, parts.monitor, lag) if lag else None
         if not (needs.state or needs.parameters):
-            self._begin(None)
+            self.starter.begin(None)
 
     def _refitter(self) -> refit.Refit | None:
         """For the user's own equations, or given priors, unless told that the model has noise."""
@@ -74,6 +64,11 @@ class Runner:
         )
 
     @property
+    def start_time(self) -> float | None:
+        """When the prior holds, or None for at the first observation."""
+        return self.starter.time
+
+    @property
     def time(self) -> float | None:
         return self.start_time if self.cycle.ensemble is None else self.cycle.time
 
@@ -85,30 +80,11 @@ class Runner:
             )
         return self.cycle.ensemble
 
-    def _begin(self, scales: Scales | None) -> None:
-        """Puts the cycle at its prior."""
-        cycle, parts, settings = self.cycle, self.parts, self.parts.settings
-        cycle.restore(self._blank)
-        ensemble = Ensemble(settings.rows, settings.members)
-        rng = parts.streams.at(0, Purpose.PRIOR)
-        with_inputs = scales and replace(scales, inputs=parts.forecast.inputs)
-        self._parameters.draw(parts.engine, ensemble, with_inputs, rng)
-        cycle.ensemble, cycle.scales = ensemble, scales
-        self._draw_state(settings.state, self.start_time, rng)
-        for part in cycle.parts.values():
-            part.begin(ensemble)
-
-    def _draw_state(self, prior: PriorTable, time: float | None, rng: Any) -> None:
-        """With no time, a default state waits for the first observations."""
-        cycle, first, ensemble = self.cycle, self.parts.first_state, self.started()
-        first.draw(self.parts.engine, ensemble, prior, cycle.scales, rng)
-        cycle.time, first.held = time, prior if time is None and prior.default.any() else None
-        lag = self.parts.settings.variant.lag
-        cycle.past = Past.empty(lag, ensemble) if lag else None
-
     def reset(self, prior: PriorTable, time: float | None) -> None:
         self.cycle.refuse_if_busy()
-        self._draw_state(prior, time, self.parts.streams.at(self.cycle.cycles + 1, Purpose.PRIOR))
+        rng = self.parts.streams.at(self.cycle.cycles + 1, Purpose.PRIOR)
+        self.starter.draw_state(prior, time, rng)
+        self.supervisor.forget()
         self.parts.forecast.constraints.begin(self.started())
         self.warm_up.history = None
         if self.rewind is not None:
@@ -118,7 +94,8 @@ class Runner:
         """The earliest time from which the model may be run again."""
         if self.warm_up.history is not None or self.time is None:
             return -math.inf
-        return self.time if self.rewind is None else min(self.time, self.rewind.oldest_time())
+        oldest = min(self.time, self.supervisor.oldest_time())
+        return oldest if self.rewind is None else min(oldest, self.rewind.oldest_time())
 
     def take(self, batches: Iterable[CheckedBatch], recorder: Recorder | None = None) -> None:
         self.cycle.refuse_if_busy()
@@ -128,8 +105,7 @@ class Runner:
             if self.rewind is not None:
                 for batch in checked:
                     self.rewind.take(batch, recorder)
-            self.warm_up.run(checked, recorder)
-            self.cycle.run(checked, recorder)
+            self.supervisor.run(checked, recorder)
         except DivergenceError as cause:
             if self._aim is None:  # it came from whatever makes the batches
                 raise
@@ -173,19 +149,14 @@ class Runner:
         )
 
     def state(self) -> dict[str, Any]:
-        return {
-            "start_time": self.start_time,
-            "cycle": self.cycle.state(),
-            "warm_up": self.warm_up.state(),
-            "rewind": self.rewind and self.rewind.state(),
-        }
+        own = {"start_time": self.start_time, "rewind": self.rewind and self.rewind.state()}
+        return own | self.supervisor.state()
 
     def restore(self, state: dict[str, Any]) -> None:
         settings, ensemble = self.parts.settings, state["cycle"]["ensemble"]
         if ensemble is not None and ensemble[0].shape != (settings.rows, settings.members):
             raise ValueError("its members or its model do not match its ensemble")
-        self.start_time = state["start_time"]
-        self.cycle.restore(state["cycle"])
-        self.warm_up.restore(state["warm_up"])
+        self.starter.time = state["start_time"]
+        self.supervisor.restore(state)
         if self.rewind is not None and state["rewind"] is not None:
             self.rewind.restore(state["rewind"])

@@ -9,7 +9,7 @@ from typing import Any
 from enkfml.data import packing
 from enkfml.models import recipes
 
-FORMAT = 2
+FORMAT = 3
 HEADER = "enkfml.json"
 
 

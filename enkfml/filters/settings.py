@@ -147,6 +147,12 @@ class Settings:
             "parameter_noise": self.noise[n : n + self.model.n_parameters],
         }
 
+    @property
+    def searches(self) -> bool:
+        """Whether a run that does badly is challenged by other starts."""
+        varies = (self.parameters.table[1] != 0)[self.traits.parameter_sites < 0].any()
+        return bool(varies) and self.inflation is None and self.traits.repeatable
+
     def bounds(self) -> Bounds | None:
         placebo = [[-np.inf], [np.inf]]
         limits = np.hstack([self.state.table[2:], self.parameters.table[2:], placebo])
@@ -180,6 +186,8 @@ def _default_members(model: Model, n_global: int, local: bool) -> int:
     """Room for every parameter and for the state, or for a neighbourhood of it, with a margin
     against sampling error. Multiples of 8 fill the vector registers."""
     wanted = n_global + 1 + 28 if local else 8 + 1.2 * (n_global + min(model.n_state, 160))
+    if n_global and not local:  # members are cheap while the state is small
+        wanted = max(wanted, min(3 * (n_global + model.n_state), 512 / model.n_state))
     return max(32, 8 * int(np.ceil(wanted / 8)))
 
 

@@ -43,6 +43,7 @@ def carry_on(kf: Filter, observations: Observations, scale: Floats | None = None
         "interval": usual_interval(observations.times),
     }
     state["runner"]["start_time"], state["runner"]["warm_up"]["history"] = end, None
+    del state["runner"]["reviews"]
     state["intake"] = {
         "clock": observations.clock,
         "columns": columns,

@@ -12,6 +12,7 @@ from enkfml.adaptation.field_noise import FieldNoise
 from enkfml.adaptation.inflation import FiniteSize, Hybrid
 from enkfml.adaptation.noise import Covariance
 from enkfml.adaptation.refit import Progress
+from enkfml.adaptation.search import Outcome
 from enkfml.analysis.past import Past
 from enkfml.analysis.spatial import SpatialCovariance
 from enkfml.data import packing
@@ -38,7 +39,7 @@ RECORDS: dict[str, Any] = first_format.RECORDS | {
         *(Clock, Kinds, PriorTable, CheckedBatch, Scales),
         *(Covariance, FiniteSize, Hybrid),
         *(CorrelatedNoise, FieldNoise, SpatialCovariance),
-        *(Known, Past, Progress),
+        *(Known, Outcome, Past, Progress),
     )
 }
 

@@ -93,6 +93,10 @@ def added(first: Traits, second: Traits, lead: Traits) -> Traits:
     return replace(
         lead,
         parameter_sites=np.concatenate([first.parameter_sites, second.parameter_sites]),
+        parameter_groups={
+            **first.parameter_groups,
+            **{split + k: variables for k, variables in second.parameter_groups.items()},
+        },
         default_parameters=default_parameters,
         probed_prior=any(t.probed_prior and len(t.parameter_sites) for t in (first, second)),
         equations=_equations(first, second, lead),

@@ -99,13 +99,7 @@ class Corrected(Model):
 
     @cached_property
     def local_parameters(self) -> dict[str, Any]:  # type: ignore[override]
-        places = [
-            part.local_parameters.get(name)
-            for part in (self.stepper, self.correction)
-            for name in part.parameter_names
-        ]
-        named = zip(self.parameter_names, places, strict=True)
-        return {name: place for name, place in named if place is not None}
+        return self.traits().local_parameters(self.parameter_names)
 
     def __add__(self, other: Any) -> Corrected:
         return Corrected(self.stepper, self.correction + other)

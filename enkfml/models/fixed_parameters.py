@@ -61,6 +61,11 @@ class FixedParameters:
         return replace(
             whole,
             parameter_sites=whole.parameter_sites[self.free],
+            parameter_groups={
+                int(self.position[k]): variables
+                for k, variables in whole.parameter_groups.items()
+                if self.free[k]
+            },
             default_parameters=probed if whole.probed_prior else partial(self._prior, whole),
             equations=[self._moved(equation) for equation in whole.equations],
             centred=None,

@@ -244,9 +244,8 @@ class Sum(Flow):
         return distinct_names(*(part.parameter_names for part in self._parts))
 
     @cached_property
-    def local_parameters(self) -> dict[str, int]:  # type: ignore[override]
-        sites = zip(self.parameter_names, self.traits().parameter_sites.tolist(), strict=True)
-        return {name: site for name, site in sites if site >= 0}
+    def local_parameters(self) -> dict[str, Any]:  # type: ignore[override]
+        return self.traits().local_parameters(self.parameter_names)
 
     def traits(self) -> Traits:
         parts = [part.traits() for part in self._parts]

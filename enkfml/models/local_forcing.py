@@ -11,15 +11,13 @@ from enkfml._types import Floats
 from enkfml.data.scales import Scales
 from enkfml.models.flow import Flow
 from enkfml.models.program import Program, Term
+from enkfml.models.sensitivity import LOCAL_SHARE
 from enkfml.models.statement import Equation
 from enkfml.models.traits import Traits
 
-#: The prior's width, as a share of the observed tendency.
-PRIOR_SHARE = 0.1
-
 
 def _prior(scales: Scales, normals: Floats) -> Floats:
-    return PRIOR_SHARE * scales.speed * normals
+    return LOCAL_SHARE * scales.speed * normals
 
 
 class LocalForcing(Flow):

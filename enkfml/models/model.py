@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,9 @@ from enkfml.data.inputs import Input
 from enkfml.data.scales import Scales
 from enkfml.models.fixed_parameters import FixedParameters
 from enkfml.models.program import returned
-from enkfml.models.sensitivity import Rate, prior_from_sensitivity
+from enkfml.models.sensitivity import LOCAL_SHARE, Rate, prior_from_sensitivity
 from enkfml.models.stepper import Stepper, advanced
-from enkfml.models.traits import Traits, fields_on, sites_of
+from enkfml.models.traits import LocalParameters, Traits, fields_on, places_of
 
 
 class Model:
@@ -36,13 +37,14 @@ class Model:
         parameter_names: One for each parameter.
         grid: Where the state variables sit, or None. Local filters need it.
         local_parameters: Maps the name of each parameter that acts at one place to the index
-            of a state variable there. The others are global.
+            of a state variable there, or to a list of the variables that share it: a level, a
+            column or a region. The others are global.
     """
 
     n_state: int
     n_parameters: int = 0
     grid: Grid | None = None
-    local_parameters: Mapping[str, int] = {}
+    local_parameters: LocalParameters = MappingProxyType({})
 
     @cached_property
     def state_names(self) -> tuple[str, ...]:
@@ -84,13 +86,15 @@ class Model:
             known["fields"] = fields_on(self.grid, self.n_state)
         if "parameter_sites" not in known:
             local, names = self.local_parameters, self.parameter_names
-            known["parameter_sites"] = sites_of(local, names, self.n_state)
+            known |= places_of(local, names, self.n_state)
         if "default_parameters" not in known:
             known |= {"default_parameters": self._probed_prior, "probed_prior": True}
         return Traits(**known)
 
     def _probed_prior(self, scales: Scales, normals: Floats) -> Floats:
-        return prior_from_sensitivity(self._rate(scales), self.parameter_names, scales, normals)
+        names = self.parameter_names
+        shares = np.array([LOCAL_SHARE if name in self.local_parameters else 1 for name in names])
+        return prior_from_sensitivity(self._rate(scales), names, scales, shares * normals)
 
     def _rate(self, scales: Scales) -> Rate:
         # One of the record's own intervals, since a map may be defined for no others.
@@ -175,11 +179,11 @@ def name_variables(model: Model, states: int | Sequence[str], parameters: object
         model.n_parameters = len(model.parameter_names)
 
 
-def place_variables(model: Model, grid: object, local_parameters: Mapping[str, int] | None) -> None:
+def place_variables(model: Model, grid: object, local_parameters: LocalParameters | None) -> None:
     model.grid = None if grid is None else as_grid(grid, model.n_state)
     model.local_parameters = dict(local_parameters or {})
     if model.local_parameters:
-        sites_of(model.local_parameters, model.parameter_names, model.n_state)
+        places_of(model.local_parameters, model.parameter_names, model.n_state)
 
 
 class _Foreign(Model):

@@ -76,6 +76,8 @@ def signature(model: Model, probe: Any) -> dict[str, Any]:
         "grid": np.empty(0) if model.grid is None else model.grid.points,
         "step": np.array([step or np.nan]),
     }
+    if groups := traits.parameter_groups:
+        found["shared parameters"] = np.concatenate([groups[k] for k in sorted(groups)])
     # A time stepper may be costly, random or stateful, so only a tendency is tried out.
     if probe is not None and isinstance(model, Flow):
         ones = {name: Input(0.0, 1.0) for name in traits.inputs}

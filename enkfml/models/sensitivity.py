@@ -12,7 +12,10 @@ from enkfml._types import Floats
 from enkfml.data.scales import Scales
 
 PROBES = 16
-NUDGE = 1e-6
+FD_STEP = 1e-6
+#: A local parameter is a departure from what holds elsewhere, so its default prior explains only
+#: this share of the observed tendency.
+LOCAL_SHARE = 0.1
 
 #: The rate of change for `(PROBES, ...)` states and parameters.
 Rate: TypeAlias = Callable[[Floats, Floats], Floats]
@@ -41,8 +44,8 @@ def prior_from_sensitivity(
         base = rate(states, zero)
         for k in range(len(names)):
             nudged = zero.copy()
-            nudged[:, k] = NUDGE
-            change = (rate(states, nudged) - base) / NUDGE / scales.speed
+            nudged[:, k] = FD_STEP
+            change = (rate(states, nudged) - base) / FD_STEP / scales.speed
             usable = change[np.isfinite(change).all(axis=1)]
             width[k] = 1 / np.sqrt((usable**2).sum(axis=0).max() / len(usable))
         failed = np.flatnonzero(~((width > 0) & (width < np.inf))).tolist()

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from enkfml.data.scales import Scales
 from enkfml.models.program import Program
 from enkfml.models.statement import Equation, Statement
 
+#: For each local parameter, the state variable at whose place it acts, or several that share it.
+LocalParameters: TypeAlias = Mapping[str, int | Sequence[int] | Indices]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Traits:
@@ -24,6 +27,8 @@ class Traits:
     fields: Indices
     #: The state variable at whose place each parameter sits, or -1.
     parameter_sites: Indices
+    #: For each parameter that several variables share, those variables. It sits at the first.
+    parameter_groups: Mapping[int, Indices] = field(default_factory=dict)
     #: Maps scales and `(draws, n_parameters)` standard normals to the default prior. It is affine.
     default_parameters: Callable[[Scales, Floats], Floats]
     #: Whether that prior comes from trying the model out, for want of knowing its form.
@@ -55,6 +60,12 @@ class Traits:
     #: Whether it may be run again over the past. If not, a filter runs it once a cycle.
     repeatable: bool = True
 
+    def local_parameters(self, names: Sequence[str]) -> dict[str, Any]:
+        """Returns the places of the local parameters, as `Model.local_parameters` has them."""
+        groups = {k: variables.tolist() for k, variables in self.parameter_groups.items()}
+        sites = enumerate(self.parameter_sites.tolist())
+        return {names[k]: groups.get(k, site) for k, site in sites if site >= 0}
+
     @property
     def redundancy(self) -> tuple[int, Indices] | None:
         """A constant, and the local parameters whose mean has the same effect."""
@@ -83,11 +94,19 @@ def fields_on(grid: Grid | None, n_state: int) -> Indices:
     return fields
 
 
-def sites_of(local: Mapping[str, int], names: Sequence[str], n_state: int) -> Indices:
-    sites = np.full(len(names), -1, np.int32)
+def places_of(local: LocalParameters, names: Sequence[str], n_state: int) -> dict[str, Any]:
+    """Returns the traits `parameter_sites` and `parameter_groups`, from `local_parameters`."""
+    sites, groups = np.full(len(names), -1, np.int32), {}
     position = {name: k for k, name in enumerate(names)}
-    for name, site in local.items():
+    for name, place in local.items():
         if name not in position:
             raise ValueError(f"local_parameters has {name!r}, which is not a parameter")
-        sites[position[name]] = _checks.integer(f"local_parameters[{name!r}]", site, 0, n_state - 1)
-    return sites
+        label = f"local_parameters[{name!r}]"
+        listed = np.ravel(place).tolist() if isinstance(place, Sequence | np.ndarray) else [place]
+        variables = sorted({_checks.integer(label, one, 0, n_state - 1) for one in listed})
+        if not variables:
+            raise ValueError(f"{label} lists no variable")
+        sites[position[name]] = variables[0]
+        if len(variables) > 1:
+            groups[position[name]] = np.array(variables, np.int32)
+    return {"parameter_sites": sites, "parameter_groups": groups}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -24,7 +24,7 @@ from enkfml.models.model import (
     place_variables,
 )
 from enkfml.models.program import Program, Term, python_term, returned
-from enkfml.models.traits import Traits
+from enkfml.models.traits import LocalParameters, Traits
 
 SIGNATURE = "void (double, double *, double *, double *)"
 
@@ -57,7 +57,8 @@ class ODE(Flow):
         inputs: The names of known quantities whose values come with the data. Or a mapping from
             each name to a function of time, an `Input`, or `(times, values)`.
         grid: Where the state variables sit, for local filters.
-        local_parameters: Maps a parameter's name to the state variable at whose place it acts.
+        local_parameters: Maps a parameter's name to the state variable at whose place it acts,
+            or to a list of the variables that share it: a level, a column or a region.
     """
 
     def __init__(
@@ -69,7 +70,7 @@ class ODE(Flow):
         *,
         inputs: Declared = None,
         grid: Grid | ArrayLike | None = None,
-        local_parameters: Mapping[str, int] | None = None,
+        local_parameters: LocalParameters | None = None,
     ) -> None:
         if _compiled_address(rhs) is None and not callable(rhs):
             raise TypeError(f"rhs must be a function of (t, x, p), not {rhs!r}")
@@ -125,7 +126,8 @@ class Map(Model):
         parameters: The names of the parameters, or their number.
         step: If given, `advance` is called for equal intervals no longer than this.
         grid: Where the state variables sit, for local filters.
-        local_parameters: Maps a parameter's name to the state variable at whose place it acts.
+        local_parameters: Maps a parameter's name to the state variable at whose place it acts,
+            or to a list of the variables that share it: a level, a column or a region.
     """
 
     def __init__(
@@ -136,7 +138,7 @@ class Map(Model):
         step: float | None = None,
         *,
         grid: Grid | ArrayLike | None = None,
-        local_parameters: Mapping[str, int] | None = None,
+        local_parameters: LocalParameters | None = None,
     ) -> None:
         if not callable(advance):
             raise TypeError(f"advance must be a function of (x, p, t0, t1), not {advance!r}")

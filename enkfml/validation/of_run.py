@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from enkfml.errors import POOR_MODEL
 from enkfml.validation.replay import Replay
-from enkfml.validation.verdict import Verdict, innovation_doubts, weigh
+from enkfml.validation.verdict import Verdict, innovation_doubts, sentence, weigh
 
 #: Observations per coefficient below which the prior still shapes the answer.
 ENOUGH_PER_PARAMETER = 10
@@ -20,15 +21,16 @@ def verdict(result: Any) -> Verdict:
     half, replay = len(result.times) // 2, Replay(result)
     if (skill := replay.skill(half)) is None:
         return Verdict(())
-    doubts, remarks = [], []
+    doubts, remarks = [sentence(POOR_MODEL)] * (POOR_MODEL in result.notes), []
     recorded = len(result.times) / (int(result.origin.cycles[-1]) + 1)
     if count / recorded < ENOUGH_PER_PARAMETER * unknowns:
         doubts.append(
             f"Only {count} values for {unknowns} coefficients: too few to pin the equations down. "
             "Treat them as a rough guess, or use a model with fewer terms."
         )
+    found = int(np.searchsorted(result.times, result.settings.get("restarted", -np.inf), "right"))
     doubts += innovation_doubts(
-        result.innovations, result.times, result.origin.clock, "give --reject 5", half
+        result.innovations, result.times, result.origin.clock, "give --reject 5", half, found
     )
     if result.rejected:
         remarks.append(f"Values rejected as outliers: {result.rejected:,}.")

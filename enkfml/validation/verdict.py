@@ -52,6 +52,11 @@ class Verdict:
     __repr__ = __str__
 
 
+def sentence(note: str) -> str:
+    """Returns a warning's text with a capital and a full stop."""
+    return f"{note[0].upper()}{note[1:].rstrip('.')}."
+
+
 def _ahead(leads: Sequence[int]) -> str:
     listed = ", ".join(map(str, leads[:-1])) + " and " * (len(leads) > 1) + str(leads[-1])
     return "One step ahead" if listed == "1" else f"{listed} steps ahead"
@@ -101,13 +106,14 @@ def _coverage(skill: Skill, doubts: list[str], remarks: list[str]) -> None:
 
 
 def innovation_doubts(
-    innovations: Floats, times: Floats, clock: Clock, advice: str, settled: int = 0
+    innovations: Floats, times: Floats, clock: Clock, advice: str, settled: int = 0, found: int = 0
 ) -> list[str]:
     """From `(times, columns)` one-step errors in units of their expected size.
 
     Args:
         advice: What to do about an outlier.
         settled: The row from which their size and pattern count.
+        found: The row from which the forecasts are those of the present model.
     """
     doubts: list[str] = []
     present = ~np.isnan(innovations[settled:])
@@ -123,10 +129,11 @@ def innovation_doubts(
     pairs = max(1, (present[1:] & present[:-1]).sum())
     if abs(np.sum(z[1:] * z[:-1])) / pairs / size**2 > 0.2 + 3 / np.sqrt(pairs):
         doubts.append("The errors follow a pattern in time, so the model misses something.")
-    largest = np.abs(np.nan_to_num(innovations[SETTLING:])).max(axis=1, initial=0)
+    first = max(SETTLING, found)
+    largest = np.abs(np.nan_to_num(innovations[first:])).max(axis=1, initial=0)
     if largest.max(initial=0) >= WILD * max(1, size / 2):
         doubts.append(
-            f"A value at time {clock.show(times[SETTLING + largest.argmax()])} is "
+            f"A value at time {clock.show(times[first + largest.argmax()])} is "
             f"{largest.max():.0f} standard deviations from its forecast. If it is a mistake, "
             f"correct it or {advice}."
         )

@@ -162,7 +162,7 @@ def pickled(_):
 @pytest.mark.parametrize(
     ("entry", "change", "words"),
     [
-        ("enkfml.json", lambda b: b.replace(b'"format": 2', b'"format": 99'), "format 99"),
+        ("enkfml.json", lambda b: b.replace(b'"format": 3', b'"format": 99'), "format 99"),
         ("enkfml.json", lambda b: b.replace(b'"size": 12', b'"size": 2000000000'), "larger"),
         ("enkfml.json", lambda b: b.replace(b'"members": 20', b'"members": 9000'), "members"),
         ("enkfml.json", lambda b: b.replace(b'"Clock"', b'"Popen"'), "Popen"),
