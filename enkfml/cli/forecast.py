@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ import numpy as np
 from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.cli.fit import FIT
-from enkfml.cli.learn import CHECKPOINT
-from enkfml.cli.user_model import import_model
+from enkfml.cli.model_flags import import_model
+from enkfml.cli.printing import say, table
+from enkfml.data.calendars import next_times
+from enkfml.data.clock import Clock
 from enkfml.data.fields import FieldLayout
 from enkfml.data.inputs import Input
 from enkfml.data.scales import usual_interval
@@ -22,10 +25,13 @@ from enkfml.fitting import Fit
 from enkfml.io.checkpoint import load
 from enkfml.io.folder import settle
 from enkfml.io.read import read_observations
+from enkfml.io.run_folder import CHECKPOINT
 from enkfml.plot import on_axis, plot_forecast
-from enkfml.results.export import write_csv, write_netcdf
+from enkfml.results.export import with_errors, write_netcdf, write_table
 
 MOST_VALUES = 200_000_000
+#: The most times and quantities that are printed. The file has them all.
+MOST_ROWS, MOST_SHOWN = 24, 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,6 +62,8 @@ class _Source:
     kf: Filter
     names: Any
     interval: float
+    #: The last times of the record, if they are known.
+    recent: Any
     layout: FieldLayout | None
     fitted: bool
 
@@ -63,14 +71,21 @@ class _Source:
     def of(cls, loaded: Any) -> _Source:
         if isinstance(loaded, Fit):
             last = loaded.series[-1]
-            return cls(
-                loaded.filter(seed=0), last.names, usual_interval(last.times), last.layout, True
-            )
+            interval = usual_interval(last.times)
+            return cls(loaded.filter(seed=0), last.names, interval, last.times, last.layout, True)
         kept = loaded.source or {}
         layout = FieldLayout.from_plain(kept["layout"]) if kept.get("layout") else None
-        return cls(
-            loaded, kept.get("names"), kept.get("interval") or loaded.interval, layout, False
-        )
+        interval, recent = kept.get("interval") or loaded.interval, kept.get("recent", ())
+        return cls(loaded, kept.get("names"), interval, recent, layout, False)
+
+    def ahead(self, steps: int, interval: float | None) -> Floats:
+        """Returns the next times, at the interval, or else on the record's own calendar."""
+        now, clock = self.kf.time or 0.0, self.kf.clock
+        if interval is not None:
+            return now + _checks.positive("--interval", interval) * np.arange(1.0, steps + 1)
+        if len(self.recent) > 2 and self.recent[0] < self.recent[-1] == now:
+            return next_times(clock, self.recent, steps)
+        return clock.following(now, _checks.positive("--interval", self.interval), steps)
 
     def labels(self, times: Floats) -> Any:
         return self.kf.clock.dates(times) if self.kf.clock.dated else times
@@ -89,8 +104,10 @@ def _saved_in(place: Path) -> Path:
     raise ValueError(f"{place} has no {FIT} or {CHECKPOINT}; run enkfml fit or enkfml learn first")
 
 
-def _future_inputs(text: str | None, source: _Source, times: Floats) -> dict[str, Input] | None:
-    """Each goes on as it was between its samples."""
+def _future_inputs(
+    text: str | None, source: _Source, times: Floats, interval: float | None
+) -> dict[str, Input] | None:
+    """Reads --inputs. Each input goes between its samples as it did in the record."""
     if text is None:
         return None
     clock, known, now = source.kf.clock, source.intake("inputs"), source.kf.time or 0.0
@@ -112,8 +129,8 @@ def _future_inputs(text: str | None, source: _Source, times: Floats) -> dict[str
             }
         except ValueError:
             raise ValueError(f"--inputs must be a file, or like u=0.5,v=0, not {text!r}") from None
-    table = read_observations(text, columns=needed)
-    if table.clock.dated != clock.dated and not table.numbered:
+    given = read_observations(text, columns=needed)
+    if given.clock.dated != clock.dated and not given.numbered:
         kinds = "dates", "numbers"
         raise ValueError(
             f"the times of {text} are {kinds[clock.dated]}, but those of the data were "
@@ -121,29 +138,28 @@ def _future_inputs(text: str | None, source: _Source, times: Floats) -> dict[str
         )
     # Rows with no times of their own are those that follow the data.
     when = (
-        clock.following(now, times[0] - now, len(table))
-        if table.numbered
-        else clock.convert(table.times, table.clock)
+        source.ahead(len(given), interval)
+        if given.numbered
+        else clock.convert(given.times, given.clock)
     )
-    return {n: Input(when, v, between[n]) for n, v in zip(needed, table.values.T, strict=True)}
+    return {n: Input(when, v, between[n]) for n, v in zip(needed, given.values.T, strict=True)}
 
 
-def _members(source: _Source, times: Floats, inputs: Any) -> tuple[list[str], Floats, bool]:
-    """Each variable as it would be measured if it is, and then any other measured quantity. Also
-    whether any was measured."""
-    kf, columns = source.kf, source.intake("columns")
-    found = dict(
-        zip(kf.model.state_names, np.moveaxis(kf.forecast(times, inputs), 2, 0), strict=True)
-    )
-    if measured := columns is not None and (
-        columns.indices is not None or columns.operator is not None
-    ):
+def _members(source: _Source, times: Floats, inputs: Any) -> tuple[list[str], Floats, list[str]]:
+    """Returns the names, the `(times, members, names)` forecast, and the names that are measured.
+
+    A measured variable has the error of measuring it. Other measured quantities come last.
+    """
+    kf, columns, measured = source.kf, source.intake("columns"), {}
+    states = np.moveaxis(kf.forecast(times, inputs), 2, 0)
+    if columns is not None and (columns.indices is not None or columns.operator is not None):
         for k, values in enumerate(np.moveaxis(kf.predict(times, inputs), 2, 0)):
             if columns.indices is None:
-                found[source.names[k] if source.names else f"column {k}"] = values
+                measured[source.names[k] if source.names else f"column {k}"] = values
             elif columns.indices[k] >= 0:
-                found[kf.model.state_names[columns.indices[k]]] = values
-    return list(found), np.stack(list(found.values()), axis=2), measured
+                measured[kf.model.state_names[columns.indices[k]]] = values
+    found = dict(zip(kf.model.state_names, states, strict=True)) | measured
+    return list(found), np.stack(list(found.values()), axis=2), list(measured)
 
 
 def _summary(members: Floats, level: float) -> dict[str, Floats]:
@@ -158,24 +174,33 @@ def _summary(members: Floats, level: float) -> dict[str, Floats]:
     }
 
 
-def _write_table(
-    source: _Source, times: Floats, names: list[str], columns: dict[str, Floats], out: Path
-) -> None:
-    import pandas as pd
+def _cells(mean: Floats, low: Floats, high: Floats) -> list[str]:
+    """Writes each mean and its interval, with enough digits to tell the ends apart."""
+    widths = (high - low)[high > low]
+    size = np.nanmax(np.abs([low, high]), initial=1e-300)
+    width = max(widths.min() if widths.size else 1e-3 * size, 1e-12 * size)
+    places = 2 - int(np.floor(np.log10(width)))
+    form = f".{max(0, places)}f"
+    if places > 7 or size > 1e9:
+        form = f".{max(1, int(np.floor(np.log10(size))) + places)}e"
+    parts = [[format(value, f"z{form}") for value in part] for part in (mean, low, high)]
+    room = max(len(cell) for cell in (*parts[1], *parts[2]))
+    return [f"{m} ({a:>{room}} to {b:>{room}})" for m, a, b in zip(*parts, strict=True)]
 
-    clock = source.kf.clock
-    table = pd.DataFrame(
-        np.stack(list(columns.values()), axis=2).reshape(len(times), -1),
-        pd.Index(source.labels(times), name="time"),
-        [name + ending for name in names for ending in columns],
-    )
-    write_csv(table, out)
-    # Enough digits to tell the ends of each interval apart.
-    width = columns["_high"] - columns["_low"]
-    relative = np.nan_to_num(np.abs(columns[""]) / np.where(width > 0, width, np.inf))
-    digits = min(15, 4 + int(np.log10(max(1, relative.max()))))
-    shown = table.set_axis(pd.Index([clock.show(time) for time in times], name="time"))
-    print(shown.to_string(max_rows=12, max_cols=12, float_format=f"{{:.{digits}g}}".format))
+
+def _print(
+    clock: Clock, times: Floats, names: list[str], shown: list[str], columns: dict[str, Floats]
+) -> None:
+    rows = np.unique(np.linspace(0, len(times) - 1, min(len(times), MOST_ROWS)).round()).astype(int)
+    cells = []
+    for name in shown[:MOST_SHOWN]:
+        parts = (columns[ending][rows, names.index(name)] for ending in ("", "_low", "_high"))
+        cells.append([textwrap.shorten(name, 60) if len(name) > 60 else name, *_cells(*parts)])
+    print(table(["time", *map(clock.show, times[rows])], cells), end="\n\n")
+    others = [name for name in names if name not in shown[:MOST_SHOWN]]
+    more = [f"all {len(times):,} times"] * (len(rows) < len(times))
+    if more := more + [_checks.listing(others, 4)] * bool(others):
+        say(f"The file also has {', and '.join(more)}.")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -190,14 +215,12 @@ def run(options: argparse.Namespace) -> None:
     if out.suffix.lower() not in (".csv", ".nc" if layout else ".csv"):
         raise ValueError(f"--out must be a .csv{' or .nc' * bool(layout)} file, not {out}")
     most = MOST_VALUES // (kf.members * max(kf.model.n_state, layout.size if layout else 0))
-    steps, now = _checks.integer("--steps", options.steps, 1, max(1, most)), kf.time or 0.0
-    if options.interval is None:
-        times = kf.clock.following(now, _checks.positive("--interval", source.interval), steps)
-    else:
-        times = now + _checks.positive("--interval", options.interval) * np.arange(1.0, steps + 1)
-    inputs, as_field = _future_inputs(options.inputs, source, times), out.suffix.lower() == ".nc"
+    steps = _checks.integer("--steps", options.steps, 1, max(1, most))
+    times, as_field = source.ahead(steps, options.interval), out.suffix.lower() == ".nc"
+    inputs = _future_inputs(options.inputs, source, times, options.interval)
     if layout and (as_field or source.fitted):
-        names, members, measured = layout.column_names(), kf.predict(times, inputs), True
+        names = measured = layout.column_names()
+        members = kf.predict(times, inputs)
     else:
         names, members, measured = _members(source, times, inputs)
     columns = _summary(members, options.level)
@@ -206,11 +229,14 @@ def run(options: argparse.Namespace) -> None:
 
         write_netcdf(as_dataset(layout, source.labels(times), columns), out)
     else:
-        _write_table(source, times, names, columns, out)
-    error = ", with the error of whatever is measured" * measured
-    print(f"Wrote {out}; low and high bound {options.level:g}% of the {kf.members} members{error}.")
+        values = np.stack(list(columns.values()), axis=2).reshape(steps, -1)
+        write_table(out, ["time", *with_errors(names, list(columns))], source.labels(times), values)
+        _print(kf.clock, times, names, measured or names, columns)
+    error = ", with the error of whatever is measured" * bool(measured)
+    say(f"Wrote {out}: means and {options.level:g}% intervals{error}.")
     if options.figure:
-        shown = np.flatnonzero(~np.isnan(members[0, 0]))
+        order = sorted(range(len(names)), key=lambda k: names[k] not in measured[:MOST_SHOWN])
+        shown = [k for k in order if not np.isnan(members[0, 0, k])]
         figure = plot_forecast(
             on_axis(kf.clock, times), members[..., shown], [names[k] for k in shown]
         )

@@ -15,70 +15,28 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
-from enkfml._types import Mask
-from enkfml.cli import learn_filter, resume
+from enkfml.cli import learn_filter, learn_groups, model_flags, resume
+from enkfml.cli.columns import useful_columns
 from enkfml.cli.learn_flags import add_arguments
+from enkfml.cli.printing import say, wrapped
 from enkfml.cli.reading_flags import read_file, reading_options
 from enkfml.data.observations import Observations
-from enkfml.errors import warn
 from enkfml.filters.filter import Filter
 from enkfml.io import folder as folders
-from enkfml.io.run_folder import CHECKPOINT, TABLE, UNFINISHED, Recorded
+from enkfml.io.run_folder import CHECKPOINT, TABLE, UNFINISHED, Recorded, table_lines
 from enkfml.models.matching import layout_of
 from enkfml.results.export import write_netcdf
 from enkfml.results.maps import as_dataset
 from enkfml.results.result import Result
 
-__all__ = ["CHECKPOINT", "add_arguments", "run"]
+__all__ = ["add_arguments", "run"]
 
 REPORT, FIGURE, MAPS = "equations.txt", "figure.png", "results.nc"
 
 
-def _read_new(options: argparse.Namespace, reading: dict[str, Any]) -> Observations:
-    """Constant columns would only duplicate each equation's constant, so reading loses them."""
-    observations: Observations = read_file(options.file, reading)
-    values = observations.values
-    if len(observations) < 3 or np.isnan(values).all():
-        raise ValueError(f"{options.file} has too few observations to learn from")
-    varies = np.fmax.reduce(values) > np.fmin.reduce(values)
-    general = options.model in (None, "polynomial") and not options.equations
-    if options.columns or not general or observations.layout or varies.all():
-        return observations
-    if not varies.any():
-        raise ValueError(f"nothing in {options.file} ever changes")
-    return _only(varies, observations, reading, "which never change")
-
-
-def _named_in(kf: Filter, observations: Observations, reading: dict[str, Any]) -> Observations:
-    """The columns that the equations name, if they name any."""
-    states = {name.casefold() for name in kf.model.state_names}
-    named = np.array([name.casefold() in states for name in observations.names or ()])
-    if named.all() or not named.any() or len(named) == len(states):
-        return observations
-    return _only(named, observations, reading, "which the equations do not name")
-
-
-def _only(
-    keep: Mask, observations: Observations, reading: dict[str, Any], why: str
-) -> Observations:
-    """Drops the other columns, and changes reading so that later files lose them too."""
-    names, part = np.array(observations.names), observations.select(keep)
-    warn(f"left out {_checks.listing(names[~keep].tolist())}, {why}")
-    reading["columns"] = names[keep].tolist()
-    stated = {"std": None if part.std is None else part.std[0].tolist()}
-    if part.kinds is not None:
-        kinds = part.kinds.rows(0).arguments()
-        limits = [np.where(np.isinf(side), np.nan, side).tolist() for side in kinds["limits"]]
-        stated |= kinds | {"limits": limits}
-    for name in ("std", "errors", "limits", "window"):
-        if isinstance(reading[name], list | dict):
-            reading[name] = stated.get(name)
-    return part
-
-
 @contextmanager
 def _deferred_interrupt() -> Iterator[threading.Event]:
-    """A first Ctrl-C only sets the event, so that the cycle can finish. A second stops at once."""
+    """Makes a first Ctrl-C set the event, so that the cycle can finish. A second stops at once."""
     stop = threading.Event()
     if threading.current_thread() is not threading.main_thread():
         yield stop
@@ -97,7 +55,7 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
 
 
 def _maps(result: Result, observations: Observations) -> Any:
-    """The estimates on the field's own grid. Cells that the model lacks stay missing."""
+    """Returns the estimates on the field's own grid. Cells that the model lacks stay missing."""
     assert observations.layout is not None
     seen, tables = layout_of(result.origin.model, observations).indices, {}
     assert seen is not None
@@ -116,7 +74,10 @@ def _report(result: Result, observations: Observations, draft: Path) -> str:
         named = zip((name.partition("[")[0] for name in result.state_names), each, strict=True)
         pairs = list(dict.fromkeys(f"{name} {error:.3g}" for name, error in named if error > 0))
         shown = ", ".join(pairs[:6]) + (", ..." if len(pairs) > 6 else ".")
-        report += f"\n\nEstimated observation error: {shown}"
+        report += "\n\n" + wrapped(f"Estimated observation error: {shown}")
+    if observations.label is not None:
+        last = f"The verdict and the figure are of the last series, {observations.label!r}."
+        report += "\n\n" + wrapped(last)
     (draft / REPORT).write_text(report + "\n", encoding="utf-8")
     if observations.layout is not None:
         write_netcdf(_maps(result, observations), draft / MAPS)
@@ -145,6 +106,10 @@ def _assimilate(
     return KeyboardInterrupt() if recorded.cycles - first < len(new) else None
 
 
+def _occupied(folder: Path) -> str:
+    return f"{folder} holds an earlier run; give --resume, --overwrite or --out"
+
+
 def _checkpoint_to_resume(
     options: argparse.Namespace, folder: Path, given: Path | None
 ) -> Path | None:
@@ -153,70 +118,88 @@ def _checkpoint_to_resume(
         return own
     if holds and not options.overwrite:
         # The command that was interrupted, given again, carries on.
-        if (folder / UNFINISHED).exists() and learn_filter.was_given(options, own):
+        if (options.group or (folder / UNFINISHED).exists()) and learn_filter.was_given(
+            options, own
+        ):
             return own
-        raise ValueError(f"{folder} holds an earlier run; give --resume, --overwrite or --out")
+        raise ValueError(_occupied(folder))
     return given
+
+
+def _start(
+    options: argparse.Namespace, reading: dict[str, Any]
+) -> tuple[Filter, list[Observations]]:
+    """Reads the file, and makes a new filter for it."""
+    series = read_file(options.file, reading)
+    if sum(map(len, series)) < 3 or all(np.isnan(one.values).all() for one in series):
+        raise ValueError(f"{options.file} has too few observations to learn from")
+    model = model_flags.given_model(options, series[0], learn_filter.FAMILIES)
+    if options.model != "monomial":  # a ring needs all of its sites
+        series = useful_columns(series, model, reading)
+    return learn_filter.new_filter(options, model, series[0]), series
+
+
+def _carry_on(
+    options: argparse.Namespace, reading: dict[str, Any], checkpoint: Path
+) -> tuple[Filter, list[Observations]]:
+    """Loads the filter, and reads the file as the checkpoint's file was read."""
+    kf = learn_filter.resumed_filter(options, checkpoint)
+    source = kf.source or {}
+    kept, again = source.get("reading", {}), source.get("command") == learn_filter.command(options)
+    reading |= {name: kept[name] for name in kept if again or reading[name] is None}
+    if bool(reading["group"]) != ("groups" in source):
+        raise ValueError("--group cannot change with --resume; the checkpoint has settled it")
+    series = read_file(options.file, reading)
+    if not options.resume and source.get("file") not in map(resume.fingerprint, series):
+        raise ValueError(_occupied(checkpoint.parent))
+    return kf, series
 
 
 def _learn(
     options: argparse.Namespace, resumed: Path | None, draft: Path
 ) -> tuple[str, BaseException | None]:
     """Writes the new files in the draft folder. Returns what to print, and what to raise."""
-    folder, reading, source = draft.parent, reading_options(options), dict[str, Any]()
-    if resumed is None:
-        new = whole = _read_new(options, reading)
-        kf = learn_filter.new_filter(options, whole)
-        if options.equations and not options.columns:
-            new = whole = _named_in(kf, whole, reading)
-    else:
-        kf = learn_filter.resumed_filter(options, resumed)
-        source = kf.source or {}
-        kept, again = (
-            source.get("reading", {}),
-            source.get("command") == learn_filter.command(options),
-        )
-        reading |= {name: kept[name] for name in kept if again or reading[name] is None}
-        whole = read_file(options.file, reading)
-        if not options.resume and source.get("file") != resume.fingerprint(whole):
-            raise ValueError(f"{folder} holds an earlier run; give --resume, --overwrite or --out")
-        if not len(new := resume.new_rows(kf, whole)):
-            return "", None
-    unfinished = bool(source.get("unfinished"))
+    folder, reading, command = draft.parent, reading_options(options), learn_filter.command(options)
+    kf, series = _carry_on(options, reading, resumed) if resumed else _start(options, reading)
+    source, grouped, whole = kf.source or {}, bool(reading["group"]), series[-1]
+    new: Any = learn_groups.new_series(kf, series) if grouped else resume.new_rows(kf, whole)
+    if not len(new):
+        return "", None
+    unfinished, in_place = bool(source.get("unfinished")), resumed == folder / CHECKPOINT
     every = options.every if options.every is not None else source["every"] if unfinished else 1
-    every = _checks.integer("--every", every, 1)
-    recorded = Recorded(every, kf.cycles, in_step=source.get("every", 1) == every)
-    if resumed == folder / CHECKPOINT:
-        recorded.open(folder, kf.time, kf.clock, unfinished)
-
+    kf.source = {
+        "settled": learn_filter.settled(options),
+        "model": options.model,
+        **source,
+        "every": _checks.integer("--every", every, 1),
+        "command": source["command"] if unfinished else command,
+    }
+    outcome: Result | BaseException
     with _deferred_interrupt() as stop:
-        first, skipped = recorded.cycles, len(whole) - len(new)
-        ended = _assimilate(kf, new, recorded, stop)
-        resume.remember(kf, whole, slice(skipped, skipped + recorded.cycles - first), reading)
-        kf.source = {
-            "settled": learn_filter.settled(options),
-            "model": options.model,
-            **(kf.source or {}),
-            "every": every,
-            "unfinished": ended is not None,
-            "command": source["command"] if unfinished else learn_filter.command(options),
-        }
-        kf.save(draft / CHECKPOINT)
-        recorded.write(draft, finished=ended is None)
-        report = "" if ended else _report(recorded.result(), whole, draft)
-    written = ", ".join(
-        n for n in (CHECKPOINT, TABLE, MAPS, REPORT, FIGURE) if (draft / n).exists()
-    )
+        if grouped:
+            earlier, whole = table_lines(folder) if in_place else [], new[-1]
+            outcome = learn_groups.assimilate(kf, new, options, reading, draft, earlier, stop)
+        else:
+            recorded = Recorded(every, kf.cycles, in_step=source.get("every", 1) == every)
+            if in_place:
+                recorded.open(folder, kf.time, kf.clock, unfinished)
+            first, skipped = recorded.cycles, len(whole) - len(new)
+            ended = _assimilate(kf, new, recorded, stop)
+            resume.remember(kf, whole, slice(skipped, skipped + recorded.cycles - first), reading)
+            kf.source["unfinished"] = ended is not None
+            kf.save(draft / CHECKPOINT)
+            recorded.write(draft, finished=ended is None)
+            outcome = ended or recorded.result()
+        report = _report(outcome, whole, draft) if isinstance(outcome, Result) else ""
+    written = [n for n in (CHECKPOINT, TABLE, MAPS, REPORT, FIGURE) if (draft / n).exists()]
     folders.discard(draft, UNFINISHED, REPORT, FIGURE, MAPS)
-    if ended:
-        advice = "; carry on with --resume" if isinstance(ended, KeyboardInterrupt) else ""
-        return f"\nThe run so far is in {folder}{advice}.", ended
-    return f"\n{report}\n\nWrote {written} in {folder}", None
+    if isinstance(outcome, BaseException):
+        advice = "; carry on with --resume" if isinstance(outcome, KeyboardInterrupt) else ""
+        return f"\nThe run so far is in {folder}{advice}.", outcome
+    return f"\n{report}\n\n" + wrapped(f"Wrote {', '.join(written)} in {folder}"), None
 
 
 def run(options: argparse.Namespace) -> None:
-    if options.group:
-        raise ValueError("learn follows one series; choose it with --where, or use enkfml fit")
     given = options.resume if isinstance(options.resume, Path) else None
     if given is not None and given.is_dir():
         given /= CHECKPOINT
@@ -224,7 +207,7 @@ def run(options: argparse.Namespace) -> None:
     if given is not None:
         folders.settle(given.parent)
     if folders.settle(folder) and not (options.resume or options.overwrite):
-        print(f"Finished writing the run in {folder}, which had been cut short.")
+        say(f"Finished writing the run in {folder}, which had been cut short.")
         if not (folder / UNFINISHED).exists() and learn_filter.was_given(
             options, folder / CHECKPOINT
         ):
@@ -232,7 +215,7 @@ def run(options: argparse.Namespace) -> None:
     # A run that was killed before it wrote anything has left only its folder.
     bare = folder.is_dir() and not any((folder / name).exists() for name in (CHECKPOINT, TABLE))
     if options.resume and bare and given in (None, folder / CHECKPOINT):
-        print(f"{folder} holds no checkpoint, so this starts from the first row.")
+        say(f"{folder} holds no checkpoint, so this starts from the first row.")
         given = None
     elif options.resume:
         given = given or folder / CHECKPOINT

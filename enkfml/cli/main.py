@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import io
-import re
 import signal
 import sys
 import threading
@@ -15,26 +14,22 @@ from typing import Any, NoReturn
 
 from enkfml import __version__
 from enkfml.cli import demo, fit, forecast, learn, reproduce
+from enkfml.cli.printing import complain, flag_of
+from enkfml.data.wording import spelled
 from enkfml.errors import DivergenceError
 
 LOST, MISTAKE, INTERRUPTED = 1, 2, 130
 COMMANDS = {"demo": demo, "fit": fit, "learn": learn, "forecast": forecast, "reproduce": reproduce}
-#: The library's messages name keywords; here they are flags.
+#: The keywords, or keywords with a value, whose flag is not simply named after them.
 FLAGS = {
-    "dayfirst=True": "--dayfirst",
-    "dayfirst=False": "--monthfirst",
-    "time=False": "--no-time",
-    "group=False": "--pool",
-    "missing=[]": "--missing ''",
-    "give std": "give --std",
-    "operator=": "--columns",
-    "a narrower prior, a smaller step": "fewer terms, a narrower --prior",
-    "parameters needs a prior": "--prior is needed",
+    ("dayfirst", True): "--dayfirst",
+    ("dayfirst", False): "--monthfirst",
+    ("time", False): "--no-time",
+    ("group", False): "--pool",
+    ("operator", None): "--columns",
+    ("parameters", None): "--prior",
+    ("state", None): "--start",
 }
-KEYWORD = re.compile(
-    r"\b(time|decimal|missing|encoding|sheet|value|variable|location|model|members|columns|group"
-    r"|where|inputs|errors|limits|window)="
-)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,21 +37,21 @@ class _Parser(argparse.ArgumentParser):
         self.exit(MISTAKE, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def _say(kind: str, message: object) -> None:
-    text = " ".join(str(message).split())
-    for keyword, flag in FLAGS.items():
-        text = text.replace(keyword, flag)
-    text = KEYWORD.sub(r"--\1 ", text).rstrip()
-    print(f"enkfml: {kind}: {text}", file=sys.stderr)
+def _as_flag(name: str, value: object) -> str:
+    """Spells a keyword of the library as the flag that sets it."""
+    if isinstance(value, list):
+        value = ",".join(value)
+    flag = flag_of(name)
+    return FLAGS.get((name, value), flag if value is None else f"{flag} {value!r}")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say("warning", message)
+    complain("warning", message)
 
 
 @contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
-    """A scheduler's SIGTERM does whatever Ctrl-C would do at that moment."""
+    """Makes a scheduler's SIGTERM do whatever Ctrl-C would do at that moment."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -85,19 +80,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every console has ±
     try:
-        with warnings.catch_warnings(), _terminate_as_interrupt():
+        with warnings.catch_warnings(), _terminate_as_interrupt(), spelled(_as_flag):
             warnings.showwarning = _show_warning
             COMMANDS[options.command].run(options)
     except KeyboardInterrupt:
-        _say("stopped", "interrupted")
+        complain("stopped", "interrupted")
         return INTERRUPTED
     except DivergenceError as error:
-        _say("the run was lost", error)
+        complain("the run was lost", error)
         return LOST
     except OSError as error:
-        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        complain("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return MISTAKE
     except (ValueError, TypeError, ImportError, MemoryError) as error:
-        _say("error", error)
+        complain("error", error)
         return MISTAKE
     return 0

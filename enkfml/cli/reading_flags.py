@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from enkfml.cli.printing import say
+from enkfml.data.observations import Observations
 from enkfml.io.read import read_observations
 
 #: The options that say what the data mean, and so hold for later files too.
@@ -18,11 +20,11 @@ MEANING = (
 FORMAT = ("time_unit", "decimal", "delimiter", "encoding", "sheet")
 
 
-def _list(text: str) -> list[str]:
+def comma_list(text: str) -> list[str]:
     return [item.strip() for item in text.split(",")]
 
 
-def _number_or_text(text: str) -> float | str:
+def number_or_text(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
@@ -34,9 +36,9 @@ def _for_columns(parse: Callable[[str], Any]) -> Callable[[str], Any]:
 
     def read(text: str) -> Any:
         if "=" in text:
-            pairs = (item.rpartition("=") for item in _list(text))
+            pairs = (item.rpartition("=") for item in comma_list(text))
             return {name.strip(): parse(value.strip()) for name, _, value in pairs}
-        items = list(map(parse, _list(text)))
+        items = list(map(parse, comma_list(text)))
         return items[0] if len(items) == 1 else items
 
     return read
@@ -57,13 +59,13 @@ def _limits(text: str) -> Any:
 
 
 def _inputs(text: str) -> dict[str, str]:
-    pairs = (item.replace(":", "=").partition("=") for item in _list(text))
+    pairs = (item.replace(":", "=").partition("=") for item in comma_list(text))
     return {name.strip(): between.strip() or "linear" for name, _, between in pairs}
 
 
 def _where(text: str) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    for name, sign, value in (item.partition("=") for item in _list(text)):
+    for name, sign, value in (item.partition("=") for item in comma_list(text)):
         if not sign or not value:
             raise argparse.ArgumentTypeError(f"{text!r} is not like lat=0,lon=160:270")
         # A time of day has colons of its own, so a range of such times has two dots.
@@ -72,11 +74,11 @@ def _where(text: str) -> dict[str, Any]:
     return found
 
 
-def add_reading_flags(parser: argparse.ArgumentParser, groups: bool = False) -> None:
-    """The file itself, and how to read it. groups says that it may hold several series."""
+def add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    """Adds the file, and the flags that say how to read it."""
     parser.add_argument("file", type=Path, help="CSV or other text table, xlsx, NetCDF or npz")
     add = parser.add_argument_group("the data (detected if left out)").add_argument
-    add("--columns", type=_list, metavar="A,B", help="the variables to use")
+    add("--columns", type=comma_list, metavar="A,B", help="the variables to use")
     add(
         "--inputs",
         type=_inputs,
@@ -84,10 +86,9 @@ def add_reading_flags(parser: argparse.ArgumentParser, groups: bool = False) -> 
         help="what drives the system: u,v; or u=hold, u=cubic or u=impulse if it is not linear",
     )
     add("--where", type=_where, metavar="NAME=VALUE", help="read a part: lat=0,lon=160:270")
-    about = "the column that tells series apart" if groups else argparse.SUPPRESS
-    add("--group", type=_list, metavar="NAME", help=about)
+    add("--group", type=comma_list, metavar="NAME", help="the column that tells series apart")
     add("--pool", dest="group", action="store_false", default=None, help="merge stacked series")
-    add("--time", type=_list, metavar="NAME", help="the time column")
+    add("--time", type=comma_list, metavar="NAME", help="the time column")
     add(
         "--no-time", dest="time", action="store_false", default=None, help="number the rows instead"
     )
@@ -96,7 +97,7 @@ def add_reading_flags(parser: argparse.ArgumentParser, groups: bool = False) -> 
     add("--monthfirst", dest="dayfirst", action="store_false", help="01/02/2024 is in January")
     add(
         "--missing",
-        type=lambda text: list(map(_number_or_text, _list(text))),
+        type=lambda text: list(map(number_or_text, comma_list(text))),
         help="what means no value",
     )
     add("--decimal", metavar="MARK", help="a point or a comma")
@@ -105,11 +106,11 @@ def add_reading_flags(parser: argparse.ArgumentParser, groups: bool = False) -> 
     add("--sheet", metavar="NAME", help="of a workbook, or a group of a NetCDF file")
     add("--value", metavar="NAME", help="a long table's column of values")
     add("--variable", metavar="NAME", help="a long table's column of variable names")
-    add("--location", type=_list, metavar="NAME", help="a long table's columns of places")
+    add("--location", type=comma_list, metavar="NAME", help="a long table's columns of places")
 
     title = "how it was measured (one for all columns, one for each, or as x=...,y=...)"
     add = parser.add_argument_group(title).add_argument
-    add("--std", type=_for_columns(_number_or_text), help="the error, or the column that holds it")
+    add("--std", type=_for_columns(number_or_text), help="the error, or the column that holds it")
     add(
         "--errors",
         type=_for_columns(str),
@@ -126,15 +127,14 @@ def add_reading_flags(parser: argparse.ArgumentParser, groups: bool = False) -> 
 
 
 def reading_options(options: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of `read_observations`, as plain data; None where no flag was given."""
+    """Returns the keywords of `read_observations`, as plain data, or None for no flag."""
     return {name: getattr(options, name) for name in (*MEANING, *FORMAT)}
 
 
-def read_file(file: Path, reading: Mapping[str, Any]) -> Any:
-    """A series, or with --group a list of them. Prints what was found."""
-    found = read_observations(file, **reading)
-    if isinstance(found, list):
-        print(f"{file}: {len(found):,} series, the first of them {repr(found[0]).strip('<>')}")
-    else:
-        print(f"{file}: {repr(found).strip('<>')}")
-    return found
+def read_file(file: Path, reading: Mapping[str, Any]) -> list[Observations]:
+    """Returns the file's series, of which --group gives several, and prints what was found."""
+    found: Any = read_observations(file, **reading)
+    series = found if isinstance(found, list) else [found]
+    several = f"{len(series):,} series, the first of them " * isinstance(found, list)
+    say(f"{file}: {several}{repr(series[0]).strip('<>')}")
+    return series

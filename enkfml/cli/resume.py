@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
+from enkfml.cli.printing import say
 from enkfml.cli.reading_flags import MEANING
+from enkfml.data.calendars import RECENT
 from enkfml.data.inputs import Input
 from enkfml.data.observations import Observations
 from enkfml.data.scales import usual_interval
@@ -24,7 +26,7 @@ def _digests(observations: Observations) -> list[str]:
 
 
 def fingerprint(observations: Observations) -> str:
-    """Tells one file's contents from another's."""
+    """Returns a digest that tells one file's contents from another's."""
     digest = hashlib.sha256(repr(observations.clock.unit).encode())
     inputs = (given.values for given in observations.inputs.values())
     for array in (observations.times, observations.values, *inputs):
@@ -33,7 +35,7 @@ def fingerprint(observations: Observations) -> str:
 
 
 def remember(kf: Filter, whole: Observations, taken: slice, reading: dict[str, Any]) -> None:
-    """taken are the rows that this call took in, and reading the options of the file."""
+    """Notes in the filter which rows of the file it has taken in, and how the file was read."""
     earlier: dict[str, Any] = {"names": [], "tail": [], "interval": None, **(kf.source or {})}
     kf.source = earlier | {
         "names": list(dict.fromkeys([*earlier["names"], *(whole.names or ())])),
@@ -42,14 +44,18 @@ def remember(kf: Filter, whole: Observations, taken: slice, reading: dict[str, A
         "file": fingerprint(whole),
         "rows": taken.stop,
     }
+    times = kf.clock.convert(whole.times[taken][-RECENT:], whole.clock)
+    if kf.clock.dated and len(times):
+        before = [time for time in earlier.get("recent", ()) if time < times[0]]
+        kf.source["recent"] = [*before, *times.tolist()][-RECENT:]
     if whole.layout is not None:
         kf.source["layout"] = whole.layout.to_plain()
     if len(np.unique(whole.times)) > 2:
         kf.source["interval"] = usual_interval(kf.clock.convert(whole.times, whole.clock))
 
 
-def _check_names(kf: Filter, observations: Observations) -> None:
-    """Columns that the model does not know by name go by their order, which must not change."""
+def check_names(kf: Filter, observations: Observations) -> None:
+    """Refuses a change in the order of columns that the model does not know by name."""
     earlier = [name.casefold() for name in (kf.source or {}).get("names", ())]
     names = [name.casefold() for name in observations.names or ()]
     by_name = set(names) <= {name.casefold() for name in kf.model.state_names}
@@ -63,7 +69,7 @@ def _check_names(kf: Filter, observations: Observations) -> None:
 def _rows_taken(kf: Filter, observations: Observations, time: float) -> int:
     source = kf.source or {}
     if observations.numbered and not source.get("tail"):
-        raise ValueError("the checkpoint has times, but the file has none; give time=")
+        raise ValueError("the checkpoint has times, but the file has none; give --time")
     if source.get("file") == fingerprint(observations):
         return int(source["rows"])
     if not observations.numbered:
@@ -78,7 +84,7 @@ def _rows_taken(kf: Filter, observations: Observations, time: float) -> int:
 def new_rows(kf: Filter, observations: Observations) -> Observations:
     if kf.time is None:
         return observations
-    _check_names(kf, observations)
+    check_names(kf, observations)
     new = observations[(skipped := _rows_taken(kf, observations, kf.time)) :]
     if observations.numbered:
         shift = int(kf.time) + 1 - skipped
@@ -86,7 +92,7 @@ def new_rows(kf: Filter, observations: Observations) -> Observations:
         new.inputs = {n: Input(u.times + shift, u.values, u.between) for n, u in new.inputs.items()}
     now = kf.clock.show(kf.time)
     if not len(new):
-        print(f"Nothing is later than the checkpoint's time, {now}.")
+        say(f"Nothing is later than the checkpoint's time, {now}.")
     else:
-        print(f"Taking in {len(new):,} rows after time {now}, and skipping {skipped:,} before.")
+        say(f"Taking in {len(new):,} rows after time {now}, and skipping {skipped:,} before.")
     return new

@@ -21,6 +21,7 @@ from enkfml.data.clock import Clock
 from enkfml.data.error_kinds import Kinds
 from enkfml.data.priors import PriorTable
 from enkfml.data.scales import Scales
+from enkfml.data.wording import option
 from enkfml.filters import (
     fieldfilter,  # noqa: F401 (it lists itself in FILTERS)
     saving,
@@ -73,7 +74,7 @@ def load_filter(file: Path, model: Model | Any | None) -> Filter:
     except packing.FAULTS as error:
         raise damaged(error) from None
     if model is None:
-        raise ValueError(f"{file} was saved with the user's own model; pass it again as model=")
+        raise ValueError(f"{file} was saved with the user's own model; pass it again as {option('model')}")
     if signature is not None:
         recipes.check_same(signature, as_model(model), stored["probe"])
     try:

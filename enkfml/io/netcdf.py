@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from enkfml import _checks
+from enkfml.data.wording import option
 
 CLASSIC_MARKS = (b"CDF\x01", b"CDF\x02")
 MARKS = (*CLASSIC_MARKS, b"CDF\x05", b"\x89HDF")
@@ -36,7 +37,9 @@ def opened(file: Path, head: bytes, group: str | int | None) -> Iterator[Any]:
         raise ValueError(f"it is not a readable NetCDF file ({error})") from None
     with dataset:
         if "group" in options and not dataset.data_vars and (inner := _groups(file)):
-            raise ValueError(f"its data are in the groups {_checks.listing(inner)}; give sheet=")
+            raise ValueError(
+                f"its data are in the groups {_checks.listing(inner)}; give {option('sheet')}"
+            )
         try:
             yield dataset
         except OSError as error:

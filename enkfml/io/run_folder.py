@@ -10,9 +10,8 @@ import numpy as np
 
 from enkfml.data import archive
 from enkfml.data.clock import Clock
-from enkfml.data.decimals import csv_rows
 from enkfml.results import pieces
-from enkfml.results.export import MIDNIGHT, write_csv
+from enkfml.results.export import MIDNIGHT, csv_row, write_csv
 from enkfml.results.result import Result
 
 CHECKPOINT, TABLE = "checkpoint.npz", "results.csv"
@@ -26,6 +25,14 @@ def _is_later(line: str, time: float, clock: Clock) -> bool:
         return float(cell) > time
     date = np.asarray(clock.dates(np.array([time]))).tolist()[0].isoformat(" ", "microseconds")
     return bool(cell + MIDNIGHT[len(cell) - 10 :] > date)
+
+
+def table_lines(folder: Path) -> list[str]:
+    """Returns the lines of the table that earlier calls wrote, if there is one."""
+    if not (folder / TABLE).exists():
+        return []
+    with (folder / TABLE).open(encoding="utf-8") as stream:
+        return [line.rstrip("\n") + "\n" for line in stream if line.strip()]
 
 
 @dataclass
@@ -48,13 +55,10 @@ class Recorded:
     def open(self, folder: Path, time: float | None, clock: Clock, unfinished: bool) -> None:
         """Takes up the files of a checkpoint that is at this time."""
         try:
-            with (folder / TABLE).open(encoding="utf-8") as stream:
-                self.lines = [line.rstrip("\n") + "\n" for line in stream if line.strip()]
+            self.lines = table_lines(folder)
             # An older release could be killed after the table, and before the checkpoint.
             while time is not None and self.lines[1:] and _is_later(self.lines[-1], time, clock):
                 self.lines.pop()
-        except FileNotFoundError:
-            pass
         except ValueError:
             raise ValueError(f"{folder / TABLE} has been changed; move it away to resume") from None
         if self.in_step and self.lines[1:] and (self.cycles - 1) % self.every:
@@ -80,7 +84,7 @@ class Recorded:
         if revised is None or not self.in_step:
             return
         table = revised.to_pandas().to_numpy()
-        for cycle, cells in enumerate(csv_rows(table), self.cycles - len(table)):
+        for cycle, cells in enumerate(map(csv_row, table), self.cycles - len(table)):
             back = (self._first - 1 - cycle) // self.every + 1
             if cycle % self.every == 0 and 0 < back < len(self.lines):
                 self.lines[-back] = f"{self.lines[-back].rsplit(',', table.shape[1])[0]},{cells}\n"

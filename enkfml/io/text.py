@@ -8,6 +8,7 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
+from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.header import Row
 from enkfml.io.sheet import is_value
@@ -37,14 +38,17 @@ def decode(raw: bytes, encoding: str | None) -> str:
         raise ValueError(f"encoding {encoding!r} is unknown") from None
     except UnicodeError as error:
         if chosen:
-            raise ValueError(f"it is not valid {chosen} text ({error}); give encoding=") from None
+            raise ValueError(
+                f"it is not valid {chosen} text ({error}); give {option('encoding')}"
+            ) from None
         # Numbers are the same in every legacy code page; only names can come out wrong.
         # Whatever is valid UTF-8 stays so, in case only one line was typed elsewhere.
         legacy = {0xDC00 + k: bytes([k]).decode("cp1252", "replace") for k in range(128, 256)}
         text = raw.decode("utf-8", "surrogateescape").translate(legacy)
         if "\0" not in text.rstrip("\0"):
             warn(
-                "the file is not UTF-8, and was read as cp1252; if names look wrong, give encoding="
+                f"the file is not UTF-8, and was read as cp1252; "
+                f"if names look wrong, give {option('encoding')}"
             )
     text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
     if "\0" in text:

@@ -9,6 +9,7 @@ from contextlib import closing
 from typing import IO, Any
 
 from enkfml import _checks
+from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.header import Row
 from enkfml.io.tables.names import match
@@ -94,7 +95,9 @@ def rows_of(stream: IO[bytes], sheet: str | int | None) -> list[Row]:
         found = {title: _rows(book[title]) for title in titles}
     filled = [title for title in titles if _has_table(found[title][0])]
     if len(filled) > 1:
-        raise ValueError(f"it has the sheets {_checks.listing(filled)}; choose with sheet=")
+        raise ValueError(
+            f"it has the sheets {_checks.listing(filled)}; choose with {option('sheet')}"
+        )
     if not titles:
         raise ValueError("it has no sheet of cells")
     rows, blank, apart = found[title := (filled or titles)[0]]

@@ -1,10 +1,12 @@
-"""Results as tables and files."""
+"""Exports results as tables and files."""
 
 from __future__ import annotations
 
+import csv
 import io
 import json
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,9 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from enkfml import _checks
+from enkfml._types import Floats
 from enkfml.data.archive import replacing
 from enkfml.data.clock import as_dates
-from enkfml.data.decimals import csv_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,8 +25,6 @@ if TYPE_CHECKING:
     from enkfml.results.result import Result
 
 FORMAT = 1
-#: So many values are turned into text at once, which keeps the work in the cache.
-BLOCK = 10_000
 MIDNIGHT = " 00:00:00.000000"
 
 
@@ -83,6 +83,17 @@ def to_xarray(result: Result) -> xr.Dataset:
     return dataset
 
 
+def with_errors(names: Sequence[str], endings: Sequence[str] = ("", "_std")) -> list[str]:
+    """Returns each name with each ending, as the header of a table.
+
+    If a header would be repeated, as with variables `y` and `y_std`, the underscores are doubled.
+    """
+    header = [name + ending for name in names for ending in endings]
+    if len(set(header)) < len(set(names)) * len(endings):
+        return with_errors(names, [ending and f"_{ending}" for ending in endings])
+    return header
+
+
 def to_pandas(result: Result) -> pd.DataFrame:
     import pandas as pd
 
@@ -92,18 +103,18 @@ def to_pandas(result: Result) -> pd.DataFrame:
         mean = np.hstack([version.state_mean, version.parameter_mean])
         std = np.hstack([version.state_std, version.parameter_std])
         blocks.append(np.stack([mean, std], axis=2).reshape(len(mean), 2 * len(names)))
-        header += [f"{prefix}{name}{ending}" for name in names for ending in ("", "_std")]
+        header += [prefix + name for name in with_errors(names)]
     return pd.DataFrame(np.hstack(blocks), pd.Index(_time(result), name="time"), header)
 
 
-def _as_text(name: object) -> str:
-    """A spreadsheet would run a cell that starts like a formula; an apostrophe keeps it text."""
-    text = str(name)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+def _as_text(cell: Any) -> Any:
+    """Keeps a spreadsheet from running text that starts like a formula, with an apostrophe."""
+    risky = isinstance(cell, str) and re.match(r"\s*[-=+@](?![\d.]+$)|\s*[=@]", cell)
+    return f"'{cell}" if risky else cell
 
 
 def _date_cells(dates: Any) -> list[str]:
-    """All as short as the finest of them allows."""
+    """Writes dates, all as short as the finest of them allows."""
     if dates.dtype == object:
         cells = [date.isoformat(" ", "microseconds") for date in dates]
     else:
@@ -113,46 +124,62 @@ def _date_cells(dates: Any) -> list[str]:
 
 
 def _padded(lines: list[str], width: int) -> list[str]:
-    """With the date that starts each line written out to so many characters."""
+    """Writes the date that starts each line out to so many characters."""
     parts = (line.partition(",") for line in lines)
     return [
         date + MIDNIGHT[len(date) - 10 : width - 10] + comma + rest for date, comma, rest in parts
     ]
 
 
-def _lines(frame: pd.DataFrame, labels: list[str]) -> Iterator[str]:
-    table, step = frame.to_numpy(), 1 + BLOCK // frame.shape[1]
-    for start in range(0, len(table), step):
-        rows = zip(labels[start : start + step], csv_rows(table[start : start + step]), strict=True)
-        yield "".join(f"{label},{row}\n" for label, row in rows)
+def csv_row(values: Floats) -> str:
+    """Returns numbers as cells that read back exactly, in under half the time that pandas takes."""
+    return ",".join(map(repr, values.tolist())).replace("nan", "")
+
+
+def _csv_line(cells: Iterable[Any]) -> str:
+    csv.writer(line := io.StringIO(), lineterminator="\r\n").writerow(map(_as_text, cells))
+    return line.getvalue().removesuffix("\r\n")
+
+
+def write_table(
+    path: str | PathLike[str],
+    header: Sequence[str],
+    index: Any,
+    table: Any,
+    earlier: Sequence[str] = (),
+) -> None:
+    """Writes a CSV file whose first column is the index. It needs no pandas.
+
+    `earlier` are the lines of a file to continue, header included. The result is the file that all
+    the rows would have given at once.
+    """
+    top, before = _csv_line(header) + "\n", "".join(earlier)
+    if before and not before.startswith(top):
+        raise ValueError(f"{Path(path).name} has other columns than this run; give --out")
+    rows = list(earlier[top.count("\n") :])
+    if len(index) and as_dates(index) is not None:
+        labels = _date_cells(index)
+        if rows:
+            width = max(len(labels[0]), *(row.index(",") for row in rows))
+            rows, labels = _padded(rows, width), _padded(labels, width)
+    else:
+        labels = [_csv_line([one]) if isinstance(one, str) else str(one) for one in index.tolist()]
+    line = csv_row if table.dtype == np.float64 else _csv_line
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
+        stream.writelines([top, *rows])
+        stream.writelines(f"{at},{line(row)}\n" for at, row in zip(labels, table, strict=True))
 
 
 def write_csv(frame: pd.DataFrame, path: str | PathLike[str], earlier: Sequence[str] = ()) -> None:
-    """earlier are the lines of a file to continue, header included.
-
-    The result is the file that all the rows would have given at once.
-    """
-    frame, index = frame.rename(columns=_as_text), frame.index.to_numpy()
-    dated = len(index) and as_dates(index) is not None
-    plain = frame.shape[1] and all(dtype == np.float64 for dtype in frame.dtypes)
-    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
-        header, rows = frame.iloc[:0].to_csv(lineterminator="\n"), list(earlier[1:])
-        if earlier and earlier[0].rstrip() != header.rstrip():
-            raise ValueError(f"{Path(path).name} has other columns than this run; give --out")
-        labels = _date_cells(index) if dated else list(map(str, index.tolist()))
-        if dated and rows:
-            width = max(len(labels[0]), *(row.index(",") for row in rows))
-            rows, labels = _padded(rows, width), _padded(labels, width)
-        stream.writelines([header, *rows])
-        if plain and (dated or index.dtype.kind in "iuf"):
-            stream.writelines(_lines(frame, labels))
-        else:
-            frame = frame.set_axis(labels) if dated else frame
-            frame.to_csv(stream, header=False, lineterminator="\n")
+    """Writes a frame as `write_table` does."""
+    plain = all(dtype == np.float64 for dtype in frame.dtypes)
+    table = frame if plain else frame.astype(object).where(frame.notna(), "")
+    header = [str(frame.index.name or ""), *map(str, frame.columns)]
+    write_table(path, header, frame.index.to_numpy(), table.to_numpy(), earlier)
 
 
 def write_netcdf(dataset: xr.Dataset, path: str | PathLike[str]) -> None:
-    """Made in memory, since HDF5 can crash when the disk fills up under it."""
+    """Writes a NetCDF file. It is made in memory, since HDF5 can crash on a full disk."""
     contents = io.BytesIO()
     # Releases of xarray differ in what they do with a stream, so the file is opened here.
     with _checks.optional("h5netcdf", "io").File(contents, "w") as file:

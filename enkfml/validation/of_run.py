@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from enkfml.adaptation.search import FIRST_REVIEW
 from enkfml.errors import POOR_MODEL
 from enkfml.validation.replay import Replay
 from enkfml.validation.verdict import Verdict, innovation_doubts, sentence, weigh
@@ -28,7 +29,8 @@ def verdict(result: Any) -> Verdict:
             f"Only {count} values for {unknowns} coefficients: too few to pin the equations down. "
             "Treat them as a rough guess, or use a model with fewer terms."
         )
-    found = int(np.searchsorted(result.times, result.settings.get("restarted", -np.inf), "right"))
+    # A first start that has been given up was no judge of which values are wild.
+    found = FIRST_REVIEW * ("restarted" in result.settings)
     doubts += innovation_doubts(
         result.innovations, result.times, result.origin.clock, "give --reject 5", half, found
     )

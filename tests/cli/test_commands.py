@@ -92,7 +92,7 @@ def test_equations_with_an_input_as_text_or_in_a_file(capsys):
 
 
 def test_flags_become_the_options_of_the_reader():
-    add_reading_flags(parser := argparse.ArgumentParser(), groups=True)
+    add_reading_flags(parser := argparse.ArgumentParser())
     flags = (
         "f --errors a=counts --limits 0.5:,:9 --window mean,none --inputs u,v=hold --group plot "
         "--where lat=0,lon=160:270,time=2007-01-01T06:00.."

@@ -67,3 +67,12 @@ def test_a_field_gets_a_space_time_panel(tmp_path):
         assert figure.axes[1].get_title("left") == title
     with pytest.raises(ValueError, match="panels"):
         result.plot("parameters")
+
+
+def test_a_variable_named_like_an_error_reads_back(tmp_path, rng):
+    observations = ek.Observations(range(20), rng.normal(size=(20, 2)), 1, names=["y", "y_std"])
+    model = ek.Equations("y' = -y; y_std' = -y_std")
+    (result := ek.ETKF(model, seed=0).run(observations)).save(tmp_path / "r.csv")
+    saved = ek.read_observations(tmp_path / "r.csv")
+    assert saved.names == ("y", "y_std")
+    assert_array_equal([saved.values, saved.std], [result.state_mean, result.state_std])

@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
 import enkfml as ek
-from enkfml.data.decimals import csv_rows
+from enkfml.results.export import csv_row
 
 pytestmark = pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
 NAMES = ["Höhe", "flow rate", "hare", "x2"]
@@ -116,14 +116,5 @@ def test_stacked_series(tmp_path, choices, frames):
 
 @given(arrays(float, (5, 3)))
 def test_written_numbers_read_back_exactly(table):
-    rows = [[float(cell or "nan") for cell in row.split(",")] for row in csv_rows(table)]
+    rows = [[float(cell or "nan") for cell in row.split(",")] for row in map(csv_row, table)]
     assert_array_equal(rows, table)
-
-
-def test_numbers_are_written_as_python_writes_them(rng):
-    values = [
-        *rng.normal(size=3000) * 10.0 ** rng.integers(-12, 12, 3000),
-        *10.0 ** np.arange(-20, 22),
-    ]
-    values = [*map(float, values), 0.0, -0.0, 288.15, 0.1, 5e-324, float("inf")]
-    assert csv_rows(np.array([values])) == [",".join(map(repr, values))]

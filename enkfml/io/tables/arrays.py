@@ -12,6 +12,7 @@ import numpy as np
 from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.data.fields import FieldLayout
+from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import cf, cf_time, choosing, regions
 from enkfml.io.tables.names import match_all, report_left_out
@@ -59,7 +60,7 @@ class Arrays:
             if cf_time.is_timelike(name, variable):
                 why = "another form of the time"
             elif cf.is_flag(variable):
-                why = "a flag; to keep it, give columns="
+                why = f"a flag; to keep it, give {option('columns')}"
             elif variable.dtype.kind not in "iufb":
                 why = "no numbers there"
             found.setdefault(why, []).append(name)
@@ -74,7 +75,7 @@ class Arrays:
         values = sum(self.variables[name].size for name in (*names, *self.asked_for("inputs")))
         if not values:
             raise ValueError(f"it has no values of {_checks.listing(names)}")
-        check_size(count, values // count, "choose with columns= or where=")
+        check_size(count, values // count, f"choose with {option('columns')} or {option('where')}")
 
     def table(self, name: str, like: str | None = None) -> Floats:
         """`(times, cells)`, on the cells of another variable if one is named."""
@@ -98,7 +99,7 @@ class Arrays:
                 if bad.any():
                     warn(
                         f"{bad.sum():,} values of {name!r} are flagged as unusable by {other!r}, "
-                        "and were read as missing; give missing=[] to keep them"
+                        f"and were read as missing; give {option('missing', [])} to keep them"
                     )
                     values[bad] = np.nan
         for other in cf.linked(variable, "coordinates"):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from enkfml._types import Floats
+from enkfml.data.wording import option
 from enkfml.io.tables.names import names_time, plain, report_left_out
 from enkfml.io.tables.times import date_parts, text_columns
 
@@ -62,7 +63,7 @@ def measurements(names: Sequence[str], values: Floats, clock: Sequence[str]) -> 
             reasons[name] = why
     for why in dict.fromkeys(reasons.values()):
         found = [name for name in reasons if reasons[name] == why]
-        report_left_out(found, f"{why}; to keep it, give columns=")
+        report_left_out(found, f"{why}; to keep it, give {option('columns')}")
     return [k for k, name in enumerate(names) if name not in reasons]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
+from enkfml.data.wording import option
 from enkfml.io.tables import cf
 from enkfml.io.tables.long import spread_out
 from enkfml.io.tables.parsed import check_size
@@ -44,7 +45,7 @@ def on_shared_times(
     xarray, (station, owners) = _checks.optional("xarray", "io"), found
     if station not in sizes or np.nanmax(owners, initial=0) >= sizes[station]:
         raise ValueError(f"its samples belong to stations that the dimension {station!r} lacks")
-    check_size(clock.size, len(names), "choose with columns=")
+    check_size(clock.size, len(names), f"choose with {option('columns')}")
     along = [name for name in names if set(variables[name].dims) == set(clock.dims)]
     loaded = {name: cf.decoded(variables[name]).transpose(*clock.dims) for name in (time, *along)}
     when = loaded.pop(time)

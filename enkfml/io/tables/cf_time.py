@@ -13,6 +13,7 @@ import pandas as pd
 
 from enkfml import _checks
 from enkfml.data.clock import add_months, as_dates
+from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import cf
 from enkfml.io.tables.dates import to_dates
@@ -70,7 +71,7 @@ def find(variables: Mapping[str, Any], dims: Collection[str], time: Any) -> str:
     best = max(ranks, key=lambda name: ranks[name], default=None)
     if best is None or not ranks[best][0]:
         shown = _checks.listing([*dims, *(name for name in ranks if name not in dims)])
-        raise ValueError(f"none of {shown} is plainly the time; name it with time=")
+        raise ValueError(f"none of {shown} is plainly the time; name it with {option('time')}")
     return best
 
 

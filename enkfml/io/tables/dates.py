@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from enkfml.data.clock import SECONDS
+from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import date_columns
 from enkfml.io.tables.names import plain, unit_of
@@ -40,7 +41,7 @@ def _in_iso_order(text: pd.Series[Any], dayfirst: bool | None) -> pd.Series[Any]
             unsure = text.loc[parts.index[first != second]]
             raise ValueError(
                 f"{unsure.iloc[0]!r} in {row_name(unsure)} could have the day or the month first; "
-                "give dayfirst=True or dayfirst=False"
+                f"give {option('dayfirst', True)} or {option('dayfirst', False)}"
             )
     year = pd.Series(date_columns.full_years(year.to_numpy()), parts.index)
     day, month = (parts[0], parts[2]) if dayfirst else (parts[2], parts[0])
@@ -164,7 +165,8 @@ def read_time(
             return values, unit_of(names[0])
         if dates is None:
             raise ValueError(
-                f"{' and '.join(map(repr, names))} do not make up a date; give one as time="
+                f"{' and '.join(map(repr, names))} do not make up a date; "
+                f"give one as {option('time')}"
             )
     for name in names[1:]:
         if name not in parts.values():

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from enkfml import _checks
+from enkfml.data.wording import option
 from enkfml.io.tables import choosing, groups, numbers
 from enkfml.io.tables.cells import Cells, holds_numbers
 from enkfml.io.tables.dates import read_time
@@ -40,7 +41,7 @@ def _header(frame: pd.DataFrame, options: Options) -> list[str]:
             if not options.columns:
                 raise ValueError(
                     f"the table's header has {name!r} twice; rename them, or choose with "
-                    f"columns=, as '{name} 1' and '{name} 2'"
+                    f"{option('columns')}, as '{name} 1' and '{name} 2'"
                 )
             seen[name] += 1
             names[k] = f"{name} {seen[name]}"
@@ -133,7 +134,7 @@ def from_frame(data: Any, options: Options) -> list[Parsed]:
     taken = [*grouping, *([long.value, *long.keys] if long else [])]
     clock = _clock(cells, taken, long is not None, options)
     if long and not clock:
-        raise ValueError("a long table needs a time column; name it with time=")
+        raise ValueError(f"a long table needs a time column; name it with {option('time')}")
     times, unit = np.arange(len(frame), dtype=float), None
     if clock:
         times, unit = read_time(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import bookkeeping, numbers
 from enkfml.io.tables.cells import Cells
@@ -25,7 +26,8 @@ def unstacked(frame: pd.DataFrame, times: Any, free: list[str], options: Options
     shown = repr(names[0]) if len(names) == 1 else repr(names)
     message = (
         f"column {shown} tells apart {len(frame[names].drop_duplicates()):,} series whose times "
-        f"overlap; give group={shown} to read each, where= to choose one, or group=False to "
+        f"overlap; give {option('group', names[0] if len(names) == 1 else names)} to read each, "
+        f"{option('where')} to choose one, or {option('group', False)} to "
         "pool them"
     )
     if options.group is not False:

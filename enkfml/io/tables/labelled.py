@@ -10,6 +10,7 @@ import pandas as pd
 
 from enkfml import _checks
 from enkfml._types import Floats
+from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import cf, cf_stations, cf_time, choosing, numbers, regions
 from enkfml.io.tables.arrays import Arrays, station_names
@@ -70,7 +71,9 @@ def _fields(arrays: Arrays, names: list[str], times: Any, known: Any) -> Parsed:
             report_left_out(list(map(str, errors)), "it does not give every value an error above 0")
             std = None
     else:
-        report_left_out(list(filter(None, errors)), "not every variable has errors; give std")
+        report_left_out(
+            list(filter(None, errors)), f"not every variable has errors; give {option('std')}"
+        )
     drivers = dict(zip(options.input_kinds, arrays.asked_for("inputs"), strict=True))
     inputs = {key: read(name) for key, name in drivers.items()}
     layout = arrays.layout(names)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from enkfml._types import Floats
+from enkfml.data.wording import option
 from enkfml.io.tables import numbers
 from enkfml.io.tables.cells import Cells, limits_of
 from enkfml.io.tables.names import as_list, first_of, match, match_all, report_left_out
@@ -43,7 +44,10 @@ class LongColumns:
         if value and keys:
             return cls(value, keys, places)
         if options.value or options.variable or options.location:
-            raise ValueError("a long table needs value=, and variable= or location=")
+            raise ValueError(
+                f"a long table needs {option('value')}, "
+                f"and {option('variable')} or {option('location')}"
+            )
         return None
 
     def slots(self, frame: pd.DataFrame, times: Any) -> Any:
@@ -86,7 +90,9 @@ def spread_out(times: Any, series: Any, count: int, cells: Floats) -> tuple[Any,
     rows = rows.drop_duplicates().sort_values(rows.columns[0], kind="stable")
     rows["again"] = rows.groupby(["time", "series"]).cumcount()
     groups = rows.groupby(["time", "again"], sort=True)
-    check_size(groups.ngroups, count, "choose with where=, or give run() one batch per time")
+    check_size(
+        groups.ngroups, count, f"choose with {option('where')}, or give run() one batch per time"
+    )
     table = np.full((len(cells), groups.ngroups, count), np.nan)
     table[:, groups.ngroup(), rows["series"]] = rows[list(range(len(cells)))].to_numpy().T
     return groups.size().index.get_level_values(0).to_numpy(), table

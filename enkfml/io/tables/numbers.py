@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from enkfml._types import Floats, Mask
+from enkfml.data.wording import option
 from enkfml.errors import warn
 
 NOT_AVAILABLE = frozenset(
@@ -113,7 +114,7 @@ def find_decimal(columns: Iterable[pd.Series[Any]], semicolons: bool = False) ->
     if not only and unsure:
         raise ValueError(
             f"{unsure} could have a decimal mark or a thousands separator; "
-            "give decimal='.' or decimal=','"
+            f"give {option('decimal', '.')} or {option('decimal', ',')}"
         )
     return next(iter(only), ".")
 
@@ -137,7 +138,7 @@ def to_numbers(column: pd.Series[Any], decimal: str, missing: Sequence[object] =
         if wrong.size:
             raise ValueError(
                 f"{column.astype(str).loc[wrong.index].iloc[0]!r} in {row_name(wrong)} is not a "
-                "number; if it means no value, give it as missing="
+                f"number; if it means no value, give it as {option('missing')}"
             )
         plain = text.str.replace("[' ,]" if decimal == "." else "[' .]", "", regex=True)
         plain = plain.str.replace(",", ".").str.replace("[dD]", "e", regex=True)
@@ -223,6 +224,6 @@ def drop_fill_values(values: Floats, name: str) -> None:
     if fills.any():
         warn(
             f"{values[fills][0]:g} in {name!r} was read as a fill value, meaning missing; give "
-            "missing=[] if it is a measurement"
+            f"{option('missing', [])} if it is a measurement"
         )
         values[fills] = np.nan

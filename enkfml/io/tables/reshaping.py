@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import date_columns, numbers
 from enkfml.io.tables.names import as_list, names_time, plain, report_left_out
@@ -35,7 +36,10 @@ def _month_columns(frame: pd.DataFrame) -> tuple[str, list[str]] | None:
     """The column of years and those of months, if the table has a row for each year."""
     header = list(frame.columns)
     if header == [f"x{k}" for k in range(13)] and _are_years(frame["x0"]):
-        warn("the 13 columns were read as a year and its months; give time='x0' if they are not")
+        warn(
+            f"the 13 columns were read as a year and its months; "
+            f"give {option('time', 'x0')} if they are not"
+        )
         return "x0", header[1:]
     months = [name for name in header if plain(name).rstrip(".") in _MONTH_NUMBERS]
     found = {_MONTH_NUMBERS[plain(name).rstrip(".")] for name in months}
@@ -55,7 +59,7 @@ def _by_month(frame: pd.DataFrame, year: str, months: list[str], options: Option
     if order[-1] < order[0] and (np.diff(order) < 0).sum() == 1:
         raise ValueError(
             f"its months run from {months[0]!r} into the next year, so it is unclear which of the "
-            f"two {year!r} means; put them in calendar order, or give time={year!r}"
+            f"two {year!r} means; put them in calendar order, or give {option('time', year)}"
         )
     cells = frame[months].astype(object).to_numpy()
     years = date_columns.Numbers(frame, ".", ()).count(year, 9999, "a year")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from enkfml.data.wording import option
 from enkfml.io.tables.names import names_time, plain
 from enkfml.io.tables.numbers import as_text, is_numeric, to_numbers
 
@@ -124,7 +125,9 @@ def find_time(frame: pd.DataFrame, decimal: str, wanted: Collection[str]) -> lis
     # A capital T is more often a temperature.
     named = [name for name in named if not name.startswith("T") or plain(name) != "t"]
     if len(named) > 1:
-        raise ValueError(f"{named[0]!r} and {named[1]!r} could both be the time; choose with time=")
+        raise ValueError(
+            f"{named[0]!r} and {named[1]!r} could both be the time; choose with {option('time')}"
+        )
     if named or len(frame.columns) < 2 or frame.columns[0] in wanted or len(frame) < 3:
         return named
     first = frame.columns[0]
@@ -143,7 +146,7 @@ def find_time(frame: pd.DataFrame, decimal: str, wanted: Collection[str]) -> lis
     if (steps >= 0).all() and steps.any():
         raise ValueError(
             f"column {first!r} only increases, so it may be the time or a variable; give "
-            f"time={first!r}, or time=False to number the rows"
-            + ("" if steps.all() else f", or group={first!r} if it tells series apart")
+            f"{option('time', first)}, or {option('time', False)} to number the rows"
+            + ("" if steps.all() else f", or {option('group', first)} if it tells series apart")
         )
     return []

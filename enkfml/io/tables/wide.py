@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
+from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import bookkeeping
 from enkfml.io.tables.cells import Cells, limits_of
@@ -20,10 +21,13 @@ _ERROR_ENDING = re.compile(rf"(.+) (?:{'|'.join(ERROR_NAMES)})")
 
 
 def error_columns(names: Sequence[str]) -> dict[str, str]:
-    """Pairs such as x and x_std."""
+    """Returns the column that holds each variable's error, as x_std does for x."""
     by_word = {plain(name): name for name in names}
     stems = ((_ERROR_ENDING.fullmatch(plain(name)), name) for name in names)
-    return {by_word[stem[1]]: name for stem, name in stems if stem and stem[1] in by_word}
+    pairs = [(by_word[stem[1]], name) for stem, name in stems if stem and stem[1] in by_word]
+    # A column that has an error of its own is a variable, whatever it is called.
+    variables = {variable for variable, _ in pairs}
+    return {variable: error for variable, error in pairs if error not in variables}
 
 
 def _errors(cells: Cells, chosen: list[str], pairs: dict[str, str], given: Any) -> Any:
@@ -37,7 +41,7 @@ def _errors(cells: Cells, chosen: list[str], pairs: dict[str, str], given: Any) 
         bare = [name for name in chosen if name not in pairs]
         warn(
             f"left out {_checks.listing(present)}: there is no column of errors for "
-            f"{_checks.listing(bare)}; give std to set them all"
+            f"{_checks.listing(bare)}; give {option('std')} to set them all"
         )
     return None
 
