@@ -34,9 +34,9 @@ def new_figure(width: float, height: float) -> Figure:
     return figure
 
 
-def literal(text: str) -> str:
+def literal(text: str, most: int = 28) -> str:
     """Names come from the user's file, and must not be read as mathematics."""
-    return (text if len(text) <= 28 else text[:27] + "…").replace("$", r"\$")
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
 def on_axis(clock: Clock, times: Floats) -> Any:

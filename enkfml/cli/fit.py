@@ -64,7 +64,7 @@ def _write(found: Any, report: str, draft: Path) -> None:
     estimates = {"value": found.parameter_mean, "std": found.parameter_std}
     names = pd.Index(found.parameter_names, name="parameter")
     write_csv(pd.DataFrame(estimates, names), draft / "parameters.csv")
-    if found.series[0].layout is not None and hasattr(found, "to_xarray"):
+    if found.series[0].layout is not None and found.backend.is_field:
         write_netcdf(found.to_xarray(), draft / "filled.nc")
     else:
         write_csv(found.to_pandas(), draft / "states.csv")

@@ -150,7 +150,7 @@ def _carry_on(
     if bool(reading["group"]) != ("groups" in source):
         raise ValueError("--group cannot change with --resume; the checkpoint has settled it")
     series = read_file(options.file, reading)
-    if not options.resume and source.get("file") not in map(resume.fingerprint, series):
+    if not options.resume and source.get("file") not in [*map(resume.fingerprint, series)]:
         raise ValueError(_occupied(checkpoint.parent))
     return kf, series
 

@@ -37,7 +37,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(MISTAKE, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def _as_flag(name: str, value: object) -> str:
+def _as_flag(name: str, value: Any) -> str:
     """Spells a keyword of the library as the flag that sets it."""
     if isinstance(value, list):
         value = ",".join(value)

@@ -9,19 +9,13 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices
+from enkfml.data import seasons
 from enkfml.data.clock import Clock
 
 MOST_HARMONICS = 4
 
 
-def _waves(times: Floats, frequencies: Floats) -> Floats:
-    """`(times, 1 + 2 frequencies)`: a constant, then a cosine and a sine for each."""
-    angles = 2 * np.pi * (np.multiply.outer(times, frequencies) % 1)
-    pairs = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(times), -1)
-    return np.column_stack([np.ones(len(times)), pairs])
-
-
-def periods_of(clock: Clock, period: float | Sequence[float] | None) -> list[float]:
+def cycles_of(clock: Clock, period: float | Sequence[float] | None) -> list[float]:
     """Those given, or else the year and the day if the times are dates."""
     if period is not None:
         return [_checks.positive("period", length) for length in np.ravel(period).tolist()]
@@ -48,7 +42,7 @@ class Climate:
 
     def at(self, times: Floats) -> Floats:
         """`(times, cells)`."""
-        return _waves(times, self.frequencies) @ self.coefficients
+        return seasons.waves(times, self.frequencies) @ self.coefficients
 
     @classmethod
     def fitted(cls, times: Floats, values: Floats, frequencies: Floats, field: Indices) -> Climate:
@@ -58,7 +52,7 @@ class Climate:
         counts = np.maximum(present.sum(axis=0), 1)
         mean = np.nansum(values, axis=0) / counts
         anomalies = np.where(present, values - mean, 0.0)
-        waves = _waves(times, frequencies)
+        waves = seasons.waves(times, frequencies)
         size = waves.shape[1]
         if size == 1:
             return cls(frequencies, mean[None])
@@ -72,7 +66,7 @@ class Climate:
         span = np.ptp(times) * len(times) / (len(times) - 1)
         for k, frequency in enumerate(frequencies):
             aside = np.array([-1, 1] if span * frequencies.min() < 5 else [-2, -1, 1, 2]) / span
-            probes = 2 * (_waves(times, frequency + aside)[:, 1:].T @ left) / counts
+            probes = 2 * (seasons.waves(times, frequency + aside)[:, 1:].T @ left) / counts
             pair = coefficients[1 + 2 * k : 3 + 2 * k]
             # One factor for a whole field, since factors that varied would roughen the maps.
             power, chance = (np.bincount(field, (part**2).mean(axis=0)) for part in (pair, probes))

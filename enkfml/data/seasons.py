@@ -1,68 +1,86 @@
-"""How sharp a record's seasons are, by a regression of each value on those before it."""
+"""Seasons: the periods that a record may follow, and the harmonics that it supports."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from enkfml import _checks
 from enkfml._types import Floats
+from enkfml.data.clock import Clock
+from enkfml.data.scales import usual_interval
 
-MOST_HARMONICS, LAGS, ROWS_PER_TERM = 12, 3, 3
+#: A period needs this many samples to be seen, and this many repeats to be told from a trend.
+SAMPLES, REPEATS = 2.5, 1.9
+MOST_HARMONICS, LAGS, ROWS_PER_TERM = 12, 3, 1.5
 #: Of a field, only so many columns are looked at.
 MOST_COLUMNS = 16
 #: What a harmonic must take off the sum of squares, for each of its terms.
-PRICE = 3.0
-#: The gain in log-likelihood beyond which there surely are seasons.
-EVIDENT = 10.0
+PENALTY = 3.0
 
 
-def waves(times: Floats, periods: Sequence[float], harmonics: int) -> list[Floats]:
-    return [
-        wave(2 * np.pi * k * times / period)
-        for k in range(1, harmonics + 1)
-        for period in periods
-        for wave in (np.cos, np.sin)
-    ]
+def periods_of(clock: Clock, times: Sequence[Floats], period: Any = None) -> tuple[float, ...]:
+    """Returns the periods given, or else those of the calendar that the record can show.
 
-
-def regression_costs(times: Floats, values: Floats, periods: Sequence[float]) -> Floats:
-    """Minus the log-likelihood of one column, with a price for the terms, for 0, 1, 2, ...
-    harmonics. The regression has a trend and the last values too, or these would pass for seasons.
+    Args:
+        times: Those of each series.
     """
+    gaps = np.concatenate([np.diff(own) for own in times])
+    interval = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+    if period is not None:
+        given = [_checks.positive("period", one) for one in np.ravel(period).tolist()]
+        if short := [one for one in given if one < 2 * interval]:
+            raise ValueError(
+                f"period is {short[0]:g}, but the observations are {interval:g} apart; it is in "
+                f"the unit of model time{f' ({clock.unit})' * bool(clock.unit)}"
+            )
+        return tuple(given)
+    length = sum(np.ptp(own) + interval for own in times)
+    natural = [clock.day, clock.day and 7 * clock.day, clock.year] if clock.dated else []
+    return tuple(one for one in natural if one and SAMPLES * interval <= one <= length / REPEATS)
+
+
+def waves(times: Floats, frequencies: Floats) -> Floats:
+    """Returns `(times, 1 + 2 frequencies)`: a constant, then a cosine and a sine for each."""
+    angles = 2 * np.pi * (np.multiply.outer(times, frequencies) % 1)
+    pairs = np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(times), -1)
+    return np.column_stack([np.ones(len(times)), pairs])
+
+
+def _cost(times: Floats, values: Floats, frequencies: Floats, fixed: int) -> Floats:
+    """Returns minus the log-likelihood of one column, with a penalty for the terms, for the first
+    `fixed` frequencies and then for each one more."""
     seen = ~np.isnan(values)
     times, values = times[seen], values[seen]
-    rows, gaps = len(values) - LAGS, np.diff(times)
-    room = rows // ROWS_PER_TERM - LAGS - 2
-    if room < 0 or not (gaps > 0).any() or not np.ptp(values):
-        return np.zeros(1)
-    # Months differ in length, so twelve of them may fall a little short of six harmonics.
-    resolved = int(min(periods, default=0) / np.median(gaps[gaps > 0]) / 2 + 0.25)
-    each = 2 * len(periods)
-    most = min(MOST_HARMONICS, resolved, room // max(each, 1))
-    times, values = times - times.mean(), values - values.mean()
-    earlier = [values[LAGS - lag : -lag] for lag in range(1, LAGS + 1)]
-    columns = [np.ones(rows), times[LAGS:], *earlier, *waves(times[LAGS:], periods, most)]
+    rows = len(values) - LAGS
+    most = min(len(frequencies), int(rows / ROWS_PER_TERM - LAGS) // 2)
+    if most <= fixed or not np.ptp(values):
+        return np.zeros(len(frequencies) + 1 - fixed)
+    values = values - values.mean()
+    earlier = np.array([values[LAGS - lag : -lag] for lag in range(1, LAGS + 1)])
+    # The faint noise keeps the lags of an exact wave from explaining it by themselves.
+    earlier += 1e-6 * values.std() * np.random.default_rng(0).standard_normal((LAGS, rows))
+    columns = [times[LAGS:] - times.mean(), *earlier, waves(times[LAGS:], frequencies[:most])]
     triangle = np.asarray(np.linalg.qr(np.column_stack([*columns, values[LAGS:]]), mode="r"))
-    terms = LAGS + 2 + each * np.arange(most + 1)
+    terms = LAGS + 2 + 2 * np.arange(fixed, most + 1)
     squares = np.cumsum(triangle[::-1, -1] ** 2)[::-1][terms] + 1e-20 * rows * values.var()
-    return np.asarray((rows * np.log(squares) + PRICE * terms) / 2)
+    costs = rows * (np.log(squares) + PENALTY * terms / np.maximum(rows - terms / 2, 1)) / 2
+    return np.pad(costs, (0, len(frequencies) - most), "edge")
 
 
-def _total_costs(times: Floats, values: Floats, periods: Sequence[float]) -> Floats:
-    if not periods:
-        return np.zeros(1)
+def frequencies_in(times: Floats, values: Floats, periods: Sequence[float]) -> Floats:
+    """Returns the harmonics of these periods that the `(rows, columns)` values support.
+
+    The regression that tells has a trend and the last values too, or those would pass for seasons.
+    """
+    found, interval = np.zeros(0), usual_interval(times)
     columns = values.T[:: -(-values.shape[1] // MOST_COLUMNS)]
-    costs = [regression_costs(times, column, periods) for column in columns]
-    longest = max(map(len, costs))
-    return np.asarray(sum(np.pad(cost, (0, longest - len(cost)), "edge") for cost in costs))
-
-
-def harmonics_in(times: Floats, values: Floats, periods: Sequence[float]) -> int:
-    """How many the `(rows, columns)` values support, all columns together; at least 2."""
-    return max(2, int(_total_costs(times, values, periods).argmin()))
-
-
-def has_seasons(times: Floats, values: Floats, periods: Sequence[float]) -> bool:
-    costs = _total_costs(times, values, periods)
-    return bool(costs[0] - costs.min() > EVIDENT)
+    for period in sorted(periods):
+        # Months differ in length, so twelve of them may fall a little short of six harmonics.
+        own = np.arange(1, 1 + min(MOST_HARMONICS, int(period / interval / 2 + 0.25))) / period
+        own = np.append(found, own[~np.isclose(own[:, None], found).any(axis=1)])
+        costs = sum(_cost(times, column, own, len(found)) for column in columns)
+        found = own[: len(found) + int(np.argmin(costs))]
+    return found

@@ -2,12 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from enkfml._types import Floats, Indices
+from enkfml.data.inputs import Input
+
+
+def sampled(inputs: Mapping[str, Input] | None, times: Floats) -> Floats:
+    """Returns a column for each input that has one value at a time, in the order of the names."""
+    columns: list[Any] = [np.zeros((len(times), 0))]
+    for _, drive in sorted((inputs or {}).items()):
+        if drive.between == "impulse":  # each goes to the first row at or after it
+            rows = np.searchsorted(times, drive.times)
+            columns.append(np.bincount(rows, drive.values, len(times) + 1)[:-1, None])
+        elif drive.values.ndim == 1:
+            columns.append(drive(times)[:, None])
+    return np.hstack(columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +33,25 @@ class Table:
     values: Floats
     #: For each row, the first row of its series.
     first: Indices
+    #: `(rows, inputs)`: what is known to drive the values.
+    inputs: Floats
     periods: Sequence[float] = ()
 
     @classmethod
-    def single(cls, times: Floats, values: Floats, periods: Sequence[float] = ()) -> Table:
-        return cls(times, values, np.zeros(len(times), np.int32), periods)
+    def single(
+        cls,
+        times: Floats,
+        values: Floats,
+        periods: Sequence[float] = (),
+        inputs: Mapping[str, Input] | None = None,
+    ) -> Table:
+        """Returns the table of one series."""
+        return cls(times, values, np.zeros(len(times), np.int32), sampled(inputs, times), periods)
+
+    def head(self, rows: int) -> Table:
+        """Returns the first so many rows."""
+        times, values, first = self.times[:rows], self.values[:rows], self.first[:rows]
+        return Table(times, values, first, self.inputs[:rows], self.periods)
 
     def targets(self, origins: Indices, leads: Indices) -> tuple[Indices, Floats]:
         """The rows that far after each origin, and their values: NaN past the series' end."""

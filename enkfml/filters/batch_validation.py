@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -134,6 +135,11 @@ class BatchValidator:
         if not isinstance(observations, Observations):
             return self.checked(_as_batches(observations))
         clock = self.clock_for(observations.clock)
+        unlabelled = observations.names is observations.operator is observations.locations is None
+        known = self._remembered(observations.values.shape[1], None) if unlabelled else None
+        if known is not None and known.indices is not None:
+            observations = copy.copy(observations)
+            observations.operator = known.indices
         layout = columns_of(self._settings.model, observations)
         if (known := self._remembered(layout.width, layout.indices)) is not None:
             layout = replace(layout, kinds=layout.kinds or known.kinds)

@@ -1,84 +1,91 @@
-"""`fit`: a model's parameters, states and noise from a whole record."""
+"""`fit`: a model's parameters, states and noise from a whole record, and its estimators."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
-from enkfml._types import Floats
-from enkfml.data.inputs import warn_outside
 from enkfml.data.observations import Observations
-from enkfml.data.priors import PriorLike, PriorTable
-from enkfml.errors import DivergenceError, warn
-from enkfml.fitting import fields
+from enkfml.data.priors import PriorLike
+from enkfml.errors import warn
+from enkfml.fitting.by_likelihood import by_likelihood
+from enkfml.fitting.fields.by_modes import fit_modes
+from enkfml.fitting.fields.equations import fit_by_filter, fit_pde
 from enkfml.fitting.fitted import Fit
-from enkfml.fitting.periods import periods_of
-from enkfml.fitting.series_fit import finished
-from enkfml.models.flow import Flow
+from enkfml.fitting.request import Request
 from enkfml.models.model import Model, as_model
-from enkfml.statespace.guard import numerical_guard
-from enkfml.statespace.initialisation import Initialisation
-from enkfml.statespace.posterior import Posterior
-from enkfml.statespace.priors import state_priors
-from enkfml.statespace.pruning import select_terms
-from enkfml.statespace.record import Record, as_series, start_times
-from enkfml.statespace.search import search
-from enkfml.statespace.solution import ROUGH, THOROUGH, Solution
+from enkfml.models.modes import Modes
+from enkfml.models.pde import PDE
+from enkfml.statespace.record import as_series
 
-#: Of the derivatives of the state at every node, at 8 bytes each.
-MOST_NUMBERS = 1.5e8
-#: Another optimum is a rival if its log-likelihood is this close, and it is this many standard
-#: deviations away.
-RIVAL, APART = 2.0, 4.0
+#: A model on a grid with more variables than this is fitted by a filter, if it can be.
+MOST_DENSE = 60
 
 
-def _noise(model_noise: Any, n_state: int) -> Floats | None:
-    if isinstance(model_noise, str):
-        _checks.choice("model_noise", model_noise, ["auto"])
-    if model_noise is None or isinstance(model_noise, str):
-        return None
-    return _checks.deviations("model_noise", model_noise, n_state)
+class Estimator(NamedTuple):
+    """One way to fit a model."""
+
+    run: Callable[[Request], Fit]
+    #: The arguments that it honours, and the properties of the observations.
+    takes: str
+    #: The kind of model that it is for, and of those, the ones that it fits by default.
+    kind: type[Model] = Model
+    suits: Callable[[Model], bool] = lambda model: True
 
 
-def _without_derivatives(model: Model, series: Observations) -> Observations:
-    """Columns with no names, one for each variable but the derivatives, are of those."""
-    plain = np.setdiff1d(range(model.n_state), [rate for _, rate in model.traits().derivatives])
-    count = series.values.shape[1]
-    if series.names is None and series.operator is None and len(plain) == count < model.n_state:
-        series = copy.copy(series)
-        series.operator = plain.astype(np.int32)
-    return series
+def _by_regression(r: Request) -> Fit:
+    assert isinstance(r.model, Modes)
+    return fit_modes(r.model, r.series[0], r.prior, r.select)
 
 
-def check_size(model: Model, record: Record) -> None:
-    n, nodes = model.n_state, len(record.times)
-    if (numbers := nodes * n * (3 * n + model.n_parameters)) > MOST_NUMBERS:
-        raise ValueError(
-            f"fitting {n:,} variables and {model.n_parameters:,} parameters at {nodes:,} times "
-            f"needs {numbers:.1e} derivatives, and the limit is {MOST_NUMBERS:.1e}; fit a part of "
-            "the record, or run a filter"
+def _by_weak_form(r: Request) -> Fit:
+    return fit_pde(r.model, r.series[0], r.prior, r.select, r.model_noise)
+
+
+def _by_filter(r: Request) -> Fit:
+    state = r.state[0] if isinstance(r.state, list) and len(r.state) == 1 else r.state
+    given = r.prior, r.select, r.model_noise
+    return fit_by_filter(r.model, r.series[0], *given, state=state, time=r.time)
+
+
+_GENERAL = "state,parameters,model_noise,time,select,std,covariance,errors,limits,window"
+#: In the order in which they are preferred.
+ESTIMATORS = {
+    "weak form": Estimator(_by_weak_form, "parameters,model_noise,select,std", PDE),
+    "regression": Estimator(_by_regression, "parameters,select,std", Modes),
+    "filter": Estimator(
+        _by_filter, _GENERAL, suits=lambda m: m.grid is not None and m.n_state > MOST_DENSE
+    ),
+    "likelihood": Estimator(by_likelihood, f"{_GENERAL},several series"),
+}
+
+
+def _estimator(request: Request, method: str | None) -> Estimator:
+    """Returns the one that is named, or else the first that suits. It must take every argument."""
+    model, given = request.model, request.given()
+    if method is None:
+        # Only the likelihood takes the arguments that are not general.
+        general = set(given) - set(_GENERAL.split(","))
+        suited = (k for k, e in ESTIMATORS.items() if isinstance(model, e.kind) and e.suits(model))
+        method = "likelihood" if general else next(suited)
+    estimator = ESTIMATORS[_checks.choice("method", method, list(ESTIMATORS))]
+    if not isinstance(model, estimator.kind):
+        raise ValueError(f"method={method!r} is only for {estimator.kind.__name__}")
+    if refused := [name for name in given if name not in estimator.takes.split(",")]:
+        able = next(
+            k
+            for k, e in ESTIMATORS.items()
+            if {*given} <= {*e.takes.split(",")} and isinstance(model, e.kind)
         )
-
-
-def _rivals(found: list[Solution]) -> list[str]:
-    """A note, if another start ended somewhere else and did as well."""
-    best = found[0]
-    prior, posterior = best.problem.prior, Posterior(best)
-    std = np.linalg.norm(prior.root @ posterior.root, axis=1)
-    for other in found[1:]:
-        latent = other.problem.prior.latent(other.iterate.u)
-        distance = np.abs(latent - prior.latent(best.iterate.u)) / np.where(std > 0, std, np.inf)
-        alike = other.converged and other.noisy == best.noisy and other.score < best.score + RIVAL
-        if alike and distance.max(initial=0) > APART:
-            names, values = best.problem.model.parameter_names, prior.limits.physical(latent)
-            listed = [f"{names[k]} = {values[k]:.3g}" for k in np.flatnonzero(distance > APART)[:4]]
-            return [f"another optimum, with {', '.join(listed)}, fits as well; a prior can choose"]
-    return []
+        raise ValueError(
+            f"the method {method!r} takes no {_checks.listing(refused)}; leave that out, or give "
+            f"method={able!r}"
+        )
+    return estimator
 
 
 def fit(
@@ -90,6 +97,7 @@ def fit(
     model_noise: ArrayLike | str | None = None,
     time: Any = None,
     select: bool = False,
+    method: str | None = None,
 ) -> Fit:
     """Estimates the parameters, the states and the noise from all of the observations at once.
 
@@ -105,38 +113,34 @@ def fit(
         time: When the first state holds, for all series or for each; by default at the first
             observation.
         select: Keep only the terms that the data support. Parameters with bounds are all kept.
+        method: The estimator. "likelihood" is the general one. By default a `PDE` is fitted by its
+            "weak form", `Modes` by "regression", and other models on a grid of more than 60
+            variables by two passes of a "filter". One that cannot honour an argument refuses it.
+
+    Returns:
+        The estimates, with their errors. Print them for a report.
 
     Raises:
         DivergenceError: If the model is not finite near any start that was tried.
+
+    Examples:
+        >>> times = np.arange(20.0)
+        >>> decay = ek.Observations(times, 5 * np.exp(-0.2 * times), std=0.01)
+        >>> print(ek.fit(ek.Equations("x' = -k*x"), decay).equations())
+        dx/dt = - k*x
+        k = 0.20000 ± 0.00037
     """
-    checked, series = as_model(model), as_series(observations)
     if not isinstance(select, bool | np.bool_):
         raise TypeError(f"select must be True or False, not {select!r}")
-    if len(series) == 1 and fields.takes(checked, series[0]):
-        first = state[0] if isinstance(state, list) and len(state) == 1 else state
-        return fields.fit_field(
-            checked, series[0], first, parameters, model_noise, time, bool(select)
-        )
-    series = tuple(_without_derivatives(checked, one) for one in series)
-    names = checked.parameter_names
-    prior = PriorTable.parse("parameters", parameters, len(names), lambda: names)
-    states = state_priors(state, len(series), checked.state_names)
-    noise, starts_at = _noise(model_noise, checked.n_state), start_times(series, time)
-    record = Record(series, starts_at, isinstance(checked, Flow))
-    check_size(checked, record)
-    for one, start in zip(series, starts_at, strict=True):
-        used = {name: u for name, u in one.inputs.items() if name in checked.traits().inputs}
-        warn_outside(used, start, one.times[-1], one.clock, forecast=False)
-    with numerical_guard():
-        starts = Initialisation(checked, record, states, prior)
-        if not (found := search(starts, noise, ROUGH if select else THOROUGH)):
-            raise DivergenceError(
-                "the fit failed: the model overflows, or is not defined, near every start that was "
-                "tried. Give parameters= and state= priors nearer the truth, and check the unit "
-                "of time"
-            )
-        best, notes = (select_terms(found[0]), []) if select else (found[0], _rivals(found))
-        result = finished(best, starts.scales, periods_of(series), notes)
-    for note in result.notes:
+    if isinstance(model_noise, str):
+        _checks.choice("model_noise", model_noise, ["auto", "correlated"])
+    listed = state if isinstance(state, list) and len(state) == 1 else [state]
+    state = (
+        None if all(one is None or (isinstance(one, dict) and not one) for one in listed) else state
+    )
+    given = state, parameters, model_noise, time, bool(select)
+    request = Request(as_model(model), as_series(observations), *given)
+    found = _estimator(request, method).run(request)
+    for note in found.notes:
         warn(note)
-    return result
+    return found

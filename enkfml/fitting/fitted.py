@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -14,17 +14,22 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.data.clock import Clock, Dates
+from enkfml.data.inputs import Input
 from enkfml.data.observations import Observations
+from enkfml.errors import DivergenceError, held_warnings
 from enkfml.filters.filter import Filter
-from enkfml.fitting import report, stored
+from enkfml.fitting import export, report, simulation, stored
+from enkfml.fitting.backend import Backend
 from enkfml.fitting.report import Trial
 from enkfml.models.model import Model
 from enkfml.models.printing import LearnedEquations, render
 from enkfml.models.statement import Statement
-from enkfml.validation.verdict import Verdict
+from enkfml.validation.skill import Skill
+from enkfml.validation.verdict import Verdict, sentence, weigh
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from matplotlib.figure import Figure
 
 __all__ = ["Fit", "Trial"]
@@ -32,21 +37,33 @@ __all__ = ["Fit", "Trial"]
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit:
-    """The estimates from a whole record. Print it for a report.
+    """The estimates from a whole record, as `fit` and `discover` return them. Print it.
 
     Attributes:
         model: As given to `fit`, or as chosen by `discover`.
         series: The observations. Arrays over time have the rows of each series in turn.
         parameter_mean: The most probable values, and exactly 0 for a dropped term.
         parameter_covariance: Of their errors.
-        state_mean, state_std: `(times, n_state)`, each given all of the observations.
+        state_mean: `(times, n_state)`. It is given all of the observations if `method` is
+            "likelihood", and otherwise those up to its time.
+        state_std: Its standard deviations.
         model_noise: For each variable, per square root of time; 0 if the equations are exact.
         observation_std: For each column, as given or estimated.
-        log_likelihood: Of the observations, at these values.
-        converged: Whether the search ended at an optimum.
+        log_likelihood: Of the observations, at these values; NaN if the method has none.
+        converged: Whether the search has settled on an optimum.
         unidentified: Groups of parameters of which some combination is left to the prior.
         notes: The warnings that the fit gave.
         tried: What `discover` tried, best first.
+
+    Examples:
+        >>> times = np.arange(20.0)
+        >>> decay = ek.Observations(times, 5 * np.exp(-0.2 * times), std=0.01)
+        >>> found = ek.fit(ek.Equations("x' = -k*x"), decay)
+        >>> found.method, found.parameter_mean.round(2)
+        ('likelihood', array([0.2]))
+        >>> found.predict([20, 21]).mean(axis=1).round(2)
+        array([[0.09],
+               [0.07]])
     """
 
     model: Model
@@ -62,19 +79,35 @@ class Fit:
     unidentified: tuple[tuple[str, ...], ...] = ()
     notes: tuple[str, ...] = ()
     tried: tuple[Trial, ...] = ()
-    #: Plain data and arrays that a kind of fit keeps for itself.
-    extra: Mapping[str, Any] = field(default_factory=dict)
+    #: What the estimator keeps for itself.
+    backend: Backend
+    #: The warnings about the record itself, which are no reason to doubt the fit.
+    remarks: Sequence[str] = ()
+    #: Of the seasons that were looked for.
+    periods: Sequence[float] = ()
+    #: Of its forecasts of unseen values, if they have been made already.
+    skill: Skill | None = None
+    #: If its intervals were calibrated, the `widening` and `floor` of its filter.
+    calibration: Mapping[str, Floats] | None = None
+
+    @property
+    def method(self) -> str:
+        """The estimator that made it. `fit` describes each."""
+        return self.backend.method()
 
     @property
     def state_names(self) -> tuple[str, ...]:
+        """One for each column of `state_mean`."""
         return tuple(self.model.state_names)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        return tuple(self.model.parameter_names)
+        """One for each entry of `parameter_mean`."""
+        return self.backend.parameter_names(self)
 
     @property
     def parameter_std(self) -> Floats:
+        """The standard deviation of each parameter's error."""
         return np.sqrt(np.diag(self.parameter_covariance))
 
     @property
@@ -91,10 +124,12 @@ class Fit:
 
     @property
     def time_unit(self) -> str | None:
+        """The unit of model time, if the observations had one."""
         return self.clock.unit
 
     @property
     def times(self) -> Floats:
+        """The times of each series in turn, as numbers."""
         return np.concatenate([series.times for series in self.series])
 
     @property
@@ -103,11 +138,11 @@ class Fit:
         return self.clock.dates(self.times)
 
     def statement(self) -> Statement:
-        """The equations as terms, with the estimates that they refer to."""
-        return Statement(self.model.traits().equations, self.parameter_mean, self.parameter_std)
+        """Returns the equations as terms, with the estimates that they refer to."""
+        return self.backend.statement(self)
 
     def equations(self, sigmas: float = 0.0) -> LearnedEquations:
-        """The equations, each coefficient ± one standard deviation.
+        """Returns the equations as text, each coefficient ± one standard deviation.
 
         Args:
             sigmas: Leave out the terms that are within this many standard deviations of zero.
@@ -116,60 +151,104 @@ class Fit:
         return render(self.statement(), self.parameter_names, cut, self.time_unit)
 
     def learned_model(self) -> Model:
-        """The model with its parameters fixed at `parameter_mean`."""
-        return self.model.fix(self.parameter_mean)
+        """Returns the model with its parameters fixed at `parameter_mean`."""
+        return self.backend.learned_model(self)
 
     def verdict(self) -> Verdict:
-        """Whether to rely on the fit. It is made again without the end of the record, which it
-        then has to forecast."""
+        """Returns whether to rely on the fit.
+
+        The model is fitted again without the last quarter of the record, which it then has to
+        forecast beside the simple methods.
+        """
         return self._verdict
 
     @cached_property
     def _verdict(self) -> Verdict:
-        return self.judge()
-
-    def judge(self) -> Verdict:
-        """Works out what `verdict` remembers."""
-        raise NotImplementedError
+        doubts, skill = [sentence(note) for note in self.notes], self.skill
+        with held_warnings():  # the scores tell
+            try:
+                skill = skill or self.backend.skill(self)
+            except DivergenceError:
+                doubts.append("Fitted without the end of the record, the model blows up on it.")
+            found = self.backend.findings(self)
+        remarks = [*map(sentence, self.remarks), *found.remarks]
+        return weigh(skill, found.bounded, [*doubts, *found.doubts], remarks)
 
     def filter(self, **options: Any) -> Filter:
-        """A new filter at the record's end, so that `assimilate(time, values)` continues it."""
-        raise NotImplementedError
+        """Returns a new filter at the record's end, which `assimilate` and `run` continue.
+
+        Args:
+            **options: Keywords of `Filter`, such as `members` and `seed`.
+        """
+        return self.backend.filter(self, options)
+
+    def predict(self, times: Any, inputs: Mapping[str, Input] | None = None) -> Floats:
+        """Returns what would be measured after the record, as `(times, members, columns)`.
+
+        The members have the errors of the parameters, of the last state and of the measurements,
+        and the model's noise. The same call always gives the same members.
+
+        Args:
+            times: Numbers or dates, in order, from the last time of the record on.
+            inputs: The model's inputs by name. Each continues what the record had.
+        """
+        return self.filter(seed=0).predict(times, inputs)
 
     def simulate(
         self,
         times: ArrayLike,
         state: ArrayLike | None = None,
         inputs: Mapping[str, Any] | None = None,
+        *,
+        series: int = 0,
     ) -> Floats:
-        """A run without noise, `(times, n_state)`, by default from the fitted first state."""
-        raise NotImplementedError
+        """Returns a run of the model without noise, as `(times, n_state)`.
+
+        Args:
+            times: Numbers or dates, in order.
+            state: The state at the first of them. By default the run starts from the fitted first
+                state of the series.
+            inputs: The model's inputs by name, in place of those of the series.
+            series: Which series gives the defaults, if there are several.
+        """
+        which = _checks.integer("series", series, 0, len(self.series) - 1)
+        return simulation.simulate(self, times, state, inputs, which)
 
     def plot(self) -> Figure:
         """Draws the fit, and returns the figure for `savefig` or a notebook."""
-        raise NotImplementedError
+        with held_warnings():  # such as that an input has ended
+            return self.backend.plot(self)
+
+    def to_xarray(self, times: Any = None, inputs: Mapping[str, Input] | None = None) -> xr.Dataset:
+        """Returns the estimates, or a forecast, as a Dataset. A field is on its own grid.
+
+        Args:
+            times: If they are left out, the Dataset has each state variable over the record, with
+                its gaps filled, and its `_std`. Otherwise it has the forecast of each column for
+                these times, and also the `_low` and `_high` ends of its 90% interval.
+            inputs: As for `predict`.
+        """
+        return export.to_xarray(self, times, inputs)
 
     def to_pandas(self) -> pd.DataFrame:
-        """The smoothed states and their standard deviations, one row per time."""
-        import pandas as pd
-
-        names = [name + ending for name in self.state_names for ending in ("", "_std")]
-        table = np.stack([self.state_mean, self.state_std], axis=2).reshape(len(self.times), -1)
-        index = pd.Index(self.times if self.dates is None else self.dates, name="time")
-        frame = pd.DataFrame(table, index, names)
-        if len(self.series) > 1:
-            labels = [
-                str(k) if one.label is None else one.label for k, one in enumerate(self.series)
-            ]
-            frame.insert(0, "series", np.repeat(labels, [len(one) for one in self.series]), True)
-        return frame
+        """Returns the states and their standard deviations, with a row for each time."""
+        return export.to_pandas(self)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes a .npz file that `load` reads."""
         stored.write(self, path)
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            """Programs written for a class of fit for each estimator find its fields here too."""
+            if name in getattr(vars(self).get("backend"), "__dataclass_fields__", ()):
+                return getattr(self.backend, name)
+            raise AttributeError(f"'Fit' object has no attribute {name!r}")
+
     def __str__(self) -> str:
-        parts = [self.equations(), report.details(self), report.trials(self.tried), self.verdict()]
+        summary = f"{self.backend.summary(self)}\nMethod: {self.method}"
+        parts = [self.equations(), summary, report.trials(self.tried), self.verdict()]
         return "\n\n".join(str(part) for part in parts if part)
 
     def __repr__(self) -> str:

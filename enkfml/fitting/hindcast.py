@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,25 +12,21 @@ from enkfml.data import likelihood
 from enkfml.errors import NumericalError
 from enkfml.fitting.logarithms import Logged, exponentiated
 from enkfml.statespace.posterior import Posterior, noise_covariance, symmetric_root
-from enkfml.statespace.problem import FILTER, SLOWER, Iterate, Problem, lanes_for
+from enkfml.statespace.problem import FILTER, Iterate, Problem, lanes_for
 from enkfml.statespace.solution import Solution
-from enkfml.validation import skill
 from enkfml.validation.free_run import consensus, paired_normals, stays_near
-from enkfml.validation.skill import Forecasts, Skill
+from enkfml.validation.skill import Forecasts
 
-#: The share of a record that a fit may see before it is judged on the rest.
-SEEN_SHARE = 0.7
-FEWEST_UNSEEN = 4
-MEMBERS = 48
+MEMBERS = 32
+#: How many times the steps of the fitted path a run may take.
+SLOWER = 5
 #: A forecast needs less accuracy than the derivatives of a fit.
 LOOSER = 10.0
-#: Origins times the longest lead, and the range of the number of origins.
-STEPS, FEWEST_ORIGINS, MOST_ORIGINS = 12_000, 30, 300
 
 
 def _run(course: Course, lanes: Ensemble, path: Floats, resolution: Floats, pace: float) -> None:
     """A run that takes many times the usual steps for each node has blown up, and is NaN."""
-    course.most_steps = int(SLOWER * pace * len(path)) + 2000
+    course.most_steps = int(SLOWER * pace * len(path)) + 400
     try:
         course.run(lanes, path, resolution)
     except NumericalError:
@@ -98,34 +93,7 @@ class Forecaster:
         if logged := self.logged:
             measured = exponentiated(measured, logged)
             mean[..., logged] = measured[..., logged].mean(axis=2)
-        tail = (1 - skill.LEVEL) / 2
-        low, high = np.quantile(measured, [tail, 1 - tail], axis=2, method="median_unbiased")
-        return Forecasts(origins, leads, np.clip(mean, kinds.low, kinds.high), low, high)
-
-
-def scored(
-    forecaster: Forecaster,
-    problem: Problem,
-    rows: tuple[int, int],
-    leads: Indices,
-    periods: Sequence[float],
-    share: float = 1.0,
-) -> Skill | None:
-    """Of forecasts from the rows in this range. share is its part of the work that is allowed."""
-    most = int(share * np.clip(STEPS / leads[-1], FEWEST_ORIGINS, MOST_ORIGINS))
-    values = exponentiated(problem.record.table.values, forecaster.logged)
-    table = replace(problem.record.table, values=values, periods=periods)
-    origins = skill.origins_in(*rows, most)
-    # Before its first value, a series has only the prior to forecast from.
-    begun = ~np.isnan(table.carried(table.values)[origins]).all(axis=1)
-    if not (begun := begun & ~np.isnan(table.targets(origins, leads)[1]).all(axis=(1, 2))).any():
-        return None
-    return skill.score(table, rows[0], forecaster.forecasts(origins[begun], leads))
-
-
-def leads_of(problem: Problem, unseen: int) -> Indices:
-    longest = max(len(series) for series in problem.record.series)
-    return skill.leads_for(min(unseen, 2 * longest))
+        return Forecasts.of(leads, np.clip(mean, kinds.low, kinds.high), measured)
 
 
 def bounded(problem: Problem, iterate: Iterate) -> bool:

@@ -10,13 +10,14 @@ from enkfml.analysis.spatial import SpatialCovariance
 from enkfml.data.priors import PriorTable
 from enkfml.data.scales import Scales
 from enkfml.fitting import stored
-from enkfml.fitting.fields.by_modes import ModesFit
-from enkfml.fitting.fields.equations import EquationFit
-from enkfml.fitting.fields.linear import LinearFit
+from enkfml.fitting.fields.by_modes import ByModes
+from enkfml.fitting.fields.equations import OnGrid
+from enkfml.fitting.fields.linear import Regressed
 from enkfml.fitting.fields.regression import Recipe
 from enkfml.fitting.fitted import Fit, Trial
-from enkfml.fitting.log_fit import LogFit
-from enkfml.fitting.series_fit import SeriesFit
+from enkfml.fitting.likelihood import Likelihood
+from enkfml.fitting.log_fit import InLogarithms
+from enkfml.fitting.time_series import TimeSeries
 from enkfml.statespace.posterior import Estimate
 from enkfml.statespace.priors import BoundTransform, InitialStatePrior, WhitenedPrior
 from enkfml.statespace.problem import Iterate
@@ -27,13 +28,19 @@ from enkfml.validation.verdict import Verdict
 RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(SeriesFit, LogFit, Estimate, WhitenedPrior, InitialStatePrior, BoundTransform, Iterate),
-        *(LinearFit, ModesFit, EquationFit, Recipe, FieldNoise, SpatialCovariance, PriorTable),
+        *(Fit, Likelihood, InLogarithms, TimeSeries, Regressed, ByModes, OnGrid),
+        *(Estimate, WhitenedPrior, InitialStatePrior, BoundTransform, Iterate),
+        *(Recipe, FieldNoise, SpatialCovariance, PriorTable),
         *(Trial, Verdict, Skill, Scales),
     )
 }
 #: Format 1 has other names for some of them.
 RECORDS |= {
+    "SeriesFit": Likelihood,
+    "LogFit": InLogarithms,
+    "LinearFit": Regressed,
+    "ModesFit": ByModes,
+    "EquationFit": OnGrid,
     "Belief": WhitenedPrior,
     "FirstStates": InitialStatePrior,
     "Limits": BoundTransform,

@@ -2,46 +2,35 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from enkfml._types import Floats
-from enkfml.data import likelihood
 from enkfml.data.scales import OUTAGE
 from enkfml.errors import DivergenceError
-from enkfml.fitting import hindcast
-from enkfml.fitting.fitted import Fit
-from enkfml.fitting.logarithms import Logged, exponentiated
-from enkfml.models.printing import with_error
+from enkfml.fitting.export import column_names
+from enkfml.models.printing import coefficient_labels, with_error
 from enkfml.plot import GREY, literal, new_figure, on_axis, time_axis
-from enkfml.statespace.posterior import Estimate
-from enkfml.statespace.problem import Problem
+from enkfml.statespace.record import interval_of
+from enkfml.validation.rolling import Forecaster, seen_rows
 from enkfml.validation.skill import MODEL, Skill
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from enkfml.fitting.fitted import Fit
 
 MOST_COLUMNS, MOST_SERIES, MOST_COEFFICIENTS, IN_A_ROW, MOST_POINTS = 5, 12, 24, 4, 4000
 SMALL = {"frameon": False, "fontsize": "x-small"}
 
 
 class _Scene:
-    def __init__(self, fit: Fit, problem: Problem, known: Estimate, logged: Logged) -> None:
-        self.fit, self.record = fit, (record := problem.record)
-        states, operator = known.iterate.path[record.node_of_row], problem.measurement.operator
-        self.fitted = exponentiated(operator(states, record.windows), logged)
-        values = exponentiated(record.values, logged)
-        self.values = likelihood.nearest_turn(record.kinds, values, self.fitted)
-        self.times = record.table.times
-        self.parts = np.split(np.arange(len(self.times)), np.unique(record.table.first)[1:])
-        seen = operator.indices
-        self.names = fit.series[0].names or [
-            f"column {k}" if seen is None else fit.state_names[seen[k]]
-            for k in range(operator.columns)
-        ]
+    def __init__(self, fit: Fit, values: Floats, fitted: Floats) -> None:
+        self.fit, self.values, self.fitted, self.times = fit, values, fitted, fit.times
+        self.parts = np.split(np.arange(len(values)), np.cumsum([*map(len, fit.series)])[:-1])
+        self.names = column_names(fit)
 
     def axis(self, times: Floats) -> Any:
         return on_axis(self.fit.clock, times)
@@ -75,24 +64,20 @@ def _future(fit: Fit, interval: float, steps: int) -> tuple[Floats, Any] | None:
     if fit.model.traits().inputs:
         return None
     times = fit.clock.following(float(fit.times[-1]), interval, steps)
-    with suppress(DivergenceError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        members = fit.filter(seed=0).predict(times)
+    with suppress(DivergenceError):
+        members = fit.predict(times)
         return times, (members.mean(axis=1), *np.percentile(members, [5, 95], axis=1))
     return None
 
 
-def _records(
-    figure: Any, scene: _Scene, made: tuple[hindcast.Forecaster, int] | None, steps: int
-) -> None:
+def _records(figure: Any, scene: _Scene, forecaster: Forecaster | None, steps: int) -> None:
     last, count = scene.parts[-1], min(MOST_COLUMNS, len(scene.names))
-    past, future = None, _future(scene.fit, scene.record.interval, steps)
-    if made is not None:
-        origin = max(last[-1] - steps, made[1] - 1, last[0])
-        leads = np.arange(1, last[-1] - origin + 1, dtype=np.int32)
-        if len(leads):
-            found = made[0].forecasts(np.array([origin], np.int32), leads)
-            past = scene.times[origin + leads], (found.mean[0], found.low[0], found.high[0])
+    past, future = None, _future(scene.fit, interval_of(scene.fit.series), steps)
+    origin = max(last[-1] - steps, seen_rows(len(scene.times)) - 1, last[0])
+    leads = np.arange(1, last[-1] - origin + 1, dtype=np.int32)
+    if forecaster is not None and len(leads):
+        found = forecaster(np.array([origin], np.int32), leads)
+        past = scene.times[origin + leads], (found.mean[0], found.low[0], found.high[0])
     grid = figure.subplots(count, 2, squeeze=False, sharex="col", width_ratios=[3, 2])
     for column, (whole, end) in enumerate(grid):
         for k, rows in enumerate(scene.parts[:MOST_SERIES]):
@@ -150,11 +135,13 @@ def _skill(axes: Any, skill: Skill | None) -> None:
 
 def _coefficients(figure: Any, fit: Fit, shown: Any) -> None:
     grid = figure.subplots(-(-len(shown) // IN_A_ROW), IN_A_ROW, squeeze=False).ravel()
+    stated = fit.statement()
+    labels = coefficient_labels(stated)
     for axes, k in zip(grid, shown, strict=False):
-        mean, std = fit.parameter_mean[k], fit.parameter_std[k]
+        mean, std = stated.mean[k], stated.std[k]
         axes.axvline(0, color="0.2", linewidth=0.8)
         axes.errorbar(mean, 0, xerr=2 * std, fmt="o", markersize=4, capsize=4)
-        name = literal(fit.parameter_names[k])
+        name = literal(labels.get(k, fit.parameter_names[k]), 44)
         axes.set_title(f"{name} = {with_error(mean, std)}", loc="left", fontsize="small")
         axes.spines["left"].set_visible(False)
         axes.set_yticks([])
@@ -164,30 +151,32 @@ def _coefficients(figure: Any, fit: Fit, shown: Any) -> None:
         axes.margins(x=0.08)
     for axes in grid[len(shown) :]:
         axes.set_axis_off()
-    kept = int(np.count_nonzero(fit.parameter_std))
+    kept = int(np.count_nonzero(stated.std))
     part = f"the clearest {len(shown)} of {kept}, " * (kept > len(shown))
     figure.suptitle(f"Coefficients, {part}with 95% intervals", x=0.01, ha="left", fontsize="large")
 
 
 def draw(
-    fit: Fit,
-    problem: Problem,
-    known: Estimate,
-    made: tuple[hindcast.Forecaster, int] | None,
-    logged: Logged,
+    fit: Fit, values: Floats, fitted: Floats, innovations: Floats, forecaster: Forecaster | None
 ) -> Figure:
-    """made is the forecaster from the earlier part of the record, and how many rows that saw."""
-    scene, skill = _Scene(fit, problem, known, logged), fit.verdict().skill
-    kept = np.flatnonzero(fit.parameter_std)
-    clearest = np.argsort(-np.abs(fit.parameter_mean[kept]) / fit.parameter_std[kept])
+    """Returns the figure. Each array is `(rows, columns)`.
+
+    Args:
+        fitted: What the fit has the values be.
+        innovations: The one-step errors over their expected size.
+        forecaster: Forecasts the end of the record from a fit of the rest.
+    """
+    scene, skill, stated = _Scene(fit, values, fitted), fit.verdict().skill, fit.statement()
+    kept = np.flatnonzero(stated.std)
+    clearest = np.argsort(-np.abs(stated.mean[kept]) / stated.std[kept])
     shown = np.sort(kept[clearest[:MOST_COEFFICIENTS]])
     heights = [0.9 + 1.7 * min(MOST_COLUMNS, len(scene.names)), 2.3]
     heights += [0.35 + 0.7 * -(-len(shown) // IN_A_ROW)] * bool(len(shown))
     figure = new_figure(12, sum(heights))
     parts: Any = figure.subfigures(len(heights), height_ratios=heights)
-    _records(parts[0], scene, made, int(np.clip(len(scene.parts[-1]) // 8, 4, 100)))
+    _records(parts[0], scene, forecaster, int(np.clip(len(scene.parts[-1]) // 8, 4, 100)))
     residuals, errors = parts[1].subplots(1, 2, width_ratios=[2, 1])
-    _residuals(residuals, scene, known.innovations)
+    _residuals(residuals, scene, innovations)
     _skill(errors, skill)
     if len(shown):
         _coefficients(parts[2], fit, shown)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import zipfile
 from collections.abc import Callable, Mapping
 from os import PathLike
@@ -19,7 +20,7 @@ from enkfml.data.wording import option
 from enkfml.models import recipes
 from enkfml.models.model import as_model
 
-FORMAT = 1
+FORMAT = 2
 HEADER = "enkfml-fit.json"
 #: What a series knows beside the arguments that it was made from.
 LABELS = ("clock", "numbered", "label", "units", "constants")
@@ -68,7 +69,6 @@ def write(fit: Any, path: str | PathLike[str]) -> None:
     if recipe is None and not fit.model.traits().inputs:
         probe = [float(fit.times[-1]), np.nan_to_num(fit.state_mean[-1:]), fit.parameter_mean]
     contents = {
-        "kind": type(fit).__name__,
         "signature": None if recipe else recipes.signature(fit.model, probe),
         "probe": probe,
         "fields": packing.fields_of(fit)
@@ -85,14 +85,23 @@ def is_fit(path: str | PathLike[str]) -> bool:
         return False
 
 
+def _from_first_format(fields: dict[str, Any], backend: Any) -> dict[str, Any]:
+    """Format 1 has a class for each kind of fit, with the fields of its backend among its own."""
+    own = {field.name for field in dataclasses.fields(backend)}
+    common = {name: value for name, value in fields.items() if name not in {*own, "extra"}}
+    return common | {"backend": backend(**{k: v for k, v in fields.items() if k in own})}
+
+
 def read(path: str | PathLike[str], model: Any, records: Mapping[str, Callable[..., Any]]) -> Any:
-    """records has the kinds of fit, and the classes of what they hold."""
+    """records has `Fit`, and the classes of what a fit can hold."""
 
     def damaged(error: Exception) -> ValueError:
         return ValueError(f"{path} is not a fit that can be loaded: {error}")
 
     try:
-        stored = packing.read(Path(path), HEADER, FORMAT, {"Clock": Clock, **records})[1]
+        version, stored = packing.read(Path(path), HEADER, FORMAT, {"Clock": Clock, **records})
+        if version == 1:
+            stored["fields"] = _from_first_format(stored["fields"], records[stored["kind"]])
         fields, signature, probe = stored["fields"], stored["signature"], stored["probe"]
         saved = fields["model"] and recipes.build(fields["model"], fields["state_mean"].shape[1])
         fields["series"] = tuple(map(_series, fields["series"]))
@@ -107,6 +116,6 @@ def read(path: str | PathLike[str], model: Any, records: Mapping[str, Callable[.
     if model is not None:
         recipes.check_same(signature or recipes.signature(saved, None), as_model(model), probe)
     try:
-        return records[stored["kind"]](**fields | {"model": as_model(model or saved)})
+        return records["Fit"](**fields | {"model": as_model(model or saved)})
     except packing.FAULTS as error:
         raise damaged(error) from None

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.analysis.sampling import centred_basis, standard_anomalies
-from enkfml.data.observations import Observations
 from enkfml.data.priors import PriorTable
+from enkfml.filters.calibratedetkf import CalibratedETKF
 from enkfml.filters.etkf import ETKF
 from enkfml.filters.filter import Filter
 from enkfml.filters.warm_start import carry_on
-from enkfml.models.model import Model
 from enkfml.statespace.posterior import Estimate
 from enkfml.statespace.priors import BoundTransform
+
+if TYPE_CHECKING:
+    from enkfml.fitting.fitted import Fit
 
 #: Enough for the ends of a 90% interval.
 MEMBERS = 200
@@ -45,25 +47,33 @@ def _last_state(known: Estimate, n: int, anomalies: Floats, logs: Sequence[int])
     return _prior(centre + anomalies / excess, BoundTransform(low, kept.high))
 
 
-def filter_after(
-    model: Model,
-    last: Observations,
-    known: Estimate,
-    scale: Floats,
-    options: Mapping[str, Any],
-    logs: Sequence[int] = (),
-) -> Filter:
-    """An ETKF whose members have the fit's mean and covariance exactly. It has the fit's noise.
-    Exact equations get no inflation, so that nothing of the record is forgotten.
+def filter_for(fit: Fit, chosen: dict[str, Any], options: dict[str, Any], scale: Floats) -> Filter:
+    """Returns an ETKF that carries on from the fit's last series.
 
     Args:
-        last: The series that it continues.
+        chosen: The keywords that the fit gives it.
+        options: The user's, which replace those.
         scale: The size of each column's error.
-        options: Keywords of the filter, which replace those that the fit would give.
-        logs: The variables of which the estimate has the logarithms.
     """
     if settled := [name for name in ("state", "parameters", "time") if name in options]:
         raise TypeError(f"filter takes no {settled[0]}: that comes from the fit")
+    keywords = {"time_unit": fit.time_unit, **chosen, **options, **(fit.calibration or {})}
+    kf = (CalibratedETKF if fit.calibration else ETKF)(fit.model, **keywords)
+    carry_on(kf, fit.series[-1], scale)
+    return kf
+
+
+def filter_after(
+    fit: Fit, known: Estimate, options: dict[str, Any], logs: Sequence[int] = ()
+) -> Filter:
+    """Returns an ETKF whose members have the estimate's mean and covariance exactly.
+
+    It has the fit's noise. Exact equations get no inflation, so that nothing is forgotten.
+
+    Args:
+        logs: The variables of which the estimate has the logarithms.
+    """
+    model = fit.model
     n, count = model.n_state, known.last_root.shape[1]
     members = _checks.integer(
         "members", options.get("members", max(MEMBERS, 2 * count)), 2, _checks.MAX_MEMBERS
@@ -79,8 +89,5 @@ def filter_after(
         "model_noise": known.noise_covariance[:n, :n] if known.iterate.noise.any() else 0,
         "inflation": None if known.noisy else 1,
         "rotate": True,
-        "time_unit": last.time_unit,
     }
-    kf = ETKF(model, **chosen | dict(options))
-    carry_on(kf, last, scale)
-    return kf
+    return filter_for(fit, chosen, options, fit.observation_std)

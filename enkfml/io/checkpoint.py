@@ -23,7 +23,8 @@ from enkfml.data.priors import PriorTable
 from enkfml.data.scales import Scales
 from enkfml.data.wording import option
 from enkfml.filters import (
-    fieldfilter,  # noqa: F401 (it lists itself in FILTERS)
+    calibratedetkf,  # noqa: F401 (it lists itself in FILTERS)
+    fieldfilter,  # noqa: F401
     saving,
 )
 from enkfml.filters.filter import FILTERS, Filter
@@ -74,7 +75,9 @@ def load_filter(file: Path, model: Model | Any | None) -> Filter:
     except packing.FAULTS as error:
         raise damaged(error) from None
     if model is None:
-        raise ValueError(f"{file} was saved with the user's own model; pass it again as {option('model')}")
+        raise ValueError(
+            f"{file} was saved with the user's own model; pass it again as {option('model')}"
+        )
     if signature is not None:
         recipes.check_same(signature, as_model(model), stored["probe"])
     try:

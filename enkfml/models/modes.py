@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.data.cells import Cells
-from enkfml.data.climate import Climate, harmonics, periods_of
+from enkfml.data.climate import Climate, cycles_of, harmonics
 from enkfml.data.grid import Grid
 from enkfml.data.observations import Observations
 from enkfml.data.scales import Scales, usual_interval
@@ -80,7 +80,7 @@ class Modes(Model):
         )
         values, interval = observations.values[:, cells.columns], usual_interval(times)
         frequencies = harmonics(
-            periods_of(observations.clock, period), np.ptp(times) + interval, interval
+            cycles_of(observations.clock, period), np.ptp(times) + interval, interval
         )
         climate = Climate.fitted(times, values, frequencies, cells.field)
         patterns, projection = leading_modes(

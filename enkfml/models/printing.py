@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from enkfml import _checks
-from enkfml.models.statement import Equation, Statement
+from enkfml.models.statement import NEXT, Equation, Statement
 from enkfml.models.text import tree, write
 from enkfml.models.text.parse import parse_formula
 from enkfml.models.text.tokens import written
@@ -63,6 +66,8 @@ class _Row(NamedTuple):
     terms: list[_Term]
 
     def left(self) -> str:
+        if self.variable.endswith(NEXT):
+            return self.variable
         return f"d{self.variable}/dt" if self.order == 1 else self.variable + "'" * self.order
 
     def name(self) -> str:
@@ -98,6 +103,20 @@ def _rows(statement: Statement, names: Sequence[str], sigmas: float) -> Iterator
         terms = list(_terms(equation, statement, names, sigmas))
         yield _Row(variable[: len(variable) + 1 - order], order, terms)
         order = 1
+
+
+def coefficient_labels(statement: Statement) -> dict[int, str]:
+    """Returns, for each parameter that is a coefficient, its equation and its term as printed."""
+    rows = _rows(
+        replace(statement, mean=np.ones(len(statement.mean))), [""] * len(statement.mean), 0
+    )
+    equations = (one for one in statement.equations if one.terms or not one.follows)
+    return {
+        k: f"{row.left()}: {label}"
+        for row, equation in zip(rows, equations, strict=True)
+        for k, label in equation.terms
+        if isinstance(k, int) and isinstance(label, str)
+    }
 
 
 def _wrapped(row: _Row) -> list[str]:
@@ -156,6 +175,8 @@ class LearnedEquations(str):
     @property
     def text(self) -> str:
         """What `Equations` reads, with every parameter at its mean, to full precision."""
+        if any(row.variable.endswith(NEXT) for row in self._rows):
+            raise ValueError("Equations cannot express a model that steps; use learned_model()")
         if any(row.variable.endswith("]") for row in self._rows):
             raise ValueError(
                 "Equations cannot express the equation of a field; use learned_model(), or sympy()"
@@ -195,6 +216,7 @@ class LearnedEquations(str):
                 shown = term.shown(write.latex_number(term.size()), label, r"\,")
                 terms.append(r"\\ &\quad " + shown if k and k % 4 == 0 else shown)
             left = rf"\frac{{d{power} {write.latex_name(row.name())}}}{{dt{power}}}"
+            left = write.latex_words(row.name()) if row.variable.endswith(NEXT) else left
             lines.append(f"{left} &= {' '.join(terms).removeprefix('+ ') or '0'}")
         lines += [
             f"{write.latex_name(name)} &= {write.latex_number(with_error(mean, std))}"

@@ -9,6 +9,7 @@ import numpy as np
 
 from enkfml.data.inputs import Input
 from enkfml.models.convnet import ConvNet
+from enkfml.models.corrected import Corrected
 from enkfml.models.equations import Equations
 from enkfml.models.flow import FixedFlow, Flow, Sum
 from enkfml.models.linear_field import LinearField
@@ -19,6 +20,7 @@ from enkfml.models.modes import Modes
 from enkfml.models.monomial import Monomial
 from enkfml.models.pde import PDE
 from enkfml.models.polynomial import Polynomial
+from enkfml.models.recursion import Recursion
 from enkfml.models.stencil import Stencil
 
 BUILT_IN: dict[str, type[Model]] = {
@@ -31,6 +33,8 @@ BUILT_IN: dict[str, type[Model]] = {
     "PDE": PDE,
     "Modes": Modes,
     "LinearField": LinearField,
+    "Recursion": Recursion,
+    "Corrected": Corrected,
     "ConvNet": ConvNet,
     "LocalForcing": LocalForcing,
     "Equations": Equations,

@@ -14,6 +14,8 @@ from enkfml.models.text.tree import Node
 
 #: An int is a parameter's index, a float a known value, and None no coefficient at all.
 Coefficient: TypeAlias = int | float | None
+#: Ends the left side of an equation that gives the next value, and not a derivative.
+NEXT = "(t+1)"
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Equation:
 
     def variable(self) -> str:
         """As it is written."""
+        if self.left.endswith(NEXT):
+            return self.left
         return self.left.removeprefix("d").removesuffix("/dt")
 
     def renumbered(

@@ -159,6 +159,35 @@ class InitialStatePrior:
         return self.limits.physical(latent + np.where(self.limits.free, step, step.clip(-2, 2)))
 
 
+def with_prior(mean: Floats, covariance: Floats, prior: PriorTable) -> tuple[Floats, Floats]:
+    """Returns the mode and covariance of normal estimates, once the given priors are taken in."""
+    from scipy.optimize import least_squares
+
+    if not (given := ~prior.default).any():
+        return mean, covariance
+    limits, root = BoundTransform(*prior.table[2:, given]), root_of(prior)[np.ix_(given, given)]
+    centre, unit = prior.table[0, given], np.sqrt(np.diag(covariance)[given]) + 1e-150
+    correlation = covariance[np.ix_(given, given)] / unit / unit[:, None]
+    whitener = np.linalg.inv(np.linalg.cholesky(correlation + 1e-12 * np.eye(len(unit)))) / unit
+
+    def residuals(u: Floats) -> Floats:
+        return np.append(whitener @ (limits.physical(centre + root @ u) - mean[given]), u)
+
+    def slopes(u: Floats) -> Floats:
+        return np.vstack([whitener * limits.slope(centre + root @ u) @ root, np.eye(len(u))])
+
+    u = least_squares(residuals, np.zeros(len(unit)), slopes, x_scale="jac", xtol=1e-12).x
+    spread = limits.slope(centre + root @ u)[:, None] * root
+    spread = spread @ np.linalg.inv(np.linalg.qr(slopes(u), mode="r"))
+    # The parameters with no prior follow by their regression on these.
+    gain = covariance[:, given] @ whitener.T @ whitener
+    gain[given], values = np.eye(len(unit)), limits.physical(centre + root @ u)
+    rest = (covariance - gain @ covariance[given]) * np.outer(~given, ~given)
+    mean = mean + gain @ (values - mean[given])
+    mean[given] = values
+    return mean, rest + gain @ spread @ spread.T @ gain.T
+
+
 def state_priors(state: Any, series: int, names: Sequence[str]) -> list[PriorTable]:
     """One for each series. A list is by series unless it has a scalar prior for each variable."""
 

@@ -14,7 +14,7 @@ from enkfml import _checks
 from enkfml._types import Floats, Indices
 from enkfml.data.error_kinds import Kinds
 from enkfml.data.observations import Observations
-from enkfml.data.table import Table
+from enkfml.data.table import Table, sampled
 
 #: A gap is cut into usual intervals, up to this many; and all gaps into so many for each row.
 MOST_PIECES, NODES_PER_ROW = 512, 8
@@ -93,10 +93,12 @@ def head_of(series: Sequence[Observations], rows: int) -> tuple[Observations, ..
 
 def table_of(series: Sequence[Observations], periods: Sequence[float] = ()) -> Table:
     lengths = [len(one) for one in series]
+    shared = [name for name in series[0].inputs if all(name in one.inputs for one in series)]
     return Table(
         np.concatenate([one.times for one in series]),
         np.concatenate([one.values for one in series]),
         np.repeat(np.cumsum([0, *lengths[:-1]]), lengths).astype(np.int32),
+        np.vstack([sampled({n: one.inputs[n] for n in shared}, one.times) for one in series]),
         periods,
     )
 

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from enkfml._native.core import Course, Engine, Ensemble
 from enkfml._types import Floats, Indices
+from enkfml.data.seasons import periods_of
 from enkfml.data.table import Table
 from enkfml.errors import NumericalError
-from enkfml.validation import skill
 from enkfml.validation.free_run import consensus, paired_normals, stays_near
+from enkfml.validation.rolling import Stretch
 from enkfml.validation.skill import Forecasts, Skill
 
 MEMBERS, MOST_ORIGINS, MOST_COLUMNS, LONGEST_LEAD = 16, 100, 32, 32
 #: Variables times rows, for all of the forecasts and for the free run.
 MOST_WORK = 300_000
-#: An interval at `skill.LEVEL`, in standard deviations.
+#: An interval at the level of skill.py, in standard deviations.
 HALF_WIDTH = 1.6449
 
 
@@ -72,17 +74,27 @@ class Replay:
         """Of the rows from this one on. The first lead is the filter's own forecast, if every
         time was recorded, and only that has intervals."""
         result, origin, columns = self._result, self._result.origin, self._columns
-        rows, clock = len(result.times), origin.clock
+        rows = len(result.times)
         if known < 1 or rows - known < 2 or not len(columns):
             return None
         direct = (origin.seen is not None or origin.operator is not None) and origin.scores is None
-        leads = skill.leads_for(min(rows - known, 4 * LONGEST_LEAD) if direct else 1)
-        most = int(np.clip(MOST_WORK / (self._n * leads[-1]), 8, MOST_ORIGINS)) if direct else rows
-        origins, rng = skill.origins_in(known, rows, most), np.random.default_rng(0)
-        natural = [clock.day, clock.year] if clock.dated else []
-        step = np.ptp(result.times) / rows
-        periods = [one for one in natural if one and 2.5 * step <= one <= step * known]
-        table = Table.single(result.times, result.observed[:, columns], periods)
+        longest = min((rows - known) / 4, LONGEST_LEAD) if direct else 1
+        most = (
+            int(np.clip(MOST_WORK / (self._n * max(longest, 1)), 8, MOST_ORIGINS))
+            if direct
+            else rows
+        )
+        periods = periods_of(origin.clock, [result.times[:known]])
+        table = Table.single(result.times, result.observed[:, columns], periods, origin.inputs)
+        if not (direct or (np.diff(origin.cycles) == 1).all()):
+            return None
+        return Stretch.of(table, known, longest, most).skill(
+            partial(self._forecasts, table, direct)
+        )
+
+    def _forecasts(self, table: Table, direct: bool, origins: Indices, leads: Indices) -> Forecasts:
+        result, origin, columns = self._result, self._result.origin, self._columns
+        rng = np.random.default_rng(0)
         mean, low, high = np.full((3, len(origins), len(leads), len(columns)), np.nan)
         if direct:
             members = np.stack([self._ahead(row, leads, rng) for row in origins.tolist()])
@@ -96,9 +108,7 @@ class Replay:
             # Placed by the innovation, the interval is right for errors that are not normal too.
             centre = result.observed[at] - result.innovations[at] * spread
             low[:, 0], high[:, 0] = centre - HALF_WIDTH * spread, centre + HALF_WIDTH * spread
-        elif not direct:
-            return None
-        return skill.score(table, known, Forecasts(origins, leads, mean, low, high))
+        return Forecasts(leads, mean, low, high)
 
     def bounded(self, known: int) -> bool:
         """Whether the last equations, run over the rows from this one on, stay near the states."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from textwrap import fill
 
 import numpy as np
 
@@ -42,11 +43,24 @@ class Verdict:
     def reliable(self) -> bool:
         return self.skill is not None and not self.doubts
 
+    def _headline(self) -> str:
+        if self.doubts:
+            return "do not rely on this fit."
+        if self.skill is None:
+            return "too few observations to judge the fit."
+        ratio, scatter = self.skill.versus(rival := self.skill.rival())
+        if ratio < -max(TIE, scatter):
+            gain = -np.expm1(ratio)
+            return (
+                f"the model fits the data, and forecasts {gain:.0%} better than {_called(rival)}."
+            )
+        return f"the model's forecasts are not shown to be better than {_called(rival)}."
+
     def __str__(self) -> str:
-        headline = "the model fits the data." if self.reliable else "do not rely on this fit."
-        if self.skill is None and not self.doubts:
-            headline = "too few observations to judge the fit."
-        lines = [f"Verdict: {headline}", *(f"- {line}" for line in self.doubts + self.remarks)]
+        lines = [f"Verdict: {self._headline()}"]
+        lines += [
+            fill(f"- {line}", 100, subsequent_indent="  ") for line in self.doubts + self.remarks
+        ]
         return "\n".join(lines if self.skill is None else [*lines, "", str(self.skill)])
 
     __repr__ = __str__
@@ -78,13 +92,6 @@ def _against_simple_methods(skill: Skill, doubts: list[str], remarks: list[str])
             f"{-np.expm1(-ratio):.0%} lower."
         )
     else:
-        if ratio < -TIE:
-            remarks.append(
-                f"Over these leads, the forecasts' error is {-np.expm1(ratio):.0%} below that of "
-                f"the best simple method, {_called(rival)}."
-            )
-        else:
-            remarks.append(f"The forecasts are no better than {_called(rival)}, a simple method.")
         best = np.array([min(errors, key=lambda n: errors[n][k]) for k in range(len(skill.leads))])
         for method in errors:
             if (won := (best == method) & (errors[method] * (1 + TIE) < errors[MODEL])).any():

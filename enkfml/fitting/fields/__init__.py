@@ -1,4 +1,4 @@
-"""`fit` and `discover` for fields and stations, at a cost that is linear in the cells."""
+"""`discover` and `enkfml learn` for fields and stations, at a cost that is linear in the cells."""
 
 from __future__ import annotations
 
@@ -10,26 +10,23 @@ from typing import Any
 import numpy as np
 
 from enkfml.data.cells import Cells
-from enkfml.data.climate import periods_of
+from enkfml.data.climate import cycles_of
 from enkfml.data.observations import Observations
 from enkfml.data.priors import PriorTable
-from enkfml.errors import DivergenceError, NumericalError, warn
+from enkfml.errors import DivergenceError, NumericalError
 from enkfml.filters.filter import Filter
-from enkfml.fitting.fields.by_modes import fit_modes
-from enkfml.fitting.fields.equations import EquationFit, fit_by_filter, fit_pde, suited_filter
-from enkfml.fitting.fields.field_fit import FieldFit, seen_part, skill_after
-from enkfml.fitting.fields.linear import best_linear
+from enkfml.fitting.fields.equations import fit_by_filter, fit_pde, suited_filter
+from enkfml.fitting.fields.field_fit import seen_part, skill_after
+from enkfml.fitting.fields.linear import Regressed, best_linear
 from enkfml.fitting.fields.record import Record
 from enkfml.fitting.fields.rivals import rivals, stencil_for
+from enkfml.fitting.fitted import Fit
 from enkfml.fitting.report import Trial
 from enkfml.models.model import Model
 from enkfml.models.modes import Modes
 from enkfml.models.pde import PDE
-from enkfml.validation.skill import Skill
 from enkfml.validation.verdict import TIE
 
-#: A model on a grid with more variables than this is too large for the general fit.
-MOST_DENSE = 60
 #: `discover` takes a table as stations from this many columns, and labelled arrays from this many.
 WIDE_TABLE, FEWEST_CELLS = 17, 4
 #: A dimension with such a name lists different quantities, not places.
@@ -38,60 +35,14 @@ QUANTITIES = r"(var(iable)?|component|state|feature|species|quantity|column)s?"
 MOST_VALUES = 1_000_000
 
 
-def takes(model: Model | None, observations: Observations) -> bool:
-    """Whether the fit is one for this package. model is None for `discover`."""
-    if model is not None:
-        return isinstance(model, PDE | Modes) or (
-            model.grid is not None and model.n_state > MOST_DENSE
-        )
+def is_field(observations: Observations) -> bool:
+    """Returns whether `discover` takes the columns as places, and not as different quantities."""
     layout, columns = observations.layout, int(observations.values.shape[1])
     if observations.operator is not None:
         return False
     if layout is None or all(re.fullmatch(QUANTITIES, dim) for dim in layout.fields[0].dims):
         return columns >= WIDE_TABLE
     return columns >= FEWEST_CELLS * len(layout.fields)
-
-
-def _plain_errors(observations: Observations, what: str) -> None:
-    if observations.kinds is not None:
-        raise ValueError(
-            f"{what} takes values at an instant with normal errors; leave out errors=, limits= "
-            "and window=, or run a filter"
-        )
-
-
-def fit_field(
-    model: Model,
-    observations: Observations,
-    state: Any,
-    parameters: Any,
-    model_noise: Any,
-    time: Any,
-    select: bool,
-) -> FieldFit:
-    prior = PriorTable.parse(
-        "parameters", parameters, model.n_parameters, lambda: model.parameter_names
-    )
-    state = None if isinstance(state, dict) and not state else state
-    result: FieldFit
-    if isinstance(model, PDE | Modes):
-        kind = type(model).__name__
-        _plain_errors(observations, f"fitting {kind}")
-        if state is not None or time is not None:
-            raise ValueError(f"fitting {kind} needs no first state; leave out state= and time=")
-    if isinstance(model, Modes):
-        if not (model_noise is None or isinstance(model_noise, str)):
-            raise ValueError("fitting Modes always estimates the noise; leave out model_noise=")
-        result = fit_modes(model, observations, prior, select)
-    elif isinstance(model, PDE):
-        result = fit_pde(model, observations, prior, select, model_noise)
-    else:
-        result = fit_by_filter(
-            model, observations, prior, select, model_noise, state=state, time=time
-        )
-    for note in result.notes:
-        warn(note)
-    return result
 
 
 def online_filter(
@@ -114,23 +65,24 @@ def online_filter(
     return suited_filter(model, model_noise="correlated", **options)
 
 
-def _learned(model: Model, observations: Observations) -> EquationFit:
+def _learned(model: Model, observations: Observations) -> Fit:
     prior = PriorTable.parse("parameters", None, model.n_parameters, tuple)
     return (fit_pde if isinstance(model, PDE) else fit_by_filter)(model, observations, prior, True)
 
 
-def _over_simple(skill: Skill) -> float:
-    return float(np.exp(skill.versus(skill.rival())[0]))
-
-
-def discover_field(observations: Observations, period: Any, tell: Callable[[], object]) -> FieldFit:
+def discover_field(observations: Observations, period: Any, tell: Callable[[], object]) -> Fit:
     """The best linear model of the anomalies, unless equations forecast the record's end better."""
-    _plain_errors(observations, "discover, on a field,")
-    periods = periods_of(observations.clock, period)
+    if observations.kinds is not None or observations.covariance is not None:
+        raise ValueError(
+            "discover, on a field, takes values at an instant with independent normal errors; "
+            "leave out errors=, limits=, window= and covariance=, or run a filter"
+        )
+    periods = cycles_of(observations.clock, period)
     linear, validation = best_linear(Record.of(observations, periods), periods, tell)
-    best: FieldFit = linear
+    best, backend = linear, linear.backend
+    assert isinstance(backend, Regressed)
     known, trials = seen_part(observations), []
-    for name, model in rivals(observations, validation, linear.recipe):
+    for name, model in rivals(observations, validation, backend.recipe):
         tell()
         try:
             first = max(0, known - max(64, MOST_VALUES // model.n_state))
@@ -141,12 +93,12 @@ def discover_field(observations: Observations, period: Any, tell: Callable[[], o
             skill = skill_after(early, observations[first:])
             if best.skill is None:
                 best = linear = replace(
-                    linear, skill=skill_after(linear.refitted(known), observations)
+                    linear, skill=skill_after(backend.refitted(linear, known), observations)
                 )
             if skill is None or best.skill is None:
                 continue
             trials.append(
-                Trial(name, _over_simple(skill), int(np.count_nonzero(early.parameter_mean)))
+                Trial(name, float(np.exp(skill.score)), int(np.count_nonzero(early.parameter_mean)))
             )
             ratio, scatter = skill.versus(best.skill)
             if ratio < -TIE - scatter:
@@ -159,7 +111,11 @@ def discover_field(observations: Observations, period: Any, tell: Callable[[], o
         return replace(linear, tried=(*linear.tried, *trials))
     assert linear.skill is not None
     trials.append(
-        Trial(f"linear: {linear.recipe}", _over_simple(linear.skill), len(linear.parameter_mean))
+        Trial(
+            f"linear: {backend.recipe}",
+            float(np.exp(linear.skill.score)),
+            len(linear.parameter_mean),
+        )
     )
     chosen = replace(best.tried[0], remark="chosen")
     return replace(best, tried=(chosen, *(one for one in trials if one is not best.tried[0])))

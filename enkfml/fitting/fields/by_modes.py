@@ -10,28 +10,32 @@ from enkfml._types import Floats
 from enkfml.data.observations import Observations
 from enkfml.data.priors import PriorTable
 from enkfml.data.scales import Scales
-from enkfml.fitting.fields.linear import LinearFit, common_fields, estimates, kriged
+from enkfml.fitting.fields.linear import Regressed, common_fields, estimates, kriged
 from enkfml.fitting.fields.record import Record
 from enkfml.fitting.fields.regression import Recipe
+from enkfml.fitting.fitted import Fit
 from enkfml.models.matching import layout_of
 from enkfml.models.modes import Modes
 from enkfml.models.recurrence import NOW, Recurrence
 from enkfml.models.weak_form import least_squares
+from enkfml.statespace.priors import with_prior
 from enkfml.statespace.selection import supported_terms, term_penalty
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ModesFit(LinearFit):
-    """`prior` has the mean and the standard deviation of each parameter."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ByModes(Regressed):
+    """`prior` has the mean and the standard deviation of each parameter that has no bounds."""
 
     prior: Floats
     select: bool
+    #: The priors of those that have.
+    bounded: PriorTable | None = None
 
-    def refitted(self, count: int) -> ModesFit:
-        assert isinstance(self.model, Modes)
-        earlier = self.series[0][:count]
-        model = Modes(earlier, len(self.model.projection), self.periods or None)
-        return _fitted(model, earlier, self.prior, self.select)
+    def refitted(self, fit: Fit, count: int) -> Fit:
+        assert isinstance(fit.model, Modes)
+        earlier = fit.series[0][:count]
+        model = Modes(earlier, len(fit.model.projection), fit.periods or None)
+        return _fitted(model, earlier, self.prior, self.select, self.bounded)
 
 
 def _row(
@@ -49,7 +53,13 @@ def _row(
     return mean, root @ root.T
 
 
-def _fitted(model: Modes, observations: Observations, prior: Floats, select: bool) -> ModesFit:
+def _fitted(
+    model: Modes,
+    observations: Observations,
+    prior: Floats,
+    select: bool,
+    bounded: PriorTable | None,
+) -> Fit:
     from scipy.linalg import block_diag
     from scipy.sparse import eye_array
 
@@ -78,7 +88,9 @@ def _fitted(model: Modes, observations: Observations, prior: Floats, select: boo
     rows.append(
         _row(rest[pairs].reshape(-1, 1), rest[pairs + 1].ravel(), prior[:, -1:], False, len(pairs))
     )
-    mean = np.concatenate([row[0] for row in rows])
+    mean, covariance = np.concatenate([row[0] for row in rows]), block_diag(*(r[1] for r in rows))
+    if bounded is not None:
+        mean, covariance = with_prior(mean, covariance, bounded)
     weights = (mean[:-1].reshape(modes, modes) - mean[-1] * np.eye(modes)) @ model.projection
     step = Recurrence(
         (NOW,), (mean[-1] * eye_array(model.n_state)).tocsr(), model.patterns, weights
@@ -95,32 +107,35 @@ def _fitted(model: Modes, observations: Observations, prior: Floats, select: boo
     for name, _, term in (name.partition(": ") for name in model.parameter_names):
         terms.setdefault(name, []).append(term)
     frequencies = model.climate.frequencies
-    return ModesFit(
+    return Fit(
         model=model,
         parameter_mean=mean,
-        parameter_covariance=block_diag(*(row[1] for row in rows)),
+        parameter_covariance=covariance,
         state_mean=state[record.rows],
         state_std=std[record.rows],
         periods=tuple(1 / frequencies[:1]),
-        recipe=Recipe(modes=modes),
-        terms=terms,
-        prior=prior,
-        select=select,
+        backend=ByModes(
+            linear=linear.traits().arguments or {},
+            noise=noise,
+            recipe=Recipe(modes=modes),
+            terms=terms,
+            prior=prior,
+            select=select,
+            bounded=bounded,
+        ),
         **common_fields(record, linear, noise),
     )
 
 
-def fit_modes(
-    model: Modes, observations: Observations, prior: PriorTable, select: bool
-) -> ModesFit:
+def fit_modes(model: Modes, observations: Observations, prior: PriorTable, select: bool) -> Fit:
     ones = np.ones(model.n_state)
     normals = np.array([np.zeros(model.n_parameters), np.ones(model.n_parameters)])
     centre, edge = model.traits().default_parameters(
         Scales(ones, ones, ones, ones, observations.times), normals
     )
-    return _fitted(
-        model,
-        observations,
-        np.where(prior.default, [centre, edge - centre], prior.moments()),
-        select,
-    )
+    free = np.isinf(prior.table[2])
+    moments = np.where(prior.default | ~free, [centre, edge - centre], prior.moments())
+    # A centre that is not exactly zero keeps a bounded term from being dropped.
+    moments[0, ~free] += 1e-300
+    bounded = PriorTable(np.where(free, [[np.nan], [np.nan], [-np.inf], [np.inf]], prior.table))
+    return _fitted(model, observations, moments, select, None if free.all() else bounded)

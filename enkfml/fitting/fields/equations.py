@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from enkfml import _checks
 from enkfml._types import Floats, Mask
 from enkfml.data.observations import Observations
 from enkfml.data.priors import Normal, PriorTable
@@ -16,12 +17,16 @@ from enkfml.filters.etkf import ETKF
 from enkfml.filters.filter import Filter
 from enkfml.filters.letkf import LETKF
 from enkfml.filters.warm_start import carry_on
+from enkfml.fitting.export import variables_of
 from enkfml.fitting.fields.derivatives import chosen_terms
-from enkfml.fitting.fields.field_fit import FieldFit
+from enkfml.fitting.fields.field_fit import OnField
+from enkfml.fitting.fitted import Fit
 from enkfml.models.matching import layout_of
 from enkfml.models.model import Model
 from enkfml.models.pde import PDE
 from enkfml.models.weak_form import Waves, WeakForm
+from enkfml.statespace.priors import with_prior
+from enkfml.statespace.record import medians
 from enkfml.statespace.selection import supported_terms, term_penalty
 
 #: Past this many directions in the state, the filter is a local one.
@@ -48,9 +53,9 @@ def _without(model: Model, values: Floats, held: Mask) -> Model:
     return model.fix({names[k]: values[k] for k in np.flatnonzero(held)}) if held.any() else model
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class EquationFit(FieldFit):
-    """A `Fit` of equations on a grid.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class OnGrid(OnField):
+    """Equations on a grid.
 
     Attributes:
         prior, select, given_noise: What `fit` was given.
@@ -62,36 +67,41 @@ class EquationFit(FieldFit):
     given_noise: Any = None
     band: Floats | None = None
 
-    def refitted(self, count: int) -> EquationFit:
-        fit = fit_pde if isinstance(self.model, PDE) else fit_by_filter
-        earlier = self.series[0][:count]
-        return fit(self.model, earlier, self.prior, self.select, self.given_noise)
+    def method(self) -> str:
+        return "filter" if self.band is None else "weak form"
 
-    def summary(self) -> str:
-        errors = self.observation_std[self.variables >= 0]
+    def refitted(self, fit: Fit, count: int) -> Fit:
+        estimator = fit_by_filter if self.band is None else fit_pde
+        earlier = fit.series[0][:count]
+        return estimator(fit.model, earlier, self.prior, self.select, self.given_noise)
+
+    def summary(self, fit: Fit) -> str:
+        errors = fit.observation_std[variables_of(fit) >= 0]
         return f"Observation error: {np.sqrt(np.mean(errors**2)):.3g}"
 
-    def filter(self, **options: Any) -> Filter:
+    def filter(self, fit: Fit, options: dict[str, Any]) -> Filter:
         """Its model has the dropped terms fixed at zero, and goes on learning the others."""
-        return self._filter_from(max(1, len(self.series[0]) - RUN_UP), 1.0, options)
+        return self._filter_from(fit, max(1, len(fit.series[0]) - RUN_UP), 1.0, options)
 
-    def refined(self) -> EquationFit:
+    def refined(self, fit: Fit) -> Fit:
         """With the estimates of a filter that starts near these. Unlike the weak form, it takes
         all that noisy values have to tell."""
-        first = max(1, len(self.series[0]) - MOST_REFINED // self.model.n_state)
-        free, mean = self.parameter_std > 0, self.parameter_mean.copy()
+        first = max(1, len(fit.series[0]) - max(RUN_UP, MOST_REFINED // fit.model.n_state))
+        free, mean = fit.parameter_std > 0, fit.parameter_mean.copy()
         with held_warnings():
-            members = self._filter_from(first, REFINING, {"seed": 0}).parameters
-        covariance = np.zeros_like(self.parameter_covariance)
+            members = self._filter_from(fit, first, REFINING, {"seed": 0}).parameters
+        covariance = np.zeros_like(fit.parameter_covariance)
         mean[free], covariance[np.ix_(free, free)] = members.mean(axis=0), np.cov(members.T)
-        if np.trace(covariance) > np.trace(self.parameter_covariance):
-            return self
-        return replace(self, parameter_mean=mean, parameter_covariance=covariance)
+        if np.trace(covariance) > np.trace(fit.parameter_covariance) and not fit.model_noise.any():
+            return fit
+        return replace(fit, parameter_mean=mean, parameter_covariance=covariance)
 
-    def _filter_from(self, start: int, widening: float, options: dict[str, Any]) -> Filter:
-        series = self.series[0]
-        free, rng = self.parameter_std > 0, np.random.default_rng(options.get("seed"))
-        model = _without(self.model, self.parameter_mean, ~free)
+    def _filter_from(
+        self, fit: Fit, start: int, widening: float, options: dict[str, Any]
+    ) -> Filter:
+        series = fit.series[0]
+        free, rng = fit.parameter_std > 0, np.random.default_rng(options.get("seed"))
+        model = _without(fit.model, fit.parameter_mean, ~free)
         directions = model.n_state if self.band is None else model.n_state * np.prod(self.band)
         local = directions > (MOST_GLOBAL // 2 if self.band is None else MOST_GLOBAL)
         wanted = free.sum() + (48 if local else 24 + min(directions, 96))
@@ -102,43 +112,29 @@ class EquationFit(FieldFit):
             return np.asarray(normals - normals.mean(axis=0))
 
         state = draws(model.n_state)
-        if isinstance(self.model, PDE) and self.band is not None:
-            lattice = self.model.lattice
+        if isinstance(fit.model, PDE) and self.band is not None:
+            lattice = fit.model.lattice
             spectrum = lattice.transform(state.reshape(-1, *lattice.shape)) * lattice.low_pass(
                 self.band
             )
             state = lattice.values(spectrum).reshape(members, -1)
-        state = self.state_mean[start] + 2 * self.state_std[start] * state / state.std()
+        state = fit.state_mean[start] + 2 * fit.state_std[start] * state / state.std()
         if free.any():
-            variances, axes = np.linalg.eigh(self.parameter_correlation[np.ix_(free, free)])
-            root = widening * self.parameter_std[free, None] * axes * np.sqrt(variances.clip(0))
-            options.setdefault("parameters", self.parameter_mean[free] + draws(free.sum()) @ root.T)
+            variances, axes = np.linalg.eigh(fit.parameter_correlation[np.ix_(free, free)])
+            root = widening * fit.parameter_std[free, None] * axes * np.sqrt(variances.clip(0))
+            options.setdefault("parameters", fit.parameter_mean[free] + draws(free.sum()) @ root.T)
         options.setdefault("model_noise", self.given_noise)
         kf = (LETKF if local else ETKF)(model, state=state, **options)
-        carry_on(kf, series[: start + 1], self.observation_std if series.std is None else None)
+        carry_on(kf, series[: start + 1], fit.observation_std if series.std is None else None)
         for k in range(start + 1, len(series)):
             std = None if series.std is None or series.covariance is not None else series.std[k]
             kf.assimilate(float(series.times[k]), series.values[k], std)
         return kf
 
 
-def _with_prior(mean: Floats, covariance: Floats, prior: PriorTable) -> tuple[Floats, Floats]:
-    """Each prior that was given is taken in as one more observation."""
-    centres, widths = prior.moments()
-    for k in np.flatnonzero(~prior.default):
-        gain = covariance[k] / (covariance[k, k] + widths[k] ** 2)
-        mean, covariance = (
-            mean + gain * (centres[k] - mean[k]),
-            covariance - np.outer(gain, covariance[k]),
-        )
-        if not widths[k]:
-            mean[k], covariance[k], covariance[:, k] = centres[k], 0, 0
-    return mean, covariance
-
-
 def fit_pde(
     model: Model, observations: Observations, prior: PriorTable, select: bool, noise: Any = None
-) -> EquationFit:
+) -> Fit:
     from scipy.linalg import block_diag
     from scipy.ndimage import binary_erosion
 
@@ -169,7 +165,7 @@ def fit_pde(
             notes.append(
                 f"The terms leave {left:.0%} of the change in {model.fields[field]} unexplained."
             )
-    mean, covariance = _with_prior(np.concatenate(means), block_diag(*covariances), prior)
+    mean, covariance = np.concatenate(means), block_diag(*covariances)
     smooth = lattice.values(lattice.transform(waves.block) * lattice.low_pass(waves.band))
     smooth = smooth.swapaxes(0, 1).reshape(len(values), -1)
     even = np.linspace(observations.times[0], observations.times[-1], len(values))
@@ -179,7 +175,13 @@ def fit_pde(
     errors = np.repeat(
         np.maximum(waves.noise, 1e-4 * waves.block.std()), model.n_state // len(model.fields)
     )
-    weak = EquationFit(
+    if observations.std is not None:
+        errors[seen] = medians(np.where(np.isnan(observations.values), np.nan, observations.std))
+        errors = np.where(np.isnan(errors), np.nanmedian(errors), errors)
+    given = np.zeros(model.n_state)
+    if not (noise is None or isinstance(noise, str)):
+        given = _checks.deviations("model_noise", noise, model.n_state)
+    found = Fit(
         model=model,
         series=(observations,),
         parameter_mean=mean,
@@ -189,19 +191,18 @@ def fit_pde(
             errors * np.sqrt(min(1, np.prod(1.2 * waves.band) / np.mean(~np.isnan(values)))),
             (len(values), 1),
         ),
-        model_noise=np.zeros(model.n_state),
+        model_noise=given,
         observation_std=errors[seen],
         notes=tuple(notes),
-        prior=prior,
-        select=select,
-        given_noise=noise,
-        band=waves.band,
+        backend=(backend := OnGrid(prior=prior, select=select, given_noise=noise, band=waves.band)),
     )
     noisy = (waves.noise > NOISY * waves.block.std(axis=tuple(range(1, waves.block.ndim)))).any()
-    if noisy and covariance.any() and not notes and RUN_UP * model.n_state < MOST_REFINED:
+    affordable = noisy and not notes and RUN_UP * model.n_state < MOST_REFINED
+    if covariance.any() and (affordable or given.any()):
         with suppress(DivergenceError):
-            return weak.refined()
-    return weak
+            found = backend.refined(found)
+    mean, covariance = with_prior(found.parameter_mean, found.parameter_covariance, prior)
+    return replace(found, parameter_mean=mean, parameter_covariance=covariance)
 
 
 def fit_by_filter(
@@ -211,7 +212,7 @@ def fit_by_filter(
     select: bool,
     noise: Any = None,
     **options: Any,
-) -> EquationFit:
+) -> Fit:
     """The first pass starts cold. The second starts near the answer, and has only the terms that
     the first supported, so that the cold start leaves no mark."""
     options |= {"model_noise": noise, "seed": 0}
@@ -248,7 +249,7 @@ def fit_by_filter(
     errors = np.ma.masked_invalid(result.observed_std[-max(1, len(observations) // 4) :]).mean(
         axis=0
     )
-    return EquationFit(
+    return Fit(
         model=model,
         series=(observations,),
         parameter_mean=mean,
@@ -258,7 +259,5 @@ def fit_by_filter(
         model_noise=np.asarray(result.settings.get("model_noise", np.zeros(model.n_state))),
         observation_std=errors.filled(errors.mean()),
         notes=result.notes,
-        prior=prior,
-        select=select,
-        given_noise=noise,
+        backend=OnGrid(prior=prior, select=select, given_noise=noise),
     )

@@ -13,17 +13,19 @@ from enkfml._types import Floats
 from enkfml.adaptation.field_noise import FieldNoise
 from enkfml.data.climate import Climate
 from enkfml.filters.filter import Filter
+from enkfml.fitting.export import variables_of
 from enkfml.fitting.fields import covariance
-from enkfml.fitting.fields.field_fit import FieldFit
+from enkfml.fitting.fields.field_fit import OnField
 from enkfml.fitting.fields.record import Record
 from enkfml.fitting.fields.regression import Recipe
 from enkfml.fitting.fields.tracking import filter_at, follow
 from enkfml.fitting.fields.validation import Validation, flat
+from enkfml.fitting.fitted import Fit
 from enkfml.fitting.report import Trial
 from enkfml.models.linear_field import LinearField
 from enkfml.models.model import Model
 from enkfml.models.recurrence import Recurrence, layered
-from enkfml.models.statement import Equation, Statement
+from enkfml.models.statement import NEXT, Equation, Statement
 
 #: A filter starts this many times before the record's end, if there are gaps in those.
 RUN_UP = 8
@@ -34,11 +36,13 @@ MEMORIES = np.linspace(0, 0.7, 15)
 TIMES_PER_UNKNOWN = 40
 #: With this many, no one map matters to the sample covariance.
 MAPS_PER_CELL = 10
+#: The least share of the residuals that is model noise, whatever errors are stated.
+LEAST_NOISE = 0.02
 FILLING_MEMBERS, LISTED = 48, 6
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class LinearFit(FieldFit):
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Regressed(OnField):
     """The parameters are the coefficients that all the cells of a field share.
 
     Attributes:
@@ -51,26 +55,28 @@ class LinearFit(FieldFit):
     recipe: Recipe
     terms: Mapping[str, Sequence[str]]
 
+    def method(self) -> str:
+        return "regression"
+
     @cached_property
     def _linear(self) -> LinearField:
-        return self.model if isinstance(self.model, LinearField) else LinearField(**self.linear)
+        return LinearField(**self.linear)
 
-    @property
-    def parameter_names(self) -> tuple[str, ...]:
+    def parameter_names(self, fit: Fit) -> tuple[str, ...]:
         return tuple(f"{name}: {term}" for name, terms in self.terms.items() for term in terms)
 
-    def statement(self) -> Statement:
+    def statement(self, fit: Fit) -> Statement:
         starts = np.cumsum([0, *map(len, self.terms.values())]).tolist()
         equations = [
-            Equation(f"{name}(t+1)", tuple(enumerate(terms, start)))
+            Equation(name + NEXT, tuple(enumerate(map(_at_present, terms), start)))
             for (name, terms), start in zip(self.terms.items(), starts, strict=False)
         ]
-        return Statement(equations, self.parameter_mean, self.parameter_std)
+        return Statement(equations, fit.parameter_mean, fit.parameter_std)
 
-    def learned_model(self) -> Model:
+    def learned_model(self, fit: Fit) -> Model:
         return self._linear
 
-    def summary(self) -> str:
+    def summary(self, fit: Fit) -> str:
         model, noise = self._linear, self.noise.covariance
         cycles = np.count_nonzero(np.abs(model.climate.coefficients[1::2]).max(axis=1, initial=0))
         sizes = np.sqrt(
@@ -83,18 +89,28 @@ class LinearFit(FieldFit):
             f"correlated in space, {noise.share:.0%} of it as in the record's own residuals."
         )
 
-    def filter(self, **options: Any) -> Filter:
-        series, seen = self.series[0], self.variables >= 0
+    def filter(self, fit: Fit, options: dict[str, Any]) -> Filter:
+        series, seen = fit.series[0], variables_of(fit) >= 0
+        errors = series.std if fit.observation_std.any() else None
         whole = np.isnan(series.values[-RUN_UP - 1 :, seen]).sum(axis=1) == 0
-        start = len(series) - 1 if whole[-2:].all() else max(1, len(series) - len(whole))
-        state = self.state_mean[start], self.state_std[start]
-        kf = filter_at(self._linear, self.noise, series[: start + 1], *state, **options)
-        follow(kf, series.times[start + 1 :], series.values[start + 1 :])
+        exact = whole[-2:].all() and errors is None
+        start = len(series) - 1 if exact else max(1, len(series) - len(whole))
+        state, later = (fit.state_mean[start], fit.state_std[start]), slice(start + 1, None)
+        head, stated = series[: start + 1], fit.observation_std
+        kf = filter_at(self._linear, self.noise, head, *state, stated, **options)
+        follow(
+            kf, series.times[later], series.values[later], None if errors is None else errors[later]
+        )
         return kf
 
-    def refitted(self, count: int) -> LinearFit:
-        record = kriged(Record.of(self.series[0][:count], self.periods))
-        return fitted(record, Validation(record), self.recipe, self.periods)
+    def refitted(self, fit: Fit, count: int) -> Fit:
+        record = kriged(Record.of(fit.series[0][:count], fit.periods))
+        return fitted(record, Validation(record), self.recipe, fit.periods)
+
+
+def _at_present(term: str) -> str:
+    """A term that is a bare name gets its time."""
+    return f"{term}(t)" if term.isidentifier() else term
 
 
 def kriged(record: Record) -> Record:
@@ -123,13 +139,18 @@ def estimates(
 ) -> tuple[LinearField, FieldNoise, Floats, Floats]:
     """The model, its noise, and the mean and spread of its state at each of the record's rows."""
     model, usual = record.model(climate, step), climate.at(record.times)
+    stated = record.typical_errors
+    # A residual has the error of the value that is forecast, and some of the last value's.
+    variance = np.ma.masked_invalid(residuals**2).mean(axis=0).filled(1) + 1e-300
+    measuring = stated[record.cells.columns] ** 2 * (1 + step.matrix.diagonal() ** 2)
+    residuals = residuals * np.sqrt(np.maximum(1 - measuring / variance, LEAST_NOISE))
     noise = FieldNoise(covariance.estimate(record.cells, residuals), record.interval)
     whole = record.values if record.guesses is None else record.guesses
     mean = layered(whole - usual)[list(step.layers)].transpose(2, 0, 1).copy()
     mean[:, 0] = whole
     mean = mean.reshape(len(mean), -1)
     std = np.zeros_like(mean)
-    if not record.measured.all():
+    if stated.any() or not record.measured.all():
         filling = noise
         if len(residuals) < MAPS_PER_CELL * len(record.cells):
             # Each map's own residual is among the samples, and would vouch for its own gaps.
@@ -138,12 +159,16 @@ def estimates(
         # Two times, so that the filter knows their interval.
         start, first = record.rows[1], record.observations[:2]
         std[: start + 1, : len(record.cells)] = noise.covariance.std * ~record.measured[: start + 1]
-        kf = filter_at(
-            model, filling, first, mean[start], std[start], members=FILLING_MEMBERS, seed=0
+        std[: start + 1, : len(record.cells)] += np.minimum(
+            stated[record.cells.columns], noise.covariance.std
         )
-        later = slice(start + 1, None)
+        kf = filter_at(
+            model, filling, first, mean[start], std[start], stated, members=FILLING_MEMBERS, seed=0
+        )
+        later, errors = slice(start + 1, None), record.errors()
+        values = record.cells.spread(record.values[later])
         mean[later], std[later] = follow(
-            kf, record.times[later], record.cells.spread(record.values[later])
+            kf, record.times[later], values, None if errors is None else errors[later]
         )
         # The climate follows the values that a cell has, and misses the others by that much more.
         unknowns = np.count_nonzero(climate.coefficients, axis=0)
@@ -159,9 +184,7 @@ def common_fields(record: Record, model: LinearField, noise: FieldNoise) -> dict
             np.sqrt(noise.covariance.variance / record.interval),
             np.zeros(model.n_state - len(record.cells)),
         ),
-        "observation_std": np.zeros(record.cells.layout.size),
-        "linear": model.traits().arguments,
-        "noise": noise,
+        "observation_std": record.typical_errors,
     }
 
 
@@ -181,33 +204,31 @@ def _memory(step: Recurrence, noise: FieldNoise, leads: int, growth: float) -> f
     return float(MEMORIES[np.argmin(misses)])
 
 
-def fitted(
-    record: Record, validation: Validation, recipe: Recipe, periods: Sequence[float]
-) -> LinearFit:
+def fitted(record: Record, validation: Validation, recipe: Recipe, periods: Sequence[float]) -> Fit:
     climate, regression = record.fitted_on(np.ones(len(record.times), bool))
     step, shared = regression.fit(recipe)
     step = step.damped(step.damping())
     model, noise, mean, std = estimates(record, climate, step, validation.residuals(recipe))
     noise = replace(noise, memory=_memory(step, noise, validation.leads, validation.growth(recipe)))
     names = record.cells.layout.names
-    return LinearFit(
+    terms = {name: [t.name for t in part.terms] for name, part in zip(names, shared, strict=True)}
+    return Fit(
         model=model,
         parameter_mean=flat(shared),
         parameter_covariance=validation.covariance(recipe),
         state_mean=mean[record.rows],
         state_std=std[record.rows],
         periods=tuple(periods),
-        recipe=recipe,
-        terms={
-            name: [t.name for t in part.terms] for name, part in zip(names, shared, strict=True)
-        },
+        backend=Regressed(
+            linear=model.traits().arguments or {}, noise=noise, recipe=recipe, terms=terms
+        ),
         **common_fields(record, model, noise),
     )
 
 
 def best_linear(
     record: Record, periods: Sequence[float], tell: Callable[[], object]
-) -> tuple[LinearFit, Validation]:
+) -> tuple[Fit, Validation]:
     """The recipe that forecasts best, fitted to the whole record."""
     record = kriged(record)
     validation = Validation(record)

@@ -83,6 +83,23 @@ class Record:
         return ~np.isnan(self.values)
 
     @cached_property
+    def typical_errors(self) -> Floats:
+        """The root mean square of each column's stated errors, or 0 if it has none."""
+        given = self.observations
+        if given.std is None:
+            return np.zeros(given.values.shape[1])
+        squares = np.ma.masked_array(given.std**2, np.isnan(given.values)).mean(axis=0)
+        return np.asarray(np.sqrt(squares.filled(squares.mean())))
+
+    def errors(self) -> Floats | None:
+        """Returns the stated errors of all the record's columns at each step, if there are any."""
+        if self.observations.std is None:
+            return None
+        errors = np.tile(self.typical_errors, (len(self.times), 1))
+        errors[self.rows] = np.where(np.isnan(self.observations.values), 1, self.observations.std)
+        return errors
+
+    @cached_property
     def terms(self) -> list[list[Term]]:
         names = [name for f in self.forcings for name in (f"{f.name}(t+1)", f.name)]
         return [terms_of(self.cells, of, names) for of in self.cells.layout.fields]

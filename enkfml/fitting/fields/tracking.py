@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from enkfml._types import Floats
 from enkfml.adaptation.field_noise import FieldNoise
 from enkfml.data.observations import Observations
 from enkfml.data.priors import Normal
-from enkfml.errors import FilterWarning
+from enkfml.errors import held_warnings
 from enkfml.filters.fieldfilter import FieldFilter
 from enkfml.filters.warm_start import carry_on
 from enkfml.models.linear_field import LinearField
@@ -30,9 +29,11 @@ def filter_at(
     record: Observations,
     mean: Floats,
     std: Floats,
+    stated: Floats,
     **options: Any,
 ) -> FieldFilter:
-    """A filter whose state at the end of the record has these moments."""
+    """A filter whose state at the end of the record has these moments. stated has the error of each
+    column, or 0 if the values are to be taken as they are."""
     floor = RESIDUAL_ERROR * noise.covariance.std
     options.setdefault("members", MANY_MEMBERS if len(floor) <= SMALL_GRID else MEMBERS)
     if fixed := options.keys() & {"state", "model_noise", "inflation", "time"}:
@@ -43,17 +44,18 @@ def filter_at(
     assert model.grid is not None and model.grid.mask is not None  # noqa: PT018
     errors, plain = np.ones(len(model.grid.mask)), copy.copy(record)
     errors[model.grid.mask], plain.covariance, plain.kinds = floor, None, None
-    carry_on(kf, plain, errors)
+    carry_on(kf, plain, np.maximum(errors, stated))
     return kf
 
 
-def follow(kf: FieldFilter, times: Floats, values: Floats) -> tuple[Floats, Floats]:
+def follow(
+    kf: FieldFilter, times: Floats, values: Floats, errors: Floats | None
+) -> tuple[Floats, Floats]:
     """Takes in each row of values. Returns the mean and spread of the state after each."""
     mean, std = np.empty((2, len(times), kf.model.n_state))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FilterWarning)
+    with held_warnings():
         for k, time in enumerate(times.tolist()):
-            kf.assimilate(time, values[k])
+            kf.assimilate(time, values[k], None if errors is None else errors[k])
             state = kf.state
             mean[k], std[k] = state.mean(axis=0), state.std(axis=0, ddof=1)
     return mean, std

@@ -1,0 +1,127 @@
+"""Prints the table of measured records in docs/validation.md: `discover` beside simple methods.
+
+    ENKFML_DATA=folder python benchmarks/forecasts.py [NAME ...] [--reports]
+
+Each record is fitted up to a row. The rest is taken in row by row, with forecasts one row ahead and
+at a lead from 100 origins. The references are for the same rows: least squares on up to 30 lags
+(ARX), and with hindsight the best of polynomials, kernel ridge and nearest neighbours on lags.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from timing import row, table
+
+import enkfml as ek
+from enkfml.statespace.record import table_of
+from enkfml.validation.baselines import simple_forecasts
+
+
+class Case(NamedTuple):
+    record: Any
+    fitted: int
+    lead: int
+    #: The RMSE one row ahead and at the lead.
+    arx: tuple[float, float]
+    best: tuple[float, float]
+
+
+def data(folder: str, name: str) -> Path:
+    return Path(os.environ["ENKFML_DATA"], folder, name)
+
+
+def driven(folder: str, name: str, column: str, inputs: list[str], **options: Any) -> Any:
+    return ek.read_observations(data(folder, name), columns=[column], inputs=inputs, **options)
+
+
+def wake(modes: list[int]) -> Any:
+    values = np.loadtxt(data("wake", "a.dat"))[:1500]
+    return ek.Observations(values[:, 0], values[:, modes], names=[f"a{k}" for k in modes])
+
+
+def jerk_circuit() -> Any:
+    values = pd.read_csv(data("jerk_circuit", "Jerk_ai0_4_6.dat"), header=None, sep=r"\s+")
+    return ek.Observations(np.arange(3000), values.to_numpy(float)[1000:4000, -1])
+
+
+CASES = {
+    "gas_furnace": lambda: Case(
+        driven("gas_furnace", "gas-furnace.csv", "CO2", ["InputGasRate"]),
+        *(200, 6, (0.405, 1.43), (0.405, 1.43)),
+    ),
+    "heat_exchanger": lambda: Case(
+        driven("heat_exchanger", "exchanger.csv", "th", ["q"], time="ts"),
+        *(3000, 10, (0.255, 0.387), (0.081, 0.087)),
+    ),
+    "jerk_circuit": lambda: Case(jerk_circuit(), 2000, 20, (0.420, 0.563), (0.075, 0.181)),
+    "emps": lambda: Case(
+        driven("emps", "DATA_EMPS_SC.csv", "q_meas", ["u_in"], time="time_exp"),
+        *(3720, 40, (1.8e-6, 6.3e-3), (1.2e-6, 4.3e-4)),
+    ),
+    "fulda": lambda: Case(
+        driven("fulda", "fulda_climate.csv", "Q", ["Prec", "tmean"]),
+        *(2557, 5, (9.07, 16.3), (5.27, 11.4)),
+    ),
+    "wake": lambda: Case(wake(list(range(1, 10))), 1000, 60, (np.nan, 0.48), (np.nan, 0.062)),
+    "wake, three modes": lambda: Case(wake([1, 2, 9]), 1000, 60, (np.nan, 0.13), (np.nan, 0.021)),
+}
+
+
+def rolling(fit: Any, record: Any, fitted: int, lead: int, most: int = 100) -> Any:
+    """Returns `(origins, 2, members, columns)` forecasts, one row ahead and at the lead, the
+    values that they are of, and the origins."""
+    origins = np.unique(np.linspace(fitted, len(record) - lead, most).round().astype(int))
+    kf, members, done = fit.filter(seed=0), [], fitted
+    for origin in origins:
+        if origin > done:
+            kf.run(record[done:origin])
+        members.append(kf.predict(record.times[origin : origin + lead], record.inputs or None))
+        done = origin
+    return np.array(members)[:, [0, -1]], record.values[origins[:, None] + [0, lead - 1]], origins
+
+
+def report(name: str, whole: bool) -> None:
+    case, began = CASES[name](), time.perf_counter()
+    fit = ek.discover(case.record[: case.fitted])
+    seconds = time.perf_counter() - began
+    members, truth, origins = rolling(fit, case.record, case.fitted, case.lead)
+    whole, leads = table_of([case.record], fit.periods), np.array([1, case.lead])
+    arx = simple_forecasts(whole, case.fitted, origins - 1, leads)["autoregression"]
+    unit = case.record.values[: case.fitted].std(axis=0) if truth.shape[2] > 1 else 1
+    errors = [np.mean(((m - truth) / unit) ** 2, (0, 2)) ** 0.5 for m in (members.mean(2), arx)]
+    low, high = np.percentile(members[:, 1], [5, 95], axis=1)
+    held = np.mean((low <= truth[:, 1]) & (truth[:, 1] <= high))
+    cells = (
+        ", ".join(f"{e:.3g}" for e in pair if e > 0) for pair in (*errors, case.arx, case.best)
+    )
+    row(name, fit.method, *cells, f"{held:.0%}", f"{seconds:.1f}")
+    if whole:
+        print(fit, flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CASES))
+    parser.add_argument("--reports", action="store_true", help="print each fit too")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", ek.FilterWarning)
+    table(
+        "Record",
+        "Method",
+        "RMSE",
+        "Its autoregression",
+        "ARX",
+        "The best",
+        "90% intervals hold",
+        "Seconds",
+    )
+    for name in options.names or CASES:
+        report(name, options.reports)

@@ -1,0 +1,79 @@
+"""What sets one estimator's fits apart from another's."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+from enkfml._types import Floats
+from enkfml.fitting import report
+from enkfml.models.statement import Statement
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from enkfml.filters.filter import Filter
+    from enkfml.fitting.fitted import Fit
+    from enkfml.models.model import Model
+    from enkfml.validation.skill import Skill
+
+
+class Findings(NamedTuple):
+    """What a verdict weighs, beside the skill of the forecasts and the fit's own notes."""
+
+    #: Whether a free run stays near the data, or None if none was made.
+    bounded: bool | None
+    doubts: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Backend:
+    """A subclass's fields are plain data, and part of the format of a saved fit.
+
+    Each method is given the `Fit` that the backend belongs to.
+    """
+
+    #: Whether the columns are the cells of a field.
+    is_field: ClassVar[bool] = False
+
+    def method(self) -> str:
+        """Returns the name of the estimator."""
+        raise NotImplementedError
+
+    def filter(self, fit: Fit, options: dict[str, Any]) -> Filter:
+        """Returns a new filter at the end of the record, with these keywords."""
+        raise NotImplementedError
+
+    def skill(self, fit: Fit) -> Skill | None:
+        """Fits the model again without the end of the record, and scores its forecasts of that."""
+        return None
+
+    def findings(self, fit: Fit) -> Findings:
+        raise NotImplementedError
+
+    def plot(self, fit: Fit) -> Figure:
+        raise NotImplementedError
+
+    def first_state(self, fit: Fit, series: int) -> tuple[float, Floats]:
+        """Returns the time at which a series starts, and its state then."""
+        row = sum(map(len, fit.series[:series]))
+        return float(fit.times[row]), fit.state_mean[row]
+
+    def conditions(self, fit: Fit, series: int) -> Mapping[str, Any]:
+        """Returns the inputs that the model had in a series."""
+        return fit.series[series].inputs
+
+    def parameter_names(self, fit: Fit) -> tuple[str, ...]:
+        return tuple(fit.model.parameter_names)
+
+    def statement(self, fit: Fit) -> Statement:
+        return Statement(fit.model.traits().equations, fit.parameter_mean, fit.parameter_std)
+
+    def learned_model(self, fit: Fit) -> Model:
+        return fit.model.fix(fit.parameter_mean)
+
+    def summary(self, fit: Fit) -> str:
+        """Returns what the printed report says after the equations."""
+        return report.details(fit)

@@ -1,0 +1,103 @@
+"""The general estimator: the most probable parameters and states, by their likelihood."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml._types import Floats
+from enkfml.data.inputs import warn_outside
+from enkfml.data.observations import Observations
+from enkfml.data.seasons import periods_of
+from enkfml.errors import DivergenceError
+from enkfml.fitting.fitted import Fit
+from enkfml.fitting.likelihood import finished
+from enkfml.fitting.request import Request
+from enkfml.models.flow import Flow
+from enkfml.models.model import Model
+from enkfml.statespace.guard import numerical_guard
+from enkfml.statespace.initialisation import Initialisation
+from enkfml.statespace.posterior import Posterior
+from enkfml.statespace.priors import state_priors
+from enkfml.statespace.pruning import select_terms
+from enkfml.statespace.record import Record, start_times
+from enkfml.statespace.search import search
+from enkfml.statespace.solution import ROUGH, THOROUGH, Solution
+
+#: Of the derivatives of the state at every node, at 8 bytes each.
+MOST_NUMBERS = 1.5e8
+#: Another optimum is a rival if its log-likelihood is this close, and it is this many standard
+#: deviations away.
+RIVAL, APART = 2.0, 4.0
+
+
+def _noise(model_noise: Any, n_state: int) -> Floats | None:
+    if isinstance(model_noise, str):
+        _checks.choice("model_noise", model_noise, ["auto"])
+    if model_noise is None or isinstance(model_noise, str):
+        return None
+    return _checks.deviations("model_noise", model_noise, n_state)
+
+
+def _without_derivatives(model: Model, series: Observations) -> Observations:
+    """Columns with no names, one for each variable but the derivatives, are of those."""
+    plain = np.setdiff1d(range(model.n_state), [rate for _, rate in model.traits().derivatives])
+    count = series.values.shape[1]
+    if series.names is None and series.operator is None and len(plain) == count < model.n_state:
+        series = copy.copy(series)
+        series.operator = plain.astype(np.int32)
+    return series
+
+
+def check_size(model: Model, record: Record) -> None:
+    n, nodes = model.n_state, len(record.times)
+    if (numbers := nodes * n * (3 * n + model.n_parameters)) > MOST_NUMBERS:
+        raise ValueError(
+            f"fitting {n:,} variables and {model.n_parameters:,} parameters at {nodes:,} times "
+            f"needs {numbers:.1e} derivatives, and the limit is {MOST_NUMBERS:.1e}; fit a part of "
+            "the record, or run a filter"
+        )
+
+
+def _rivals(found: list[Solution]) -> list[str]:
+    """A note, if another start ended somewhere else and did as well."""
+    best = found[0]
+    prior, posterior = best.problem.prior, Posterior(best)
+    std = np.linalg.norm(prior.root @ posterior.root, axis=1)
+    for other in found[1:]:
+        latent = other.problem.prior.latent(other.iterate.u)
+        distance = np.abs(latent - prior.latent(best.iterate.u)) / np.where(std > 0, std, np.inf)
+        alike = other.converged and other.noisy == best.noisy and other.score < best.score + RIVAL
+        if alike and distance.max(initial=0) > APART:
+            names, values = best.problem.model.parameter_names, prior.limits.physical(latent)
+            listed = [f"{names[k]} = {values[k]:.3g}" for k in np.flatnonzero(distance > APART)[:4]]
+            return [f"another optimum, with {', '.join(listed)}, fits as well; a prior can choose"]
+    return []
+
+
+def by_likelihood(request: Request) -> Fit:
+    """Searches for the optimum, and returns the fit there."""
+    checked, series, prior, select = request.model, request.series, request.prior, request.select
+    state, model_noise, time = request.state, request.model_noise, request.time
+    series = tuple(_without_derivatives(checked, one) for one in series)
+    states = state_priors(state, len(series), checked.state_names)
+    noise, starts_at = _noise(model_noise, checked.n_state), start_times(series, time)
+    record = Record(series, starts_at, isinstance(checked, Flow))
+    check_size(checked, record)
+    for one, start in zip(series, starts_at, strict=True):
+        used = {name: u for name, u in one.inputs.items() if name in checked.traits().inputs}
+        warn_outside(used, start, one.times[-1], one.clock, forecast=False)
+    with numerical_guard():
+        starts = Initialisation(checked, record, states, prior)
+        if not (found := search(starts, noise, ROUGH if select else THOROUGH)):
+            raise DivergenceError(
+                "the fit failed: the model overflows, or is not defined, near every start that was "
+                "tried. Give parameters= and state= priors nearer the truth, and check the unit "
+                "of time"
+            )
+        best, notes = (select_terms(found[0]), []) if select else (found[0], _rivals(found))
+        periods = periods_of(series[0].clock, [one.times for one in series])
+        return finished(best, starts.scales, periods, notes)

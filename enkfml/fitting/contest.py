@@ -1,0 +1,266 @@
+"""Enters each family of model for a record, and chooses among them by their rolling forecasts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from enkfml.data.observations import Observations
+from enkfml.errors import DivergenceError
+from enkfml.fitting import hindcast, screening, time_series
+from enkfml.fitting.families import lagged
+from enkfml.fitting.families.equations import LIBRARIES, RICH_LIBRARIES, Candidate, Library
+from enkfml.fitting.families.predictors import Combination, Steps, Trained, Trainer
+from enkfml.fitting.families.smoothing import smoothing
+from enkfml.fitting.fitted import Fit
+from enkfml.fitting.likelihood import finished
+from enkfml.statespace.budget import SECOND
+from enkfml.statespace.problem import NotFiniteError
+from enkfml.statespace.record import table_of
+from enkfml.statespace.selection import term_penalty
+from enkfml.statespace.solution import BRISK
+from enkfml.validation.rolling import Forecaster, Stretch, seen_rows
+from enkfml.validation.skill import Skill
+from enkfml.validation.verdict import TIE
+
+#: Of a longer record, the families are compared on so many last rows.
+COMPARED_ROWS = 4000
+TUNING_LEAD = 12
+#: The work for one fit of an equation: for each row, and at most.
+WORK_PER_ROW, MOST_WORK = 2e-3 * SECOND, 1.0 * SECOND
+#: The families that are linear, and the first guesses of those that are tuned.
+LINEAR: dict[str, Trainer] = {
+    "exponential smoothing": smoothing,
+    "autoregression": lagged.linear,
+    "autoregression about a trend": partial(lagged.linear, trend=True),
+}
+NONLINEAR = lagged.Features(2, degree=2), lagged.Features(4, width=2.0)
+
+
+@dataclass(eq=False)
+class Entry:
+    """A model that has been fitted to the first half, and has forecast the next quarter."""
+
+    name: str
+    terms: int
+    skill: Skill | None
+    forecaster: Forecaster | None
+    #: Fits it to so many first rows. It gives None if that fails.
+    refit: Callable[[int], Forecaster | None]
+    #: Fits it to the whole record.
+    whole: Callable[[], Fit]
+    #: What rules it out, if anything.
+    fault: str = ""
+
+
+def _lead(one: Entry, other: Entry) -> tuple[float, float]:
+    """Returns the logarithm of the other's error over the first's, and its standard error."""
+    assert one.skill is not None
+    assert other.skill is not None
+    return other.skill.versus(one.skill)
+
+
+def _sound(entries: Sequence[Entry]) -> list[Entry]:
+    """Returns those that nothing rules out, best first."""
+    scored = [(one.skill.score, k) for k, one in enumerate(entries) if one.skill and not one.fault]
+    return [entries[k] for _, k in sorted(scored)]
+
+
+def _simplest(entries: Sequence[Entry]) -> Entry | None:
+    """Returns the one with the fewest terms within a standard error of the best."""
+    sound = _sound(entries)
+    tied = [one for one in sound if (lead := _lead(sound[0], one))[0] <= max(lead[1], TIE / 3)]
+    return min(tied, key=lambda one: one.terms, default=None)
+
+
+def _one_step_cost(steps: Steps, trainer: Trainer, known: int) -> tuple[float, int]:
+    """Returns minus the mean log-likelihood of the first rows' own values, and the terms."""
+    found = Combination(steps, parts := trainer(steps.table, known), known)
+    jacobian = np.nansum(np.nanmean(steps.table.values[:, steps.logged], axis=0))
+    return float(np.log(np.diag(found.covariance)).sum() / 2 + jacobian), parts[-1].terms
+
+
+class Contest:
+    """Fits every family when it is made.
+
+    Args:
+        tell: Is called after each.
+
+    Attributes:
+        choice: The stretch on which they are compared.
+        last: The stretch after it, which plays no part in the choice.
+    """
+
+    def __init__(
+        self, series: Sequence[Observations], periods: Sequence[float], tell: Callable[[], object]
+    ) -> None:
+        self._series, self._periods, self._tell = series, periods, tell
+        share = min(1, COMPARED_ROWS / sum(map(len, series)))
+        recent = series if share == 1 else [one[int(len(one) * (1 - share)) :] for one in series]
+        self._compared, steps = screening.at_even_steps(recent, periods)
+        table = table_of(self._compared, periods)
+        rows = len(table.times)
+        half, seen = rows // 2, seen_rows(rows)
+        self.choice = Stretch.of(table.head(seen), half, (seen - half) / 3)
+        self.last = replace(Stretch.of(table, seen, self.choice.leads[-1]), leads=self.choice.leads)
+        self._discrete: dict[Entry, Trainer] = {}
+        self._evident, self._steps = False, steps and self._transformed(steps, seen)
+        if self._steps is not None:
+            self._enter_discrete(self._steps)
+        self._nothing = self._equation(Library(0))
+        # Rich equations are costly, and are not tried where no nonlinear regression does best.
+        leader, tuned = _sound(list(self._discrete))[:1], len(self._discrete) > len(LINEAR)
+        plain = tuned and leader and self._discrete[leader[0]] in LINEAR.values()
+        libraries = [*LIBRARIES, *(() if plain else RICH_LIBRARIES)]
+        libraries = [one for one in libraries if one.suits(self._compared, periods, half)]
+        self._equations = [self._equation(library) for library in libraries]
+        self.entries = [self._nothing, *self._equations, *self._discrete]
+
+    def _transformed(self, steps: Steps, seen: int) -> Steps:
+        """Takes the logarithms of the positive columns if that is likelier (Box and Cox 1964).
+
+        It also notes whether the likelihood shows any dynamics at all.
+        """
+        every = table_of(self._series).values
+        positive = np.flatnonzero(np.fmin.reduce(every) > 0).tolist()
+        versions = [steps, *[steps.in_logarithms(positive)] * bool(positive)]
+        trainers: list[Trainer] = [partial(smoothing, dynamics=False), smoothing, lagged.linear]
+        costs = np.array(
+            [[_one_step_cost(s.head(seen), t, seen) for t in trainers] for s in versions]
+        )
+        count = int(np.count_nonzero(~np.isnan(steps.table.values[:seen]).all(axis=1)))
+        best = int(np.argmin(count * costs[:, :, 0].min(axis=1) + np.arange(len(versions))))
+        cost, terms = costs[best].T
+        penalty = term_penalty(count, len(LIBRARIES + RICH_LIBRARIES)) * np.maximum(terms[1:], 1)
+        self._evident = bool((2 * count * (cost[0] - cost[1:]) + 2 * terms[1:] > penalty).any())
+        return versions[best]
+
+    def _combined(self, trainers: Sequence[Trainer], steps: Steps, known: int) -> Combination:
+        parts: list[Trained] = [part for one in trainers for part in one(steps.table, known)]
+        if not parts:
+            raise DivergenceError("there are too few whole rows")
+        return Combination(steps, parts, known)
+
+    def _average(self, names: Sequence[str], trainers: Sequence[Trainer]) -> Entry:
+        steps = self._steps
+        assert steps is not None
+        found = self._combined(trainers, steps.head(self.last.known), self.choice.known)
+        names = [name + ", in logarithms" * bool(steps.logged) for name in names]
+
+        def whole() -> Fit:
+            filled, own = screening.at_even_steps(self._series, self._periods)
+            if own is None:
+                raise DivergenceError("the earlier times are uneven")
+            found = self._combined(trainers, own.in_logarithms(steps.logged), len(own.table.times))
+            return time_series.fitted(found, names, self._series, filled, self._best_equation())
+
+        return Entry(
+            names[0] if len(names) == 1 else "the mean of those chosen",
+            max(part.terms for part in found.parts),
+            self.choice.skill(partial(found.forecasts, members=4)),
+            found.forecasts,
+            lambda known: self._combined(trainers, steps, known).forecasts,
+            whole,
+        )
+
+    def _enter_discrete(self, steps: Steps) -> None:
+        known, head = self.choice.known, steps.head(self.last.known)
+        # Shorter leads leave room for more origins, and so tell small differences apart.
+        stretch = Stretch.of(self.choice.table, known, min(self.choice.leads[-1], TUNING_LEAD))
+
+        def cost(trainer: Trainer) -> float:
+            with suppress(DivergenceError):
+                skill = stretch.skill(
+                    partial(self._combined([trainer], head, known).forecasts, members=1)
+                )
+                return skill.score if skill else np.inf
+            return np.inf
+
+        tuned = (lagged.tuned(first, steps.table, self.choice.known, cost) for first in NONLINEAR)
+        for name, trainer in (LINEAR | {str(one): one for one in tuned if one}).items():
+            with suppress(DivergenceError):
+                self._discrete[self._average([name], [trainer])] = trainer
+            self._tell()
+
+    def _equation(self, library: Library) -> Entry:
+        rows = len(self.last.table.times)
+        work = min(MOST_WORK, WORK_PER_ROW * rows)
+        make = partial(Candidate, library, periods=self._periods)
+        found = make(self._compared, work=work)
+
+        def refit(known: int) -> Forecaster | None:
+            with suppress(NotFiniteError):
+                found.fit(known)
+                return found.forecaster().forecasts
+            return None
+
+        @cache
+        def whole() -> Fit:
+            # Whether noise drives a model with no terms is for the whole record to say.
+            same = library.degree and list(self._compared) == list(self._series)
+            own = found if same else make(self._series, work=np.inf)
+            try:
+                own.fit(sum(map(len, self._series)), BRISK, 4 * work)
+                if hindcast.bounded(own.solution.problem, own.solution.iterate):
+                    return finished(own.solution, own.scales, self._periods, labels=own.labels)
+            except NotFiniteError:
+                pass
+            raise DivergenceError("it blows up")
+
+        forecaster = refit(self.choice.known)
+        self._tell()
+        entry = Entry(str(library), 0, None, forecaster, refit, whole, "the fit failed")
+        if forecaster is not None:
+            problem, entry.skill = found.solution.problem, self.choice.skill(forecaster)
+            entry.terms, entry.fault = int(problem.prior.varies.sum()), ""
+            kept = np.array(problem.model.parameter_names)[problem.prior.varies]
+            if library.friction and not any(name.endswith(": friction") for name in kept):
+                entry.fault = "no friction is supported"
+            if library.degree and not entry.terms:
+                entry.fault = "no term is supported"
+        return entry
+
+    def _best_equation(self) -> str:
+        """Returns the text for the best equation, for a fit that has none."""
+        while (entry := _simplest(self._equations)) and entry.skill:
+            try:
+                text = entry.whole().equations()
+            except DivergenceError:
+                entry.fault = "it failed on the whole record"
+                continue
+            score = np.exp(entry.skill.score)
+            title = f"The best equation has {score:.3g} times the error of the best simple method"
+            return f"{title}:\n{text}"
+        return ""
+
+    def _time_series(self) -> tuple[Entry, list[Entry]] | None:
+        """Returns the mean of the discrete families within a standard error of the best."""
+        if not (sound := _sound(list(self._discrete))):
+            return None
+        tied = [one for one in sound if (lead := _lead(sound[0], one))[0] <= lead[1]]
+        names = [one.name.removesuffix(", in logarithms") for one in tied]
+        return self._average(names, [self._discrete[one] for one in tied]), tied
+
+    def winners(self) -> Iterator[tuple[Entry, list[Entry]]]:
+        """Yields the model to fit, with the entries that it is made of; and the next if it fails.
+
+        An equation wins if it is shown to be about as good as the time-series model. No model wins
+        over one with no dynamics unless its likelihood or its forecasts are clearly better.
+        """
+        discrete, nothing = self._time_series(), self._nothing
+        while True:
+            equation, best = _simplest(self._equations), discrete
+            best = None if best is None or best[0].fault or best[0].skill is None else best
+            if equation is not None:
+                lead, error = _lead(equation, best[0]) if best else (np.inf, 0)
+                best = (equation, [equation]) if lead > error / 2 - 2 * TIE else best
+            if nothing.skill and not nothing.fault and not (best and self._evident):
+                lead, error = _lead(best[0], nothing) if best else (0, 0)
+                best = best if lead > TIE + 2 * error else (nothing, [nothing])
+            if best is None:
+                return
+            yield best

@@ -1,0 +1,1 @@
+"""The families of model that `discover` chooses among."""

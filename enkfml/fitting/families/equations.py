@@ -1,0 +1,192 @@
+"""Differential equations: libraries of terms, of which the data choose some."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from enkfml._types import Floats
+from enkfml.data.observations import Observations
+from enkfml.data.priors import PriorTable
+from enkfml.data.scales import Scales
+from enkfml.data.seasons import frequencies_in
+from enkfml.fitting import hindcast
+from enkfml.models.equations import Equations
+from enkfml.models.model import Model
+from enkfml.models.polynomial import Polynomial
+from enkfml.models.text.tokens import written
+from enkfml.statespace.initialisation import Initialisation, Start
+from enkfml.statespace.priors import state_priors
+from enkfml.statespace.problem import Problem
+from enkfml.statespace.pruning import select_terms, shortlisted
+from enkfml.statespace.record import Record, start_times, table_of
+from enkfml.statespace.refinement import expanded_at, refine
+from enkfml.statespace.search import reconsidered, solve
+from enkfml.statespace.selection import term_penalty
+from enkfml.statespace.solution import QUICK, ROUGH, Solution, SolverOptions
+from enkfml.statespace.trajectory import optimise_path
+
+VALUES_PER_TERM, MOST_TERMS, MOST_HARMONICS = 3, 170, 3
+#: With more terms than this, a fit of the path alone thins them out first.
+MANY_TERMS = 24
+#: Dry friction is the hyperbolic tangent of the velocity over this share of its spread.
+SLIP = 0.02
+DEGREES = {0: "no dynamics", 1: "linear", 2: "quadratic", 3: "cubic"}
+
+
+@dataclass(frozen=True)
+class Library:
+    """The polynomial equations of a degree and an order, with any inputs and seasons added."""
+
+    degree: int
+    order: int = 1
+    friction: bool = False
+
+    def __str__(self) -> str:
+        parts = [DEGREES[self.degree], *["second order"] * (self.order > 1)]
+        return ", ".join(parts + ["dry friction"] * self.friction)
+
+    def polynomial(self, series: Sequence[Observations], periods: Sequence[float]) -> Polynomial:
+        table = table_of(series)
+        frequencies = frequencies_in(table.times, table.values, periods if self.degree else ())
+        present = [p for p in periods if np.isclose(frequencies * p, 1).any()]
+        return Polynomial(
+            series[0].names or (),
+            self.degree,
+            inputs=list(series[0].inputs) if self.degree else None,
+            order=self.order,
+            period=present or None,
+            harmonics=min(MOST_HARMONICS, len(frequencies) // len(present)) if present else 1,
+            seasonal_degree=0,
+            input_degree=1,
+        )
+
+    def suits(self, series: Sequence[Observations], periods: Sequence[float], rows: int) -> bool:
+        """Returns whether so many first rows have the values for it, and it is not too large."""
+        try:
+            model = self.polynomial(series, periods)
+        except ValueError:  # it has too many terms to be made
+            return False
+        values = np.count_nonzero(~np.isnan(table_of(series).values[:rows]))
+        room = min(MOST_TERMS / self.order**2, (values - model.n_state) / VALUES_PER_TERM)
+        return model.n_parameters <= room or not self.degree
+
+
+#: Simplest first.
+LIBRARIES = Library(1), Library(2), Library(1, 2)
+RICH_LIBRARIES = Library(1, 2, friction=True), Library(3), Library(3, 2)
+
+
+def _with_friction(plain: Polynomial, scales: Scales) -> tuple[Equations, list[list[str]]]:
+    """Returns the equations with a term for friction, and what each parameter multiplies."""
+    lines, labels = [], []
+    for name, equation, spread in zip(
+        plain.state_names, plain.traits().equations, scales.spread, strict=True
+    ):
+        terms = {plain.parameter_names[int(k or 0)]: str(label) for k, label in equation.terms}
+        if terms:
+            terms[f"{name}: friction"] = f"tanh({written(name)}/{SLIP * spread:.1g})"
+            right = (f"`{own}`*{label}".removesuffix("*1") for own, label in terms.items())
+            lines.append(f"{written(name)}' = {' + '.join(right)}")
+        labels.append(list(terms.values()))
+    return Equations("\n".join(lines), inputs=list(plain.traits().inputs) or None), labels
+
+
+def _priced(found: Solution, problem: Problem, options: SolverOptions) -> SolverOptions:
+    """Returns the options with the penalty of a term. Errors that follow a pattern in time count
+    for fewer (Bartlett 1935), so each term must explain more of them."""
+    errors, measurement = np.zeros(problem.record.values.shape), problem.measurement
+    errors[measurement.rows, measurement.columns] = found.linear.here().innovations[:, 0]
+    memory = np.clip(np.vdot(errors[1:], errors[:-1]) / (np.vdot(errors, errors) + 1e-300), 0, 0.9)
+    penalty = term_penalty(len(measurement.values), problem.model.n_parameters)
+    return replace(options, penalty=float(penalty * (1 + memory) / (1 - memory)))
+
+
+class Candidate:
+    """A library on a record, which is fitted to ever more of its first rows.
+
+    Args:
+        work: The most work for each fit, in the units of statespace/budget.py.
+
+    Attributes:
+        solution: The latest fit.
+        labels: For equations as text, what each parameter multiplies, by variable.
+    """
+
+    solution: Solution
+
+    def __init__(
+        self,
+        library: Library,
+        series: Sequence[Observations],
+        periods: Sequence[float],
+        work: float,
+    ) -> None:
+        record, self._work = Record(series, start_times(series, None), True), work
+
+        def starts_of(model: Model) -> Initialisation:
+            prior = PriorTable.parse("parameters", None, model.n_parameters, tuple)
+            states = state_priors(None, len(series), model.state_names)
+            return Initialisation(model, record, states, prior)
+
+        starts, self.labels = starts_of(plain := library.polynomial(series, periods)), None
+        if library.friction:
+            model, self.labels = _with_friction(plain, starts.scales)
+            starts = starts_of(model)
+        start = next(iter(starts))
+        start.problem.approximate = library.degree == 1
+        if not library.degree:
+            problem = start.problem.with_prior(
+                start.problem.prior.without(start.problem.prior.varies)
+            )
+            start = Start(problem, replace(start.iterate, u=np.zeros(0)))
+        self.scales, self._start = starts.scales, start
+        self._path: Floats | None = None
+
+    def _head(self, rows: int) -> tuple[Problem, Floats]:
+        whole = self._start.problem
+        head = whole.head(rows)
+        path = self._start.iterate.path if self._path is None else self._path
+        return head, head.record.carried(path, whole.record)
+
+    def fit(self, rows: int, options: SolverOptions = QUICK, work: float = 0.0) -> None:
+        """Fits so many first rows, and chooses the terms anew."""
+        (head, path), budget = self._head(rows), self._start.problem.budget
+        budget.limit = budget.spent + max(work, self._work)
+        if self._path is None:
+            start = Start(head, replace(self._start.iterate, path=path))
+            start = shortlisted(start) if head.model.n_parameters > MANY_TERMS else start
+            found = solve(start, None, replace(ROUGH, thorough=False))
+            found = select_terms(found, _priced(found, head, options))
+        else:
+            last = self.solution
+            kept = head.with_prior(last.problem.prior)
+            found = refine(kept, replace(last.iterate, path=path), last.noisy, ROUGH)
+            u = head.prior.coordinates(kept.prior.latent(found.iterate.u))
+            if found.noisy and head.model.n_parameters > MANY_TERMS:
+                found = refine(kept, found.iterate, True, options)
+            else:
+                full = expanded_at(head, replace(found.iterate, u=u), last.noisy)
+                found = reconsidered(select_terms(full, _priced(found, head, options)), options)
+        self.solution, budget.limit = found, np.inf
+        self._path = (
+            found.iterate.path if len(path) == len(self._start.iterate.path) else self._followed()
+        )
+
+    def _followed(self) -> Floats:
+        """Returns a path through the whole record. The noise falls from that of the start, with
+        which the path is easy to find."""
+        start, found = self._start, self.solution
+        problem, path = start.problem.with_prior(found.problem.prior), start.iterate.path
+        for share in (1, 0.1, 0.01)[: 2 if found.noisy else 3]:
+            extra = share * start.iterate.noise * (share == 1 or not found.noisy)
+            loose = replace(found.iterate, path=path, noise=np.maximum(found.iterate.noise, extra))
+            path = optimise_path(problem, loose, path, len(path) / 100, False)[0].iterate.path
+        return path
+
+    def forecaster(self) -> hindcast.Forecaster:
+        """Returns what forecasts the later rows with the latest fit."""
+        assert self._path is not None
+        return hindcast.Forecaster(self._start.problem, self._path, self.solution, ())

@@ -1,0 +1,138 @@
+"""Regressions on lags: linear ones, and ridge regressions on monomials or Gaussian kernels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from enkfml._types import Floats
+from enkfml.data.table import Table
+from enkfml.fitting.families.predictors import Trained, Trainer
+from enkfml.models.recursion import Lagged
+from enkfml.validation import autoregression as arx
+
+MOST_FEATURES, ROWS_PER_FEATURE = 300, 4
+#: The most things that the features depend on, and the most rows that they are fitted to.
+MOST_READS, MOST_ROWS = 48, 20_000
+#: Features hold their last values this share of the fitted range beyond it.
+MARGIN = 0.25
+
+
+def _trained(predictor: Lagged, table: Table, known: int, terms: float) -> list[Trained]:
+    """terms is the number for one column, less for those that a ridge holds back."""
+    memories = arx.memories(predictor, table, np.arange(len(table.times), dtype=np.int32))
+    share = min(terms / known, 0.5)
+    count = round(terms * table.values.shape[1])
+    return [Trained(predictor, memories, count, math.sqrt((1 + share) / (1 - share)))]
+
+
+def linear(table: Table, known: int, trend: bool = False) -> list[Trained]:
+    """Returns the autoregression that a verdict compares with, or one about a linear trend."""
+    head = table.head(known)
+    found = arx.autoregression(head, arx.usual_values(head, trend))
+    count = np.count_nonzero(found.weights[:-1]) + np.count_nonzero(found.timed[1:])
+    return _trained(found, table, known, count / table.values.shape[1])
+
+
+@dataclass(frozen=True)
+class Features:
+    """A nonlinear regression on lags, which is trained by calling it."""
+
+    lags: int
+    #: Of the monomials, or 0 for kernels.
+    degree: int = 0
+    #: Of the kernels, in units of the typical distance between two rows.
+    width: float = 1.0
+    #: The penalty on the features' weights, for each row.
+    ridge: float = 1e-6
+    #: Whether the features see the changes between lags, which are small in a smooth record.
+    differenced: bool = False
+
+    def __str__(self) -> str:
+        kind = f"polynomial of degree {self.degree}" if self.degree else "kernel regression"
+        return f"{kind} on {self.lags} lag{'s' * (self.lags > 1)}"
+
+    def suits(self, table: Table, known: int) -> bool:
+        """Returns whether the table has the rows for it, and it is not too large."""
+        reads = self.lags * (table.values.shape[1] + table.inputs.shape[1]) + table.inputs.shape[1]
+        features = math.comb(reads + self.degree, reads) if self.degree else 4 * reads
+        room = min(MOST_FEATURES, known / ROWS_PER_FEATURE)
+        return (
+            reads <= MOST_READS
+            and features <= room
+            and 3 * self.lags < np.bincount(table.first).max()
+        )
+
+    def _blank(self, blank: Lagged, reads: Floats, width: int) -> Lagged:
+        """Returns the predictor with its features. width is the number of values in one lag."""
+        basis = np.eye(reads.shape[1])
+        if self.differenced:
+            older = np.arange(len(basis) - (self.lags - 1) * width, len(basis))
+            basis[older - width, older] = -1
+        basis /= (reads @ basis).std(axis=0) + 1e-300
+        basis *= (np.ptp(reads @ basis, axis=0) > 1e-6) / math.sqrt(len(basis)) / self.width
+        z = reads @ basis
+        reach = MARGIN * np.ptp(z, axis=0)
+        blank = replace(blank, basis=basis, limits=np.array([z.min(0) - reach, z.max(0) + reach]))
+        if not self.degree:
+            count = min(MOST_FEATURES, len(z) // ROWS_PER_FEATURE + 1)
+            return replace(blank, centres=z[np.random.default_rng(0).permutation(len(z))[:count]])
+        factors = combinations_with_replacement(range(-1, len(basis)), self.degree)
+        return replace(blank, factors=np.array([f for f in factors if f[-2] >= 0], np.int32))
+
+    def __call__(self, table: Table, known: int) -> list[Trained]:
+        head = table.head(known)
+        blank = Lagged(**vars(arx.usual_values(head)), lags=self.lags, weights=np.zeros(0))
+        reads, targets = (part[-MOST_ROWS:] for part in arx.regression(blank, head))
+        if (whole := ~np.isnan(targets).any(axis=1)).sum() <= reads.shape[1] + 2:
+            return []
+        reads, targets = reads[whole], targets[whole]
+        blank = self._blank(blank, reads, targets.shape[1] + table.inputs.shape[1])
+        plain = np.column_stack([reads, np.ones(len(reads))])
+        unit = np.linalg.norm(plain, axis=0) + 1e-300
+        # The linear part has no penalty, so it is projected out first.
+        both = np.hstack([blank.features(reads), targets])
+        slopes = np.linalg.pinv(plain / unit, rcond=1e-11) @ both / unit[:, None]
+        features, left = np.split(both - plain @ slopes, [-targets.shape[1]], axis=1)
+        sizes, axes = np.linalg.eigh(features.T @ features)
+        penalty = self.ridge * len(reads) * both[:, : len(sizes)].var(axis=0).mean() + 1e-300
+        own = axes / (sizes.clip(0) + penalty) @ (axes.T @ (features.T @ left))
+        rest = slopes[:, len(own) :] - slopes[:, : len(own)] @ own
+        terms = len(rest) + np.sum(sizes.clip(0) / (sizes.clip(0) + penalty))
+        found = replace(blank, weights=np.vstack([rest[:-1], own, rest[-1:]]))
+        return _trained(found, table, known, terms)
+
+
+def _neighbours(best: Features) -> Iterator[Callable[[Features], list[Features]]]:
+    yield lambda f: [replace(f, lags=lags) for lags in (1, 2, 4, 6, 10, 16)]
+    yield lambda f: [replace(f, differenced=not f.differenced)] * (f.lags > 1)
+    if best.degree:
+        yield lambda f: [
+            replace(f, degree=5 - f.degree, lags=k) for k in range(1, min(f.lags, 3) + 1)
+        ]
+    else:
+        yield lambda f: [replace(f, width=f.width * by) for by in (0.35, 2.5)]
+    yield lambda f: [replace(f, ridge=f.ridge * by) for by in (1e-4, 1e-2, 1e2)]
+    yield lambda f: [replace(f, lags=round(f.lags * by)) for by in (0.65, 1.5)]
+
+
+def tuned(
+    first: Features, table: Table, known: int, cost: Callable[[Trainer], float]
+) -> Features | None:
+    """Returns the best features by a coordinate search, or None if the table is too small.
+
+    Args:
+        cost: Gives the score of a trainer's forecasts.
+    """
+    costs: dict[Features, float] = {}
+    best = first
+    for change in _neighbours(first):
+        for other in change(best):
+            if other not in costs and other.suits(table, known):
+                costs[other] = cost(other)
+        best = min(costs, key=costs.__getitem__, default=best)
+    return best if costs else None

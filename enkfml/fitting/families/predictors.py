@@ -1,0 +1,118 @@
+"""Fits the predictors of the discrete families, and runs them forward from rows of a table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from enkfml._types import Floats, Indices
+from enkfml.data.table import Table
+from enkfml.models.recursion import Predictor, Recursion
+from enkfml.statespace.posterior import symmetric_root
+from enkfml.validation.free_run import consensus, paired_normals
+from enkfml.validation.skill import Forecasts
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """A predictor that has been fitted to the first rows of a table."""
+
+    predictor: Predictor
+    #: Its memory before each row of the whole table.
+    memories: Floats
+    #: How many coefficients it has, beyond a level.
+    terms: int
+    #: Its errors on new rows over those on the fitted ones, as their number leads one to expect.
+    optimism: float = 1.0
+
+
+#: Fits one predictor or several to so many first rows of a table.
+Trainer: TypeAlias = Callable[[Table, int], Sequence[Trained]]
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """A record at even steps. Its table counts time from the origin, in whole intervals."""
+
+    table: Table
+    columns: Sequence[str]
+    inputs: Sequence[str]
+    interval: float
+    origin: float
+    #: The columns of which the table has the logarithms.
+    logged: Sequence[int] = ()
+
+    def head(self, rows: int) -> Steps:
+        return replace(self, table=self.table.head(rows))
+
+    def in_logarithms(self, columns: Sequence[int]) -> Steps:
+        values = self.table.values.copy()
+        values[:, columns] = np.log(values[:, columns])
+        return replace(self, table=replace(self.table, values=values), logged=columns)
+
+    def physical(self, values: Floats) -> Floats:
+        """Returns the values themselves. The last axis starts with the columns."""
+        values = values.copy()
+        values[..., self.logged] = np.exp(np.minimum(values[..., self.logged], 300))
+        return values
+
+
+class Combination:
+    """The mean of some trained predictors, with the noise of its one-step errors.
+
+    Attributes:
+        predicted: For each row, from the rows before.
+        states: The model's state at each row, in the table's units.
+        covariance: Of the noise in one step.
+    """
+
+    def __init__(self, steps: Steps, parts: Sequence[Trained], known: int) -> None:
+        self.steps, self.parts, table = steps, parts, steps.table
+        fields: list[dict[str, Any]] = [
+            {"kind": type(one.predictor).__name__, **vars(one.predictor)} for one in parts
+        ]
+        self.model = Recursion(
+            columns=list(steps.columns),
+            inputs=list(steps.inputs),
+            predictors=fields,
+            logged=list(steps.logged),
+            interval=steps.interval,
+            origin=steps.origin,
+        )
+        each = [one.predictor.predict(one.memories, table.inputs, table.times) for one in parts]
+        self.predicted: Floats = np.mean(each, axis=0)
+        present = np.where(np.isnan(table.values), self.predicted, table.values)
+        self.states: Floats = np.hstack([present, *(one.memories for one in parts)])
+        # The first rows of a series have too little behind them to be predicted.
+        age = np.arange(len(table.times)) - table.first
+        start = min(max(getattr(one.predictor, "lags", 2) for one in parts), age[:known].max())
+        self.errors: Floats = np.where(age[:, None] >= start, table.values - self.predicted, np.nan)
+        errors, seen = np.nan_to_num(self.errors[:known]), ~np.isnan(self.errors[:known])
+        errors = errors / np.sqrt(np.maximum(seen.sum(axis=0), 1))
+        least = (1e-9 * np.abs(present).max(axis=0)) ** 2 + 1e-200
+        optimism = np.mean([one.optimism for one in parts])
+        self.covariance: Floats = optimism**2 * errors.T @ errors + np.diag(least)
+
+    def forecasts(self, origins: Indices, leads: Indices, members: int = 32) -> Forecasts:
+        """Returns forecasts in the record's own units. With one member they have no noise."""
+        table, columns = self.steps.table, len(self.steps.columns)
+        rng, root = np.random.default_rng(0), symmetric_root(self.covariance)
+        rows, state = origins.repeat(members), self.states[origins].repeat(members, axis=0)
+        found, times = np.empty((len(leads), len(rows), columns)), table.times[rows]
+        for lead in range(1, int(leads[-1]) + 1):
+            following = np.minimum(rows + 1, len(table.times) - 1)
+            with np.errstate(all="ignore"):
+                inputs = table.inputs[rows], table.inputs[following]
+                state = self.model.stepped(state, inputs, times)
+            if members > 1:
+                normals = paired_normals(rng, (len(origins), columns), members)
+                normals /= np.sqrt(np.mean(normals**2, axis=2, keepdims=True))
+                state[:, :columns] += (root @ normals).transpose(0, 2, 1).reshape(-1, columns)
+            found[leads == lead], rows = state[:, :columns], following
+            times = times + self.steps.interval
+        paths = found.reshape(len(leads), len(origins), members, columns).swapaxes(0, 1)
+        physical = self.steps.physical(paths.clip(-1e150, 1e150))
+        return Forecasts.of(leads, *consensus(physical, self.steps.physical(table.values)))

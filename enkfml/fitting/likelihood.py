@@ -1,0 +1,200 @@
+"""The fit by the likelihood of a state-space model, to one series or several."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml._types import Floats
+from enkfml.data.likelihood import nearest_turn
+from enkfml.data.scales import Scales
+from enkfml.filters.filter import Filter
+from enkfml.fitting import hindcast, plotting, warm_start
+from enkfml.fitting.backend import Backend, Findings
+from enkfml.fitting.fitted import Fit
+from enkfml.fitting.logarithms import Logged, exponentiated
+from enkfml.models.statement import Equation, Statement, named_equations
+from enkfml.statespace.posterior import Estimate, Posterior, symmetric_root
+from enkfml.statespace.problem import NotFiniteError, Problem
+from enkfml.statespace.record import medians, table_of
+from enkfml.statespace.refinement import refine
+from enkfml.statespace.solution import QUICK, Solution
+from enkfml.validation.rolling import FEWEST_UNSEEN, Stretch, seen_rows
+from enkfml.validation.skill import Skill
+from enkfml.validation.verdict import innovation_doubts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+#: In log-likelihood.
+NO_DIFFERENCE = 0.05
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Likelihood(Backend):
+    estimate: Estimate
+    scales: Scales
+    #: Model noise that the data hint at, but that was not used.
+    hinted_noise: Floats | None = None
+    #: For equations as text that are sums of terms: what each parameter multiplies, by variable.
+    labels: Sequence[Sequence[str]] | None = None
+    #: The columns of which the estimate has the logarithms.
+    logged: Logged = ()
+
+    def method(self) -> str:
+        return "likelihood"
+
+    def terms(self, fit: Fit) -> Sequence[Equation]:
+        if not self.labels:
+            return fit.model.traits().equations
+        numbers = itertools.count()
+        terms = {
+            k: [(next(numbers), label) for label in own] for k, own in enumerate(self.labels) if own
+        }
+        return named_equations(fit.state_names, terms, fit.model.traits().inputs)
+
+    def statement(self, fit: Fit) -> Statement:
+        known, centring, plain = self.estimate, fit.model.traits().centred, super().statement(fit)
+        if centring is None or not (known.prior.limits.free.all() and len(known.root)):
+            return replace(plain, equations=self.terms(fit))
+        root = symmetric_root(fit.parameter_covariance)
+        moves = root.T * np.sqrt(len(root) - 0.5)
+        members = fit.parameter_mean + np.vstack([moves, -moves])
+        return centring(self.scales, lambda: members) or plain
+
+    def problem(self, fit: Fit) -> Problem:
+        """Returns a new one for each call, so that threads do not share it."""
+        return self.estimate.problem(fit.model, fit.series)
+
+    def first_state(self, fit: Fit, series: int) -> tuple[float, Floats]:
+        node = self.problem(fit).record.starts[series]
+        start = float(self.estimate.start_times[series])
+        return start, self.estimate.iterate.path[node, : fit.model.n_state]
+
+    def _forecaster(self, problem: Problem) -> hindcast.Forecaster | None:
+        """Returns what forecasts the end of the record, from a fit of the rest."""
+        rows, iterate = len(problem.record.values), self.estimate.iterate
+        seen = seen_rows(rows)
+        if rows - seen <= FEWEST_UNSEEN or np.isnan(problem.record.values[:seen]).all():
+            return None
+        head = problem.head(seen)
+        path = head.record.carried(iterate.path, problem.record)
+        with suppress(NotFiniteError):
+            earlier = refine(head, replace(iterate, path=path), self.estimate.noisy, QUICK)
+            return hindcast.Forecaster(problem, iterate.path, earlier, self.logged)
+        return None
+
+    def skill(self, fit: Fit) -> Skill | None:
+        forecaster, table = self._forecaster(self.problem(fit)), table_of(fit.series, fit.periods)
+        stretch = Stretch.of(table, seen_rows(len(fit.times)))
+        return stretch.skill(forecaster.forecasts) if forecaster else None
+
+    def findings(self, fit: Fit) -> Findings:
+        known, remarks = self.estimate, []
+        doubts = innovation_doubts(known.innovations, fit.times, fit.clock, 'give errors="student"')
+        if fit.model.n_parameters and not fit.parameter_mean.any():
+            kind = "a random walk" if fit.model_noise.any() else "noise about a constant"
+            remarks.append(f"No term is supported by the data, which look like {kind}.")
+        if self.logged:
+            names = _checks.listing([(fit.series[0].names or ())[k] for k in self.logged])
+            remarks.append(
+                f"The noise and errors of {names} are relative, so later values must be positive."
+            )
+        if self.hinted_noise is not None:
+            sizes = ", ".join(f"{size:.2g}" for size in self.hinted_noise)
+            remarks.append(
+                "The data hint at model noise, though not decisively. The equations are taken as "
+                f"exact, with errors wide enough for either case; "
+                f"model_noise=[{sizes}] fits the other."
+            )
+        bounded = hindcast.bounded(self.problem(fit), known.iterate)
+        return Findings(bounded, tuple(doubts), tuple(remarks))
+
+    def filter(self, fit: Fit, options: dict[str, Any]) -> Filter:
+        return warm_start.filter_after(fit, self.estimate, options)
+
+    def plot(self, fit: Fit) -> Figure:
+        problem, known = self.problem(fit), self.estimate
+        record, forecaster = problem.record, self._forecaster(problem)
+        states = known.iterate.path[record.node_of_row]
+        fitted = exponentiated(problem.measurement.operator(states, record.windows), self.logged)
+        values = nearest_turn(record.kinds, exponentiated(record.values, self.logged), fitted)
+        return plotting.draw(
+            fit, values, fitted, known.innovations, forecaster.forecasts if forecaster else None
+        )
+
+
+def _effective_noise(solution: Solution) -> Floats:
+    """An estimate only approaches zero, so one that makes no difference is reported as that."""
+    linear, fields = solution.linear, solution.problem.fields
+    noise = linear.iterate.noise[: len(fields)] * (not linear.iterate.slack)
+    if solution.noisy:
+        cost = linear.cost(*linear.here()[:2])
+        for field in np.unique(fields):
+            without = linear.iterate.noise.copy()
+            without[: len(fields)] = np.where(fields == field, 0, noise)
+            other = linear.with_noise(without)
+            if abs(other.cost(*other.here()[:2]) - cost) < NO_DIFFERENCE:
+                noise[fields == field] = 0
+    return noise
+
+
+def finished(
+    solution: Solution,
+    scales: Scales,
+    periods: Sequence[float],
+    notes: Sequence[str] = (),
+    labels: Sequence[Sequence[str]] | None = None,
+) -> Fit:
+    """The fit at a solution. Its notes are the caller's, and what else deserves a warning."""
+    problem, iterate, posterior = solution.problem, solution.iterate, Posterior(solution)
+    model, record, measurement, n = (
+        problem.model,
+        problem.record,
+        problem.measurement,
+        problem.model.n_state,
+    )
+    (std, estimate), groups = posterior.states(), posterior.unidentified()
+    mean, notes = problem.prior.values(iterate.u), list(notes)
+    if not solution.converged:
+        notes.append(
+            "the fit has not converged, so its values and errors may be wrong; try narrower "
+            "priors, or fewer terms"
+        )
+    for group in groups:
+        what = "is not" if len(group) == 1 else "are not separately"
+        notes.append(
+            f"{_checks.listing(group, 8)} {what} identified: the data leave it to the prior"
+        )
+    sizes = np.full(record.values.shape, np.nan)
+    sizes[measurement.rows, measurement.columns] = measurement.scales(iterate.errors)
+    sizes = np.where(np.isnan(record.std), sizes, record.std)
+    hinted = _effective_noise(solution.alternative) if solution.alternative else None
+    return Fit(
+        model=model,
+        series=record.series,
+        parameter_mean=mean,
+        parameter_covariance=posterior.covariance(),
+        state_mean=iterate.path[record.node_of_row, :n],
+        state_std=std[record.node_of_row, :n],
+        model_noise=_effective_noise(solution),
+        observation_std=medians(sizes),
+        log_likelihood=float(iterate.u @ iterate.u) / 2 - solution.cost,
+        converged=solution.converged,
+        unidentified=groups,
+        notes=tuple(notes),
+        backend=Likelihood(
+            estimate=estimate,
+            scales=replace(scales, inputs=None),
+            hinted_noise=hinted,
+            labels=labels,
+        ),
+        periods=tuple(periods),
+    )
