@@ -12,7 +12,7 @@ from enkfml.adaptation.inflation import FiniteSize, Hybrid
 from enkfml.data.grid import Grid
 from enkfml.data.inputs import Input
 from enkfml.data.observations import Batch, Observations
-from enkfml.data.priors import LogNormal, Normal, Uniform
+from enkfml.data.priors import LogNormal, LogUniform, Normal, Uniform
 from enkfml.errors import DivergenceError, FilterWarning
 from enkfml.experiments.dynamics import Comparison, compare, lyapunov_spectrum, minimum_members
 from enkfml.experiments.sweep import best, sweep
@@ -77,6 +77,7 @@ __all__ = [
     "LEnSRF",
     "LocalForcing",
     "LogNormal",
+    "LogUniform",
     "Lorenz05III",
     "Lorenz63",
     "Lorenz96",

@@ -21,6 +21,7 @@ enum {
     OP_MIN,
     OP_MAX,
     OP_SQRT,
+    OP_SELECT,
     OP_POWER,
     OP_FUNCTIONS
 };
@@ -100,6 +101,10 @@ TEMPLATE void run_instructions(const int32_t *shape, ek_index width, ek_index me
             EACH(if_above(b[k], a[k], b[k], a[k]));
         case OP_SQRT:
             EACH(lane_sqrt(a[k]));
+        case OP_SELECT: {
+            const vec *c = ROW(code[4]);
+            EACH(if_above(a[k], zero, b[k], c[k]));
+        }
         default:
             if (is_uniform(width, a) && (a == b || is_uniform(width, b))) {
                 const vec same = splat(apply(code[0], LANE(a[0], 0), LANE(b[0], 0)));

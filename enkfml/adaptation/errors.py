@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from enkfml._native.core import Bounds, ErrorTable, Step
+from enkfml._native.core import Bounds, Ensemble, ErrorTable, Step
 from enkfml._types import Floats, Indices, Mask
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.scales import Scales
@@ -15,9 +17,14 @@ LEAST_MEMORY, MOST_SHARE = 0.05, 0.7
 
 
 class ErrorEstimate(ErrorTable):
-    def __init__(self, fields: Indices, bounds: Bounds | None) -> None:
+    def __init__(
+        self,
+        fields: Indices,
+        bounds: Bounds | None,
+        predicted: Callable[[Step, CheckedBatch, Ensemble], Floats],
+    ) -> None:
         super().__init__(fields)
-        self._fields, self._bounds = fields, bounds
+        self._fields, self._bounds, self._predicted = fields, bounds, predicted
 
     def groups(self, batch: CheckedBatch) -> Indices:
         """The column of the table for each value."""
@@ -33,7 +40,7 @@ class ErrorEstimate(ErrorTable):
             # A guess that is too large can trap the parameters, so it errs on the small side.
             std[:-1] = np.bincount(fields, guess) / np.bincount(fields) / 2
         if (unknown := groups[std[groups] == 0]).size:
-            predicted = step.batch.predict(present.read(0, n))
+            predicted = self._predicted(step, step.batch, step.source)
             miss, spread = (
                 np.abs(step.batch.values - predicted).mean(),
                 predicted.std(axis=0).mean(),

@@ -28,7 +28,15 @@ def useful_columns(
         if not keep.any():
             raise ValueError("no column of the file ever changes")
     else:
-        known = {name.casefold() for name in model.state_names}
+        if driving := [name for name in names.tolist() if name in model.parameter_names]:
+            raise ValueError(
+                f"{driving[0]!r} is a column of the file and a parameter of the model. Is it an "
+                f"input? Then give --inputs {driving[0]}; if not, choose the others with --columns"
+            )
+        readout = model.traits().readout
+        known = {
+            name.casefold() for name in (*model.state_names, *(readout.names if readout else ()))
+        }
         keep = np.array([name.casefold() in known for name in names])
         why = "which the model does not name"
     if keep.all() or not keep.any():

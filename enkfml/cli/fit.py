@@ -15,6 +15,7 @@ from enkfml.cli.reading_flags import add_reading_flags, comma_list, read_file, r
 from enkfml.data.observations import Observations
 from enkfml.errors import held_warnings, warn
 from enkfml.fitting import Fit, discover, fit
+from enkfml.fitting.fit import ESTIMATORS
 from enkfml.io.folder import discard, writing
 from enkfml.io.run_folder import CHECKPOINT
 from enkfml.models.model import Model
@@ -23,7 +24,7 @@ from enkfml.results.export import write_csv, write_netcdf
 FIT = "fit.npz"
 OTHERS = ("report.txt", "parameters.csv", "states.csv", "filled.nc", "figure.png", "forecast.csv")
 #: The flags that are passed on to `fit` as they are.
-SEARCH = ("select",)
+SEARCH = ("select", "method", "each", "starts")
 
 
 def _periods(text: str) -> list[float]:
@@ -34,6 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading_flags(parser)
     add = model_flags.add_model_flags(parser)
     add("--select", action="store_true", default=None, help="drop terms that the data do not need")
+    add("--method", choices=ESTIMATORS, help="the estimator (default: the one that suits)")
+    add("--each", type=comma_list, metavar="NAMES", help="parameters that differ between series")
+    add("--starts", type=int, metavar="N", help="of the search (default: until they agree)")
     add("--period", type=_periods, help="of the seasons, with no model; dates imply their own")
     model_flags.add_folder_flags(parser, "-fit")
 

@@ -15,12 +15,12 @@ import numpy as np
 from enkfml import _checks
 from enkfml.cli.reading_flags import comma_list, number_or_text
 from enkfml.data.observations import Observations
-from enkfml.data.priors import LogNormal, Normal, Prior, Uniform
+from enkfml.data.priors import LogNormal, LogUniform, Normal, Prior, Uniform
 from enkfml.models.equations import Equations
 from enkfml.models.model import Model, as_model
 
 #: The kinds of prior, by the word before their numbers.
-PRIORS = {"": Normal, "log": LogNormal, "uniform": Uniform}
+PRIORS = {"": Normal, "log": LogNormal, "uniform": Uniform, "loguniform": LogUniform}
 #: The flags that say more about a model.
 ABOUT_A_MODEL = ("prior", "start", "start_time", "model_noise")
 
@@ -66,7 +66,7 @@ def add_model_flags(parser: argparse.ArgumentParser, families: str = "") -> Any:
         action="append",
         metavar="NAME=MEAN,STD",
         help="for a parameter or a first state; or NAME=log:MEDIAN,STD, which keeps it positive; "
-        "or NAME=uniform:LOW,HIGH; may be repeated",
+        "or NAME=uniform:LOW,HIGH, or loguniform; may be repeated",
     )
     add(
         "--start",

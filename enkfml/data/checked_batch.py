@@ -211,13 +211,17 @@ class CheckedBatch:
         assert self.std is not None
         return float(np.linalg.slogdet(self.covariance / np.outer(self.std, self.std))[1])
 
-    def predict(self, state: Floats) -> Floats:
-        """What each member of a `(members, n_state)` ensemble would observe."""
+    def predict(self, state: Floats, *context: Any) -> Floats:
+        """Returns what each member of a `(members, n_state)` ensemble would observe.
+
+        Args:
+            context: Further arguments for an operator that is a function.
+        """
         if self.indices is not None:
             return np.ascontiguousarray(state[:, self.indices])
         if not callable(self.operator):
             return np.ascontiguousarray((self.operator @ state.T)[self.columns].T)
-        predicted = _checks.floats("the result of operator", self.operator(state))
+        predicted = _checks.floats("the result of operator", self.operator(state, *context))
         if predicted.shape == (len(state),) and self.width == 1:
             predicted = predicted[:, None]
         if predicted.shape != (len(state), self.width):

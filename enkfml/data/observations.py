@@ -61,6 +61,18 @@ class _Columns:
         return _checks.floats("the result of operator", self.function(state))[:, self.keep]
 
 
+def _stated_errors(values: Floats, std: Any, covariance: Any) -> Floats | None:
+    """Returns std shaped like the values, with NaN in each column that has none."""
+    if isinstance(std, list | tuple):
+        std = [np.nan if one is None else one for one in std]
+    given = None if std is None else _checks.floats("std", std)
+    if given is None or not given.ndim or not np.isnan(given).any():
+        return check_values(values, std, covariance)
+    unstated = np.isnan(np.atleast_2d(given)).all(axis=0)
+    check_values(values, np.where(unstated & ~unstated.all(), 1, given), covariance)
+    return _checks.spread_to("std", given.copy(), values.shape)
+
+
 class Observations:
     """Observations of the same quantities at a series of times.
 
@@ -71,7 +83,8 @@ class Observations:
         times: Numbers or dates, in order.
         values: `(times, quantities)`, or `(times,)` for one quantity. NaN means missing.
         std: The error's standard deviation: one number, one per quantity, or one per value.
-            If it and `covariance` are left out, the filter estimates it.
+            If it and `covariance` are left out, the filter estimates it. NaN for a whole quantity,
+            or None in a list, leaves only that one's error for `fit` to estimate.
         operator: What is observed: indices of state variables, a dense or sparse matrix, or a
             function of the `(members, n_state)` ensemble. By default, the state variables at
             `locations`, or those that `names` lists, or else all of them in order.
@@ -86,6 +99,7 @@ class Observations:
         limits: `(low, high)`, either of them None. A value at a limit means "at or beyond".
         window: "mean" or "sum", over the time since the last observation.
         layout: For a field, how the columns lie on its grid. `from_xarray` gives it.
+        constants: The value that some parameters of the model have in this series, for `fit`.
 
     Attributes:
         times: Model time as numbers. Dates count from 1970.
@@ -119,6 +133,7 @@ class Observations:
         limits: tuple[ArrayLike | None, ArrayLike | None] | None = None,
         window: str | Sequence[str | None] | None = None,
         layout: FieldLayout | None = None,
+        constants: Mapping[str, float] | None = None,
     ) -> None:
         self.clock = Clock.suited_to(times, time_unit)
         self.times: Floats = self.clock.numbers("times", times).copy()
@@ -138,7 +153,7 @@ class Observations:
         count = self.values.shape[1]
         if one_quantity and np.ndim(std) == 1:  # type: ignore[arg-type]
             std = _checks.floats("std", std)[:, None]
-        self.std: Floats | None = check_values(self.values, std, covariance)
+        self.std: Floats | None = _stated_errors(self.values, std, covariance)
         self.covariance: Floats | None = (
             None if covariance is None else check_covariance(covariance, np.ones(count, bool))
         )
@@ -156,6 +171,11 @@ class Observations:
         if layout is not None and layout.size != count:
             raise ValueError(f"layout has {layout.size:,} cells for {count:,} columns of values")
         self.layout = layout
+        if not isinstance(constants, Mapping | None):
+            raise TypeError(f"constants must map names to numbers, not {constants!r}")
+        if constants:
+            named = _checks.names("constants", constants)
+            self.constants = {n: _checks.number(f"constants[{n!r}]", constants[n]) for n in named}
         # A run trusts what was checked here.
         self.times.flags.writeable = self.values.flags.writeable = False
 

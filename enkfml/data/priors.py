@@ -76,6 +76,33 @@ class Uniform(Prior):
         return 0.0, 1.0, self.low, self.high
 
 
+class LogUniform(Prior):
+    """Positive variables between two bounds, of any size between them alike.
+
+    `fit` takes it exactly. A filter keeps the bounds, and matches the median and the spread.
+
+    Args:
+        low: The least value, which must be positive.
+        high: The greatest.
+
+    Examples:
+        >>> ek.LogUniform(1e-5, 1e5)
+        LogUniform(1.e-05, 100000.)
+    """
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        self.low, self.high = self._keep(low=low, high=high)
+        if (self.low <= 0).any() or (self.low >= self.high).any():
+            raise ValueError("low must be positive, and below high")
+
+    def latent(self) -> tuple[Floats | float, ...]:
+        from scipy.special import ndtri
+
+        ratio = self.high / self.low
+        lower, median, upper = (ndtri((ratio**q - 1) / (ratio - 1)) for q in (0.16, 0.5, 0.84))
+        return np.minimum(median, -1e-300), (upper - lower) / 2, self.low, self.high
+
+
 #: One prior for all variables, one each by position or by name, or a `(members, n)` ensemble.
 PriorLike: TypeAlias = Prior | Sequence[Prior] | Mapping[str, Prior] | ArrayLike
 
@@ -129,6 +156,11 @@ class PriorTable:
     def default(self) -> Mask:
         return np.asarray(np.isnan(self.table[0]))
 
+    @property
+    def log_uniform(self) -> Mask:
+        """Only a `LogUniform` is between two bounds and not centred there."""
+        return np.asarray(np.isfinite(self.table[3]) & (self.table[0] < 0) & (self.members is None))
+
     def moments(self) -> tuple[Floats, Floats]:
         """A rough mean and spread of the variables themselves; NaN for a default."""
         mean, std, low, high = self.table.copy()
@@ -137,4 +169,6 @@ class PriorTable:
         std[positive] *= mean[positive]
         mean[between] = (low[between] + high[between]) / 2
         std[between] = (high[between] - low[between]) / np.sqrt(12)
+        logs = self.log_uniform
+        mean[logs] = np.sqrt(low[logs] * high[logs])
         return mean, std

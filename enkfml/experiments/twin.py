@@ -127,6 +127,15 @@ def simulate(
     for_start, for_noise, for_errors, for_gaps = np.random.default_rng(entropy).spawn(4)
 
     kicks = noise * for_noise.standard_normal((cycles, model.n_state)) if noise.any() else None
+    if (
+        state is None
+        and len((traits := model.traits()).started) == model.n_state
+        and traits.readout
+    ):
+        first = traits.readout.first_values(
+            model.n_state, parameters_of(model, parameters)[None], check_inputs(inputs)
+        )
+        state = first[0, np.argsort(traits.started)]
     start = start_of(model, state, for_start)
     given = check_inputs(inputs)
     warn_outside(given, 0.0, times[-1], Clock(), forecast=False)

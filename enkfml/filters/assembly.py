@@ -34,7 +34,7 @@ class Parts:
         self.engine, self.streams = Engine(settings.variant.workers), Streams(settings.seed)
         self.forecast = forecast = Forecast(settings)
         self.inflation = forecast.inflation
-        self.errors = ErrorEstimate(settings.traits.fields, forecast.bounds)
+        self.errors = ErrorEstimate(settings.traits.fields, forecast.bounds, forecast.predicted)
         self.observer = Observer(members, forecast, self.errors, settings.variant.local)
         self.screen = None if settings.reject is None else QualityControl(settings.reject)
         self.monitor = Monitor(self._confounded)

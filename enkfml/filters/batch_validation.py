@@ -16,9 +16,11 @@ from enkfml.data.clock import Clock, Instant
 from enkfml.data.error_kinds import check_kinds
 from enkfml.data.inputs import Input, check_inputs, warn_outside
 from enkfml.data.observations import FullBatch, Observations
+from enkfml.errors import warn
 from enkfml.filters.fast_path import NUMBERS, FastPath
 from enkfml.filters.runner import Runner
 from enkfml.filters.series import columns_of, cut_up
+from enkfml.filters.settings import Settings
 from enkfml.models.matching import implied_operator, located
 
 
@@ -33,6 +35,25 @@ def _as_batches(observations: Any) -> Iterator[FullBatch]:
         except TypeError:
             raise TypeError(f"{expected}; one item is {item!r}") from None
         yield batch
+
+
+def _check_for_filter(settings: Settings, observations: Observations) -> None:
+    """Refuses, or warns of, what only `fit` takes."""
+    std, values = observations.std, observations.values
+    if std is not None and np.isnan(std[:1]).any() and (np.isnan(std) & ~np.isnan(values)).any():
+        raise ValueError(
+            "a filter needs std for all of the columns or for none; fit takes a mixture"
+        )
+    names = settings.model.parameter_names if observations.constants else ()
+    if learned := [
+        n
+        for k, n in enumerate(names)
+        if n in observations.constants and settings.parameters.table[1, k]
+    ]:
+        warn(
+            f"a filter learns {_checks.listing(learned)} whatever the series' constants say; to "
+            "hold them, give it model.fix(constants)"
+        )
 
 
 class BatchValidator:
@@ -135,6 +156,7 @@ class BatchValidator:
         if not isinstance(observations, Observations):
             return self.checked(_as_batches(observations))
         clock = self.clock_for(observations.clock)
+        _check_for_filter(self._settings, observations)
         unlabelled = observations.names is observations.operator is observations.locations is None
         known = self._remembered(observations.values.shape[1], None) if unlabelled else None
         if known is not None and known.indices is not None:

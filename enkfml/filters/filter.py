@@ -27,7 +27,7 @@ from enkfml.filters.batch_validation import BatchValidator
 from enkfml.filters.prediction import EnsembleForecast, error_scale
 from enkfml.filters.recorder import Recorder
 from enkfml.filters.runner import Runner
-from enkfml.filters.settings import Options, Settings, Variant
+from enkfml.filters.settings import FROM_MODEL, Options, Settings, Variant
 from enkfml.models.model import Model, as_model
 from enkfml.results.result import Result
 
@@ -97,6 +97,8 @@ class Filter:
         time, parts = options.get("time"), Parts(self._settings)
         clock = Clock.suited_to(time, self._settings.time_unit)
         start = None if time is None else float(clock.numbers("time", time))
+        if start is None and (self._settings.state.table[0] == FROM_MODEL).any():
+            start = 0.0
         if not variant.local:
             self._settings.warn_if_crowded()
         self._runner = Runner(parts, self._analysis(parts), start)
@@ -302,6 +304,7 @@ class Filter:
             if prior.default.any() and self._runner.cycle.scales is None:
                 raise ValueError("state must cover every variable, as the filter's first prior did")
             start = None if time is None else float(self.clock.numbers("time", time))
+            start = 0.0 if start is None and (prior.table[0] == FROM_MODEL).any() else start
             self._runner.reset(prior, start)
             self._validator.forget_inputs()
 

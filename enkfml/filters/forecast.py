@@ -15,9 +15,11 @@ from enkfml._types import Floats
 from enkfml.adaptation.constraints import Constraints
 from enkfml.analysis import path, repair
 from enkfml.analysis.sampling import standard_anomalies
+from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.inputs import Input
 from enkfml.errors import Overflow
 from enkfml.filters.settings import Settings
+from enkfml.models.readout import Outputs
 
 #: Sampling error calls for inflation that gives back up to this much of the spread that analyses
 #: remove, divided by the members that the parameters leave to the state.
@@ -102,6 +104,14 @@ class Forecast(core.Forecast):
     def physical(self, engine: Engine, ensemble: Ensemble) -> Ensemble:
         """The variables themselves: the same ensemble, unless some are bounded."""
         return ensemble if self.bounds is None else self.bounds.reveal(engine, ensemble)
+
+    def predicted(self, step: Step, batch: CheckedBatch, ensemble: Ensemble) -> Floats:
+        """Returns what each member would observe. A model's outputs read its parameters too."""
+        present, n = self.physical(step.engine, ensemble), self.n_state
+        if not isinstance(batch.operator, Outputs):
+            return batch.predict(present.read(0, n))
+        parameters = present.read(n, n + self._settings.model.n_parameters)
+        return batch.predict(present.read(0, n), parameters, step.end, self.inputs)
 
     def look(self, step: Step) -> None:
         if self.constraints.held is not None or step.batch.kinds is not None:

@@ -46,9 +46,7 @@ class Observer(core.Observer):
         batch, forecast, engine = step.batch, self._forecast, step.engine
         step.shown = step.scores = self.link = None
         if step.sampled is None:
-            predicted = batch.predict(
-                forecast.physical(engine, step.target).read(0, forecast.n_state)
-            )
+            predicted = forecast.predicted(step, batch, step.target)
         else:
             factors = forecast.inflation.factor[: forecast.n_state]
             factor = factors.mean() if batch.indices is None else factors[batch.indices]
@@ -165,12 +163,10 @@ class Observer(core.Observer):
         target.update_moments(step.engine)
 
     def _narrow(self, step: Step, posterior: Posterior, gain: Floats) -> None:
-        bounds, n_state = self._forecast.bounds, self._forecast.n_state
-        assert bounds is not None
-
         def predict(rows: Floats) -> Floats:
-            state = np.ascontiguousarray(bounds.physical(rows)[:n_state].T)
-            return through(self.link, step.batch.predict(state), False)
+            return through(
+                self.link, self._forecast.predicted(step, step.batch, Ensemble.of(rows)), False
+            )
 
         mean, variance = posterior.moments(posterior.weights, posterior.nodes)
         values = step.target.values

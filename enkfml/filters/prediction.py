@@ -95,7 +95,7 @@ class EnsembleForecast:
 
         def measure(step: Step, state: Floats) -> Floats:
             if step.sampled is None:
-                predicted = columns.predict(state)
+                predicted = self._forecast.predicted(step, columns, step.target)
             else:  # what ends at the present covers a time that is past
                 predicted = np.full(strata.shape, np.nan)
                 predicted[:, np.isin(columns.columns, step.batch.columns)] = step.sampled

@@ -92,7 +92,11 @@ class Runner:
 
     def oldest_time_needed(self) -> float:
         """The earliest time from which the model may be run again."""
-        if self.warm_up.history is not None or self.time is None:
+        if (
+            self.warm_up.history is not None
+            or self.time is None
+            or self.parts.settings.traits.delayed
+        ):
             return -math.inf
         oldest = min(self.time, self.supervisor.oldest_time())
         return oldest if self.rewind is None else min(oldest, self.rewind.oldest_time())

@@ -21,6 +21,8 @@ from enkfml.models.model import Model
 from enkfml.models.traits import Traits
 
 ROOM_FOR_PLACEBO = 8
+#: Stands in a prior for a first value that the model gives.
+FROM_MODEL = 1e-300
 
 
 class Options(TypedDict, total=False):
@@ -85,6 +87,10 @@ class Settings:
         parameters = PriorTable.parse(
             "parameters", options.get("parameters"), learned, lambda: model.parameter_names
         )
+        if state.members is None:  # the model gives these, once the parameters have been drawn
+            table = state.table.copy()
+            table[:2, traits.started[state.default[traits.started]]] = np.array([[FROM_MODEL], [0]])
+            state = PriorTable(table)
         is_global = traits.parameter_sites < 0 if local else np.ones(learned, bool)
         global_rows = (n + np.flatnonzero(is_global)).astype(np.int32)
         inflation = check_inflation(options.get("inflation"))

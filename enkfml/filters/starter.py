@@ -15,9 +15,11 @@ from enkfml.adaptation.scale_estimation import ScaleEstimator
 from enkfml.analysis.past import Past
 from enkfml.analysis.sampling import Purpose, centred_basis, standard_anomalies
 from enkfml.data.checked_batch import CheckedBatch
+from enkfml.data.inputs import Input
 from enkfml.data.priors import PriorTable
 from enkfml.data.scales import Scales
 from enkfml.filters.assembly import Parts
+from enkfml.filters.settings import FROM_MODEL
 from enkfml.models.flow import Flow
 
 
@@ -48,9 +50,24 @@ class Starter:
         cycle, first, ensemble = self._cycle, self._parts.first_state, self._cycle.ensemble
         assert ensemble is not None
         first.draw(self._parts.engine, ensemble, prior, cycle.scales, rng)
+        self._give_first_values(ensemble, prior)
         cycle.time, first.held = time, prior if time is None and prior.default.any() else None
         lag = self._parts.settings.variant.lag
         cycle.past = Past.empty(lag, ensemble) if lag else None
+
+    def _give_first_values(self, ensemble: Ensemble, prior: PriorTable) -> None:
+        """Works out those that the model gives, from each member's parameters."""
+        parts, model = self._parts, self._parts.settings.model
+        readout, n = parts.settings.traits.readout, model.n_state
+        if readout is not None and (own := prior.table[0, readout.started] == FROM_MODEL).any():
+            parameters = parts.forecast.physical(parts.engine, ensemble).read(
+                n, n + model.n_parameters
+            )
+            blank = dict.fromkeys(parts.settings.traits.inputs, Input(0.0, 0.0))
+            ensemble.values[readout.started[own]] = readout.first_values(n, parameters, blank).T[
+                own
+            ]
+            ensemble.update_moments(parts.engine)
 
     def _first_state(self, first: int) -> tuple[PriorTable, float | None]:
         """Returns the prior of the state at this cycle, and its time. The user's is for cycle 0."""
@@ -129,6 +146,7 @@ class Starter:
         mean = members.mean(axis=1, keepdims=True)
         anomalies = starts.reopened(self._moments(ensemble)[1], members - mean)
         ensemble.values[self._rows] = mean + anomalies
+        self._give_first_values(ensemble, self._first_state(first)[0])
         self._take_over(ensemble)
 
     def begin_fitted(
@@ -139,7 +157,11 @@ class Starter:
         model, (state, time) = settings.model, self._first_state(first)
         rows = model.n_state + model.n_parameters
         free = settings.estimates_noise and not settings.noise.any() and not settings.noise_recipe
-        if not free or not fitted_start.is_affordable(model, len(batches)):
+        if (
+            not free
+            or len(settings.traits.started)
+            or not fitted_start.is_affordable(model, len(batches))
+        ):
             return False
         priors = state, settings.parameters
         known = fitted_start.fitted(model, batches, parts.forecast.inputs, priors, time)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -61,9 +60,12 @@ class Backend:
         row = sum(map(len, fit.series[:series]))
         return float(fit.times[row]), fit.state_mean[row]
 
-    def conditions(self, fit: Fit, series: int) -> Mapping[str, Any]:
-        """Returns the inputs that the model had in a series."""
-        return fit.series[series].inputs
+    def parameters(self, fit: Fit, series: int) -> Floats:
+        """Returns the model's parameters in a series."""
+        return fit.parameter_mean[: fit.model.n_parameters]
+
+    def profile(self, fit: Fit, name: str, level: float) -> tuple[float, float]:
+        raise ValueError(f"a fit by the method {self.method()!r} has no likelihood to profile")
 
     def parameter_names(self, fit: Fit) -> tuple[str, ...]:
         return tuple(fit.model.parameter_names)

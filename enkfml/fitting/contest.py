@@ -10,7 +10,7 @@ from functools import cache, partial
 import numpy as np
 
 from enkfml.data.observations import Observations
-from enkfml.errors import DivergenceError
+from enkfml.errors import DivergenceError, held_warnings
 from enkfml.fitting import hindcast, screening, time_series
 from enkfml.fitting.families import lagged
 from enkfml.fitting.families.equations import LIBRARIES, RICH_LIBRARIES, Candidate, Library
@@ -20,7 +20,7 @@ from enkfml.fitting.fitted import Fit
 from enkfml.fitting.likelihood import finished
 from enkfml.statespace.budget import SECOND
 from enkfml.statespace.problem import NotFiniteError
-from enkfml.statespace.record import table_of
+from enkfml.statespace.record import interval_of, table_of
 from enkfml.statespace.selection import term_penalty
 from enkfml.statespace.solution import BRISK
 from enkfml.validation.rolling import Forecaster, Stretch, seen_rows
@@ -30,6 +30,8 @@ from enkfml.validation.verdict import TIE
 #: Of a longer record, the families are compared on so many last rows.
 COMPARED_ROWS = 4000
 TUNING_LEAD = 12
+#: A record of fewer rows is short. With a quarter of them, it cannot show that it has no dynamics.
+SHORT = 200
 #: The work for one fit of an equation: for each row, and at most.
 WORK_PER_ROW, MOST_WORK = 2e-3 * SECOND, 1.0 * SECOND
 #: The families that are linear, and the first guesses of those that are tuned.
@@ -107,6 +109,10 @@ class Contest:
         half, seen = rows // 2, seen_rows(rows)
         self.choice = Stretch.of(table.head(seen), half, (seen - half) / 3)
         self.last = replace(Stretch.of(table, seen, self.choice.leads[-1]), leads=self.choice.leads)
+        # A few overlapping forecasts understate their own scatter. This is about that of the
+        # logarithm of a root mean square.
+        self._least_error = 1 / np.sqrt(2 * max(self.last.known - half, 1))
+        self._short = rows < SHORT
         self._discrete: dict[Entry, Trainer] = {}
         self._evident, self._steps = False, steps and self._transformed(steps, seen)
         if self._steps is not None:
@@ -206,7 +212,11 @@ class Contest:
             try:
                 own.fit(sum(map(len, self._series)), BRISK, 4 * work)
                 if hindcast.bounded(own.solution.problem, own.solution.iterate):
-                    return finished(own.solution, own.scales, self._periods, labels=own.labels)
+                    fit = finished(own.solution, own.scales, self._periods, labels=own.labels)
+                    with held_warnings():  # it raises if the members blow up
+                        ahead = interval_of(fit.series) * self.choice.leads[-1] * np.arange(1, 4)
+                        fit.predict(fit.times[-1] + ahead)
+                    return fit
             except NotFiniteError:
                 pass
             raise DivergenceError("it blows up")
@@ -241,9 +251,27 @@ class Contest:
         """Returns the mean of the discrete families within a standard error of the best."""
         if not (sound := _sound(list(self._discrete))):
             return None
-        tied = [one for one in sound if (lead := _lead(sound[0], one))[0] <= lead[1]]
+        # Smoothing is the safest on a short record, so it takes twice the evidence to leave out.
+        safest, least = smoothing, self._least_error
+        tied = [
+            one
+            for one in sound
+            if (lead := _lead(sound[0], one))[0]
+            <= max(lead[1], least) * (1 + (self._discrete[one] is safest))
+        ]
         names = [one.name.removesuffix(", in logarithms") for one in tied]
         return self._average(names, [self._discrete[one] for one in tied]), tied
+
+    def _fits_worse(self, equation: Entry, other: Entry) -> bool:
+        """On a short record a few forecasts can flatter any model, so its one-step errors over all
+        the rows that it has seen count too."""
+        if not self._short:
+            return False
+        stretch = Stretch.of(self.choice.table, self.choice.known // 3, 1)
+        ours, theirs = (
+            one.forecaster and stretch.skill(one.forecaster) for one in (equation, other)
+        )
+        return bool(ours and theirs and ours.versus(theirs)[0] > TIE)
 
     def winners(self) -> Iterator[tuple[Entry, list[Entry]]]:
         """Yields the model to fit, with the entries that it is made of; and the next if it fails.
@@ -257,8 +285,11 @@ class Contest:
             best = None if best is None or best[0].fault or best[0].skill is None else best
             if equation is not None:
                 lead, error = _lead(equation, best[0]) if best else (np.inf, 0)
-                best = (equation, [equation]) if lead > error / 2 - 2 * TIE else best
-            if nothing.skill and not nothing.fault and not (best and self._evident):
+                error = np.clip(3 * error, error, max(error, self._least_error))
+                wins = lead > error - 2 * TIE and not (best and self._fits_worse(equation, best[0]))
+                best = (equation, [equation]) if wins else best
+            open_ = self._evident or len(self.last.table.times) < SHORT / 4
+            if nothing.skill and not nothing.fault and not (best and open_):
                 lead, error = _lead(best[0], nothing) if best else (0, 0)
                 best = best if lead > TIE + 2 * error else (nothing, [nothing])
             if best is None:

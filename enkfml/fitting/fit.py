@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml.data.observations import Observations
 from enkfml.data.priors import PriorLike
-from enkfml.errors import warn
+from enkfml.errors import DivergenceError, warn
 from enkfml.fitting.by_likelihood import by_likelihood
 from enkfml.fitting.fields.by_modes import fit_modes
 from enkfml.fitting.fields.equations import fit_by_filter, fit_pde
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.request import Request
+from enkfml.fitting.shooting import by_shooting
 from enkfml.models.model import Model, as_model
 from enkfml.models.modes import Modes
 from enkfml.models.pde import PDE
@@ -24,6 +25,9 @@ from enkfml.statespace.record import as_series
 
 #: A model on a grid with more variables than this is fitted by a filter, if it can be.
 MOST_DENSE = 60
+#: The most rows and work for a second opinion, and the most log-likelihood that the vague prior of
+#: a first state costs.
+MOST_SHOT, SECOND_OPINION, FIRST_STATE = 500, 4e6, 12.0
 
 
 class Estimator(NamedTuple):
@@ -31,10 +35,10 @@ class Estimator(NamedTuple):
 
     run: Callable[[Request], Fit]
     #: The arguments that it honours, and the properties of the observations.
-    takes: str
+    takes: frozenset[str]
     #: The kind of model that it is for, and of those, the ones that it fits by default.
     kind: type[Model] = Model
-    suits: Callable[[Model], bool] = lambda model: True
+    suits: Callable[[Request], bool] = lambda request: True
 
 
 def _by_regression(r: Request) -> Fit:
@@ -52,40 +56,87 @@ def _by_filter(r: Request) -> Fit:
     return fit_by_filter(r.model, r.series[0], *given, state=state, time=r.time)
 
 
-_GENERAL = "state,parameters,model_noise,time,select,std,covariance,errors,limits,window"
+def _by_likelihood(request: Request) -> Fit:
+    """The likelihood's own search starts from a path through the data, which says little of hidden
+    variables or of wide bounds. For the user's own equations, shooting gives a second opinion."""
+    model, given = request.model, set(request.given())
+    cheap = sum(map(len, request.series)) <= MOST_SHOT and model.n_state <= MOST_DENSE
+    if not (cheap and given <= ESTIMATORS["shooting"].takes and model.traits().probed_prior):
+        return by_likelihood(request)
+    try:
+        found = by_likelihood(request)
+    except DivergenceError as error:
+        try:
+            return by_shooting(request, SECOND_OPINION)
+        except DivergenceError:
+            raise error from None
+    hidden = np.sum(~np.isnan(found.observation_std)) < model.n_state - len(
+        model.traits().derivatives
+    )
+    if not (hidden or found.notes or np.isfinite(request.prior.table[3]).any()):
+        return found
+    try:
+        other = by_shooting(request, SECOND_OPINION)
+    except DivergenceError:
+        return found
+    # The likelihood is summed over the first states, where shooting takes the best of them.
+    unknowns = other.backend.unknowns  # type: ignore[attr-defined]
+    credit = FIRST_STATE * np.count_nonzero(unknowns.widths[unknowns.parameters :])
+    gain = other.log_likelihood - found.log_likelihood - credit
+    return (
+        other
+        if gain > 0
+        or (found.notes and gain + credit > 0)
+        or (other.unidentified and gain + credit > 0 and not found.model_noise.any())
+        else found
+    )
+
+
+_PRIORS = frozenset({"parameters", "std", "model_noise=0"})
+_STATES = _PRIORS | {"state", "time", "log-normal errors"}
+_GENERAL = _STATES | {"model_noise", "select", "covariance", "errors", "limits", "window"}
+_GENERAL |= {"a prior as members"}
+_EXPERIMENT = {"each", "starts", "constants", "measured outputs", "first values", "several series"}
 #: In the order in which they are preferred.
 ESTIMATORS = {
-    "weak form": Estimator(_by_weak_form, "parameters,model_noise,select,std", PDE),
-    "regression": Estimator(_by_regression, "parameters,select,std", Modes),
-    "filter": Estimator(
-        _by_filter, _GENERAL, suits=lambda m: m.grid is not None and m.n_state > MOST_DENSE
+    "weak form": Estimator(
+        _by_weak_form, _PRIORS | {"model_noise", "select", "a prior as members"}, PDE
     ),
-    "likelihood": Estimator(by_likelihood, f"{_GENERAL},several series"),
+    "regression": Estimator(
+        _by_regression, frozenset({"parameters", "std", "select", "a prior as members"}), Modes
+    ),
+    "filter": Estimator(
+        _by_filter,
+        _GENERAL,
+        suits=lambda r: r.model.grid is not None and r.model.n_state > MOST_DENSE,
+    ),
+    "likelihood": Estimator(
+        by_likelihood, _GENERAL | {"several series"}, suits=lambda r: not r.prior.log_uniform.any()
+    ),
+    "shooting": Estimator(by_shooting, _STATES | _EXPERIMENT),
 }
 
 
-def _estimator(request: Request, method: str | None) -> Estimator:
-    """Returns the one that is named, or else the first that suits. It must take every argument."""
-    model, given = request.model, request.given()
+def _chosen(request: Request, method: str | None) -> Callable[[Request], Fit]:
+    """Returns the estimator that is named, or else the first that suits and takes every argument.
+
+    `PDE` and `Modes` go to another estimator only for what is special to that one.
+    """
+    given = set(request.given())
+    usable = [name for name, one in ESTIMATORS.items() if isinstance(request.model, one.kind)]
+    able = [name for name in usable if given <= ESTIMATORS[name].takes]
     if method is None:
-        # Only the likelihood takes the arguments that are not general.
-        general = set(given) - set(_GENERAL.split(","))
-        suited = (k for k, e in ESTIMATORS.items() if isinstance(model, e.kind) and e.suits(model))
-        method = "likelihood" if general else next(suited)
-    estimator = ESTIMATORS[_checks.choice("method", method, list(ESTIMATORS))]
-    if not isinstance(model, estimator.kind):
-        raise ValueError(f"method={method!r} is only for {estimator.kind.__name__}")
-    if refused := [name for name in given if name not in estimator.takes.split(",")]:
-        able = next(
-            k
-            for k, e in ESTIMATORS.items()
-            if {*given} <= {*e.takes.split(",")} and isinstance(model, e.kind)
-        )
+        special = ESTIMATORS[usable[0]].kind is not Model and given <= _GENERAL
+        suited = [name for name in able if ESTIMATORS[name].suits(request)]
+        name = usable[0] if special else (suited or able or ["shooting"])[0]
+    elif (name := _checks.choice("method", method, list(ESTIMATORS))) not in usable:
+        raise ValueError(f"method={name!r} is only for {ESTIMATORS[name].kind.__name__}")
+    if refused := sorted(given - ESTIMATORS[name].takes):
+        other = f", or give method={able[0]!r}" if able else ""
         raise ValueError(
-            f"the method {method!r} takes no {_checks.listing(refused)}; leave that out, or give "
-            f"method={able!r}"
+            f"the method {name!r} takes no {', '.join(refused)}; leave that out{other}"
         )
-    return estimator
+    return _by_likelihood if (method, name) == (None, "likelihood") else ESTIMATORS[name].run
 
 
 def fit(
@@ -98,6 +149,8 @@ def fit(
     time: Any = None,
     select: bool = False,
     method: str | None = None,
+    each: Sequence[str] | None = None,
+    starts: int | None = None,
 ) -> Fit:
     """Estimates the parameters, the states and the noise from all of the observations at once.
 
@@ -115,7 +168,12 @@ def fit(
         select: Keep only the terms that the data support. Parameters with bounds are all kept.
         method: The estimator. "likelihood" is the general one. By default a `PDE` is fitted by its
             "weak form", `Modes` by "regression", and other models on a grid of more than 60
-            variables by two passes of a "filter". One that cannot honour an argument refuses it.
+            variables by two passes of a "filter". "shooting" searches for the optimum of exact
+            equations from many starts. It is the default for `each`, `starts`, `LogUniform`,
+            constants, measured outputs and first values. A method refuses what it cannot honour.
+        each: The names of the parameters that have a value of their own in each series.
+        starts: How many starts the search makes. By default it goes on until several agree, or
+            for some tens of seconds at most.
 
     Returns:
         The estimates, with their errors. Print them for a report.
@@ -138,9 +196,13 @@ def fit(
     state = (
         None if all(one is None or (isinstance(one, dict) and not one) for one in listed) else state
     )
-    given = state, parameters, model_noise, time, bool(select)
-    request = Request(as_model(model), as_series(observations), *given)
-    found = _estimator(request, method).run(request)
+    checked, each = as_model(model), None if each is None else _checks.names("each", each) or None
+    for name in each or ():
+        _checks.choice("each", name, checked.parameter_names)
+    starts = None if starts is None else _checks.integer("starts", starts, 1)
+    given = state, parameters, model_noise, time, bool(select), each, starts
+    request = Request(checked, as_series(observations), *given)
+    found = _chosen(request, method)(request)
     for note in found.notes:
         warn(note)
     return found

@@ -214,6 +214,21 @@ class Fit:
         which = _checks.integer("series", series, 0, len(self.series) - 1)
         return simulation.simulate(self, times, state, inputs, which)
 
+    def profile(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        """Returns the ends of a parameter's interval, from its profile likelihood.
+
+        The parameter is held at one value after another while the rest is fitted again, so the
+        interval holds where the normal approximation behind `parameter_std` does not. An end that
+        the data do not set is the parameter's bound, or infinite.
+
+        Args:
+            name: One of `parameter_names`. A fit by "shooting" also takes a first state: "x(0)".
+            level: The share of records on which the interval is to hold the truth.
+        """
+        if not 0 < _checks.number("level", level) < 1:
+            raise ValueError(f"level must be between 0 and 1, not {level}")
+        return self.backend.profile(self, name, level)
+
     def plot(self) -> Figure:
         """Draws the fit, and returns the figure for `savefig` or a notebook."""
         with held_warnings():  # such as that an input has ended

@@ -19,7 +19,10 @@ from enkfml.fitting import hindcast, plotting, warm_start
 from enkfml.fitting.backend import Backend, Findings
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.logarithms import Logged, exponentiated
+from enkfml.fitting.profile import profile_end
+from enkfml.fitting.report import unidentified_note
 from enkfml.models.statement import Equation, Statement, named_equations
+from enkfml.statespace.guard import numerical_guard
 from enkfml.statespace.posterior import Estimate, Posterior, symmetric_root
 from enkfml.statespace.problem import NotFiniteError, Problem
 from enkfml.statespace.record import medians, table_of
@@ -120,6 +123,36 @@ class Likelihood(Backend):
     def filter(self, fit: Fit, options: dict[str, Any]) -> Filter:
         return warm_start.filter_after(fit, self.estimate, options)
 
+    def profile(self, fit: Fit, name: str, level: float) -> tuple[float, float]:
+        problem, known = self.problem(fit), self.estimate
+        k = fit.parameter_names.index(_checks.choice("name", name, fit.parameter_names))
+        prior, held, ends = known.prior, np.arange(len(fit.parameter_mean)) == k, []
+        best, std = prior.latent(known.iterate.u), np.linalg.norm(prior.root[k] @ known.root)
+        with numerical_guard():
+            lowest = refine(problem, known.iterate, known.noisy).cost
+            for sign in -1, 1:
+                last = [known.iterate, best]
+
+                def rise(value: float, last: list[Any] = last) -> float:
+                    given = replace(prior, mean=prior.mean - value * held).without(held)
+                    given = replace(given, mean=given.mean + value * held)
+                    start = replace(last[0], u=given.coordinates(last[1]))
+                    try:
+                        found = refine(problem.with_prior(given), start, known.noisy)
+                    except NotFiniteError:
+                        return 1e6
+                    last[:] = found.iterate, given.latent(found.iterate.u)
+                    own = (value - prior.mean[k]) / np.linalg.norm(prior.root[k])
+                    return float(found.cost + own**2 / 2 - lowest)
+
+                ends.append(
+                    profile_end(rise, best[k], sign * std / 2, sign * np.inf, level)
+                    if std
+                    else best[k]
+                )
+        low, high = prior.limits.physical(np.array(ends)[:, None] + 0 * best)[:, k]
+        return float(low), float(high)
+
     def plot(self, fit: Fit) -> Figure:
         problem, known = self.problem(fit), self.estimate
         record, forecaster = problem.record, self._forecaster(problem)
@@ -168,11 +201,7 @@ def finished(
             "the fit has not converged, so its values and errors may be wrong; try narrower "
             "priors, or fewer terms"
         )
-    for group in groups:
-        what = "is not" if len(group) == 1 else "are not separately"
-        notes.append(
-            f"{_checks.listing(group, 8)} {what} identified: the data leave it to the prior"
-        )
+    notes += map(unidentified_note, groups)
     sizes = np.full(record.values.shape, np.nan)
     sizes[measurement.rows, measurement.columns] = measurement.scales(iterate.errors)
     sizes = np.where(np.isnan(record.std), sizes, record.std)

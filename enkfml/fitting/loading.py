@@ -17,6 +17,8 @@ from enkfml.fitting.fields.regression import Recipe
 from enkfml.fitting.fitted import Fit, Trial
 from enkfml.fitting.likelihood import Likelihood
 from enkfml.fitting.log_fit import InLogarithms
+from enkfml.fitting.shooting import Shot
+from enkfml.fitting.shooting_problem import Unknowns
 from enkfml.fitting.time_series import TimeSeries
 from enkfml.statespace.posterior import Estimate
 from enkfml.statespace.priors import BoundTransform, InitialStatePrior, WhitenedPrior
@@ -29,7 +31,7 @@ RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Fit, Likelihood, InLogarithms, TimeSeries, Regressed, ByModes, OnGrid),
-        *(Estimate, WhitenedPrior, InitialStatePrior, BoundTransform, Iterate),
+        *(Shot, Unknowns, Estimate, WhitenedPrior, InitialStatePrior, BoundTransform, Iterate),
         *(Recipe, FieldNoise, SpatialCovariance, PriorTable),
         *(Trial, Verdict, Skill, Scales),
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from enkfml import _checks
 from enkfml._types import Floats
 
 STRONG_CORRELATION = 0.9
@@ -40,6 +41,12 @@ def _sizes(names: Sequence[str], sizes: Floats) -> str:
     return _some(
         [f"{name} {size:.3g}" for name, size in zip(names, sizes, strict=True) if size > 0]
     )
+
+
+def unidentified_note(group: Sequence[str]) -> str:
+    """Returns the warning for a group of unknowns that the data do not determine."""
+    what = "is not" if len(group) == 1 else "are not separately"
+    return f"{_checks.listing(group, 8)} {what} identified: the data leave it to the prior"
 
 
 def details(fit: Any) -> str:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from enkfml.data.error_kinds import LOGNORMAL, NORMAL
 from enkfml.data.observations import Observations
 from enkfml.data.priors import PriorTable
+from enkfml.models.matching import layout_of
 from enkfml.models.model import Model
+from enkfml.models.readout import Outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,8 @@ class Request:
     model_noise: Any = None
     time: Any = None
     select: bool = False
+    each: Sequence[str] | None = None
+    starts: int | None = None
 
     @cached_property
     def prior(self) -> PriorTable:
@@ -36,16 +42,26 @@ class Request:
     def given(self) -> list[str]:
         """Returns the names of all that the user has asked for, which an estimator must take."""
         values = {field.name: getattr(self, field.name) for field in fields(self)[2:]}
-        if isinstance(self.model_noise, str) and self.model_noise == "auto":  # the default
+        if isinstance(noise := self.model_noise, str) and noise == "auto":  # the default
             del values["model_noise"]
-        values["several series"] = len(self.series) > 1
+        elif noise is not None and not isinstance(noise, str) and not np.any(noise):
+            values |= {"model_noise": None, "model_noise=0": True}
+        traits, names = self.model.traits(), self.model.parameter_names
+        batch = layout_of(self.model, self.series[0]) if traits.readout else None
+        values |= {
+            "several series": len(self.series) > 1,
+            "measured outputs": batch is not None and isinstance(batch.operator, Outputs),
+            "first values": traits.readout is not None and len(traits.readout.started) > 0,
+            "constants": any(name in names for one in self.series for name in one.constants),
+            "a prior as members": self.prior.members is not None,
+        }
         for one in self.series:
             values |= {k: True for k in ("std", "covariance") if getattr(one, k) is not None}
             if (kinds := one.kinds) is not None:
-                limited = np.isfinite(kinds.low).any() or np.isfinite(kinds.high).any()
                 stated = {
-                    "errors": kinds.errors.any(),
-                    "limits": limited,
+                    "log-normal errors": (kinds.errors == LOGNORMAL).any(),
+                    "errors": not np.isin(kinds.errors, (NORMAL, LOGNORMAL)).all(),
+                    "limits": np.isfinite(kinds.low).any() or np.isfinite(kinds.high).any(),
                     "window": kinds.window.any(),
                 }
                 values |= {name: True for name, found in stated.items() if found}

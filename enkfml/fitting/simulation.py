@@ -46,15 +46,13 @@ def simulate(
     needed = model.traits().inputs
     if unknown := [name for name in given if name not in needed]:
         raise ValueError(f"inputs has {unknown[0]!r}, which the model does not take")
-    given = {
-        k: u for k, u in {**fit.backend.conditions(fit, which), **given}.items() if k in needed
-    }
+    given = {k: u for k, u in {**fit.series[which].inputs, **given}.items() if k in needed}
     warn_outside(given, start, when[-1], clock, forecast=True)
     nodes = np.unique(np.append(start, when))
     path = np.zeros((len(nodes), n, 1))
     path[0, :, 0] = first
     course = Course(model.propagator(given), Engine(), nodes, n)
-    course.run(lanes_for(n, fit.parameter_mean[None, : model.n_parameters]), path)
+    course.run(lanes_for(n, fit.backend.parameters(fit, which)[None]), path)
     if (lost := ~np.isfinite(path).all(axis=(1, 2))).any():
         raise DivergenceError(f"the fitted equations blow up by time {clock.show(nodes[lost][0])}")
     return path[np.searchsorted(nodes, when), :, 0]

@@ -67,7 +67,11 @@ def _series(plain: Mapping[str, Any]) -> Observations:
 def write(fit: Any, path: str | PathLike[str]) -> None:
     recipe, probe = recipes.recipe(fit.model), None
     if recipe is None and not fit.model.traits().inputs:
-        probe = [float(fit.times[-1]), np.nan_to_num(fit.state_mean[-1:]), fit.parameter_mean]
+        probe = [
+            float(fit.times[-1]),
+            np.nan_to_num(fit.state_mean[-1:]),
+            fit.backend.parameters(fit, -1),
+        ]
     contents = {
         "signature": None if recipe else recipes.signature(fit.model, probe),
         "probe": probe,

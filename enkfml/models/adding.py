@@ -37,7 +37,7 @@ def _shifted(equation: Equation, offset: int) -> Equation:
 
 def _in_terms_of(lead: Traits, part: Traits) -> Sequence[Equation]:
     """Variables are added by position, so the part's equations take the lead's names for them."""
-    own, names = ([equation.variable() for equation in t.equations] for t in (part, lead))
+    own, names = ([e.variable() for e in t.equations if e.is_rate] for t in (part, lead))
     named = len(own) == len(names) == len(lead.fields) and "]" not in "".join(own + names)
     if own == names or not named:
         return part.equations
@@ -50,12 +50,16 @@ def _in_terms_of(lead: Traits, part: Traits) -> Sequence[Equation]:
 
     return [
         Equation(
-            target.left,
+            target.left if equation.is_rate else equation.left,
             tuple((c, renamed(label)) for c, label in equation.terms),
             equation.follows and leaves[tree.name(equation.follows)].value,
             equation.inputs,
         )
-        for equation, target in zip(part.equations, lead.equations, strict=True)
+        for equation, target in zip(
+            part.equations,
+            [*lead.equations[: len(names)], *part.equations[len(names) :]],
+            strict=True,
+        )
     ]
 
 
@@ -70,6 +74,10 @@ def _equations(first: Traits, second: Traits, lead: Traits) -> list[Equation]:
 
 
 def check_addable(first: Traits, second: Traits, terms: int) -> None:
+    if first.delayed or second.delayed or (first.readout and second.readout):
+        raise ValueError(
+            "models with a dead time, or that both have outputs, cannot be added; write one text"
+        )
     shared = sum(int((part.parameter_sites < 0).sum()) for part in (first, second))
     if shared > MAX_TERMS:
         raise ValueError(f"the sum has {shared:,} parameters to learn; the limit is {MAX_TERMS:,}")
@@ -107,4 +115,6 @@ def added(first: Traits, second: Traits, lead: Traits) -> Traits:
         inputs=tuple(dict.fromkeys(first.inputs + second.inputs)),
         derivatives=tuple(dict.fromkeys(first.derivatives + second.derivatives)),
         steps_itself=False,
+        readout=(first.readout and first.readout.of(lambda p: p[:, :split]))
+        or (second.readout and second.readout.of(lambda p: p[:, split:])),
     )

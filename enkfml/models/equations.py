@@ -4,17 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from enkfml import _checks
+from enkfml._native.core import Propagator
+from enkfml._types import Floats
+from enkfml.data.inputs import Input
 from enkfml.models.flow import Flow
+from enkfml.models.formulas import Formulas
 from enkfml.models.inputs import Declared, Inputs
 from enkfml.models.printing import LearnedEquations, render
 from enkfml.models.program import Program
+from enkfml.models.readout import Readout
 from enkfml.models.site_polynomial import check_terms
-from enkfml.models.statement import Statement, named_equations
-from enkfml.models.text.assemble import assemble
+from enkfml.models.statement import Equation, Statement, named_equations
+from enkfml.models.text import tree
 from enkfml.models.text.parse import parse
 from enkfml.models.text.resolve import resolve
+from enkfml.models.text.tokens import written
+from enkfml.models.timing import InGroups
 from enkfml.models.traits import Traits
 
 
@@ -22,9 +33,13 @@ class Equations(Flow):
     """Differential equations as text, one to a line. They run at compiled speed, and can be saved.
 
     A line is `x' = ...`, `dx/dt = ...`, or `x'' = ...`, which adds the variable `x'` after `x`.
-    `t` is the time, and `^` or `**` a power. The functions are sin, cos, tan, cot, asin, acos,
-    atan, sinh, cosh, tanh, exp, log, log10, sqrt, abs, sign, min and max. Every other name is a
-    parameter, in order of first appearance. The text is parsed, never evaluated.
+    `y = ...` names an expression, and a column of that name is a measurement of it. `x(0) = ...`
+    gives a first value, which holds at time 0 unless `time` says otherwise.
+
+    `t` is the time, `^` or `**` a power, `if(a < b, c, d)` a choice, and `u(t - lag)` an input with
+    a dead time. The functions are sin, cos, tan, cot, asin, acos, atan, sinh, cosh, tanh, exp, log,
+    log10, sqrt, abs, sign, min and max. Every other name is a parameter, in order of first
+    appearance. The text is parsed, never evaluated.
 
     Args:
         text: At most 100,000 characters, nested at most 50 deep.
@@ -32,6 +47,11 @@ class Equations(Flow):
         inputs: The names of known quantities whose values come with the data. Or a mapping from
             each name to a function of time, an `Input`, or `(times, values)`.
         step: The largest integration step. If it is left out the error is controlled.
+
+    Examples:
+        >>> model = ek.Equations("x' = -ke*x; ke = Cl/V; x(0) = dose/V")
+        >>> model.state_names, model.parameter_names
+        (('x',), ('Cl', 'V', 'dose'))
     """
 
     def __init__(
@@ -65,6 +85,11 @@ class Equations(Flow):
     def traits(self) -> Traits:
         resolved, inputs = self._resolved, self._known_inputs
         terms = {k: [(None, term) for term in f.terms()] for k, f in resolved.formulas.items()}
+        values = {written(name): formula for name, formula in resolved.named.items()}
+        values |= {f"{written(self.state_names[k])}(0)": f for k, f in resolved.first.items()}
+        others = [
+            Equation(left, tuple((None, term) for term in f.terms())) for left, f in values.items()
+        ]
         arguments = {
             "text": self.text,
             "constants": self._constants,
@@ -72,18 +97,52 @@ class Equations(Flow):
             "step": self._given_step(),
         }
         return self._traits(
-            equations=named_equations(self.state_names, terms, inputs.names),
+            equations=[*named_equations(self.state_names, terms, inputs.names), *others],
             inputs=inputs.needed,
             derivatives=resolved.derivatives,
             arguments=None if arguments["inputs"] is None else arguments,
+            readout=self._readout if values else None,
+            delayed=bool(self._tendencies[False].shifts.found),
+            steps_itself=bool(self._tendencies[True].shifts.found),
         )
 
-    def _program(self) -> Program:
+    @cached_property
+    def _tendencies(self) -> list[Formulas]:
+        """With the switches as they are written, and as shifted steps."""
+        given = self._resolved, self._resolved.formulas, self._known_inputs
+        return [Formulas(*given, switches) for switches in (False, True)]
+
+    @cached_property
+    def _readout(self) -> Readout:
         resolved = self._resolved
-        program = assemble(
-            resolved.formulas, resolved.states, self.n_parameters, self._known_inputs
+        every = [*map(tree.name, resolved.named), *resolved.first.values()]
+        formulas = Formulas(resolved, dict(enumerate(every)), self._known_inputs, False)
+        leaves = {node for formula in resolved.named.values() for node in formula.walk()}
+        timed = {tree.TIME, *map(tree.name, self._known_inputs.names)} & leaves
+        started = np.array(list(resolved.first), np.int32)
+        return Readout(tuple(resolved.named), started, formulas.values, bool(timed))
+
+    def _program(self) -> Program:
+        return replace(self._tendencies[False].program, derivatives=self._resolved.derivatives)
+
+    def _slope(self, t: float, x: Floats, p: Floats, inputs: Mapping[str, Input]) -> Floats:
+        return self._tendencies[False].slopes(t, x, p, inputs)
+
+    def _integrator(self, inputs: Mapping[str, Input], step: float | None) -> Propagator:
+        formulas = self._tendencies[True]
+        if not formulas.shifts.found:
+            return super()._integrator(inputs, step)
+        return InGroups(
+            (self.n_state, self.n_parameters),
+            formulas.shifts_of,
+            lambda shifts: self._integrator_of(
+                formulas.system, formulas.inputs(inputs, shifts), step
+            ),
         )
-        return replace(program, derivatives=resolved.derivatives)
+
+    def __getstate__(self) -> dict[str, Any]:
+        compiled = ("_tendencies", "_readout")
+        return {k: v for k, v in super().__getstate__().items() if k not in compiled}
 
     def _repr_latex_(self) -> str:
         return f"$${render(Statement(self.traits().equations), self.parameter_names).latex()}$$"

@@ -69,6 +69,7 @@ class FixedParameters:
             default_parameters=probed if whole.probed_prior else partial(self._prior, whole),
             equations=[self._moved(equation) for equation in whole.equations],
             centred=None,
+            readout=whole.readout and whole.readout.of(self.complete),
             constant=int(self.position[constant]) if keeps_constant else None,
             forcings=self.position[forcings] if keeps_forcings else None,
         )

@@ -30,6 +30,13 @@ from enkfml.models.traits import Traits
 NOMINAL_STEP = 0.05
 
 
+def slope_of(system: System, inputs: Mapping[str, Any], t: float, x: Floats, p: Floats) -> Floats:
+    """Returns the tendency of a compiled system, for `(members, ...)` states and parameters."""
+    lanes = in_lanes(x, p)
+    Integrator(system, Drive(system.program.inputs, inputs), 0.0).slope(Engine(), lanes, t)
+    return lanes.read(0, x.shape[1])
+
+
 class Flow(Model):
     """dx/dt = tendency(t, x, p). Flows can be added: `a + b` sums their tendencies.
 
@@ -52,10 +59,12 @@ class Flow(Model):
     ) -> Floats:
         """dx/dt, in the shape of x."""
         state, parameters, shape = self._check_call(x, p)
-        system, lanes = self._own_system, in_lanes(state, parameters)
-        drive = Drive(system.program.inputs, check_inputs(inputs))
-        Integrator(system, drive, 0.0).slope(Engine(), lanes, _checks.number("t", t))
-        return lanes.read(0, self.n_state).reshape(shape)
+        return self._slope(_checks.number("t", t), state, parameters, check_inputs(inputs)).reshape(
+            shape
+        )
+
+    def _slope(self, t: float, x: Floats, p: Floats, inputs: Mapping[str, Input]) -> Floats:
+        return slope_of(self._own_system, inputs, t, x, p)
 
     def advance(
         self,
@@ -141,9 +150,14 @@ class Flow(Model):
         return System(self.n_state, runnable(self._whole_program()))
 
     def _integrator(self, inputs: Mapping[str, Input], step: float | None) -> Propagator:
-        program, step = self._system.program, step or self._given_step() or 0.0
+        return self._integrator_of(self._system, inputs, step)
+
+    def _integrator_of(
+        self, system: System, inputs: Mapping[str, Any], step: float | None
+    ) -> Propagator:
+        program, step = system.program, step or self._given_step() or 0.0
         drive = Drive(program.inputs, inputs, program.corners)
-        integrator = Integrator(self._system, drive, step)
+        integrator = Integrator(system, drive, step)
         integrator.step = step or self.step
         if drive.functions and not step:
             return DiscontinuityFinder(integrator, [function for _, function in drive.functions])
@@ -155,7 +169,9 @@ class Flow(Model):
         return super()._traits(
             step=self._given_step(),
             program=self._whole_program,
-            steps_itself=self._overrides("advance") or self._overrides("propagator"),
+            steps_itself=known.pop("steps_itself", False)
+            or self._overrides("advance")
+            or self._overrides("propagator"),
             **known,
         )
 
@@ -191,7 +207,7 @@ class FixedFlow(Fixed, Flow):
     ) -> None:
         super().__init__(model, values)
         whole = model.traits()
-        self._steps_itself = whole.steps_itself
+        self._steps_itself, self._delayed = whole.steps_itself, whole.delayed
         self._set_step(step or whole.step, nominal or model.step)
 
     def traits(self) -> Traits:
@@ -201,6 +217,11 @@ class FixedFlow(Fixed, Flow):
 
     def _program(self) -> Program:
         return program_of(self._whole).holding(self._holding.values, self._holding.position)
+
+    def _slope(self, t: float, x: Floats, p: Floats, inputs: Mapping[str, Input]) -> Floats:
+        if self._delayed:
+            return self._whole.tendency(t, x, self._holding.complete(p), inputs=inputs)
+        return super()._slope(t, x, p, inputs)
 
     def _integrator(self, inputs: Mapping[str, Input], step: float | None) -> Propagator:
         if self._steps_itself:

@@ -13,6 +13,7 @@ from enkfml.data.grid import part_of
 from enkfml.data.observations import Observations
 from enkfml.errors import warn
 from enkfml.models.model import Model
+from enkfml.models.readout import Outputs
 
 
 def located(model: Model, locations: object) -> Floats | None:
@@ -27,12 +28,15 @@ def _operator_by_name(model: Model, names: Sequence[str]) -> Indices | None:
     found = [position.get(name, position.get(name.casefold(), -1)) for name in names]
     if min(found, default=0) >= 0:
         return np.array(found, np.int32)
-    # Names that the model does not use are only labels, if there is no doubt about the order.
-    if len(found) != model.n_state or any(at not in (-1, k) for k, at in enumerate(found)):
+    # Names that the model does not use are only labels, unless it uses some of them.
+    if len(found) != model.n_state or max(found) >= 0:
         unknown = [name for name, at in zip(names, found, strict=True) if at < 0]
         raise ValueError(
             f"observations has {_checks.listing(unknown)}, but the model's state variables are "
-            f"{_checks.listing(model.state_names)}; rename them, or give operator="
+            f"{_checks.listing(model.state_names)}; rename them, define them in the equations, or "
+            "give operator="
+            + ". Is one an input?"
+            * any(n in model.parameter_names for n in unknown)
         )
     return None
 
@@ -101,14 +105,19 @@ def _operator_by_mask(model: Model, mask: Mask, names: Sequence[str] | None) -> 
 
 def implied_operator(
     model: Model, count: int, names: Sequence[str] | None, points: Floats | None
-) -> Indices | None:
-    """Each value is of one state variable: the one at its place, or of its name, or in order.
+) -> Indices | Outputs | None:
+    """Each value is of one state variable: the one at its place, or of its name, or in order. Or
+    it is of the model's output of its name.
 
     A column that the model's grid masks is -1.
     """
     grid, found = model.grid, None
     if names is not None and len(names) != count:
         raise ValueError(f"names has {len(names)} entries for {count} columns of values")
+    if names is not None and grid is None and (readout := model.traits().readout):
+        known = [*model.state_names, *readout.names]
+        if {*names} <= {*known} and {*names} & {*readout.names}:
+            return Outputs(readout, np.array([known.index(name) for name in names], np.int32))
     if grid is not None and grid.mask is not None and count == len(grid.mask):
         return _operator_by_mask(model, grid.mask, names)
     if points is not None and grid is not None:

@@ -14,7 +14,7 @@ from enkfml import _checks
 from enkfml.models.statement import NEXT, Equation, Statement
 from enkfml.models.text import tree, write
 from enkfml.models.text.parse import parse_formula
-from enkfml.models.text.tokens import written
+from enkfml.models.text.tokens import unquoted, written
 from enkfml.models.text.tree import Node
 
 LINE_WIDTH = 96
@@ -66,12 +66,10 @@ class _Row(NamedTuple):
     terms: list[_Term]
 
     def left(self) -> str:
-        if self.variable.endswith(NEXT):
-            return self.variable
         return f"d{self.variable}/dt" if self.order == 1 else self.variable + "'" * self.order
 
     def name(self) -> str:
-        return self.variable.replace("`", "")
+        return unquoted(self.variable)
 
 
 def _terms(
@@ -101,7 +99,7 @@ def _rows(statement: Statement, names: Sequence[str], sigmas: float) -> Iterator
             continue
         variable = equation.variable()
         terms = list(_terms(equation, statement, names, sigmas))
-        yield _Row(variable[: len(variable) + 1 - order], order, terms)
+        yield _Row(variable[: len(variable) + 1 - order], order * equation.is_rate, terms)
         order = 1
 
 
@@ -188,17 +186,24 @@ class LearnedEquations(str):
     def sympy(self) -> list[Any]:
         """A `sympy.Eq` for each equation. Variables and inputs are functions of the symbol t."""
         sympy = _checks.optional("sympy", "sympy")
-        t = sympy.Symbol("t")
+        t, formulas = sympy.Symbol("t"), self._formulas()
+        free = {
+            node.value for formula in formulas for node in formula.walk() if node.kind == "symbol"
+        }
 
         def symbol(name: str, order: int = 0) -> Any:
+            if name.endswith("(0)"):
+                return symbol(name.removesuffix("(0)")).subs(t, 0)
             stem = name.rstrip("'")
+            if name in free:
+                return sympy.Symbol(name)
             return sympy.Function(stem)(t).diff(t, order + len(name) - len(stem))
 
         return [
             sympy.Eq(
                 symbol(row.name(), row.order), write.as_sympy(f, sympy, symbol), evaluate=False
             )
-            for row, f in zip(self._rows, self._formulas(), strict=True)
+            for row, f in zip(self._rows, formulas, strict=True)
         ]
 
     def latex(self) -> str:
@@ -216,7 +221,7 @@ class LearnedEquations(str):
                 shown = term.shown(write.latex_number(term.size()), label, r"\,")
                 terms.append(r"\\ &\quad " + shown if k and k % 4 == 0 else shown)
             left = rf"\frac{{d{power} {write.latex_name(row.name())}}}{{dt{power}}}"
-            left = write.latex_words(row.name()) if row.variable.endswith(NEXT) else left
+            left = left if row.order else write.latex_words(row.name())
             lines.append(f"{left} &= {' '.join(terms).removeprefix('+ ') or '0'}")
         lines += [
             f"{write.latex_name(name)} &= {write.latex_number(with_error(mean, std))}"

@@ -32,9 +32,12 @@ class Equation:
 
     def variable(self) -> str:
         """As it is written."""
-        if self.left.endswith(NEXT):
-            return self.left
-        return self.left.removeprefix("d").removesuffix("/dt")
+        return self.left[1:-3] if self.is_rate else self.left
+
+    @property
+    def is_rate(self) -> bool:
+        """Whether the left side is a derivative, and not a value."""
+        return self.left.startswith("d") and self.left.endswith("/dt")
 
     def renumbered(
         self, coefficient: Callable[[Coefficient], Coefficient], parameter: Callable[[int], Node]

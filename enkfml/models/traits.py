@@ -13,6 +13,7 @@ from enkfml._types import Floats, Indices
 from enkfml.data.grid import Grid
 from enkfml.data.scales import Scales
 from enkfml.models.program import Program
+from enkfml.models.readout import Readout
 from enkfml.models.statement import Equation, Statement
 
 #: For each local parameter, the state variable at whose place it acts, or several that share it.
@@ -59,12 +60,21 @@ class Traits:
     steps_itself: bool = False
     #: Whether it may be run again over the past. If not, a filter runs it once a cycle.
     repeatable: bool = True
+    #: Its measured outputs and first values, if it has any.
+    readout: Readout | None = None
+    #: Whether it reads an input at an earlier time.
+    delayed: bool = False
 
     def local_parameters(self, names: Sequence[str]) -> dict[str, Any]:
         """Returns the places of the local parameters, as `Model.local_parameters` has them."""
         groups = {k: variables.tolist() for k, variables in self.parameter_groups.items()}
         sites = enumerate(self.parameter_sites.tolist())
         return {names[k]: groups.get(k, site) for k, site in sites if site >= 0}
+
+    @property
+    def started(self) -> Indices:
+        """The variables whose first values the model gives."""
+        return np.zeros(0, np.int32) if self.readout is None else self.readout.started
 
     @property
     def redundancy(self) -> tuple[int, Indices] | None:

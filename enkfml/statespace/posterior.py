@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -72,6 +73,22 @@ def noise_covariance(linear: Linearisation) -> Floats:
     return np.asarray((own + whole) / 3 + (cross + cross.T) / 6)
 
 
+def loose_groups(names: Any, whole: Floats, blind: Floats) -> tuple[tuple[str, ...], ...]:
+    """Returns the groups of unknowns whose errors come mostly from what the data leave open.
+
+    Args:
+        whole, blind: A root of their covariance, and its part that is left to the prior.
+    """
+    size = np.linalg.norm(blind, axis=1)
+    if not (loose := np.flatnonzero(size > 0.7 * np.linalg.norm(whole, axis=1))).size:
+        return ()
+    from scipy.sparse.csgraph import connected_components
+
+    directions = blind[loose] / size[loose, None]
+    count, group = connected_components(np.abs(directions @ directions.T) > 0.3)
+    return tuple(tuple(names[loose][group == k].tolist()) for k in range(count))
+
+
 class Posterior:
     """The normal approximation at a solution."""
 
@@ -111,18 +128,10 @@ class Posterior:
 
     def unidentified(self) -> tuple[tuple[str, ...], ...]:
         """Groups of parameters whose errors come mostly from what the data leave open."""
-        from scipy.sparse.csgraph import connected_components
-
         problem = self._solution.problem
         whole = problem.prior.root @ self.root
         blind = problem.prior.root @ self._blind @ (self._blind.T @ self.root)
-        size = np.linalg.norm(blind, axis=1)
-        if not (loose := np.flatnonzero(size > 0.7 * np.linalg.norm(whole, axis=1))).size:
-            return ()
-        directions = blind[loose] / size[loose, None]
-        count, group = connected_components(np.abs(directions @ directions.T) > 0.3)
-        names = np.array(problem.model.parameter_names)[loose]
-        return tuple(tuple(names[group == k].tolist()) for k in range(count))
+        return loose_groups(np.array(problem.model.parameter_names), whole, blind)
 
     def members_root(self) -> Floats:
         """The root from which to draw members. Along a direction that is neither identified nor

@@ -38,7 +38,7 @@ def memories(predictor: Lagged, table: Table, rows: Indices) -> Floats:
     anomalies = np.nan_to_num(table.carried(table.values - predictor.usual(table.times)))
     earlier = np.maximum(rows[:, None] - np.arange(1, predictor.lags + 1), table.first[rows, None])
     known: Floats = np.hstack([anomalies, table.inputs])
-    return known.take(earlier, axis=0).reshape(len(rows), predictor.lags * known.shape[1])
+    return np.reshape(known[earlier], (len(rows), predictor.lags * known.shape[1]))
 
 
 def regression(predictor: Lagged, table: Table) -> tuple[Floats, Floats]:

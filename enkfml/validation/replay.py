@@ -13,15 +13,14 @@ from enkfml._types import Floats, Indices
 from enkfml.data.seasons import periods_of
 from enkfml.data.table import Table
 from enkfml.errors import NumericalError
+from enkfml.models.readout import Outputs
 from enkfml.validation.free_run import consensus, paired_normals, stays_near
 from enkfml.validation.rolling import Stretch
-from enkfml.validation.skill import Forecasts, Skill
+from enkfml.validation.skill import HALF_WIDTH, Forecasts, Skill
 
 MEMBERS, MOST_ORIGINS, MOST_COLUMNS, LONGEST_LEAD = 16, 100, 32, 32
 #: Variables times rows, for all of the forecasts and for the free run.
 MOST_WORK = 300_000
-#: An interval at the level of skill.py, in standard deviations.
-HALF_WIDTH = 1.6449
 
 
 class Replay:
@@ -77,7 +76,8 @@ class Replay:
         rows = len(result.times)
         if known < 1 or rows - known < 2 or not len(columns):
             return None
-        direct = (origin.seen is not None or origin.operator is not None) and origin.scores is None
+        known_operator = origin.operator is not None and not isinstance(origin.operator, Outputs)
+        direct = (origin.seen is not None or known_operator) and origin.scores is None
         longest = min((rows - known) / 4, LONGEST_LEAD) if direct else 1
         most = (
             int(np.clip(MOST_WORK / (self._n * max(longest, 1)), 8, MOST_ORIGINS))

@@ -13,6 +13,8 @@ from enkfml.data.table import Table
 MODEL = "model"
 #: The share of later values that the intervals which are checked should hold.
 LEVEL = 0.9
+#: Such an interval of a normal distribution, in standard deviations.
+HALF_WIDTH = 1.6449
 #: A forecast that overflowed counts as this many standard deviations of the data off.
 WORST = 100.0
 STRETCHES = 8

@@ -15,7 +15,7 @@ from enkfml.fitting.families.predictors import Trained, Trainer
 from enkfml.models.recursion import Lagged
 from enkfml.validation import autoregression as arx
 
-MOST_FEATURES, ROWS_PER_FEATURE = 300, 4
+MOST_FEATURES, ROWS_PER_FEATURE = 300, 6
 #: The most things that the features depend on, and the most rows that they are fitted to.
 MOST_READS, MOST_ROWS = 48, 20_000
 #: Features hold their last values this share of the fitted range beyond it.

@@ -116,7 +116,9 @@ def smoothing(table: Table, known: int, dynamics: bool = True) -> list[Trained]:
         if (likely := own.min(axis=0) < lowest + DECISIVE).any():
             picks.append(grid[np.where(likely, own.argmin(axis=0), costs.argmin(axis=0))])
     memories = np.empty((len(picks), len(anomalies), 2 + seasons, columns))
-    last = _run(anomalies, table.first, np.moveaxis(picks, 2, 0)[1:], seasons, memories)[1]
+    last = _run(anomalies, table.first, np.moveaxis(np.array(picks), 2, 0)[1:], seasons, memories)[
+        1
+    ]
     share = min(2 * len(usual.frequencies) / known, 0.5)
     return [
         Trained(

@@ -16,7 +16,7 @@ from enkfml.models.text.tree import Node
 
 OPERATIONS = (
     *("add", "subtract", "multiply", "divide", "add product", "subtract product", "negative"),
-    *("abs", "sign", "min", "max", "sqrt", "power", *tree.LIBRARY),
+    *("abs", "sign", "min", "max", "sqrt", "select", "power", *tree.LIBRARY),
 )
 STATE, PARAMETERS, SCRATCH, TENDENCY = range(4)
 #: Whole powers up to this are products.
@@ -67,6 +67,12 @@ class _Assembler:
             return _operand(SCRATCH, 0)
         if (line := tree.line(node)) and not line[1] and math.isfinite(line[0]):
             return self.number(line[0])
+        if kind == "if":
+            (left, right), (yes, no) = map(self.value, parts[0].parts), map(self.value, parts[1:])
+            if parts[0].kind in ("<", ">="):
+                left, right = right, left
+            yes, no = (no, yes) if "=" in parts[0].kind else (yes, no)
+            return self.apply("select", self.apply("subtract", left, right), yes, no)
         if kind == "power":
             return self.power(self.value(parts[0]), parts[1])
         if kind in ("sin", "cos") and (line := tree.line(parts[0])) and not line[0]:
@@ -148,7 +154,7 @@ def _timing(formulas: Iterable[Node]) -> dict[str, Any]:
             waiting += node.parts
         elif node.kind in ("sin", "cos"):
             longest = min(longest, math.pi / (abs(lines[0][1]) or 1e-300)) or math.inf
-        elif node.kind in ("abs", "sign", "min", "max") and len(lines) <= 2:
+        elif node.kind in ("abs", "sign", "min", "max", *tree.COMPARISONS) and len(lines) <= 2:
             (a, b), (c, d) = (*lines, (0.0, 0.0))[:2]
             corners |= {(c - a) / (b - d)} if b != d else set()
         else:
@@ -157,11 +163,33 @@ def _timing(formulas: Iterable[Node]) -> dict[str, Any]:
     return {"corners": finite, "longest": longest, "may_pulse": may_pulse}
 
 
+def used(formulas: Iterable[Node], named: Mapping[str, Node]) -> dict[str, Node]:
+    """Returns those of the named expressions that the formulas need, in their order."""
+    wanted = {node.value for formula in formulas for node in formula.walk() if node.kind == "name"}
+    for name in reversed(list(named)):
+        if name in wanted:
+            wanted |= {node.value for node in named[name].walk() if node.kind == "name"}
+    return {name: formula for name, formula in named.items() if name in wanted}
+
+
 def assemble(
-    formulas: Mapping[int, Node], states: Sequence[str], parameters: int, inputs: Inputs
+    formulas: Mapping[int, Node],
+    states: Sequence[str],
+    parameters: int,
+    inputs: Inputs,
+    named: Mapping[str, Node] | None = None,
 ) -> Program:
-    """formulas maps variables to what is added to their tendencies."""
-    assembler = _Assembler(states, inputs.names, parameters)
+    """Returns the program that adds each formula to the tendency of its variable.
+
+    Args:
+        named: Expressions that the formulas may use by name, each after those that it uses.
+    """
+    assembler, needed = (
+        _Assembler(states, inputs.names, parameters),
+        used(formulas.values(), named or {}),
+    )
+    for name, formula in needed.items():
+        assembler.names[name] = assembler.value(formula)
     for variable, formula in formulas.items():
         assembler.add_to(variable, formula)
     shape = np.array([len(assembler.code) // 5, *assembler.code, assembler.timed], np.int32)
@@ -171,7 +199,7 @@ def assemble(
         Program.learned(term, inputs),
         source=np.array([*range(parameters), *[-1] * len(numbers)], np.int32),
         fixed=np.array([0.0] * parameters + numbers),
-        **_timing(formulas.values()),
+        **_timing([*formulas.values(), *needed.values()]),
     )
 
 

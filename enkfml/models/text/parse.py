@@ -1,11 +1,12 @@
 """Reads the grammar of equations. Nothing in the text is ever evaluated by Python.
 
-    statement = left "=" sum | name "=" estimate | "(inputs:" names ")" | "(unit of time:" ... ")"
-    left      = name primes | "d" name "/dt" | "d2" name "/dt2"
+    statement = left "=" sum ["±" number] | "(inputs:" names ")" | "(unit of time:" ... ")"
+    left      = name | name primes "(0)" | name primes | "d" name "/dt" | "d2" name "/dt2"
     sum       = product {("+" | "-") product}
     product   = signed {("*" | "/") signed}
     signed    = ("+" | "-") signed | atom ["^" signed]
     atom      = number | name primes | function "(" sum {"," sum} ")" | "(" (sum | estimate) ")"
+              | name "(t" {("+" | "-") product} ")" | "if(" sum comparison sum "," sum "," sum ")"
     estimate  = number ["±" number]
 
 Estimates are there so that printed results can be read back, and only they multiply without a "*".
@@ -41,7 +42,11 @@ class Definition(NamedTuple):
 @dataclass
 class Parsed:
     definitions: list[Definition] = field(default_factory=list)
-    values: list[tuple[Token, float]] = field(default_factory=list)
+    #: The lines that name a number or a formula, and those that give a first value.
+    named: list[Definition] = field(default_factory=list)
+    first: list[Definition] = field(default_factory=list)
+    #: Each input that is read at an earlier time, with its lag.
+    delays: list[tuple[Token, Node]] = field(default_factory=list)
     inputs: list[str] = field(default_factory=list)
     #: Where each name was first used, and those that were used as in u(t).
     uses: dict[str, Token] = field(default_factory=dict)
@@ -100,9 +105,7 @@ class _Parser:
             while self.take(","):
                 self.parsed.inputs.append(self.expect("a name", *NAMES).text)
             self.expect("')'", ")")
-        elif start.kind in NAMES and self.peek(1).kind == "=":
-            self.value()
-        elif start.kind != "end":
+        elif start.kind != "end" and not (start.kind in NAMES and self.value()):
             variable, order = self.left()
             if order + variable.count("'") > MOST_ORDER:
                 start.fail(f"expected a derivative of order at most {MOST_ORDER}")
@@ -110,15 +113,20 @@ class _Parser:
             self.parsed.definitions.append(Definition(variable, order, self.sum(), start))
         self.close("an operator or the end of the line", "end")
 
-    def value(self) -> None:
-        name, equals = self.peek(), self.peek(1)
-        self.at += 2
-        sign = -1 if self.take("-") else 1
-        if self.peek().kind != "number" or self.peek(1).kind not in ("±", "end"):
-            equals.unexpected(f"a derivative on the left, as in {name.text}' = ...")
-        self.parsed.values.append((name, sign * self.number()))
+    def value(self) -> bool:
+        """Reads name = ..., or name(0) = ..., if that is what comes."""
+        mark, start = self.at, self.expect("a name", *NAMES)
+        primes, first = self.primes(), self.take_words("(", "0", ")")
+        if (primes and not first) or not self.take("="):
+            self.at = mark
+            return False
+        if start.kind == "name" and start.text in ("t", "π"):
+            start.fail(f"expected a new name, but {start.text} is taken; write `{start.text}`")
+        line = Definition(start.text + "'" * primes, 0, self.sum(), start)
+        (self.parsed.first if first else self.parsed.named).append(line)
         if self.take("±"):
             self.number()
+        return True
 
     def left(self) -> tuple[str, int]:
         start = self.expect(EQUATION, *NAMES)
@@ -192,6 +200,8 @@ class _Parser:
             function = SPELLINGS.get(token.text, token.text)
             if function in tree.FUNCTIONS and self.take("("):
                 return self.call(function)
+            if token.text == "if" and self.take("("):
+                return self.cases()
             if token.text in ("t", "π"):
                 return tree.TIME if token.text == "t" else tree.number(math.pi)
         name = token.text + "'" * self.primes()
@@ -199,10 +209,25 @@ class _Parser:
             name = name[1:] + "'"
         if self.take_words("(", "t", ")"):
             self.parsed.of_time.setdefault(name, token)
+        elif self.peek(2).kind in ("+", "-") and self.take_words("(", "t"):
+            lag = tree.total(map(tree.negative, self.sum().terms()))
+            self.close("an operator or ')'", ")")
+            self.parsed.delays.append((token, lag))
+            self.parsed.uses.setdefault(name, token)
+            return Node("delayed", (tree.name(name), lag))
         elif self.peek().kind == "(":
             token.unexpected(f"a function ({', '.join(tree.FUNCTIONS)})", "; write * for a product")
         self.parsed.uses.setdefault(name, token)
         return tree.name(name)
+
+    def cases(self) -> Node:
+        left, comparison = self.sum(), self.expect("<, <=, > or >=", *tree.COMPARISONS)
+        parts = [Node(comparison.kind, (left, self.sum()))]
+        for which in "true", "false":
+            self.close(f"',' and the value if that is {which}", ",")
+            parts.append(self.sum())
+        self.close("an operator or ')'", ")")
+        return Node("if", tuple(parts))
 
     def call(self, function: str) -> Node:
         arguments = [self.sum()]

@@ -17,9 +17,16 @@ TOKEN = re.compile(
     |(?P<name>{NAME})
     |(?P<quoted>`[^`]+`)
     |(?P<superscript>[{SUPERSCRIPTS}]+)
-    |(?P<symbol>\*\*|.)""",
+    |(?P<symbol>\*\*|[<>]=|.)""",
     re.VERBOSE,
 )
+#: Between backticks, a backtick or a line break is written by its number, as in \\u0060.
+ESCAPED = re.compile(r"\\u([0-9a-f]{4})")
+UNWRITABLE = re.compile(r"[`\n\r\v\f\x1c-\x1e\x85\u2028\u2029]|\\(?=u[0-9a-f]{4})")
+
+
+def _unescaped(match: re.Match[str]) -> str:
+    return chr(int(match[1], 16))
 
 
 class Token(NamedTuple):
@@ -47,9 +54,9 @@ def _tokens(source: str, line: int) -> Iterator[Token]:
     for match in TOKEN.finditer(source.translate(PLAIN)):
         kind, text = str(match.lastgroup), match.group()
         if kind == "quoted":
-            text = source[match.start() + 1 : match.end() - 1]
+            text = ESCAPED.sub(_unescaped, source[match.start() + 1 : match.end() - 1])
         elif kind == "symbol":
-            kind = {"**": "^", ";": "end"}.get(text, text)
+            kind = {"**": "^", ";": "end", "≤": "<=", "≥": ">="}.get(text, text)
         if kind != "space":
             yield Token(kind, text, line, match.start() + 1, source)
     yield Token("end", "", line, len(source.rstrip()) + 1, source)
@@ -73,4 +80,10 @@ def written(name: str) -> str:
     """The name as it must be typed: between backticks, unless it is a plain word."""
     stem = name.rstrip("'") or name
     plain = re.fullmatch(NAME, stem) and stem not in ("t", "π")
-    return name if plain else f"`{stem}`{name[len(stem) :]}"
+    quoted = UNWRITABLE.sub(lambda match: f"\\u{ord(match[0]):04x}", stem)
+    return name if plain else f"`{quoted}`{name[len(stem) :]}"
+
+
+def unquoted(text: str) -> str:
+    """Returns the name that `written` gave this for."""
+    return ESCAPED.sub(_unescaped, text.replace("`", ""))

@@ -11,6 +11,7 @@ LIBRARY = (
     *("sinh", "cosh", "tanh", "exp", "log", "log10"),
 )
 FUNCTIONS = (*LIBRARY, "sqrt", "abs", "sign", "min", "max")
+COMPARISONS = ("<", "<=", ">", ">=")
 
 
 class Node(NamedTuple):
@@ -19,7 +20,8 @@ class Node(NamedTuple):
     With a value: "number", "name" (of a variable or input), "parameter" (its index) and "symbol"
     (a parameter's name, for printing).
     With parts: "sum", "product", "power", "negative", and "divisor", which only a product holds,
-    and never first. With neither: "time".
+    and never first; "if", of a comparison and two formulas; and "delayed", of an input and its lag.
+    With neither: "time".
     """
 
     kind: str
@@ -76,6 +78,12 @@ def total(terms: Iterable[Node]) -> Node:
 def product(factors: Iterable[Node]) -> Node:
     parts = tuple(factors)
     return Node("product", parts) if len(parts) > 1 else parts[0] if parts else number(1)
+
+
+def literal(node: Node) -> float | None:
+    """Returns the value of a number with or without a sign, or None for any other formula."""
+    sign, node = (-1, node.parts[0]) if node.kind == "negative" else (1, node)
+    return float(sign * node.value) if node.kind == "number" else None
 
 
 def line(node: Node) -> tuple[float, float] | None:

@@ -52,6 +52,10 @@ def as_text(node: Node, within: int = SUM) -> str:
         )[1:]
     if kind == "power":
         return f"{as_text(parts[0], ATOM)}^{as_text(parts[1], ATOM)}"
+    if kind in tree.COMPARISONS:
+        return f"{as_text(parts[0])} {kind} {as_text(parts[1])}"
+    if kind == "delayed":
+        return f"{as_text(parts[0])}(t - {as_text(parts[1], PRODUCT)})"
     return f"{kind}({', '.join(map(as_text, parts))})"
 
 
@@ -96,6 +100,14 @@ def as_latex(node: Node, within: int = SUM) -> str:
         )
     if kind == "power":
         return f"{{{as_latex(parts[0], ATOM)}}}^{{{as_latex(parts[1])}}}"
+    if kind in tree.COMPARISONS:
+        sign = {"<=": r"\le", ">=": r"\ge"}.get(kind, kind)
+        return f"{as_latex(parts[0])} {sign} {as_latex(parts[1])}"
+    if kind == "delayed":
+        return rf"{as_latex(parts[0])}\left(t - {as_latex(parts[1], PRODUCT)}\right)"
+    if kind == "if":
+        test, yes, no = map(as_latex, parts)
+        return rf"\begin{{cases}} {yes} & {test} \\ {no} & \text{{otherwise}} \end{{cases}}"
     inner = ", ".join(map(as_latex, parts))
     if kind in ("sqrt", "abs"):
         return rf"\sqrt{{{inner}}}" if kind == "sqrt" else rf"\left|{inner}\right|"
@@ -115,6 +127,12 @@ def as_sympy(node: Node, sympy: Any, symbol: Callable[[str], Any]) -> Any:
     parts = [as_sympy(part, sympy, symbol) for part in node.parts]
     if kind in ("negative", "divisor"):
         return -parts[0] if kind == "negative" else 1 / parts[0]
+    if kind in tree.COMPARISONS:
+        return sympy.Rel(*parts, kind)
+    if kind == "if":
+        return sympy.Piecewise((parts[1], parts[0]), (parts[2], True))
+    if kind == "delayed":
+        return parts[0].subs(t := sympy.Symbol("t"), t - parts[1])
     if kind == "log10":
         return sympy.log(parts[0], 10)
     classes = {"sum": "Add", "product": "Mul", "power": "Pow", "abs": "Abs"}

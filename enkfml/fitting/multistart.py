@@ -1,0 +1,174 @@
+"""A multistart search for the optimum of a shooting problem (Raue et al. 2013).
+
+Each start is descended by SciPy's trust-region least squares, with the errors that are not stated
+set anew after every few steps. The search has settled once several starts reach the best value.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from enkfml._types import Floats, Mask
+from enkfml.fitting.shooting_problem import Shooting
+
+#: A descent has rounds of so many evaluations, and ends when one gains less than the tolerance.
+ROUNDS, EVALUATIONS, TOLERANCE = 25, 8, 2e-3
+#: A start is dropped unless this many more rounds like its last would bring it to the best.
+PATIENCE = 12
+#: Starts are made so many at a time, each the best of so many draws.
+BATCH, DRAWS = 4, 3
+#: Two optima are the same if their costs are this close, and so many settle a search.
+SAME, AGREEING = 0.05, 3
+#: By default a search ends after this work: steps of the integrator, times the variables and the
+#: unknowns, and so much more for each run.
+MOST_WORK, RUN = 1.5e8, 6000
+
+
+class Optimum(NamedTuple):
+    cost: float
+    z: Floats
+
+
+def typical_sizes(problem: Shooting) -> Floats:
+    """Returns a size for each unknown: its prior's, or the data's for a first state, or else 1."""
+    unknowns, layout = problem.unknowns, problem.layout
+    values = np.abs(np.vstack([one.values for one in problem.series]))
+    sizes = np.ones(len(unknowns.names))
+    sizes[unknowns.parameters :] = np.nanmean(values) or 1
+    if layout.indices is not None:
+        for own, one in zip(unknowns.source[:, layout.indices], problem.series, strict=False):
+            levels = np.fmax.reduce(np.abs(one.values))
+            sizes[own[(own >= 0) & (levels > 0)]] = levels[(own >= 0) & (levels > 0)]
+    given = np.fmin(np.hypot(*unknowns.prior.moments()), sizes)
+    return np.where(given > 0, given, sizes)
+
+
+def _draws(problem: Shooting, number: int) -> Floats:
+    """Returns the candidates for the start with this number. Start 0 is the prior's centre."""
+    unknowns, rng = problem.unknowns, np.random.default_rng([0, number])
+    (mean, std, *_), (low, high) = unknowns.prior.table, unknowns.bounds
+    shape, sizes = (DRAWS if number else 1, len(mean)), typical_sizes(problem)
+    normals, shares = (
+        rng.standard_normal(shape) * bool(number),
+        rng.random(shape) if number else 0.5,
+    )
+    # With no prior, a rate is one of the record's own, and a first state has the data's size.
+    times = problem.series[0].times
+    paces = np.array([1, len(times) / 4]) / (np.ptp(times) or 1)
+    rates = np.where(rng.random(shape) < 0.3, 1, rng.choice(paces, shape))
+    rates = rates / np.where(rng.random(shape) < 0.15, np.abs(problem.values).mean() or 1, 1)
+    blind = np.where(np.arange(len(mean)) < unknowns.parameters, rates, sizes) * 10 ** (
+        0.7 * normals
+    )
+    blind *= np.where(number and rng.random(shape) < 0.1, -1, 1)
+    if problem.layout.indices is not None:
+        for own, one in zip(
+            unknowns.source[:, problem.layout.indices], problem.series, strict=False
+        ):
+            first = one.values[np.argmax(~np.isnan(one.values), axis=0), np.arange(len(own))]
+            usable = (own >= 0) & np.isfinite(first)
+            blind[:, own[usable]] = first[usable] * np.exp(0.2 * normals[:, own[usable]])
+    # Wide bounds say little of the size, so half of the draws between them are blind ones.
+    between = low + shares * (high - low)
+    inside = ~unknowns.logged & (low < blind) & (blind < high) & (number % 2 == 1)
+    bounded = np.where(inside, blind, between)
+    return np.where(
+        unknowns.prior.default, blind, np.where(np.isfinite(high), bounded, mean + std * normals)
+    )
+
+
+def descend(
+    problem: Shooting, z: Floats, best: float = np.inf, held: Mask | None = None
+) -> Optimum:
+    """Returns the optimum near z, or where the descent was given up as far behind the best cost.
+
+    Args:
+        held: The coordinates that stay as they are.
+    """
+    from scipy.optimize import least_squares
+
+    unknowns, sizes, z = problem.unknowns, typical_sizes(problem), z.copy()
+    free = (unknowns.widths > 0) & ~(np.zeros(len(z), bool) if held is None else held)
+    last: dict[bytes, tuple[Floats, Floats]] = {}
+
+    def linearised(x: Floats) -> tuple[Floats, Floats]:
+        if x.tobytes() not in last:
+            whole = z.copy()
+            whole[free] = x
+            lanes, steps = problem.fd_lanes(whole, sizes)
+            misses = problem.misses(lanes[np.append(True, free)])
+            slopes = (misses[:, 1:] - misses[:, :1]) / steps[free]
+            last.clear()
+            last[x.tobytes()] = np.append(misses[:, 0], problem.departures(whole)), slopes
+        return last[x.tobytes()]
+
+    def cost_of(x: Floats) -> float:
+        misses, departures = np.split(linearised(x)[0], [-len(z) or len(problem.values)])
+        return problem.likelihood_cost(misses) + float(departures @ departures) / 2
+
+    cost, prior = cost_of(z[free]), np.eye(len(z))[:, free] / unknowns.widths[free]
+    for _ in range(ROUNDS if free.any() else 0):
+        errors = problem.errors(linearised(z[free])[0][: len(problem.values)])
+        unit = np.append(errors, np.ones(len(z)))
+        z[free] = least_squares(
+            lambda x, unit=unit: linearised(x)[0] / unit,  # type: ignore[misc]
+            z[free],
+            lambda x, unit=unit: np.vstack([linearised(x)[1], prior]) / unit[:, None],  # type: ignore[misc]
+            tuple(unknowns.bounds[:, free]),
+            x_scale=np.where(unknowns.logged, 1, np.abs(z) + 0.1 * sizes)[free],
+            ftol=1e-7,
+            max_nfev=EVALUATIONS,
+        ).x
+        gain = cost - (cost := cost_of(z[free]))
+        if gain < TOLERANCE or cost - PATIENCE * gain > best + SAME:
+            break
+    return Optimum(cost, z)
+
+
+def search(
+    make: Callable[[], Shooting], starts: int | None, work: float = MOST_WORK
+) -> list[Optimum]:
+    """Returns the optimum from each start, best first. The result does not depend on the cores.
+
+    Args:
+        make: Gives a problem, for each start to have its own.
+        starts: How many to make. By default they go on until they agree or the work is spent.
+    """
+
+    def one(number: int, best: float) -> tuple[Optimum, float]:
+        problem = make()
+        with np.errstate(all="ignore"):
+            z = min(_draws(problem, number), key=problem.cost)
+            try:
+                found = descend(problem, z, best)
+            except (ValueError, np.linalg.LinAlgError):  # its derivatives overflow
+                found = Optimum(np.inf, z)
+        size = problem.model.n_state * (len(z) + 8)
+        return found, problem.steps * size + problem.runs * RUN
+
+    found: list[Optimum] = []
+    compiled = (program := make().model.traits().program) and not any(
+        t.function for t in program().terms
+    )
+    with ThreadPoolExecutor(min(BATCH, os.cpu_count() or 1) if compiled else 1) as pool:
+        while len(found) < (starts or np.inf) and (starts or work > 0):
+            numbers = range(len(found), min(len(found) + BATCH, starts or 2**31))
+            best = found[0].cost if found else np.inf
+            for optimum, spent in pool.map(one, numbers, [best] * len(numbers)):
+                found, work = [*found, optimum], work - spent * (1 if compiled else 30)
+            found.sort(key=lambda optimum: optimum.cost)
+            # While many starts end somewhere new, there may be better optima yet (Good 1953).
+            alone = np.count_nonzero(np.diff([optimum.cost for optimum in found]) > SAME)
+            if not starts and agreeing(found) >= max(AGREEING, 1.5 * alone):
+                break
+    return found
+
+
+def agreeing(found: list[Optimum]) -> int:
+    """Returns how many of the optima, which are in order, are the best."""
+    return sum(optimum.cost < found[0].cost + SAME for optimum in found)
