@@ -6,7 +6,7 @@ from pathlib import Path as _Path
 from enkfml import _startup  # noqa: F401  before anything slow
 
 # isort: split
-from enkfml import _native, analysis  # noqa: F401  _native first: it explains a missing core
+from enkfml import _native, analysis, offline  # noqa: F401  _native first: it explains a missing core
 from enkfml.adaptation.correlated_noise import CorrelatedNoise
 from enkfml.adaptation.inflation import FiniteSize, Hybrid
 from enkfml.data.grid import Grid
@@ -32,6 +32,7 @@ from enkfml.io.checkpoint import load
 from enkfml.io.read import read_observations
 from enkfml.models.convnet import ConvNet
 from enkfml.models.equations import Equations
+from enkfml.models.external import External
 from enkfml.models.flow import Flow
 from enkfml.models.local_forcing import LocalForcing
 from enkfml.models.lorenz import Lorenz05III, Lorenz63, Lorenz96
@@ -64,6 +65,7 @@ __all__ = [
     "EnKS",
     "EnSRF",
     "Equations",
+    "External",
     "Filter",
     "FilterWarning",
     "FiniteSize",
@@ -102,6 +104,7 @@ __all__ = [
     "load",
     "lyapunov_spectrum",
     "minimum_members",
+    "offline",
     "read_observations",
     "simulate",
     "sweep",

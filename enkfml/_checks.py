@@ -159,3 +159,11 @@ def optional(module: str, extra: str) -> ModuleType:
         raise ImportError(
             f"this needs {module.split('.')[0]}: install it with pip install 'enkfml[{extra}]'"
         ) from error
+
+
+def places(name: str, value: object) -> Floats:
+    """Returns points that are finite, but for a third coordinate, where NaN means no level."""
+    points = floats(name, value)
+    levelled = points.shape[-1:] == (3,) and points.ndim == 2 and not np.isinf(points).any()
+    finite(name, points[:, :2] if levelled else points)
+    return points

@@ -4,10 +4,15 @@
 
 #include "analysis/weights.h"
 #include "linalg/decompose.h"
+#include "linalg/ridge.h"
+
+/* With more members, LAPACK's blocked eigenvectors of Y^T Y are faster. */
+enum { LARGEST_RIDGE = 500 };
 
 typedef struct {
     double *gram, *small, *tall, *wide, *gradient, *vector, *scratch, *series;
     ek_spectrum spectrum;
+    ek_arena shared; /* the series, the spectrum and the ridge route are alternatives */
 } etkf_space;
 
 static etkf_space lay_out(ek_arena *arena, ek_index n, ek_index observations)
@@ -17,15 +22,17 @@ static etkf_space lay_out(ek_arena *arena, ek_index n, ek_index observations)
     space.gram = ek_take(arena, n * width);
     space.small = ek_take(arena, n * width);
     space.tall = ek_take(arena, n * width);
-    space.wide = ek_take(arena, (n + 1) * width);
+    space.wide = ek_take(arena, (n + 1) * ek_padded(n + 1));
     space.gradient = ek_take(arena, width);
     space.vector = ek_take(arena, width);
     space.scratch = ek_take(arena, width);
-    /* The series and the decomposition are alternatives, so they share their space. */
-    ek_arena other = *arena;
+    ek_arena for_spectrum = space.shared = *arena, for_ridge = *arena;
+    ek_ridge ridge;
     space.series = ek_take(arena, (ek_index)ek_matrix_function_workspace(n));
-    space.spectrum = ek_spectrum_in(&other, observations, n);
-    arena->used = arena->used > other.used ? arena->used : other.used;
+    space.spectrum = ek_spectrum_in(&for_spectrum, observations, n);
+    ek_ridge_in(&for_ridge, observations, n, n + 1, &ridge);
+    arena->used = (size_t)ek_max((ek_index)arena->used,
+                                 ek_max((ek_index)for_spectrum.used, (ek_index)for_ridge.used));
     return space;
 }
 
@@ -67,6 +74,30 @@ static int by_series_in_observation_space(const ek_kernels *kernels, const ek_ob
     for (ek_index i = 0; i < n; i++)
         weights->transform[i * width + i] += 1;
     return 1;
+}
+
+/* gram is Y^T Y, or NULL. squares is d^T d. */
+static void by_ridge(const ek_kernels *kernels, const ek_observed *observed, const double *gram,
+                     double trace, double squares, etkf_space *space, ek_weights *weights)
+{
+    const ek_index n = observed->members, width = ek_padded(n), wider = ek_padded(n + 1);
+    const ek_regression problem = {
+        {observed->count, n, width, observed->anomalies, NULL}, NULL, observed->innovations};
+    double *bordered = space->wide;
+    if (gram) {
+        memset(bordered, 0, (size_t)((n + 1) * wider) * sizeof(double));
+        for (ek_index i = 0; i < n; i++) {
+            memcpy(bordered + i * wider, gram + i * width, (size_t)n * sizeof(double));
+            bordered[i * wider + n] = space->gradient[i];
+        }
+        bordered[n * wider + n] = squares;
+    }
+    ek_ridge ridge;
+    ek_ridge_in(&space->shared, observed->count, n, n + 1, &ridge);
+    ek_ridge_solve(kernels, &problem, trace, gram ? bordered : NULL, &ridge);
+    ek_ridge_matrix(kernels, &ridge, weights->transform, weights->shift, space->tall);
+    weights->misfit = ridge.misfit;
+    weights->log_determinant = ridge.log_determinant;
 }
 
 /* w = V s (1 + s^2)^-1 U^T d, which never forms Y^T d and its rounding error. */
@@ -119,8 +150,14 @@ ek_status ek_etkf_weights(const ek_context *context, const ek_observed *observed
                by_series_in_ensemble_space(kernels, n, &space, weights);
     }
     if (!done) {
-        ek_status status = ek_decompose(context, count, y, few ? NULL : space.gram,
-                                        ek_dot(kernels, count * width, y, y), &space.spectrum);
+        const double *gram = few ? NULL : space.gram, trace = ek_dot(kernels, count * width, y, y);
+        const int suits_lapack =
+            n > LARGEST_RIDGE && 2 * count > n && trace < EK_LARGEST_SAFE_TRACE;
+        if (!context->lapack_only && !suits_lapack && trace < EK_WIDEST_SPECTRUM) {
+            by_ridge(kernels, observed, gram, trace, squares, &space, weights);
+            return EK_OK;
+        }
+        ek_status status = ek_decompose(context, count, y, gram, trace, &space.spectrum);
         if (status != EK_OK)
             return status;
         ek_spectrum_matrix(kernels, &space.spectrum, EK_INVERSE_ROOT, weights->transform,

@@ -1,26 +1,31 @@
 /* Domain localisation: an ETKF at each site, with A = I + Y^T rho Y over its neighbours.
  *
- * A site needs A^-1 x and A^-1/2 x for its own rows x, and no matrix function. Both come from
- * one Chebyshev recurrence on x. */
+ * A site needs A^-1 x and A^-1/2 x for its own rows x, and no matrix function. If the spectrum is
+ * narrow and the rows are few, both come from one Chebyshev recurrence on x. Otherwise they come
+ * from linalg/ridge.h, whose cost depends little on either. */
 #include <math.h>
 #include <string.h>
 
 #include "analysis/local.h"
 #include "linalg/decompose.h"
+#include "linalg/ridge.h"
 
 enum { MAX_DEGREE = 400, STRIDE = MAX_DEGREE + 2, SITE_GRAIN = 32 };
 
 typedef struct {
-    double *roots, *gain, *y, *gram, *terms, *coefficients, *value[EK_FUNCTIONS], *scratch;
+    double *roots, *gain, *y, *gram, *polynomial, *terms, *coefficients, *value[EK_FUNCTIONS];
+    double *scratch;
     ek_spectrum spectrum;
+    ek_ridge ridge;
 } site_space;
 
-typedef enum { BY_GRAM, BY_OBSERVATIONS, BY_SPECTRUM } site_route;
+typedef enum { BY_GRAM, BY_OBSERVATIONS, BY_RIDGE, BY_SPECTRUM } site_route;
 
 typedef struct {
     const ek_kernels *kernels;
     site_space space;
-    ek_rows y; /* sqrt(rho) Y: the localised columns of the neighbours */
+    ek_rows neighbours;
+    ek_rows y; /* sqrt(rho) Y: their localised columns, for the routes that need them apart */
     ek_index columns;
     site_route route;
     ek_series series;
@@ -32,28 +37,35 @@ typedef struct {
     size_t workspace_each;
 } letkf_job;
 
-static site_space lay_out(ek_arena *arena, ek_index neighbours, ek_index columns)
+static void lay_out(ek_arena *arena, ek_index neighbours, ek_index columns, ek_index members,
+                    site_space *space)
 {
     const ek_index width = ek_padded(columns);
-    site_space space;
-    space.roots = ek_take(arena, neighbours);
-    space.gain = ek_take(arena, neighbours);
-    space.y = ek_take(arena, neighbours * width);
-    space.gram = ek_take(arena, columns * width);
+    space->roots = ek_take(arena, neighbours);
+    space->gain = ek_take(arena, neighbours);
+    space->y = ek_take(arena, neighbours * width);
+    space->gram = ek_take(arena, width * width);
     for (int f = 0; f < EK_FUNCTIONS; f++)
-        space.value[f] = ek_take(arena, width);
-    space.scratch = ek_take(arena, width);
-    space.coefficients = ek_take(arena, EK_FUNCTIONS * STRIDE);
-    space.terms = ek_take(arena, STRIDE * width);
-    space.spectrum = ek_spectrum_in(arena, neighbours, columns);
-    return space;
+        space->value[f] = ek_take(arena, width);
+    space->scratch = ek_take(arena, width);
+    space->polynomial = ek_take(arena, columns * width);
+    space->coefficients = ek_take(arena, EK_FUNCTIONS * STRIDE);
+    space->terms = ek_take(arena, STRIDE * width);
+    /* The last two routes are alternatives, so they share their space. */
+    ek_arena other = *arena;
+    space->spectrum = ek_spectrum_in(arena, neighbours, columns);
+    ek_ridge_in(&other, neighbours, columns, members, &space->ridge);
+    arena->used = arena->used > other.used ? arena->used : other.used;
 }
 
+/* Enough for any number of localised columns. Fewer of them than neighbours take more room. */
 static size_t workspace_each(const ek_local *job, ek_index most_neighbours)
 {
+    const ek_index members = job->ensemble.members;
     ek_arena arena = ek_arena_on(NULL);
-    lay_out(&arena, most_neighbours, job->ensemble.members);
-    return arena.used;
+    site_space space;
+    lay_out(&arena, most_neighbours, members, members, &space);
+    return arena.used + (size_t)((EK_GRAM_ROWS + ek_padded(members)) * (ek_padded(members) + 2));
 }
 
 size_t ek_letkf_stage_workspace(const ek_context *context, const ek_local *job)
@@ -61,38 +73,66 @@ size_t ek_letkf_stage_workspace(const ek_context *context, const ek_local *job)
     return (size_t)ek_workers(context) * workspace_each(job, ek_longest_row(&job->neighbours));
 }
 
+static void gather_localised(site_problem *site)
+{
+    ek_rows localised = site->neighbours;
+    localised.width = site->y.width;
+    site->kernels->rescale(&localised, site->columns, NULL, site->space.roots, NULL, site->space.y);
+}
+
+/* What the ridge route costs for so many rows, in steps of the series. */
+static ek_index ridge_cost(ek_index order, ek_index rows)
+{
+    const ek_index once = 40 + order;
+    return once + ek_min(20 * rows, once + 4 * rows);
+}
+
 /* Picks the cheapest route for a site with this many rows, and does the work they share. */
-static ek_status prepare(const ek_context *context, site_problem *site, ek_index rows)
+static ek_status prepare(const ek_context *context, site_problem *site, ek_index rows,
+                         int residuals)
 {
     const ek_kernels *kernels = site->kernels;
     site_space *space = &site->space;
     const ek_index m = site->columns, width = site->y.width, count = site->y.count;
-    const double *gram = NULL;
-    double bound;
+    const ek_regression problem = {site->neighbours, space->roots, NULL};
+    double trace = 0, bound;
     /* Applying Y and Y^T in turn avoids the Gram matrix, but has only the trace for a bound. */
-    if (m > 2 * count + EK_LANES) {
-        site->route = BY_OBSERVATIONS;
-        bound = ek_dot(kernels, count * width, space->y, space->y);
+    site->route = m > 2 * count + EK_LANES ? BY_OBSERVATIONS : BY_GRAM;
+    if (site->route == BY_OBSERVATIONS) {
+        gather_localised(site);
+        bound = trace = ek_dot(kernels, count * width, space->y, space->y);
     } else {
-        site->route = BY_GRAM;
-        ek_product product = ek_cross_product(m, count, m, space->y, space->y, space->gram);
-        kernels->product(&product);
-        gram = space->gram;
-        bound = sqrt(ek_dot(kernels, m * width, gram, gram));
+        const ek_rows gram = ek_dense_rows(m, width, space->gram);
+        ek_gram(kernels, &problem, width, space->y, space->gram);
+        kernels->rescale(&gram, m, NULL, NULL, NULL, space->polynomial);
+        bound = sqrt(ek_dot(kernels, m * width, space->polynomial, space->polynomial));
+        for (ek_index i = 0; i < m; i++)
+            trace += space->gram[i * width + i];
     }
     site->series = ek_series_on(0, bound);
-    const ek_index affordable = ek_min(MAX_DEGREE, 40 * ek_min(m, count + EK_LANES) / rows);
-    if (context->lapack_only || !isfinite(bound) || site->series.degree > affordable) {
+    const ek_index order = ek_min(m, count), degree = site->series.degree;
+    /* A residual is far smaller than its row, and the ridge route would lose it to rounding. */
+    if (context->lapack_only || !(trace + bound < EK_WIDEST_SPECTRUM) ||
+        (residuals && degree > MAX_DEGREE)) {
+        const double *gram = site->route == BY_GRAM ? space->polynomial : NULL;
         site->route = BY_SPECTRUM;
-        return ek_decompose(context, count, space->y, gram,
-                            ek_dot(kernels, count * width, space->y, space->y), &space->spectrum);
+        gather_localised(site);
+        return ek_decompose(context, count, space->y, gram, trace, &space->spectrum);
+    }
+    if (!residuals && (degree > MAX_DEGREE || degree * rows > ridge_cost(order, rows))) {
+        const int has_gram = site->route == BY_GRAM && width == site->neighbours.width;
+        site->route = BY_RIDGE;
+        ek_ridge_solve(kernels, &problem, trace, has_gram ? space->gram : NULL, &space->ridge);
+        if (5 * rows > order)
+            ek_ridge_expand(kernels, &space->ridge);
+        return EK_OK;
     }
     ek_series_coefficients(&site->series, STRIDE, space->coefficients);
-    if (gram) { /* becomes twice the matrix that the polynomials take */
+    if (site->route == BY_GRAM) { /* twice the matrix that the polynomials take */
         const double scale = 2 / site->series.radius;
-        ek_row_times(kernels, &scale, 1, m * width, gram, space->gram);
+        ek_row_times(kernels, &scale, 1, m * width, space->polynomial, space->polynomial);
         for (ek_index i = 0; i < m; i++)
-            space->gram[i * width + i] -= 2;
+            space->polynomial[i * width + i] -= 2;
     }
     return EK_OK;
 }
@@ -103,7 +143,7 @@ static void recur(const site_problem *site)
     const ek_kernels *kernels = site->kernels;
     const site_space *space = &site->space;
     const ek_index width = site->y.width;
-    const ek_rows gram = ek_dense_rows(site->columns, width, space->gram);
+    const ek_rows gram = ek_dense_rows(site->columns, width, space->polynomial);
     const double half = 0.5, minus_two = -2, scale = 2 / site->series.radius;
     double *term = space->terms;
     for (ek_index k = 0; k < site->series.degree; k++, term += width) {
@@ -137,36 +177,56 @@ static void gain_from_singular_vectors(const site_problem *site)
     site->kernels->dots(&site->y, space->scratch, space->gain);
 }
 
-static void update_row(const site_problem *site, const ek_rows *neighbours, double *row,
-                       double *residual)
+/* Sets the values of the functions at x, and the gain, sqrt(rho) Y A^-1 x. */
+static void apply_functions(const site_problem *site, int functions)
 {
     const ek_kernels *kernels = site->kernels;
     const site_space *space = &site->space;
-    const ek_index m = site->columns, width = site->y.width;
-    const ek_rows x = ek_dense_rows(1, width, row);
-    kernels->rescale(&x, m, NULL, NULL, NULL, space->terms);
     if (site->route != BY_SPECTRUM)
         recur(site);
-    for (int f = 0; f < (residual ? EK_FUNCTIONS : EK_ROOT_GAIN); f++)
+    for (int f = 0; f < functions; f++)
         if (site->route == BY_SPECTRUM)
             ek_spectrum_apply(kernels, &space->spectrum, (ek_function)f, space->terms,
                               space->value[f], space->scratch);
         else
-            ek_row_times(kernels, space->coefficients + f * STRIDE, site->series.degree + 1, width,
-                         space->terms, space->value[f]);
+            ek_row_times(kernels, space->coefficients + f * STRIDE, site->series.degree + 1,
+                         site->y.width, space->terms, space->value[f]);
 
-    if (site->route == BY_SPECTRUM && space->spectrum.singular)
+    if (site->route == BY_SPECTRUM && space->spectrum.singular) {
         gain_from_singular_vectors(site);
-    else
-        kernels->dots(&site->y, space->value[EK_INVERSE], space->gain);
-    for (ek_index r = 0; r < site->y.count; r++)
-        space->gain[r] *= -space->roots[r];
-    /* The gain acts on the columns after the localised ones. */
-    const ek_index skipped = m / EK_LANES * EK_LANES;
-    ek_rows rest = *neighbours;
+        return;
+    }
+    ek_rows localised = site->neighbours;
+    localised.width = site->y.width;
+    kernels->dots(&localised, space->value[EK_INVERSE], space->gain);
+    for (ek_index r = 0; r < localised.count; r++)
+        space->gain[r] *= space->roots[r];
+}
+
+static void update_row(const site_problem *site, double *row, double *residual)
+{
+    const ek_kernels *kernels = site->kernels;
+    const site_space *space = &site->space;
+    const ek_index m = site->columns, skipped = m / EK_LANES * EK_LANES;
+    const ek_rows x = ek_dense_rows(1, site->y.width, row);
+    kernels->rescale(&x, m, NULL, NULL, NULL, space->terms);
+    /* The columns after the localised ones gain a combination of those of other rows. */
+    ek_rows rest = site->neighbours;
+    double *gain = space->gain;
+    if (site->route == BY_RIDGE) {
+        gain = space->scratch;
+        rest = ek_dense_rows(space->ridge.reduction.order, rest.width, space->ridge.weights);
+        ek_ridge_apply(kernels, &space->ridge, space->terms, gain, space->value[EK_INVERSE_ROOT]);
+        for (ek_index r = 0; r < rest.count; r++)
+            gain[r] = -gain[r];
+    } else {
+        apply_functions(site, residual ? EK_FUNCTIONS : EK_ROOT_GAIN);
+        for (ek_index r = 0; r < rest.count; r++)
+            gain[r] *= -space->roots[r];
+    }
     rest.values += skipped;
     rest.width -= skipped;
-    kernels->combine(&rest, space->gain, 1, row + skipped, row + skipped);
+    kernels->combine(&rest, gain, 1, row + skipped, row + skipped);
     memcpy(row, space->value[EK_INVERSE_ROOT], (size_t)m * sizeof(double));
     if (residual)
         memcpy(residual, space->value[EK_ROOT_GAIN], (size_t)m * sizeof(double));
@@ -179,9 +239,8 @@ static ek_status update_sites(const void *argument, ek_index begin, ek_index end
     const ek_local *job = stage->job;
     const ek_index m = stage->localised, width = ek_padded(job->ensemble.members);
     ek_arena arena = ek_arena_on(stage->workspace + (size_t)worker * shared->workspace_each);
-    site_problem site = {.kernels = stage->context->kernels,
-                         .space = lay_out(&arena, shared->most_neighbours, m),
-                         .columns = m};
+    site_problem site = {.kernels = stage->context->kernels, .columns = m};
+    lay_out(&arena, shared->most_neighbours, m, job->ensemble.members, &site.space);
 
     for (ek_index s = begin; s < end; s++) {
         const ek_rows own = ek_rows_of(&job->site_rows, s, width, NULL);
@@ -191,15 +250,13 @@ static ek_status update_sites(const void *argument, ek_index begin, ek_index end
         const double *weight = job->neighbours.value + job->neighbours.start[s];
         for (ek_index r = 0; r < neighbours.count; r++)
             site.space.roots[r] = sqrt(weight[r]);
-        ek_rows localised = neighbours;
-        localised.width = ek_padded(m);
-        site.kernels->rescale(&localised, m, NULL, site.space.roots, NULL, site.space.y);
-        site.y = ek_dense_rows(neighbours.count, localised.width, site.space.y);
-        ek_status status = prepare(stage->context, &site, own.count);
+        site.neighbours = neighbours;
+        site.y = ek_dense_rows(neighbours.count, ek_padded(m), site.space.y);
+        ek_status status = prepare(stage->context, &site, own.count, stage->residuals != NULL);
         if (status != EK_OK)
             return status;
         for (ek_index k = 0; k < own.count; k++)
-            update_row(&site, &neighbours, job->ensemble.values + own.index[k] * width,
+            update_row(&site, job->ensemble.values + own.index[k] * width,
                        stage->residuals ? stage->residuals + own.index[k] * width : NULL);
     }
     return EK_OK;

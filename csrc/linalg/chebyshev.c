@@ -6,7 +6,8 @@
 #define NARROWEST 1e-4 /* keeps the recurrences below clear of overflow */
 #define LONGEST 1e9    /* keeps the degree an integer */
 
-enum { MAX_BLOCK = 16, MAX_DEGREE = MAX_BLOCK * MAX_BLOCK };
+/* Beyond this degree, linalg/ridge.h is faster. */
+enum { MAX_BLOCK = 7, MAX_DEGREE = MAX_BLOCK * MAX_BLOCK };
 
 double ek_function_at(ek_function function, double eigenvalue)
 {
@@ -98,8 +99,7 @@ int ek_matrix_function(const ek_kernels *kernels, ek_function function, ek_index
     /* The 4-norm of the spectrum: a rigorous bound, and much closer than the trace. */
     double bound = sqrt(sqrt(ek_dot(kernels, size, T(2), T(2))));
     ek_series series = ek_series_on(0, bound);
-    /* Large decompositions run closer to the speed of a product. */
-    if (!isfinite(bound) || series.degree > (n <= 96 ? MAX_DEGREE : MAX_DEGREE / 2))
+    if (!isfinite(bound) || series.degree > MAX_DEGREE)
         return 0;
 
     double all[EK_FUNCTIONS * (MAX_DEGREE + 2)], *c = all + function * (MAX_DEGREE + 2);

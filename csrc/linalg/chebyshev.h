@@ -35,7 +35,7 @@ void ek_series_coefficients(const ek_series *series, ek_index stride, double *co
 size_t ek_matrix_function_workspace(ek_index n);
 
 /* out = function(gram) for a positive semi-definite (n, n) matrix in lanes. Returns 0, leaving
- * out unset, if the spectrum is so wide that a decomposition is faster. */
+ * out unset, if the spectrum is so wide that a reduction is faster. */
 int ek_matrix_function(const ek_kernels *kernels, ek_function function, ek_index n,
                        const double *gram, double *out, double *workspace);
 

@@ -155,3 +155,53 @@ static void clenshaw(ek_index width, double alpha, const double *x, double beta,
         store(out + j, alpha * load(x + j) + beta * load(y + j) +
                            (load(weight + j) * load(z + j) - load(out + j)));
 }
+
+TEMPLATE void subtract_outer_panels(ek_index count, ek_index width, ek_index stride, double *matrix,
+                                    const double *a, const double *x, const double *b,
+                                    const double *y, int both)
+{
+    enum { VECTORS = EK_LANES / EK_WIDTH };
+    for (ek_index column = 0; column < width; column += EK_LANES) {
+        vec first[VECTORS], second[VECTORS];
+        UNROLL for (int j = 0; j < VECTORS; j++)
+        {
+            first[j] = load(x + column + j * EK_WIDTH);
+            second[j] = both ? load(y + column + j * EK_WIDTH) : splat(0);
+        }
+        double *row = matrix + column;
+        for (ek_index r = 0; r < count; r++, row += stride) {
+            const vec of_first = splat(a[r]), of_second = splat(both ? b[r] : 0);
+            UNROLL for (int j = 0; j < VECTORS; j++)
+            {
+                const vec left = load(row + j * EK_WIDTH) - of_first * first[j];
+                store(row + j * EK_WIDTH, both ? left - of_second * second[j] : left);
+            }
+        }
+    }
+}
+
+static void subtract_outer(ek_index count, ek_index width, ek_index stride, double *matrix,
+                           const double *a, const double *x, const double *b, const double *y)
+{
+    /* A few rows at a time, so that a wide matrix is still read in the order of its memory. */
+    const ek_index most = width > 16 * EK_LANES ? 8 : count;
+    for (ek_index r = 0; r < count; r += most) {
+        const ek_index rows = ek_min(most, count - r);
+        if (b)
+            subtract_outer_panels(rows, width, stride, matrix + r * stride, a + r, x, b + r, y, 1);
+        else
+            subtract_outer_panels(rows, width, stride, matrix + r * stride, a + r, x, b, y, 0);
+    }
+}
+
+static void reflect(const ek_rows *reflectors, int backwards, double *x)
+{
+    const ek_index count = reflectors->count, width = reflectors->width;
+    for (ek_index k = 0; k < count; k++) {
+        const ek_index r = backwards ? count - 1 - k : k, from = (r + 1) / EK_WIDTH * EK_WIDTH;
+        const double *v = row_at(reflectors, r);
+        const vec along = splat(long_dot(width - from, v + from, x + from));
+        for (ek_index j = from; j < width; j += EK_WIDTH)
+            store(x + j, load(x + j) - along * load(v + j));
+    }
+}

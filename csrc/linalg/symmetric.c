@@ -2,65 +2,10 @@
 
 #include <float.h>
 #include <math.h>
-#include <string.h>
+
+#include "linalg/householder.h"
 
 enum { MOST_SWEEPS = 60 };
-
-/* The first rows of matrix, over the first columns, lose the outer products of left and right. */
-static void subtract_outer(const ek_kernels *kernels, ek_index rows, ek_index depth, ek_index width,
-                           const double *left, const double *right, double *matrix)
-{
-    const ek_product update = {rows,  ek_padded(rows), depth, left, 1, width,  right,
-                               width, matrix,          width, -1,   1, matrix, 0};
-    kernels->product(&update);
-}
-
-/* Householder's reduction from the last row up. beside[i] links rows i and i + 1. Row i of
- * reflectors is the vector v of I - v v^T, which acts on the first i coordinates. */
-static void tridiagonalise(const ek_kernels *kernels, ek_index n, double *matrix, double *diagonal,
-                           double *beside, double *reflectors, double *three)
-{
-    const ek_index width = ek_padded(n);
-    double *v = three, *p = v + width;
-    for (ek_index i = n - 1; i > 0; i--) {
-        const double *row = matrix + i * width;
-        const ek_index used = ek_padded(i);
-        memset(v, 0, (size_t)width * sizeof(double));
-        memcpy(v, row, (size_t)i * sizeof(double));
-        const double length = copysign(sqrt(ek_dot(kernels, used, v, v)), v[i - 1]);
-        const double half = length * (length + v[i - 1]),
-                     scale = half > 1e-280 ? 1 / sqrt(half) : 0;
-        diagonal[i] = row[i];
-        beside[i - 1] = -length;
-        v[i - 1] += length;
-        for (ek_index j = 0; j < i; j++)
-            v[j] *= scale;
-        const ek_rows block = {i, used, width, matrix, NULL};
-        kernels->combine(&block, v, 0, NULL, p);
-        const double along = ek_dot(kernels, used, p, v) / 2;
-        for (ek_index j = 0; j < used; j++)
-            p[j] -= along * v[j];
-        memcpy(p + width, v, (size_t)used * sizeof(double));
-        memcpy(reflectors + i * width, v, (size_t)width * sizeof(double));
-        subtract_outer(kernels, i, 2, width, v, p, matrix);
-    }
-    diagonal[0] = matrix[0];
-    beside[n - 1] = 0;
-}
-
-static void multiply_reflectors(const ek_kernels *kernels, ek_index n, const double *reflectors,
-                                double *vectors, double *image)
-{
-    const ek_index width = ek_padded(n);
-    memset(vectors, 0, (size_t)(n * width) * sizeof(double));
-    for (ek_index i = 0; i < n; i++)
-        vectors[i * width + i] = 1;
-    for (ek_index i = 1; i < n; i++) {
-        const ek_rows block = {i, ek_padded(i), width, vectors, NULL};
-        kernels->dots(&block, reflectors + i * width, image);
-        subtract_outer(kernels, i, 1, width, image, reflectors + i * width, vectors);
-    }
-}
 
 static void rotate(ek_index width, double cosine, double sine, double *restrict upper,
                    double *restrict lower)
@@ -105,9 +50,10 @@ int ek_small_eigen(const ek_kernels *kernels, ek_index n, double *matrix, double
                    double *workspace)
 {
     const ek_index width = ek_padded(n);
-    double *beside = workspace, *three = beside + width, *reflectors = three + 3 * width, size = 0;
-    tridiagonalise(kernels, n, matrix, eigenvalues, beside, reflectors, three);
-    multiply_reflectors(kernels, n, reflectors, matrix, three);
+    double *beside = workspace, *scratch = beside + width, size = 0;
+    ek_reduction reduction = {n, width, n, eigenvalues, beside, scratch + 2 * width, scratch};
+    ek_tridiagonalise(kernels, matrix, &reduction);
+    ek_reduced_basis(kernels, &reduction, matrix);
     for (ek_index i = 0; i < n; i++)
         size = fmax(size, fabs(eigenvalues[i]) + fabs(beside[i]));
     for (ek_index first = 0; first < n; first++)

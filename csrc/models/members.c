@@ -142,5 +142,6 @@ ek_outcome ek_review_progress(ek_solver *s, ek_index worst)
         give_up(s, s->culprit);
         s->stalled = 0;
     }
-    return s->stalled > GRACE || s->tries > 2 * EK_MOST_STEPS ? EK_STALLED : EK_SOLVED;
+    const ek_index most = s->problem->most_steps ? s->problem->most_steps : 2 * EK_MOST_STEPS;
+    return s->stalled > GRACE || s->tries > most ? EK_STALLED : EK_SOLVED;
 }

@@ -39,6 +39,7 @@ typedef struct {
     double step;       /* the longest fixed step, or 0 to control the error */
     double usual_step; /* if not 0, fixed steps of this length are taken for as long as they suit */
     double longest;    /* if not 0, no controlled step is longer */
+    ek_index most_steps; /* if not 0, a problem that has tried more counts as stalled */
     ek_index members;
     const double *state, *parameters; /* in lanes */
     double *result;                   /* in lanes; may be state */

@@ -47,6 +47,11 @@ struct ek_kernels {
     /* out = alpha x + beta y + weight * z - out, element by element. */
     void (*clenshaw)(ek_index width, double alpha, const double *x, double beta, const double *y,
                      const double *weight, const double *z, double *out);
+    /* Row r of a (count, width) matrix loses a[r] x, and b[r] y too unless b is NULL. */
+    void (*subtract_outer)(ek_index count, ek_index width, ek_index stride, double *matrix,
+                           const double *a, const double *x, const double *b, const double *y);
+    /* Multiplies x by I - v v^T for each row v in turn. Row r is zero up to column r. */
+    void (*reflect)(const ek_rows *reflectors, int backwards, double *x);
     /* Integrates the members [first, first + width) of this table's vector width. */
     void (*integrate)(const ek_integration *job, ek_index first, double *scratch);
     /* Does the job for one block of members. */

@@ -19,6 +19,8 @@ const ek_kernels TABLE(EK_ISA) = {
     .covariances = covariances,
     .rescale = rescale,
     .clenshaw = clenshaw,
+    .subtract_outer = subtract_outer,
+    .reflect = reflect,
     .integrate = integrate,
     .step = step_block,
 };

@@ -57,7 +57,7 @@ cdef extern from "models/solver.h" nogil:
         const ek_table *table
         ek_host host
         double step, usual_step, longest
-        ptrdiff_t members
+        ptrdiff_t most_steps, members
         const double *state
         const double *parameters
         double *result

@@ -122,6 +122,8 @@ cdef class Course:
             for k in range(self.variables * self.lanes.width):
                 self.lanes.z.values[k] = NAN if k % self.lanes.width < self.lanes.members else 0
             return 0
+        if self.integrator is not None:
+            self.integrator.problem.most_steps = self.most_steps
         self.propagator.advance_nogil(
             self.engine, self.lanes, self.lanes, self.times[node - 1], self.times[node],
             self.spread)

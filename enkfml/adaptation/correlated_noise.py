@@ -15,7 +15,7 @@ from enkfml._native.core import Ensemble, Noise, Step
 from enkfml._types import Floats, Indices
 from enkfml.analysis.spatial import SpatialCovariance, matern, nearest
 from enkfml.data.cells import spacing
-from enkfml.data.grid import Grid
+from enkfml.data.grid import Grid, on_unit_sphere
 from enkfml.models.model import Model
 
 #: Matern's function of order 3/2.
@@ -62,9 +62,7 @@ class CorrelatedNoise:
 def _unrolled(grid: Grid) -> Floats:
     """Points between which straight lines measure distance, across seams and on the sphere too."""
     if grid.radius:
-        north, east = np.radians(grid.points.T)
-        sphere = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-        return np.asarray(grid.radius * np.transpose(sphere))
+        return np.asarray(grid.radius * on_unit_sphere(*grid.points.T[:2]))
     columns = []
     for along, period in zip(grid.points.T, grid.period, strict=True):
         radius = period / (2 * np.pi)

@@ -124,10 +124,10 @@ class LocalAnalysis:
         self._network = Network(variables, self._site_rows, neighbours, source_site, deficit)
         return self._network
 
-    def _off_grid(self, points: Floats, own: int) -> Network:
+    def _off_grid(self, points: Floats, own: int, rows: int) -> Network:
         """The sources are at these points. The first own of them have rows, before the others."""
         network = self._cached(points)
-        if network and len(network.source_site) == own:
+        if network and len(network.source_site) == own and network.site_rows.columns == rows:
             return network
         where = self.localisation
         scaled = where.scaled(points)
@@ -135,12 +135,16 @@ class LocalAnalysis:
         # Merging the places that are the same costs more than it saves, if they are few and apart.
         if len(sites) <= FEW_PLACES and not (where.sites == scaled[:1, None]).all(axis=2).any():
             source_site = np.arange(own, dtype=np.int32)
-            if self._apart is None or self._apart.columns != own + len(self._row_site):
-                self._apart = self._rows_at(np.arange(len(sites), dtype=np.int32), own)
+            if (
+                self._apart is None
+                or self._apart.columns != rows
+                or len(self._apart.start) != len(sites) + 1
+            ):
+                self._apart = self._rows_at(np.arange(len(sites), dtype=np.int32), own, rows)
             site_rows = self._apart
         else:
             sites, position = distinct(sites)
-            source_site, site_rows = position[:own], self._rows_at(position, own)
+            source_site, site_rows = position[:own], self._rows_at(position, own, rows)
         self._network = Network(
             points.copy(),
             site_rows,
@@ -150,10 +154,11 @@ class LocalAnalysis:
         )
         return self._network
 
-    def _rows_at(self, position: Indices, own: int) -> Sparse:
+    def _rows_at(self, position: Indices, own: int, rows: int) -> Sparse:
         """position is the site of each source that has a row, and then of each of the grid's."""
         moved = np.where(self._row_site < 0, -1, position[own:][self._row_site])
-        return grouped(np.append(position[:own], moved), int(position.max()) + 1)
+        spare = np.full(rows - own - len(moved), -1, np.int32)
+        return grouped(np.concatenate([position[:own], spare, moved]), int(position.max()) + 1)
 
     def _points(self, batch: CheckedBatch) -> Floats:
         if batch.locations is not None:
@@ -261,13 +266,15 @@ class LocalAnalysis:
         points: Floats,
         correlated: tuple[Floats, Floats] | None = None,
         add_up: Callable[[Floats], None] | None = None,
+        own: int | None = None,
     ) -> float:
         """extended starts with a blank row for each observation that this process accounts for.
+        If own counts those, further blank rows may follow them.
 
         correlated holds predictions and their whitener, for covariances that are to be localised
         before they are whitened.
         """
-        own, matrix = extended.rows - len(self._row_site), None
+        own, matrix = extended.rows - len(self._row_site) if own is None else own, None
         if correlated is None:
             np.multiply(
                 observed.anomalies[:own], np.sqrt(extended.members - 1), extended.values[:own]
@@ -277,7 +284,7 @@ class LocalAnalysis:
         extended.update_moments(engine)
         rows = np.arange(len(points), dtype=np.int32)
         rows[own:] = -1
-        network = self._off_grid(points, own)
+        network = self._off_grid(points, own, extended.rows)
         return self._run(
             engine, extended, observed, network, matrix, rows, np.ones(len(rows)), add_up
         )

@@ -10,13 +10,13 @@ import numpy as np
 from enkfml import _checks
 from enkfml._native.core import Sparse, find_neighbours
 from enkfml._types import Floats, Indices
-from enkfml.data.grid import Grid
+from enkfml.data.grid import Grid, on_unit_sphere
 
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree
 
 MOST_PAIRS = 1_000_000_000
-FEW_PLACES = 512
+FEW_PLACES, AT_ONCE = 512, 200_000
 
 
 def gaspari_cohn(r: Floats) -> Floats:
@@ -28,7 +28,11 @@ def gaspari_cohn(r: Floats) -> Floats:
 
 
 def check_half_width(half_width: object, grid: Grid) -> Floats:
-    axes = 1 if grid.radius else grid.points.shape[1]
+    axes = grid.points.shape[1] - bool(grid.radius)
+    if grid.layered and np.size(half_width) != 2:  # type: ignore[arg-type]
+        raise ValueError(
+            "half_width must be a pair on a sphere with levels: sideways, and in levels"
+        )
     widths = _checks.spread_to("half_width", _checks.floats("half_width", half_width), (axes,))
     if not (widths > 0).all():
         raise ValueError(f"half_width must be positive, not {half_width}")
@@ -50,7 +54,7 @@ class Localisation:
 
     def __init__(self, grid: Grid, half_width: object) -> None:
         self.grid, self.half_width = grid, check_half_width(half_width, grid)
-        self.box = np.zeros(3)
+        self.box = np.zeros(3 + grid.layered)
         if not grid.radius:
             wraps = np.isfinite(grid.period)
             self.box = np.where(wraps, grid.period, 0) / self.half_width
@@ -67,10 +71,8 @@ class Localisation:
         # zero at twice the half-width along a great circle.
         angle = float(self.half_width[0]) / self.grid.radius
         chord = np.sin(angle) if angle < np.pi / 2 else angle / (np.pi / 2)
-        north, east = np.radians(points.T)
-        ring = np.cos(north)
-        axes = [ring * np.cos(east), ring * np.sin(east), np.sin(north)]
-        return np.asarray(np.column_stack(axes) / chord)
+        sideways = on_unit_sphere(points[:, 0], points[:, 1]) / chord
+        return np.column_stack([sideways, points[:, 2:] / self.half_width[1:]])
 
     def tree(self, scaled: Floats) -> cKDTree[Any, Any]:
         from scipy.spatial import cKDTree
@@ -79,13 +81,38 @@ class Localisation:
 
     def weights(self, sites: Floats, sources: Floats) -> Sparse:
         """From each of these scaled places to the sources within reach."""
+        if self.grid.layered:
+            return self._layered_weights(sites, sources)
+        return self._isotropic_weights(sites, sources)
+
+    def _layered_weights(self, sites: Floats, sources: Floats) -> Sparse:
+        """The product of a sideways and a vertical weight, for a few sites at a time."""
+        counts, indices, values = [np.zeros(1, int)], [], []
+        for first in range(0, max(len(sites), 1), AT_ONCE):
+            some = sites[first : first + AT_ONCE]
+            near = self._isotropic_weights(some[:, :3], sources[:, :3])
+            site = np.arange(len(some)).repeat(np.diff(near.start))
+            apart = np.nan_to_num(np.abs(some[site, 3] - sources[near.index, 3]))
+            kept = np.flatnonzero(apart < 2)
+            counts.append(np.bincount(site[kept], minlength=len(some)))
+            indices.append(near.index[kept])
+            values.append(near.value[kept] * gaspari_cohn(apart[kept]))
+        return Sparse(
+            np.cumsum(np.concatenate(counts)),
+            np.concatenate(indices),
+            np.concatenate(values),
+            len(sources),
+        )
+
+    def _isotropic_weights(self, sites: Floats, sources: Floats) -> Sparse:
+        box = self.box[:3]
         points = np.ascontiguousarray(sites), np.ascontiguousarray(sources)
         # A sample of the sites tells a hopeless case quickly.
         stride, most = max(1, len(sites) // 64), MOST_PAIRS
         crowded = len(sites) * len(sources) > most and (
-            find_neighbours(points[0][::stride].copy(), points[1], self.box, most // stride) is None
+            find_neighbours(points[0][::stride].copy(), points[1], box, most // stride) is None
         )
-        if crowded or (found := find_neighbours(*points, self.box, most)) is None:
+        if crowded or (found := find_neighbours(*points, box, most)) is None:
             raise ValueError(
                 f"half_width {self.half_width} links more pairs of places than the limit of "
                 f"{MOST_PAIRS:.0e}. Use a smaller one, or a global filter"
@@ -101,6 +128,8 @@ class Localisation:
 
         Only weights that reach more than halfway around a periodic axis are indefinite.
         """
+        if np.isnan(scaled).any():
+            raise ValueError("an observation with no level needs the LETKF")
         if not any(0 < period < 4 for period in self.box.tolist()):
             return 0.0
         if scaled.shape[1] == 1 and self.box[0] > 3 and len(scaled) <= FEW_PLACES:
@@ -126,8 +155,12 @@ class Localisation:
         return self.deficit(self.sites)
 
 
-def default_half_width(grid: Grid, directions: int) -> float:
+def default_half_width(grid: Grid, directions: int) -> Any:
     """The half-width that holds about as many sites as the ensemble has directions to resolve."""
+    if grid.layered:  # with a third of the levels' range
+        north, east = np.unique(grid.points[:, :2], axis=0).T
+        columns = Grid.sphere(north, east, grid.radius or 1)
+        return default_half_width(columns, directions), np.ptp(grid.points[:, 2]) / 3 or np.inf
     unit = Localisation(grid, grid.radius * np.pi / 2 if grid.radius else 1.0)
     wanted = 6 + 0.5 * directions
     if len(unit.sites) <= wanted:
@@ -148,8 +181,8 @@ def default_half_width(grid: Grid, directions: int) -> float:
 def half_width_limits(grid: Grid) -> Floats:
     """Returns two rows of half-widths, one for each axis. Below the first no place reaches its
     neighbour, and the second spans the grid."""
+    gaps = [np.diff(np.unique(axis)) for axis in grid.points.T[2 * bool(grid.radius) :]]
+    limits = [[gap.min() / 2, gap.sum()] if len(gap) else [0, 0] for gap in gaps]
     if grid.radius:
-        around = 2 * np.pi * grid.radius
-        return np.array([[around / len(grid)], [around / 2]])
-    gaps = [np.diff(np.unique(axis)) for axis in grid.points.T]
-    return np.array([[gap.min() / 2, gap.sum()] if len(gap) else [0, 0] for gap in gaps]).T
+        limits.insert(0, [2 * np.pi * grid.radius / len(grid), np.pi * grid.radius])
+    return np.array(limits).T

@@ -13,13 +13,20 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from enkfml import __version__
-from enkfml.cli import demo, fit, forecast, learn, reproduce
+from enkfml.cli import assimilate, demo, fit, forecast, learn, reproduce
 from enkfml.cli.printing import complain, flag_of
 from enkfml.data.wording import spelled
 from enkfml.errors import DivergenceError
 
 LOST, MISTAKE, INTERRUPTED = 1, 2, 130
-COMMANDS = {"demo": demo, "fit": fit, "learn": learn, "forecast": forecast, "reproduce": reproduce}
+COMMANDS = {
+    "demo": demo,
+    "fit": fit,
+    "learn": learn,
+    "forecast": forecast,
+    "assimilate": assimilate,
+    "reproduce": reproduce,
+}
 #: The keywords, or keywords with a value, whose flag is not simply named after them.
 FLAGS = {
     ("dayfirst", True): "--dayfirst",

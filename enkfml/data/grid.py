@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -62,14 +62,51 @@ class Grid:
         return cls(points, np.where(periodic, sizes, np.inf).tolist())
 
     @classmethod
-    def sphere(cls, latitude: ArrayLike, longitude: ArrayLike, radius: float = 6371.0) -> Grid:
-        """Places in degrees. Half-widths are great-circle distances in the unit of radius."""
-        north, east = _checks.finite("latitude", latitude), _checks.finite("longitude", longitude)
-        if north.shape != east.shape:
-            raise ValueError(f"latitude has shape {north.shape} but longitude has {east.shape}")
-        grid = cls(np.column_stack([north.ravel(), east.ravel()]))
+    def sphere(
+        cls,
+        latitude: ArrayLike,
+        longitude: ArrayLike,
+        radius: float = 6371.0,
+        *,
+        level: ArrayLike | None = None,
+    ) -> Grid:
+        """Returns places on a sphere. A half-width is a great-circle distance in radius's unit.
+
+        Args:
+            latitude: Of each variable, in degrees.
+            longitude: Likewise.
+            radius: By default the Earth's, in kilometres.
+            level: Each variable's depth or height. A half-width is then a pair, the second in the
+                units of these. An observation whose level is NaN is localised only sideways.
+        """
+        given = {"latitude": latitude, "longitude": longitude} | (
+            {} if level is None else {"level": level}
+        )
+        axes = {name: _checks.finite(name, values) for name, values in given.items()}
+        for name, values in axes.items():
+            if values.shape != axes["latitude"].shape:
+                raise ValueError(
+                    f"latitude has shape {axes['latitude'].shape} but {name} has {values.shape}"
+                )
+        grid = cls(np.column_stack([values.ravel() for values in axes.values()]))
         grid.radius = _checks.positive("radius", radius)
         grid.locate("latitude", grid.points)
+        return grid
+
+    @property
+    def layered(self) -> bool:
+        """Whether it is a sphere with levels."""
+        return bool(self.radius) and self.points.shape[1] == 3
+
+    def to_plain(self) -> dict[str, Any]:
+        """Returns the grid as data for a file."""
+        return {"points": self.points, "period": self.period, "radius": self.radius}
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Grid:
+        """Returns the grid that `to_plain` described."""
+        grid = cls(plain["points"], plain["period"].tolist())
+        grid.radius = plain["radius"]
         return grid
 
     def __len__(self) -> int:
@@ -81,7 +118,10 @@ class Grid:
 
     def locate(self, name: str, locations: object) -> Floats:
         """Checks other points against this grid, and shapes them like its own."""
-        points, dimensions = _checks.finite(name, locations), self.points.shape[1]
+        points, dimensions = (
+            (_checks.places if self.layered else _checks.finite)(name, locations),
+            self.points.shape[1],
+        )
         if points.ndim < 2 and (dimensions == 1 or points.size in (0, dimensions)):
             points = points.reshape(-1, dimensions)
         if points.ndim != 2 or points.shape[1] != dimensions:
@@ -111,11 +151,22 @@ class Grid:
         for longitudes under either convention."""
         if not len(points):
             return np.empty(0, np.int32)
-        if points.size != len(points) * self.points.shape[1] or self._finder is None:
+        if (
+            points.size != len(points) * self.points.shape[1]
+            or np.isnan(points).any()
+            or self._finder is None
+        ):
             return None
         tree, scale, box = self._finder
         distance, found = tree.query(_wrapped(points.reshape(len(points), -1) / scale, box))
         return found.astype(np.int32) if distance.max() < SAME_PLACE else None
+
+
+def on_unit_sphere(latitude: Floats, longitude: Floats) -> Floats:
+    """Returns the `(places, 3)` Cartesian coordinates of places in degrees."""
+    north, east = np.radians(latitude), np.radians(longitude)
+    ring = np.cos(north)
+    return np.column_stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)])
 
 
 def _wrapped(points: Floats, box: Floats) -> Floats:

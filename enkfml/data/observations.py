@@ -162,7 +162,7 @@ class Observations:
         if self.names is not None and len(self.names) != count:
             raise ValueError(f"names has {len(self.names)} entries for {count} columns of values")
         self.locations = (
-            None if locations is None else _checks.finite("locations", locations).copy()
+            None if locations is None else _checks.places("locations", locations).copy()
         )
         self.inputs: dict[str, Input] = check_inputs(inputs, self.clock)
         self.kinds: Kinds | None = check_kinds(self.values, errors, limits, window)

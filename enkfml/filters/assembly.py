@@ -22,6 +22,7 @@ from enkfml.filters.forecast import Forecast
 from enkfml.filters.monitor import Monitor
 from enkfml.filters.observer import Observer, QualityControl
 from enkfml.filters.settings import Settings
+from enkfml.models.external import HANDED
 
 Stage: TypeAlias = Callable[[Step], None]
 
@@ -95,6 +96,12 @@ def _share_forcing(settings: Settings) -> Stage | None:
     return share
 
 
+def _await_host(parts: Parts, step: Step) -> None:
+    """A forecast from the host is a better first state than the observations are."""
+    if HANDED.get() is not None:
+        parts.first_state.held = None
+
+
 def _present(*stages: Any) -> list[Stage]:
     return [stage for stage in stages if stage is not None]
 
@@ -118,7 +125,7 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
         moving: list[Stage] = [analysis]
         analysing = []
     else:
-        moving = [forecast.advance]
+        moving = [forecast.advance, *[forecast.take_handed] * settings.traits.external]
         analysing = _present(
             parts.finite_size and observe,
             parts.finite_size and parts.finite_size.choose,
@@ -143,6 +150,7 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
     cycle = Cycle(Step(parts.engine, parts.streams), parts.by_name() | scores | others)
     cycle.forecasting = [
         parts.errors.fill,
+        *[partial(_await_host, parts)] * settings.traits.external,
         Seldom(parts.first_state, parts.first_state.start).run,
         Seldom(forecast.constraints, forecast.look).run,
         *moving,

@@ -220,7 +220,7 @@ class BatchValidator:
         )
         if operator is None and labelled:
             names = None if names is None else _checks.names("names", names)
-            points = None if locations is None else _checks.finite("locations", locations)
+            points = None if locations is None else _checks.places("locations", locations)
             operator, locations = implied_operator(model, values.size, names, points), None
         if (known := self._remembered(values.size, operator)) is not None:
             if operator is None and not labelled:

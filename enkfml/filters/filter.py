@@ -24,10 +24,12 @@ from enkfml.errors import held_warnings
 from enkfml.filters import saving
 from enkfml.filters.assembly import Parts, Stage
 from enkfml.filters.batch_validation import BatchValidator
+from enkfml.filters.handed import checked_forecast
 from enkfml.filters.prediction import EnsembleForecast, error_scale
 from enkfml.filters.recorder import Recorder
 from enkfml.filters.runner import Runner
 from enkfml.filters.settings import FROM_MODEL, Options, Settings, Variant
+from enkfml.models.external import handing
 from enkfml.models.model import Model, as_model
 from enkfml.results.result import Result
 
@@ -70,7 +72,8 @@ class Filter:
             "stochastic" draws it, and is the default for local filters.
         rotate: Mix the members by a random rotation after each analysis. By default
             adaptive inflation mixes them every few cycles, and other inflation never.
-        reject: Drop observations this many standard deviations from their forecast.
+        reject: Drop observations this many standard deviations from their forecast. By default
+            none are dropped, or for an `External` model those beyond 5; `np.inf` keeps all.
         time: When the prior holds; by default at the first observation.
         time_unit: The unit of model time. By default that of the first `Observations`, or for
             dates that come one at a time, "day".
@@ -170,6 +173,8 @@ class Filter:
         limits: tuple[Any, Any] | None = None,
         window: str | Sequence[str | None] | None = None,
         inputs: Mapping[str, Input] | None = None,
+        *,
+        forecast: ArrayLike | None = None,
     ) -> None:
         """Advances to `time` and takes in the observations made then.
 
@@ -189,11 +194,17 @@ class Filter:
             names: Of the values.
             errors, limits, window: As for `Observations`.
             inputs: The model's inputs by name. Each continues what was given before.
+            forecast: For an `External` model, the `(members, n_state)` states at `time` that the
+                host has made from `state`. The first, if no time has passed, replaces the prior.
         """
         where, kinds = (operator, locations, covariance, names), (errors, limits, window)
         with self._lock:
             batch = FullBatch(time, values, std, *where, *kinds, inputs)
-            self._runner.take(self._validator.checked([batch]))
+            if forecast is None:
+                self._runner.take(self._validator.checked([batch]))
+                return
+            with handing(checked_forecast(self._settings, forecast, time)):
+                self._runner.take(self._validator.checked([batch]))
 
     def run(
         self,

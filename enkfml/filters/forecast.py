@@ -19,7 +19,9 @@ from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.inputs import Input
 from enkfml.errors import Overflow
 from enkfml.filters.settings import Settings
+from enkfml.models.external import HANDED
 from enkfml.models.readout import Outputs
+from enkfml.statespace.priors import BoundTransform
 
 #: Sampling error calls for inflation that gives back up to this much of the spread that analyses
 #: remove, divided by the members that the parameters leave to the state.
@@ -104,6 +106,15 @@ class Forecast(core.Forecast):
     def physical(self, engine: Engine, ensemble: Ensemble) -> Ensemble:
         """The variables themselves: the same ensemble, unless some are bounded."""
         return ensemble if self.bounds is None else self.bounds.reveal(engine, ensemble)
+
+    def take_handed(self, step: Step) -> None:
+        """If no time has passed, the model has not been asked for the host's forecast."""
+        if step.start == step.end and (members := HANDED.get()) is not None:
+            with np.errstate(all="ignore"):  # a member outside the bounds is replaced
+                latent = BoundTransform(*self._settings.state.table[2:]).latent(members)
+            step.target.write(0, latent)
+            if not step.target.update_moments(step.engine):
+                self.repair(step, step.source)
 
     def predicted(self, step: Step, batch: CheckedBatch, ensemble: Ensemble) -> Floats:
         """Returns what each member would observe. A model's outputs read its parameters too."""

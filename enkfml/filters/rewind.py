@@ -67,6 +67,10 @@ class Rewind:
                 marks[-1]["batches"].append(batch.without_function())
 
     def _take_late(self, late: CheckedBatch, recorder: Recorder | None) -> None:
+        if not self._supervisor.repeatable:
+            raise ValueError(
+                "a late observation needs the model to be run again, which it cannot be"
+            )
         marks, present = self._marks, self._mark()
         newer = len(marks) > 1 and marks[1]["cycle"]["time"] <= late.time
         batches = [batch for mark in marks[newer:] for batch in mark["batches"]]

@@ -21,6 +21,8 @@ from enkfml.models.model import Model
 from enkfml.models.traits import Traits
 
 ROOM_FOR_PLACEBO = 8
+#: Where quality control is on by default, it rejects values this many standard deviations out.
+REJECT = 5.0
 #: Stands in a prior for a first value that the model gives.
 FROM_MODEL = 1e-300
 
@@ -111,7 +113,12 @@ class Settings:
             )
 
         method, reject, seed = (options.get(k) for k in ("noise_method", "reject", "seed"))
-        rotate = options.get("rotate")
+        rotate, reject = (
+            options.get("rotate"),
+            REJECT if reject is None and traits.external else reject,
+        )
+        if traits.external and variant.iterative:
+            raise ValueError("an iterative filter runs the model again, so it cannot take External")
         if not isinstance(rotate, bool | np.bool_ | None):
             raise TypeError(f"rotate must be True or False, not {rotate!r}")
         n_global = len(global_rows)
@@ -136,7 +143,9 @@ class Settings:
                 "noise_method", method or ("stochastic" if local else "sqrt"), METHODS
             ),
             rotate=None if rotate is None else bool(rotate),
-            reject=None if reject is None else _checks.positive("reject", reject),
+            reject=reject
+            if reject is None or reject == np.inf
+            else _checks.positive("reject", reject),
             time_unit=options.get("time_unit"),
             seed=secrets.randbits(63) if seed is None else _checks.integer("seed", seed, 0, 2**128),
             global_rows=global_rows,

@@ -42,6 +42,7 @@ class Supervisor:
         self._most = min(MOST_BATCHES, MOST_VALUES // parts.settings.model.n_state)
         self._searches = parts.settings.searches and self._most >= search.FIRST_REVIEW
         self._active = self._searches or (parts.half_width and self._most >= STOPS_APART)
+        self.repeatable = parts.settings.traits.repeatable
         self._streams = Streams(parts.settings.seed, 0, 0)
         self.kept: list[CheckedBatch] = []
         self._outcome, self._stop = Outcome(), FIRST_STOP

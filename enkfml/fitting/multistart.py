@@ -22,16 +22,24 @@ ROUNDS, EVALUATIONS, TOLERANCE = 25, 8, 2e-3
 PATIENCE = 12
 #: Starts are made so many at a time, each the best of so many draws.
 BATCH, DRAWS = 4, 3
+#: The later half of a batch hops from the best so far, with this share of its coordinates drawn
+#: again (Wales and Doye 1997). Such a start counts for so much of an independent one.
+REDRAWN, HOP = 0.3, 0.2
 #: Two optima are the same if their costs are this close, and so many settle a search.
 SAME, AGREEING = 0.05, 3
+#: It goes on while more than this share of the starts is expected to lead somewhere new.
+UNSEEN = 0.02
 #: By default a search ends after this work: steps of the integrator, times the variables and the
 #: unknowns, and so much more for each run.
-MOST_WORK, RUN = 1.5e8, 6000
+MOST_WORK, RUN = 3e8, 6000
 
 
 class Optimum(NamedTuple):
     cost: float
     z: Floats
+    #: Of its start: the number, and how much it counts as an independent one.
+    number: int = 0
+    weight: float = 1.0
 
 
 def typical_sizes(problem: Shooting) -> Floats:
@@ -74,7 +82,8 @@ def _draws(problem: Shooting, number: int) -> Floats:
             usable = (own >= 0) & np.isfinite(first)
             blind[:, own[usable]] = first[usable] * np.exp(0.2 * normals[:, own[usable]])
     # Wide bounds say little of the size, so half of the draws between them are blind ones.
-    between = low + shares * (high - low)
+    with np.errstate(invalid="ignore"):
+        between = low + shares * (high - low)
     inside = ~unknowns.logged & (low < blind) & (blind < high) & (number % 2 == 1)
     bounded = np.where(inside, blind, between)
     return np.where(
@@ -83,12 +92,17 @@ def _draws(problem: Shooting, number: int) -> Floats:
 
 
 def descend(
-    problem: Shooting, z: Floats, best: float = np.inf, held: Mask | None = None
+    problem: Shooting,
+    z: Floats,
+    best: float = np.inf,
+    held: Mask | None = None,
+    steps: float = np.inf,
 ) -> Optimum:
     """Returns the optimum near z, or where the descent was given up as far behind the best cost.
 
     Args:
         held: The coordinates that stay as they are.
+        steps: The integrator's, after which it stops.
     """
     from scipy.optimize import least_squares
 
@@ -125,7 +139,7 @@ def descend(
             max_nfev=EVALUATIONS,
         ).x
         gain = cost - (cost := cost_of(z[free]))
-        if gain < TOLERANCE or cost - PATIENCE * gain > best + SAME:
+        if gain < TOLERANCE or cost - PATIENCE * gain > best + SAME or problem.steps > steps:
             break
     return Optimum(cost, z)
 
@@ -140,35 +154,57 @@ def search(
         starts: How many to make. By default they go on until they agree or the work is spent.
     """
 
-    def one(number: int, best: float) -> tuple[Optimum, float]:
-        problem = make()
+    def one(number: int, leader: Optimum | None) -> tuple[Optimum, float]:
+        problem, hop = make(), leader is not None and number % BATCH >= BATCH / 2
+        draws, size = (
+            _draws(problem, number),
+            problem.model.n_state * (len(problem.unknowns.names) + 8),
+        )
+        if leader is not None and hop:
+            shares = np.random.default_rng([1, number]).random(draws.shape)
+            draws = np.where(
+                shares <= shares.min(axis=1, keepdims=True, initial=1).clip(REDRAWN),
+                draws,
+                leader.z,
+            )
         with np.errstate(all="ignore"):
-            z = min(_draws(problem, number), key=problem.cost)
+            z = draws[0] if hop else min(draws, key=problem.cost)
             try:
-                found = descend(problem, z, best)
+                found = descend(
+                    problem, z, leader.cost if leader else np.inf, steps=MOST_WORK / 12 / size
+                )
             except (ValueError, np.linalg.LinAlgError):  # its derivatives overflow
                 found = Optimum(np.inf, z)
-        size = problem.model.n_state * (len(z) + 8)
-        return found, problem.steps * size + problem.runs * RUN
+        return found._replace(
+            weight=HOP if hop else 1.0, number=number
+        ), problem.steps * size + problem.runs * RUN
 
     found: list[Optimum] = []
-    compiled = (program := make().model.traits().program) and not any(
-        t.function for t in program().terms
-    )
+    program = make().model.traits().program
+    compiled = program and not any(term.function for term in program().terms)
     with ThreadPoolExecutor(min(BATCH, os.cpu_count() or 1) if compiled else 1) as pool:
         while len(found) < (starts or np.inf) and (starts or work > 0):
             numbers = range(len(found), min(len(found) + BATCH, starts or 2**31))
-            best = found[0].cost if found else np.inf
-            for optimum, spent in pool.map(one, numbers, [best] * len(numbers)):
+            for optimum, spent in pool.map(
+                one, numbers, [found[0] if found else None] * len(numbers)
+            ):
                 found, work = [*found, optimum], work - spent * (1 if compiled else 30)
             found.sort(key=lambda optimum: optimum.cost)
-            # While many starts end somewhere new, there may be better optima yet (Good 1953).
-            alone = np.count_nonzero(np.diff([optimum.cost for optimum in found]) > SAME)
-            if not starts and agreeing(found) >= max(AGREEING, 1.5 * alone):
+            # The expected share of the space with unseen optima (Boender and Rinnooy Kan 1987).
+            optima = 1 + np.count_nonzero(np.diff([optimum.cost for optimum in found]) > SAME)
+            unseen = optima * (optima + 1) / max(len(found) * (len(found) - 1), 1)
+            if not starts and unseen < UNSEEN and is_settled(found):
                 break
     return found
 
 
-def agreeing(found: list[Optimum]) -> int:
-    """Returns how many of the optima, which are in order, are the best."""
-    return sum(optimum.cost < found[0].cost + SAME for optimum in found)
+def agreeing(found: list[Optimum]) -> list[Optimum]:
+    """Returns those of the optima, which are in order, that are the best."""
+    return [optimum for optimum in found if optimum.cost < found[0].cost + SAME]
+
+
+def is_settled(found: list[Optimum]) -> bool:
+    """Returns whether enough starts agree, and the later half of them has found nothing better."""
+    best = agreeing(found)
+    early = 2 * min((optimum.number for optimum in best), default=len(found)) < len(found)
+    return early and sum(optimum.weight for optimum in best) >= AGREEING

@@ -191,7 +191,7 @@ class Shot(Backend):
             table[2, positive] = 0
         chosen = {
             "state": state,
-            "parameters": None if table is None else PriorTable(table, latent),
+            "parameters": None if table is None else PriorTable(table, np.ascontiguousarray(latent)),
         }
         chosen |= {"model_noise": 0, "inflation": 1, "rotate": True}
         return warm_start.filter_for(fit, chosen, options, fit.observation_std)
@@ -214,7 +214,9 @@ class Shot(Backend):
 
                 def rise(value: float, path: list[Floats] = path) -> float:
                     nearest = min(path, key=lambda z: abs(z[k] - value))
-                    cost, z = multistart.descend(problem, np.where(held, value, nearest), held=held)
+                    cost, z, *_ = multistart.descend(
+                        problem, np.where(held, value, nearest), held=held
+                    )
                     path.append(z)
                     return cost - lowest
 
@@ -261,11 +263,11 @@ def _notes(
     """Returns whether the search has settled, the groups that are not identified, the notes that
     cast doubt on the fit, and other remarks."""
     z, names, notes = found[0].z, np.array(problem.unknowns.names), []
-    agreeing, longer = multistart.agreeing(found), f"starts={max(100, 10 * len(found))}"
-    if unsettled := agreeing < multistart.AGREEING:
+    agreeing, longer = len(multistart.agreeing(found)), f"starts={max(100, 10 * len(found))}"
+    if unsettled := not multistart.is_settled(found):
         notes.append(
-            f"the search has not converged: only {agreeing} of {len(found)} starts reached the "
-            f"best value, so there may be a better one; search longer with {longer}"
+            f"the search has not converged: {agreeing} of {len(found)} starts reached the "
+            f"best value, which is too few or too late; search longer with {longer}"
         )
     elif unsettled := _is_absurd(problem, problem.misses(z[None])[:, 0]):
         notes.append(

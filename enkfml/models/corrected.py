@@ -17,6 +17,7 @@ from enkfml.data.inputs import Input
 from enkfml.data.scales import Scales
 from enkfml.models.adding import added, check_addable, distinct_names
 from enkfml.models.fixed_parameters import FixedParameters
+from enkfml.models.flow import Flow
 from enkfml.models.model import Model, check_interval
 from enkfml.models.stepper import advanced
 from enkfml.models.traits import Traits
@@ -71,6 +72,16 @@ class _InTurn(Propagator):
                 part.advance(engine, target, target, start, end, spread)
 
 
+class Correctable(Model):
+    """A stepper, to which a model with a tendency can be added as a correction."""
+
+    def __add__(self, other: Flow) -> Corrected:
+        """Returns the stepper followed by this correction. The stepper's parameters come first."""
+        if not isinstance(other, Flow):
+            raise TypeError(f"a correction must be a model with a tendency, and {other!r} has none")
+        return Corrected(self, other)
+
+
 class Corrected(Model):
     """What `stepper + flow` returns. The parameters are the stepper's and then the flow's.
 
@@ -109,8 +120,12 @@ class Corrected(Model):
 
     def fix(self, values: Mapping[str, float] | ArrayLike) -> Corrected:
         held = FixedParameters(self.parameter_names, values).values
-        first, second = np.split(held, [self.stepper.n_parameters])
-        return Corrected(self.stepper.fix(first), self.correction.fix(second))
+        pairs = zip(
+            (self.stepper, self.correction),
+            np.split(held, [self.stepper.n_parameters]),
+            strict=True,
+        )
+        return Corrected(*(part.fix(own) if len(own) else part for part, own in pairs))
 
     def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:
         state, parameters, shape = self._check_call(x, p)

@@ -132,6 +132,9 @@ class Equations(Flow):
         formulas = self._tendencies[True]
         if not formulas.shifts.found:
             return super()._integrator(inputs, step)
+        if not formulas.shifts_vary:
+            shifts = formulas.shifts_of(np.zeros((1, self.n_parameters)))[0]
+            return self._integrator_of(formulas.system, formulas.inputs(inputs, shifts), step)
         return InGroups(
             (self.n_state, self.n_parameters),
             formulas.shifts_of,

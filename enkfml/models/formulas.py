@@ -59,6 +59,13 @@ class Formulas:
         shifts = {k: shift for k, (_, shift) in enumerate(self.shifts.found)}
         return Formulas(self._resolved, shifts, Inputs(), False)
 
+    @cached_property
+    def shifts_vary(self) -> bool:
+        """Whether any shift depends on a parameter."""
+        shifts = [shift for _, shift in self.shifts.found]
+        formulas = [*shifts, *used(shifts, self._resolved.named).values()]
+        return any(node.kind == "parameter" for formula in formulas for node in formula.walk())
+
     def shifts_of(self, parameters: Floats) -> Floats:
         """Returns the `(members, inputs)` shifts for these parameters."""
         blank = np.zeros((len(parameters), len(self._resolved.states)))

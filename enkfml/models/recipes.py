@@ -11,6 +11,7 @@ from enkfml.data.inputs import Input
 from enkfml.models.convnet import ConvNet
 from enkfml.models.corrected import Corrected
 from enkfml.models.equations import Equations
+from enkfml.models.external import External
 from enkfml.models.flow import FixedFlow, Flow, Sum
 from enkfml.models.linear_field import LinearField
 from enkfml.models.local_forcing import LocalForcing
@@ -35,6 +36,7 @@ BUILT_IN: dict[str, type[Model]] = {
     "LinearField": LinearField,
     "Recursion": Recursion,
     "Corrected": Corrected,
+    "External": External,
     "ConvNet": ConvNet,
     "LocalForcing": LocalForcing,
     "Equations": Equations,

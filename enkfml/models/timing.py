@@ -105,7 +105,7 @@ class InGroups(Propagator):
         target.copy_from(source)
         for members, propagator in self._last[1]:
             own = Ensemble.of(target.values[: n + count, members])
-            propagator.advance(engine, own, own, t0, t1)
+            propagator.advance(engine, own, own, t0, t1, spread)
             target.values[:n, members] = own.values[:n]
 
 

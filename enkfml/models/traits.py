@@ -60,6 +60,8 @@ class Traits:
     steps_itself: bool = False
     #: Whether it may be run again over the past. If not, a filter runs it once a cycle.
     repeatable: bool = True
+    #: Whether its host runs it, and hands the forecast over.
+    external: bool = False
     #: Its measured outputs and first values, if it has any.
     readout: Readout | None = None
     #: Whether it reads an input at an earlier time.

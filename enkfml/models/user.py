@@ -15,10 +15,10 @@ from enkfml import _checks
 from enkfml._native.core import capsule_address, count_steps
 from enkfml._types import Floats
 from enkfml.data.grid import Grid
+from enkfml.models.corrected import Correctable
 from enkfml.models.flow import Flow
 from enkfml.models.inputs import Declared, Inputs
 from enkfml.models.model import (
-    Model,
     check_interval,
     name_variables,
     place_variables,
@@ -116,7 +116,7 @@ class ODE(Flow):
         return super().__getstate__()
 
 
-class Map(Model):
+class Map(Correctable):
     """A model that is advanced by the user's own code.
 
     Args:
@@ -128,6 +128,15 @@ class Map(Model):
         grid: Where the state variables sit, for local filters.
         local_parameters: Maps a parameter's name to the state variable at whose place it acts,
             or to a list of the variables that share it: a level, a column or a region.
+        repeatable: If False, a filter runs it once a cycle and never again over the past, and does
+            not mix its members. That suits a model that is dear, or has a state of its own.
+
+    Adding a model with a tendency, as in `Map(...) + Stencil(...)`, learns a correction.
+
+    Examples:
+        >>> halving = ek.Map(lambda x, p, t0, t1: x * 0.5 ** (t1 - t0), ["x"])
+        >>> halving.advance([8.0], None, 0, 2)
+        array([2.])
     """
 
     def __init__(
@@ -139,16 +148,17 @@ class Map(Model):
         *,
         grid: Grid | ArrayLike | None = None,
         local_parameters: LocalParameters | None = None,
+        repeatable: bool = True,
     ) -> None:
         if not callable(advance):
             raise TypeError(f"advance must be a function of (x, p, t0, t1), not {advance!r}")
-        self._stepper = advance
+        self._stepper, self._repeatable = advance, bool(repeatable)
         self.step = None if step is None else _checks.positive("step", step)
         name_variables(self, states, parameters)
         place_variables(self, grid, local_parameters)
 
     def traits(self) -> Traits:
-        return self._traits(step=self.step)
+        return self._traits(step=self.step, repeatable=self._repeatable)
 
     def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:
         state, parameters, shape = self._check_call(x, p)

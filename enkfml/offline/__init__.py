@@ -1,1 +1,5 @@
-"""Analyses for a model that runs elsewhere, on its restart files or on xarray objects."""
+"""The analysis of a model's restart files, or of the same as xarray Datasets."""
+
+from enkfml.offline.analysis import Analysis, assimilate
+
+__all__ = ["Analysis", "assimilate"]

@@ -67,7 +67,7 @@ def test_a_saved_fit_is_whole(oscillator, tmp_path):
     again = ek.load(path)
     assert str(again) == str(found)
     assert_array_equal(again.filter(seed=0).predict([200]), found.filter(seed=0).predict([200]))
-    path.write_bytes(path.read_bytes().replace(b"SeriesFit", b"SeriesFix"))
+    path.write_bytes(path.read_bytes().replace(b"Likelihood", b"Likelihoox"))
     with pytest.raises(ValueError, match="can be loaded"):
         ek.load(path)
 

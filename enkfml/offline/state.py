@@ -1,0 +1,167 @@
+"""The ensemble of some variables of the members' Datasets, as the rows of one array."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml._types import Floats, Indices, Mask
+from enkfml.analysis import repair
+from enkfml.data.grid import Grid
+from enkfml.errors import warn
+from enkfml.offline.places import Places
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One process's share of one variable.
+
+    Attributes:
+        slab: Its slices of the whole variable.
+        present: For each cell of the slab, whether it has a value.
+        rows: Those that it has in the ensemble.
+    """
+
+    name: str
+    places: Places
+    slab: tuple[slice, ...]
+    present: Mask
+    rows: slice
+
+    def rows_of(self, cells: Indices) -> Indices:
+        """Returns the row of each of the variable's flat cells, or -1 if this block has none."""
+        index = [
+            k - part.start
+            for k, part in zip(np.unravel_index(cells, self.places.shape), self.slab, strict=True)
+        ]
+        own = np.all(
+            [(k >= 0) & (k < n) for k, n in zip(index, self.present.shape, strict=True)], axis=0
+        )
+        flat = np.ravel_multi_index(index, self.present.shape, mode="clip")
+        rows = np.cumsum(self.present, dtype=np.int32) + np.int32(self.rows.start - 1)
+        return np.where(own & self.present.ravel()[flat], rows[flat], -1).astype(np.int32)
+
+    def points(self, surface: float | None) -> Floats:
+        """Returns the latitude, longitude and, unless surface is None, level of each row."""
+        places = self.places
+        axes: list[Any] = [
+            places.latitude,
+            places.longitude,
+            surface if places.level is None else places.level,
+        ]
+        wanted = axes[: 2 if surface is None else 3]
+        return np.column_stack(
+            [np.broadcast_to(a, places.shape)[self.slab][self.present] for a in wanted]
+        )
+
+
+def _array(label: str, member: Any, name: str) -> Any:
+    try:
+        return member[name]
+    except KeyError:
+        known = _checks.listing([str(other) for other in member.data_vars])
+        raise ValueError(f"{label} has no variable {name!r}; it has {known}") from None
+
+
+class State:
+    """Reads a share of each variable from each member.
+
+    Args:
+        members: Each member's Dataset, by the name that messages give it.
+        grid: A Dataset with more coordinates, or None.
+        share: Which of how many bands of the domain.
+    """
+
+    def __init__(
+        self,
+        members: Mapping[str, Any],
+        variables: Sequence[str],
+        grid: Any,
+        share: tuple[int, int],
+    ) -> None:
+        self.members, self.blocks, self.size = members, [], 0
+        label, first = next(iter(members.items()))
+        for name in variables:
+            array = _array(label, first, name)
+            for other, member in members.items():
+                if (sizes := list(_array(other, member, name).sizes.items())) != list(
+                    array.sizes.items()
+                ):
+                    raise ValueError(
+                        f"{other}: {name!r} has {dict(sizes)}, "
+                        f"but in {label} it has {dict(array.sizes)}"
+                    )
+            if array.dtype.kind != "f":
+                raise ValueError(f"{label}: {name!r} holds {array.dtype}, and not real numbers")
+            others = [
+                source[key]
+                for source in (grid, first)
+                if source is not None
+                for key in source.variables
+            ]
+            places = Places.of(array, [one for one in others if one.name not in variables], label)
+            slab, axis = [slice(0, n) for n in array.shape], (places.sideways or [0])[0]
+            slab[axis] = slice(
+                *(array.shape[axis] * k // share[1] for k in (share[0], share[0] + 1))
+            )
+            # Land is what most of the first members lack, so that a crashed one does not decide.
+            some = list(members.items())[:3]
+            present = 2 * sum(
+                np.isfinite(self._read(*one, name, tuple(slab))) for one in some
+            ) > len(some)
+            rows = slice(self.size, self.size + int(np.sum(present)))
+            self.blocks.append(Block(name, places, tuple(slab), np.asarray(present), rows))
+            self.size = rows.stop
+
+    @staticmethod
+    def _read(label: str, member: Any, name: str, slab: tuple[slice, ...]) -> Floats:
+        try:
+            return np.asarray(member[name][slab].values)
+        except (OSError, RuntimeError) as error:
+            raise ValueError(f"{label}: {name!r} cannot be read: {error}") from None
+
+    @property
+    def levels(self) -> Floats:
+        """Those of all the variables together."""
+        return np.concatenate(
+            [[], *(b.places.level.ravel() for b in self.blocks if b.places.level is not None)]
+        )
+
+    def grid(self) -> Grid:
+        """Returns the places of the rows. A variable with no levels is at the one nearest zero."""
+        surface = float(min(self.levels, key=abs)) if len(self.levels) else None
+        latitude, longitude, *level = np.vstack([block.points(surface) for block in self.blocks]).T
+        return Grid.sphere(latitude, longitude, level=level[0] if level else None)
+
+    def read_into(self, values: Floats) -> Mask:
+        """Fills `(rows, members)` values. Returns which members are not finite at sea."""
+        crashed = np.zeros(len(self.members), bool)
+        for k, member in enumerate(self.members.items()):
+            for block in self.blocks:
+                values[block.rows, k] = own = self._read(*member, block.name, block.slab)[
+                    block.present
+                ]
+                crashed[k] |= not np.isfinite(own).all()
+        return crashed
+
+    def replace(self, values: Floats, crashed: Mask) -> None:
+        """Replaces the crashed members by combinations of the others, and names them."""
+        listed = _checks.listing(np.array(list(self.members))[crashed].tolist())
+        if 2 * crashed.sum() >= len(crashed):
+            raise ValueError(f"half of the members or more are not finite: {listed}")
+        if crashed.any():
+            warn(f"these members are not finite, and are replaced from the others: {listed}")
+            values[:, crashed] = values[:, ~crashed] @ repair.replacement(
+                np.random.default_rng(0), crashed
+            )
+
+    def analysed(self, values: Floats, member: int) -> Iterator[tuple[Block, Floats]]:
+        """Yields each block with that member's values in it. Land is NaN."""
+        for block in self.blocks:
+            slab = np.full(block.present.shape, np.nan)
+            slab[block.present] = values[block.rows, member]
+            yield block, slab

@@ -1,0 +1,112 @@
+"""The table of observations for a restart file's analysis, and the diagnostics of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from enkfml import _checks
+from enkfml.plot import literal, new_figure
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+SPELLINGS = {"latitude": "lat", "longitude": "lon"}
+NEEDED = ("variable", "lat", "lon", "value", "std")
+#: What can become of an observation.
+FATES = ("used", "rejected", "on land", "outside", "missing")
+MOST_LEVELS = 12
+
+
+def checked_table(table: pd.DataFrame, variables: Sequence[str], label: str) -> pd.DataFrame:
+    """Returns the table with numbers in lat, lon, level, value and std.
+
+    Its attribute "depths" says whether the levels were given as depths.
+    """
+    import pandas as pd
+
+    table = table.rename(
+        columns=lambda name: SPELLINGS.get(plain := str(name).strip().lower(), plain)
+    )
+    if missing := [name for name in NEEDED if name not in table]:
+        raise ValueError(
+            f"{label} has no column {missing[0]!r}; it needs {_checks.listing(NEEDED)}"
+        )
+    if table.columns.has_duplicates or {"depth", "level"} <= {*table}:
+        raise ValueError(f"{label} must have each column once, and only one of depth and level")
+    table = table.assign(level=table.get("depth", table.get("level", np.nan)))
+    found = pd.DataFrame({"variable": table["variable"].astype(str).str.strip().to_numpy()})
+    for name in ("lat", "lon", "level", "value", "std"):
+        found[name] = pd.to_numeric(table[name], errors="coerce").to_numpy(float)
+        bad = found[name].isna().to_numpy() & table[name].notna().to_numpy()
+        bad |= np.isinf(found[name]) | (found[name].isna() & (name in ("lat", "lon")))
+        bad |= {"lat": found["lat"].abs() > 90}.get(name, False)
+        if name == "std":
+            bad |= ~(found["std"] > 0) & found["value"].notna()
+        if bad.any():
+            row = int(np.argmax(bad))
+            raise ValueError(
+                f"{label}: row {row + 1} has {str(table[name].iloc[row])!r} as its {name}"
+            )
+    if unknown := sorted(set(found["variable"]) - set(variables)):
+        raise ValueError(
+            f"{label} observes {_checks.listing(unknown)}, but the variables to be analysed are "
+            f"{_checks.listing(variables)}"
+        )
+    found.attrs["depths"] = "depth" in table
+    return found
+
+
+def diagnostics(table: pd.DataFrame) -> pd.DataFrame:
+    """Returns, by variable and level, what became of the observations and how well they fit.
+
+    The table has the columns fate, forecast, spread and analysis too.
+    """
+    import pandas as pd
+
+    level = table["level"]
+    if level.nunique() > MOST_LEVELS:
+        level = level.groupby(
+            pd.qcut(level, MOST_LEVELS, duplicates="drop"), observed=True
+        ).transform("median")
+    used = table["fate"] == "used"
+    before, after = ((table["value"] - table[k]).where(used) for k in ("forecast", "analysis"))
+    squares = {"error before": before, "error after": after, "spread": table["spread"].where(used)}
+    keys = [table["variable"], level.rename("level")]
+    counts = pd.DataFrame({fate: table["fate"] == fate for fate in FATES}).groupby(
+        keys, dropna=False
+    )
+    sizes = (pd.DataFrame(squares) ** 2).groupby(keys, dropna=False).mean() ** 0.5
+    bias = (-before).groupby(keys, dropna=False).mean().rename("bias")
+    return pd.concat([counts.sum(), bias, sizes], axis=1).reset_index()
+
+
+def plot_diagnostics(found: pd.DataFrame) -> Figure:
+    """Draws the errors, the bias and the spread of each variable, level by level."""
+    groups = list(found.groupby("variable"))
+    figure = new_figure(3.6 * len(groups) + 1, 4.5)
+    panels: Any = figure.subplots(1, len(groups), squeeze=False)[0]
+    for axes, (name, own) in zip(panels, groups, strict=True):
+        for column, style in {
+            "error before": "o-",
+            "error after": "s-",
+            "spread": ".--",
+            "bias": ".:",
+        }.items():
+            axes.plot(own[column], range(len(own)), style, label=column)
+        labels = [
+            f"{level:.4g} ({used})".replace("nan", "none")
+            for level, used in zip(own["level"], own["used"], strict=True)
+        ]
+        axes.set_yticks(range(len(own)), labels)
+        axes.axvline(0, color="0.6", linewidth=0.8)
+        axes.invert_yaxis()
+        axes.set_title(literal(str(name)), loc="left")
+    panels[0].set_ylabel("level (observations used)")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
+    return figure

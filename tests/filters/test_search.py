@@ -1,0 +1,119 @@
+"""The search from several starts, and the half-width that is learned."""
+
+import numpy as np
+import pytest
+import setups
+from numpy.testing import assert_allclose, assert_array_equal
+
+import enkfml as ek
+from enkfml.adaptation import starts
+from enkfml.data.scales import Scales
+
+import cases
+
+quiet = pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
+
+
+def sparse(seed, cycles, **network):
+    return setups.lorenz96(seed, cycles=cycles, **network)
+
+
+@quiet
+@pytest.mark.long
+@pytest.mark.parametrize("network", [{"observed": range(0, 40, 2)}, {"density": 0.2}])
+def test_a_sparse_network_learns_the_true_model(network):
+    for seed in range(3):
+        case = sparse(seed, 1100, **network)
+        result = ek.ETKF(case.surrogate, seed=seed).run(case.twin.observations)
+        assert result.rmse(case.twin.truth, 800) < 0.7
+        assert_allclose(result.parameter_mean[-1, 6:], case.coefficients[6:], atol=0.06)
+
+
+@quiet
+@pytest.mark.long
+def test_a_small_system_starts_again_from_a_fit():
+    for seed in range(2):
+        assert setups.scores(setups.lorenz84(seed), seed)["ratio"] < 1.3
+
+
+@pytest.mark.long
+def test_a_false_model_is_doubted():
+    case = sparse(0, 400, observed=range(0, 40, 4))
+    with pytest.warns(ek.FilterWarning, match="may be a false one"):
+        result = ek.ETKF(case.surrogate, seed=0).run(case.twin.observations)
+    assert result.rmse(case.twin.truth, 300) > 2
+    assert any("false one" in doubt for doubt in result.verdict().doubts)
+
+
+@quiet
+@pytest.mark.parametrize("kind", [ek.ETKF, pytest.param(ek.LETKF, marks=pytest.mark.long)])
+def test_a_search_is_online_and_resumes_bit_for_bit(kind, tmp_path):
+    seen = ek.simulate(ek.Lorenz96(12), 140, density=0.17, seed=0).observations
+    whole, stepped = (kind(ek.Monomial(12), seed=0) for _ in range(2))
+    result = whole.run(seen)
+    assert "restarted" in result.settings
+    for batch in seen[:120]:
+        stepped.assimilate(*batch)
+    assert_array_equal(stepped.state.mean(axis=0).round(9), result.state_mean[119].round(9))
+    stepped.save(tmp_path / "kf")
+    resumed = ek.load(tmp_path / "kf")
+    resumed.run(seen[120:])
+    assert_array_equal(cases.augmented(resumed), cases.augmented(whole))
+
+
+def test_a_run_that_does_well_is_never_run_again():
+    times = []
+
+    def decay(x, p, t0, t1):
+        times.append(t1)
+        return x * 0.9 + p
+
+    seen = ek.Observations(np.arange(600), np.random.default_rng(0).normal(10, 1, 600), 1)
+    priors = {"state": ek.Normal(10, 1), "parameters": ek.Normal(1, 0.1), "model_noise": 0.01}
+    ek.ETKF(ek.Map(decay, 1, 1), seed=0, **priors).run(seen)
+    assert times == list(range(1, 600))
+
+
+def test_the_conserving_start_keeps_the_sum_of_squares(rng):
+    model, ones = ek.Monomial(8), np.ones(8)
+    anomalies = rng.standard_normal((18, 40))
+    found = starts.conserving(
+        anomalies,
+        lambda x, p: model.tendency(0, x, p),
+        Scales(0 * ones, ones, ones, ones, ones),
+        rng,
+    )
+    found[:6], x = 0, rng.standard_normal((40, 8))  # the quadratic terms alone
+    assert np.abs(found).max() > 0.5
+    assert_allclose(np.sum(x * model.tendency(0, x, found.T), axis=1), 0, atol=0.05)
+
+
+@quiet
+def test_the_half_width_narrows_where_that_forecasts_better():
+    case = setups.spantini(0)
+    seen, truth = case.twin.observations[:400], case.twin.truth[:400]
+    learned = ek.LETKF(case.known, seed=0).run(seen)
+    given = ek.LETKF(case.known, half_width=15.5, seed=0).run(seen)
+    assert given.settings["half_width"] == 15.5
+    assert learned.settings["half_width"] < 10
+    assert learned.rmse(truth, 200) < 0.75 * given.rmse(truth, 200)
+
+
+@pytest.mark.parametrize("kind", [ek.LETKF, ek.LEnSRF])
+def test_a_shared_parameter_hears_from_its_whole_region_alone(kind):
+    """Each half of a line is moved by one parameter, so the exact update is that of a mean."""
+    halves, moved = {"left": range(30), "right": range(30, 60)}, np.repeat([0.3, -0.2], 30)
+    grid = ek.Grid.regular(60, periodic=False)
+    model = ek.Map(
+        lambda x, p, t0, t1: x + p.repeat(30, 1),
+        60,
+        list(halves),
+        grid=grid,
+        local_parameters=halves,
+    )
+    priors = {"state": ek.Normal(0, 0.01), "parameters": ek.Normal(0, 0.2), "time": 0}
+    kf = kind(model, members=400, half_width=2, inflation=1, seed=0, **priors)
+    kf.assimilate(1, moved, 1.0)
+    information = 30 * 0.2**2
+    assert_allclose(kf.parameters.mean(axis=0), moved[::30] / (1 + 1 / information), rtol=0.15)
+    assert_allclose(kf.parameters.std(axis=0), 0.2 / np.sqrt(1 + information), rtol=0.1)
