@@ -81,7 +81,9 @@ def _simplest(entries: Sequence[Entry]) -> Entry | None:
 
 def _one_step_cost(steps: Steps, trainer: Trainer, known: int) -> tuple[float, int]:
     """Returns minus the mean log-likelihood of the first rows' own values, and the terms."""
-    found = Combination(steps, parts := trainer(steps.table, known), known)
+    if not (parts := trainer(steps.table, known)):
+        return np.inf, 0
+    found = Combination(steps, parts, known)
     jacobian = np.nansum(np.nanmean(steps.table.values[:, steps.logged], axis=0))
     return float(np.log(np.diag(found.covariance)).sum() / 2 + jacobian), parts[-1].terms
 
@@ -135,6 +137,8 @@ class Contest:
         positive = np.flatnonzero(np.fmin.reduce(every) > 0).tolist()
         versions = [steps, *[steps.in_logarithms(positive)] * bool(positive)]
         trainers: list[Trainer] = [partial(smoothing, dynamics=False), smoothing, lagged.linear]
+        # A skewed column may be the square of something, which logarithms would only hide.
+        trainers += NONLINEAR[:1] * (NONLINEAR[0].suits(steps.table, seen // 2))
         costs = np.array(
             [[_one_step_cost(s.head(seen), t, seen) for t in trainers] for s in versions]
         )

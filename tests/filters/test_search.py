@@ -42,7 +42,7 @@ def test_a_false_model_is_doubted():
     with pytest.warns(ek.FilterWarning, match="may be a false one"):
         result = ek.ETKF(case.surrogate, seed=0).run(case.twin.observations)
     assert result.rmse(case.twin.truth, 300) > 2
-    assert any("false one" in doubt for doubt in result.verdict().doubts)
+    assert "do not rely" in str(result.verdict()).splitlines()[0]
 
 
 @quiet

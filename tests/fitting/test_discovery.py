@@ -116,7 +116,7 @@ def test_dropouts_are_named_and_left_out(rng):
 
 @pytest.fixture(scope="module")
 def delayed():
-    """A positive response to the square of an input, five rows later."""
+    """A positive response to the square of an input, two rows later."""
     rng, times = np.random.default_rng(0), np.arange(500.0)
     drive = rng.standard_normal(500)
     values = np.roll(drive, 2) ** 2 + 0.1 * rng.random(500)
