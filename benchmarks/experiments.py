@@ -1,4 +1,4 @@
-"""Prints the table of published experiments in docs/validation.md.
+"""Prints the table of published experiments in docs/fits-measured.md.
 
     ENKFML_DATA=folder python benchmarks/experiments.py [NAME ...] [--starts N]
 

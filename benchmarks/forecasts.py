@@ -1,4 +1,4 @@
-"""Prints the table of measured records in docs/validation.md: `discover` beside simple methods.
+"""Prints the table of measured records in docs/fits-measured.md: `discover` beside simple methods.
 
     ENKFML_DATA=folder python benchmarks/forecasts.py [NAME ...] [--reports]
 
@@ -88,7 +88,7 @@ def rolling(fit: Any, record: Any, fitted: int, lead: int, most: int = 100) -> A
     return np.array(members)[:, [0, -1]], record.values[origins[:, None] + [0, lead - 1]], origins
 
 
-def report(name: str, whole: bool) -> None:
+def report(name: str, printed: bool) -> None:
     case, began = CASES[name](), time.perf_counter()
     fit = ek.discover(case.record[: case.fitted])
     seconds = time.perf_counter() - began
@@ -103,7 +103,7 @@ def report(name: str, whole: bool) -> None:
         ", ".join(f"{e:.3g}" for e in pair if e > 0) for pair in (*errors, case.arx, case.best)
     )
     row(name, fit.method, *cells, f"{held:.0%}", f"{seconds:.1f}")
-    if whole:
+    if printed:
         print(fit, flush=True)
 
 

@@ -4,6 +4,7 @@ SciPy's have a pool each."""
 from __future__ import annotations
 
 import functools
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -24,6 +25,10 @@ class _Limit:
     def __init__(self) -> None:
         self._lock, self._holders, self._lift = threading.Lock(), 0, ExitStack()
 
+    def after_fork(self) -> None:
+        """The thread that held the lock may not have come along."""
+        self._lock = threading.Lock()
+
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
@@ -40,3 +45,5 @@ class _Limit:
 
 
 one_thread = _Limit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=one_thread.after_fork)

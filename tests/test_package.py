@@ -10,8 +10,9 @@ import enkfml.mpi
 import enkfml.plot
 
 #: Members that one module of the package offers to another. The reference leaves them out.
-INTERNAL = {"build", "clock", "clock_for", "estimated", "extra", "joined", "judge", "latent"}
+INTERNAL = {"build", "clock", "clock_for", "estimated", "joined", "latent", "layered"}
 INTERNAL |= {"locate", "numbered", "on", "origin", "pieces", "rebuilt", "since", "statement"}
+INTERNAL |= {"backend", "calibration", "from_plain", "periods", "to_plain", "update"}
 INTERNAL |= {"variables_at"}
 
 
@@ -26,7 +27,7 @@ def surface():
         shown = [p.replace(annotation=p.empty) for p in parameters if not p.name.startswith("_")]
         return str(inspect.Signature(shown))
 
-    for module in (ek, ek.analysis, ek.mpi, ek.plot):
+    for module in (ek, ek.analysis, ek.mpi, ek.offline, ek.plot):
         for name in sorted(module.__all__):
             item = getattr(module, name)
             made_by_users = not hasattr(item, "__dataclass_fields__") or name in (

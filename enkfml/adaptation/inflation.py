@@ -19,6 +19,13 @@ class FiniteSize:
     """Inflation that makes up for the sampling error of a small ensemble (Bocquet 2011).
 
     It assumes a perfect model. A higher `certainty` gives less inflation.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=200, seed=0)
+        >>> kf = ek.ETKF(ek.Lorenz96(40), inflation=ek.FiniteSize(), seed=0)
+        >>> result = kf.run(twin.observations)
+        >>> print(result.rmse(twin.truth, burn_in=100) < 0.4)
+        True
     """
 
     certainty: float = 1.0
@@ -30,7 +37,15 @@ class FiniteSize:
 @dataclass(frozen=True)
 class Hybrid:
     """`FiniteSize` times a factor for model error, which is estimated from the innovations of
-    about `memory` cycles (Raanes, Bocquet and Carrassi 2019). The paper uses this scheme."""
+    about `memory` cycles (Raanes, Bocquet and Carrassi 2019). The paper uses this scheme.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=200, seed=0)
+        >>> kf = ek.ETKF(ek.Lorenz96(40), inflation=ek.Hybrid(), seed=0)
+        >>> result = kf.run(twin.observations)
+        >>> print(result.rmse(twin.truth, burn_in=100) < 0.4)
+        True
+    """
 
     certainty: float = 1.0
     memory: float = 1e4

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--filter",
         type=str.lower,
-        choices=[name.lower() for name in FILTERS if name != "FieldFilter"],
+        choices=[name.lower() for name in FILTERS if name not in ("FieldFilter", "CalibratedETKF")],
         help="default etkf, or one that suits a field",
     )
     add("--members", type=int, help="the size of the ensemble")

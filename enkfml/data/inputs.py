@@ -29,6 +29,11 @@ class Input:
             or "impulse", for amounts that arrive at an instant, with nothing in between. In
             `c' = dose/V - k*c`, an impulse adds dose/V to c, just after any observation at
             that time.
+
+    Examples:
+        >>> tank = ek.Equations("x' = u", inputs={"u": ek.Input([0, 1, 3], [2, 0, 0], "hold")})
+        >>> tank.advance(np.zeros((1, 1)), np.zeros((1, 0)), 0, 3).round(6)
+        array([[2.]])
     """
 
     times: Any

@@ -109,6 +109,11 @@ class Observations:
         label: For one of a group of series, its value of the column that tells them apart.
         units: The unit of each quantity or input for which a file stated one, by name.
         constants: For one of a group of series, the columns that do not change within it.
+
+    Examples:
+        >>> record = ek.Observations([0, 1, 3], [[1, 5], [2, np.nan], [4, 7]], names=["a", "b"])
+        >>> len(record), record[1:].times
+        (3, array([1., 3.]))
     """
 
     #: Whether the times are only the row numbers of a table that had none.

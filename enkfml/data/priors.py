@@ -39,7 +39,14 @@ class Prior:
 
 
 class Normal(Prior):
-    """Independent normal variables. A `std` of 0 means that the value is known."""
+    """Independent normal variables. A `std` of 0 means that the value is known.
+
+    Examples:
+        >>> model = ek.Equations("x' = -k*x")
+        >>> kf = ek.ETKF(model, state=ek.Normal(0, 1), parameters=ek.Normal(2.0, 0.1))
+        >>> print(kf.parameters.mean().round())
+        2.0
+    """
 
     def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
         self.mean, self.std = self._keep(mean=mean, std=std)
@@ -51,7 +58,14 @@ class Normal(Prior):
 
 
 class LogNormal(Prior):
-    """Positive variables. The filter works on their logarithms, so they stay positive."""
+    """Positive variables. The filter works on their logarithms, so they stay positive.
+
+    Examples:
+        >>> model = ek.Equations("x' = -k*x")
+        >>> kf = ek.ETKF(model, state=ek.Normal(0, 1), parameters=ek.LogNormal(2.0, 0.1))
+        >>> print(kf.parameters.mean().round())
+        2.0
+    """
 
     def __init__(self, median: ArrayLike, log_std: ArrayLike) -> None:
         self.median, self.log_std = self._keep(median=median, log_std=log_std)
@@ -65,7 +79,14 @@ class LogNormal(Prior):
 
 
 class Uniform(Prior):
-    """Variables between two bounds. The filter works on their probits, so they stay inside."""
+    """Variables between two bounds. The filter works on their probits, so they stay inside.
+
+    Examples:
+        >>> model = ek.Equations("x' = -k*x")
+        >>> kf = ek.ETKF(model, state=ek.Normal(0, 1), parameters=ek.Uniform(1.5, 2.5))
+        >>> print(kf.parameters.mean().round())
+        2.0
+    """
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.low, self.high = self._keep(low=low, high=high)

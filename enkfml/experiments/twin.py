@@ -110,6 +110,11 @@ def simulate(
             slow ones.
         model_noise: Random forcing of the truth, per square root of time.
         inputs: The values of the model's inputs. The observations carry them too.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=100, interval=0.05, std=1.0, seed=0)
+        >>> twin.truth.shape, len(twin.observations)
+        ((100, 40), 100)
     """
     model = as_model(model)
     interval, density = _checks.positive("interval", interval), _checks.positive("density", density)

@@ -9,7 +9,14 @@ from enkfml.filters.filter import Filter
 
 class DEnKF(Filter):
     """Updates the anomalies with half the Kalman gain, which leaves them a little too wide
-    (Sakov and Oke 2008). `Filter` describes the keywords."""
+    (Sakov and Oke 2008). `Filter` describes the keywords.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=200, seed=0)
+        >>> result = ek.DEnKF(ek.Lorenz96(40), seed=0).run(twin.observations)
+        >>> print(result.rmse(twin.truth, burn_in=100) < 0.4)
+        True
+    """
 
     def _analysis(self, parts: Parts) -> Stage:
         weights, identity = Weights(self.members), np.eye(self.members)

@@ -10,7 +10,14 @@ from enkfml.filters.filter import Filter
 
 class EnKF(Filter):
     """Each member takes in the observations with its own draw of their errors (Burgers, van
-    Leeuwen and Evensen 1998). `Filter` describes the keywords."""
+    Leeuwen and Evensen 1998). `Filter` describes the keywords.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=200, seed=0)
+        >>> result = ek.EnKF(ek.Lorenz96(40), seed=0).run(twin.observations)
+        >>> print(result.rmse(twin.truth, burn_in=100) < 0.4)
+        True
+    """
 
     def _analysis(self, parts: Parts) -> Stage:
         observed, weights, n = parts.observer.observed, Weights(self.members), self.members

@@ -10,6 +10,12 @@ class ETKF(Filter):
 
     The first choice while the members outnumber the parameters and the unstable directions.
     `Filter` describes the keywords.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=200, seed=0)
+        >>> result = ek.ETKF(ek.Lorenz96(40), seed=0).run(twin.observations)
+        >>> print(result.rmse(twin.truth, burn_in=100) < 0.4)
+        True
     """
 
     def _analysis(self, parts: Parts) -> Stage:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import itertools
 import operator as operators
 import threading
@@ -46,6 +47,16 @@ def _until(stop: threading.Event, batches: Iterator[CheckedBatch]) -> Iterator[C
         yield batch
 
 
+def _spell_out(kind: type[Filter]) -> None:
+    """Shows `help` and editors the keywords that `**options` stands for."""
+    signature = inspect.signature(kind.__init__)
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    if len(own) < len(signature.parameters):
+        only = inspect.Parameter.KEYWORD_ONLY
+        shared = [inspect.Parameter(name, only, default=None) for name in Options.__annotations__]
+        kind.__init__.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+
+
 class Filter:
     """An ensemble Kalman filter on the state and, if the model has any, its parameters.
 
@@ -78,6 +89,12 @@ class Filter:
         time_unit: The unit of model time. By default that of the first `Observations`, or for
             dates that come one at a time, "day".
         seed: For all random numbers. By default a new one, which the result reports.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=400, seed=0)
+        >>> result = ek.ETKF(ek.Monomial(40), seed=0).run(twin.observations)
+        >>> print(result.rmse(twin.truth, burn_in=300) < 0.3)
+        True
     """
 
     #: The attributes that `__setstate__` builds again. Any others are a subclass's own.
@@ -87,6 +104,7 @@ class Filter:
         super().__init_subclass__(**keywords)
         if cls.__module__ == f"{__package__}.{cls.__name__.lower()}" and "_base" not in vars(cls):
             FILTERS[cls.__name__] = cls
+            _spell_out(cls)
 
     def __init__(self, model: Model | Any, **options: Unpack[Options]) -> None:
         self._construct(model, options, Variant(), {})

@@ -32,6 +32,12 @@ class IEnKF(Filter):
             "transform" runs them at the analysis spread.
         iterations: The most for one analysis. A step that raises the cost is halved.
         tolerance: Stop once a step is this small, in analysis standard deviations.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=200, seed=0)
+        >>> result = ek.IEnKF(ek.Lorenz96(40), seed=0).run(twin.observations)
+        >>> print(result.rmse(twin.truth, burn_in=100) < 0.4)
+        True
     """
 
     def __init__(

@@ -16,6 +16,12 @@ class IEnKS(Smoother, IEnKF):
     Each observation is used once. Where there is model noise it iterates over the last interval
     and carries the update further back linearly. `result.smoothed` holds the smoothed estimates.
     `IEnKF` and `Filter` describe the other keywords.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=200, seed=0)
+        >>> result = ek.IEnKS(ek.Lorenz96(40), lag=3, seed=0).run(twin.observations)
+        >>> print(result.smoothed.rmse(twin.truth, 100) < result.rmse(twin.truth, 100))
+        True
     """
 
     def __init__(

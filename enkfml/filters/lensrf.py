@@ -22,6 +22,12 @@ class LEnSRF(LocalFilter):
         form: "state" localises the state's covariance, so a matrix operator may be non-local
             and needs no locations. "observation" localises at the observations' locations, so
             the operator may be nonlinear. "auto" takes "state" for a matrix without locations.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=200, seed=0)
+        >>> result = ek.LEnSRF(ek.Lorenz96(40), half_width=8, seed=0).run(twin.observations)
+        >>> print(result.rmse(twin.truth, burn_in=100) < 0.4)
+        True
     """
 
     def __init__(

@@ -20,12 +20,18 @@ class LETKF(LocalFilter):
 
     Args:
         half_width: Of the Gaspari-Cohn weights, which reach zero at twice that: one number, or
-            one per axis of the model's grid. By default it suits the number of members.
+            one per axis of the model's grid. By default it is learned from the innovations.
         taper: The paper's zeta, which damps the update of the global parameters. Leave it out
             for the two-stage update, which needs none.
         form: How a tapered update reaches the parameters: "residual", or "regression", the
             paper's pseudo-inverse, which does worse.
         workers: The number of threads. The result does not depend on it.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=200, seed=0)
+        >>> result = ek.LETKF(ek.Lorenz96(40), half_width=8, seed=0).run(twin.observations)
+        >>> print(result.rmse(twin.truth, burn_in=100) < 0.4)
+        True
     """
 
     def __init__(

@@ -30,6 +30,8 @@ from enkfml.validation.verdict import TIE
 #: Of a longer record, the families are compared on so many last rows.
 COMPARED_ROWS = 4000
 TUNING_LEAD = 12
+#: The share of the data's spread below which an equation's errors are good enough.
+NEGLIGIBLE = 0.01
 #: A record of fewer rows is short. With a quarter of them, it cannot show that it has no dynamics.
 SHORT = 200
 #: The work for one fit of an equation: for each row, and at most.
@@ -57,6 +59,8 @@ class Entry:
     whole: Callable[[], Fit]
     #: What rules it out, if anything.
     fault: str = ""
+    #: Whether it is an equation that needs no noise.
+    exact: bool = False
 
 
 def _lead(one: Entry, other: Entry) -> tuple[float, float]:
@@ -64,6 +68,12 @@ def _lead(one: Entry, other: Entry) -> tuple[float, float]:
     assert one.skill is not None
     assert other.skill is not None
     return other.skill.versus(one.skill)
+
+
+def _is_near_exact(equation: Entry) -> bool:
+    """A regression can always trim a tiny error further, but an equation extrapolates better."""
+    assert equation.skill is not None
+    return equation.skill.score < -2 * TIE and equation.skill.versus("mean")[0] < np.log(NEGLIGIBLE)
 
 
 def _sound(entries: Sequence[Entry]) -> list[Entry]:
@@ -76,7 +86,7 @@ def _simplest(entries: Sequence[Entry]) -> Entry | None:
     """Returns the one with the fewest terms within a standard error of the best."""
     sound = _sound(entries)
     tied = [one for one in sound if (lead := _lead(sound[0], one))[0] <= max(lead[1], TIE / 3)]
-    return min(tied, key=lambda one: one.terms, default=None)
+    return min(tied, key=lambda one: (one.terms, entries.index(one)), default=None)
 
 
 def _one_step_cost(steps: Steps, trainer: Trainer, known: int) -> tuple[float, int]:
@@ -119,13 +129,15 @@ class Contest:
         self._evident, self._steps = False, steps and self._transformed(steps, seen)
         if self._steps is not None:
             self._enter_discrete(self._steps)
+        self._equations: list[Entry] = []
         self._nothing = self._equation(Library(0))
         # Rich equations are costly, and are not tried where no nonlinear regression does best.
         leader, tuned = _sound(list(self._discrete))[:1], len(self._discrete) > len(LINEAR)
         plain = tuned and leader and self._discrete[leader[0]] in LINEAR.values()
         libraries = [*LIBRARIES, *(() if plain else RICH_LIBRARIES)]
         libraries = [one for one in libraries if one.suits(self._compared, periods, half)]
-        self._equations = [self._equation(library) for library in libraries]
+        for library in libraries:
+            self._equations.append(self._equation(library))
         self.entries = [self._nothing, *self._equations, *self._discrete]
 
     def _transformed(self, steps: Steps, seen: int) -> Steps:
@@ -138,7 +150,7 @@ class Contest:
         versions = [steps, *[steps.in_logarithms(positive)] * bool(positive)]
         trainers: list[Trainer] = [partial(smoothing, dynamics=False), smoothing, lagged.linear]
         # A skewed column may be the square of something, which logarithms would only hide.
-        trainers += NONLINEAR[:1] * (NONLINEAR[0].suits(steps.table, seen // 2))
+        trainers += NONLINEAR[:1] * bool(NONLINEAR[0].suits(steps.table, seen // 2))
         costs = np.array(
             [[_one_step_cost(s.head(seen), t, seen) for t in trainers] for s in versions]
         )
@@ -236,7 +248,20 @@ class Contest:
                 entry.fault = "no friction is supported"
             if library.degree and not entry.terms:
                 entry.fault = "no term is supported"
+            entry.exact = not found.solution.noisy
+            if library == Library(1, 2) and kept.size:
+                self._reduce(entry, kept.tolist())
+            # The first value of a hidden derivative is an unknown too.
+            entry.terms += problem.model.n_state - problem.model.n_state // library.order
         return entry
+
+    def _reduce(self, entry: Entry, kept: list[str]) -> None:
+        """A linear equation in derivatives alone is the derivative of one of first order. If that is
+        exact, it gets the score, which differs only because forecasts update a hidden constant."""
+        first = self._equations[0]
+        if all(name.endswith("'") for name in kept) and first.exact and not first.fault:
+            first.skill, first.forecaster = entry.skill, entry.forecaster
+            entry.fault = "it reduces to first order"
 
     def _best_equation(self) -> str:
         """Returns the text for the best equation, for a fit that has none."""
@@ -255,13 +280,15 @@ class Contest:
         """Returns the mean of the discrete families within a standard error of the best."""
         if not (sound := _sound(list(self._discrete))):
             return None
-        # Smoothing is the safest on a short record, so it takes twice the evidence to leave out.
-        safest, least = smoothing, self._least_error
+        # It takes twice the evidence to leave out smoothing, which is the safest on a short record;
+        # or any linear family, if the leader's score is flattered by having been tuned.
+        tuned = self._discrete[sound[0]] not in LINEAR.values()
+        favoured = list(LINEAR.values()) if tuned else [smoothing]
         tied = [
             one
             for one in sound
             if (lead := _lead(sound[0], one))[0]
-            <= max(lead[1], least) * (1 + (self._discrete[one] is safest))
+            <= max(lead[1], self._least_error) * (1 + (self._discrete[one] in favoured))
         ]
         names = [one.name.removesuffix(", in logarithms") for one in tied]
         return self._average(names, [self._discrete[one] for one in tied]), tied
@@ -280,8 +307,9 @@ class Contest:
     def winners(self) -> Iterator[tuple[Entry, list[Entry]]]:
         """Yields the model to fit, with the entries that it is made of; and the next if it fails.
 
-        An equation wins if it is shown to be about as good as the time-series model. No model wins
-        over one with no dynamics unless its likelihood or its forecasts are clearly better.
+        An equation wins if it is shown to be about as good as the time-series model, or is
+        nearly exact. No model wins over one with no dynamics unless its likelihood or its
+        forecasts are clearly better.
         """
         discrete, nothing = self._time_series(), self._nothing
         while True:
@@ -291,7 +319,7 @@ class Contest:
                 lead, error = _lead(equation, best[0]) if best else (np.inf, 0)
                 error = np.clip(3 * error, error, max(error, self._least_error))
                 wins = lead > error - 2 * TIE and not (best and self._fits_worse(equation, best[0]))
-                best = (equation, [equation]) if wins else best
+                best = (equation, [equation]) if wins or _is_near_exact(equation) else best
             open_ = self._evident or len(self.last.table.times) < SHORT / 4
             if nothing.skill and not nothing.fault and not (best and open_):
                 lead, error = _lead(best[0], nothing) if best else (0, 0)

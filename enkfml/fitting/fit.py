@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from enkfml.fitting.by_likelihood import by_likelihood
 from enkfml.fitting.fields.by_modes import fit_modes
 from enkfml.fitting.fields.equations import fit_by_filter, fit_pde
 from enkfml.fitting.fitted import Fit
+from enkfml.fitting.report import unidentified_note
 from enkfml.fitting.request import Request
-from enkfml.fitting.shooting import by_shooting
+from enkfml.fitting.shooting import AT_BOUND, by_shooting
 from enkfml.models.model import Model, as_model
 from enkfml.models.modes import Modes
 from enkfml.models.pde import PDE
@@ -82,13 +84,17 @@ def _by_likelihood(request: Request) -> Fit:
     # The likelihood is summed over the first states, where shooting takes the best of them.
     unknowns = other.backend.unknowns  # type: ignore[attr-defined]
     credit = FIRST_STATE * np.count_nonzero(unknowns.widths[unknowns.parameters :])
-    gain = other.log_likelihood - found.log_likelihood - credit
-    return (
-        other
-        if gain > 0
-        or (found.notes and gain + credit > 0)
-        or (other.unidentified and gain + credit > 0 and not found.model_noise.any())
-        else found
+    gain = other.log_likelihood - found.log_likelihood
+    in_doubt = found.notes or (other.unidentified and not found.model_noise.any())
+    if gain > credit or (in_doubt and gain > 0):
+        return other
+    # Noise can make up for a parameter that a bound holds back, and so hide that it does.
+    held = [note for note in other.notes if note.endswith(AT_BOUND)]
+    bound = [g for g in found.unidentified if _checks.listing(g) + AT_BOUND in held]
+    notes = [note for note in found.notes if note not in map(unidentified_note, bound)]
+    loose = tuple(group for group in found.unidentified if group not in bound)
+    return replace(
+        found, notes=(*notes, *held * bool(bound or other.converged)), unidentified=loose
     )
 
 
@@ -186,7 +192,7 @@ def fit(
         >>> decay = ek.Observations(times, 5 * np.exp(-0.2 * times), std=0.01)
         >>> print(ek.fit(ek.Equations("x' = -k*x"), decay).equations())
         dx/dt = - k*x
-        k = 0.20000 ± 0.00037
+        k = 0.20000 ± 0.00047
     """
     if not isinstance(select, bool | np.bool_):
         raise TypeError(f"select must be True or False, not {select!r}")

@@ -42,6 +42,7 @@ FLAT = 10.0
 ABSURD = 3.0
 #: The normal approximation is poor if the cost is off by this factor, two deviations out.
 SKEWED = 3.0
+AT_BOUND = " is at its bound"
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +192,9 @@ class Shot(Backend):
             table[2, positive] = 0
         chosen = {
             "state": state,
-            "parameters": None if table is None else PriorTable(table, np.ascontiguousarray(latent)),
+            "parameters": None
+            if table is None
+            else PriorTable(table, np.ascontiguousarray(latent)),
         }
         chosen |= {"model_noise": 0, "inflation": 1, "rotate": True}
         return warm_start.filter_for(fit, chosen, options, fit.observation_std)
@@ -279,7 +282,7 @@ def _notes(
         np.nan_to_num(high - low, posinf=0), np.linalg.norm(root, axis=1) * 100
     )
     groups = loose_groups(names, root, blind * ~at_bound[:, None])
-    notes += [f"{_checks.listing([name])} is at its bound" for name in names[at_bound].tolist()]
+    notes += [_checks.listing([name]) + AT_BOUND for name in names[at_bound].tolist()]
     notes += map(unidentified_note, groups)
     loose = at_bound | np.isin(names, sum(groups, ())) | ~root.any(axis=1)
     skewed = _skewed(

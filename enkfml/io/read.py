@@ -89,6 +89,12 @@ def read_observations(  # type: ignore[misc]
             rows that have it.
         errors, limits, window: As for `Observations`, or dicts by name. Cells such as `<0.5` give
             their own limits.
+
+    Examples:
+        >>> from importlib.resources import files
+        >>> record = ek.read_observations(files("enkfml") / "samples/sunspots.csv")
+        >>> record.names, len(record)
+        (('spots',), 309)
     """
     file = Path(path)
     with file.open("rb") as stream:

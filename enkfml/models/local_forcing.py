@@ -26,6 +26,10 @@ class LocalForcing(Flow):
     The parameters are local, so a local filter needs no more members as the domain grows. It
     takes its grid and names from the model that it is added to. If that model learns a constant,
     the constant holds the mean forcing, and these parameters the departures from it.
+
+    Examples:
+        >>> (ek.Monomial(40) + ek.LocalForcing(40)).n_parameters
+        58
     """
 
     def __init__(self, size: int) -> None:

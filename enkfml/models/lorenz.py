@@ -64,7 +64,12 @@ def _ring_terms(forcing: float) -> tuple[tuple[float, str], ...]:
 
 
 class Lorenz96(_Chaotic):
-    """dx[n]/dt = (x[n+1] - x[n-2]) x[n-1] - x[n] + forcing, on a ring."""
+    """dx[n]/dt = (x[n+1] - x[n-2]) x[n-1] - x[n] + forcing, on a ring.
+
+    Examples:
+        >>> ek.Lorenz96(4).tendency(0, np.zeros((1, 4)), np.zeros((1, 0)))
+        array([[8., 8., 8., 8.]])
+    """
 
     def __init__(self, size: int = 40, forcing: float = 8.0, step: float = 0.05) -> None:
         self.n_state = _checks.integer("size", size, 4)

@@ -39,6 +39,10 @@ class Monomial(SitePolynomial):
         stencil: How many neighbours on each side a site depends on.
         step: The largest integration step. If it is left out it is the paper's 0.05 for as long
             as that suits the equations, and otherwise the error is controlled.
+
+    Examples:
+        >>> ek.Monomial(40).n_parameters
+        18
     """
 
     def __init__(self, size: int, stencil: int = 2, step: float | None = None) -> None:

@@ -73,6 +73,10 @@ class Polynomial(SitePolynomial):
 
     Attributes:
         term_degrees: The degree in the variables and inputs of each parameter's term.
+
+    Examples:
+        >>> ek.Polynomial(["x", "y", "z"], degree=2).n_parameters
+        30
     """
 
     def __init__(

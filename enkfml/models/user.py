@@ -59,6 +59,11 @@ class ODE(Flow):
         grid: Where the state variables sit, for local filters.
         local_parameters: Maps a parameter's name to the state variable at whose place it acts,
             or to a list of the variables that share it: a level, a column or a region.
+
+    Examples:
+        >>> decay = ek.ODE(lambda t, x, p: -p * x, ["level"], ["rate"])
+        >>> decay.advance(np.array([[1.0]]), np.array([[0.5]]), 0, 2).round(4)
+        array([[0.3679]])
     """
 
     def __init__(

@@ -48,6 +48,12 @@ class Result:
         settings: What the filter used, including what it chose or estimated itself.
         notes: The warnings that the filter has given.
         smoothed: A smoother's estimates at the same times, or None.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=200, seed=0)
+        >>> result = ek.ETKF(ek.Monomial(40), seed=0).run(twin.observations)
+        >>> result.state_mean.shape, result.parameter_mean.shape
+        ((200, 40), (200, 18))
     """
 
     times: Floats

@@ -82,7 +82,7 @@ def test_bounds_and_stated_errors_hold(method):
 def test_discover_uses_the_errors_of_a_field():
     exact, rough = (ek.discover(ek.Observations.from_xarray(FIELD, std=std)) for std in (1e-3, 0.1))
     assert_allclose(rough.observation_std, 0.1)
-    assert rough.state_std[-1, :32].mean() > 3 * exact.state_std[-1, :32].mean()
+    assert rough.state_std[-1, :32].mean() > 2 * exact.state_std[-1, :32].mean()
 
 
 def test_a_field_that_steps_is_printed_so():

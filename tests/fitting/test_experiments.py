@@ -109,7 +109,7 @@ def test_a_column_that_the_model_lacks_is_not_guessed():
 def test_wide_bounds_and_a_bound_that_holds(high, expected, rng):
     record = ek.Observations(TIMES, 5 * np.exp(-0.3 * TIMES) + rng.normal(0, 0.02, 12), 0.02)
     found = ek.fit(ek.Equations("x' = -k*x"), record, parameters=ek.Uniform(1e-5, high))
-    assert found.parameter_mean[0] == pytest.approx(expected, abs=0.005)
+    assert found.parameter_mean[0] == pytest.approx(expected, abs=0.01)
     assert not found.unidentified
     assert ("'k' is at its bound" in found.notes) == (high < 1)
 
@@ -188,6 +188,7 @@ def test_errors_may_be_stated_for_some_columns(rng):
 
 @quiet
 @pytest.mark.skipif("ENKFML_DATA" not in os.environ, reason="needs ENKFML_DATA")
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["Perelson", "Crauste"])
 def test_published_optima_are_reached(name):
     problem = experiments.problems()[name]

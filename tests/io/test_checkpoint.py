@@ -117,6 +117,16 @@ def test_format_2_still_loads(root, name):
     assert_allclose(cases.augmented(kf).mean(axis=0), expected["next"], rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
+def test_format_3_still_loads(root):
+    """An LETKF that is learning its half-width, and keeps its batches for a search."""
+    kf = ek.load(root / "tests/fixtures/checkpoint-3.npz")
+    expected = json.loads((root / "tests/fixtures/checkpoint-3.json").read_text())
+    assert_allclose(cases.augmented(kf).mean(axis=0), expected["saved"], rtol=1e-12, atol=1e-14)
+    kf.assimilate(*expected["call"])
+    assert_allclose(cases.augmented(kf).mean(axis=0), expected["next"], rtol=1e-4, atol=1e-6)
+
+
 @pytest.fixture
 def saved(tmp_path):
     kf = cases.ring_filter(ek.ETKF)

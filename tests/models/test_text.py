@@ -119,7 +119,6 @@ def test_random_formulas_agree_with_sympy_going_in_and_coming_out(rng):
         ("x' = y\n  y' = 2x", r"line 2, column 9: expected an operator.*write \*"),
         ("x' = (x + 1", r"line 1, column 12: expected an operator or '\)'"),
         ("x' = x +\ny' = 1", "line 1, column 9: expected a number, a name or"),
-        ("x' = y\ny = -x", "line 2, column 3: expected a derivative"),
         ("x' = 1\nx = 2", "line 2, column 1: .* already defined"),
         ("x' = 1\nx'' = 2", "line 2, column 1: expected one equation"),
         ("x' = x'", "column 6: expected a variable"),

@@ -131,6 +131,7 @@ def test_a_fault_is_named_and_nothing_is_written(command, ocean, fault, capsys):
     assert sorted(os.listdir()) == files
 
 
+@pytest.mark.long
 def test_two_ranks_write_the_same_files(command):
     pytest.importorskip("mpi4py", reason="needs mpi4py and mpich")
     launcher = shutil.which(
@@ -142,3 +143,14 @@ def test_two_ranks_write_the_same_files(command):
     for name in ("m00.nc", "m15.nc"):
         xr.testing.assert_allclose(*(xr.load_dataset(f"{out}/{name}") for out in ("one", "two")))
     assert_array_equal(*(pd.read_csv(f"{out}/parameters.csv").round(8) for out in ("one", "two")))
+
+
+def test_format_1_of_a_folder_is_resumed(command, root):
+    """Its inflation of 1.2 carries on, and so do its parameters, which are about 100."""
+    shutil.copytree(root / "tests/fixtures/assimilate-1", "old")
+    assert main([*command, "resumed", "--resume", "old"]) == 0
+    assert main([*command, "given", "--inflation", "1.2"]) == 0
+    xr.testing.assert_allclose(
+        *(xr.load_dataset(f"{out}/m00.nc") for out in ("resumed", "given")), atol=0.05
+    )
+    assert pd.read_csv("resumed/parameters.csv").forcing.mean() == pytest.approx(100, abs=5)

@@ -1,0 +1,30 @@
+site_name: enkfml
+strict: true
+theme:
+  name: material
+  font: false
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            allow_inspection: false
+            show_source: false
+            show_root_heading: true
+            separate_signature: true
+            show_bases: false
+            # Docstrings describe related arguments together, and `Filter` the shared keywords.
+            docstring_options: {warnings: false}
+nav:
+  - index.md
+  - Filters: [filters.md, models.md, observations.md, experiments.md, external.md, embedding.md]
+  - Records: [first-steps.md, fitting.md, equations.md, fields.md]
+  - Reference: [commands.md, files.md, reference.md, api.md, methods.md]
+  - Figures: [validation.md, fits-measured.md, performance.md]
+  - architecture.md
