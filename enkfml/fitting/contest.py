@@ -256,8 +256,8 @@ class Contest:
         return entry
 
     def _reduce(self, entry: Entry, kept: list[str]) -> None:
-        """A linear equation in derivatives alone is the derivative of one of first order. If that is
-        exact, it gets the score, which differs only because forecasts update a hidden constant."""
+        """A linear equation in derivatives alone is the derivative of one of first order. If that
+        is exact, it gets the score, which differs only as forecasts update a hidden constant."""
         first = self._equations[0]
         if all(name.endswith("'") for name in kept) and first.exact and not first.fault:
             first.skill, first.forecaster = entry.skill, entry.forecaster
