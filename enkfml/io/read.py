@@ -21,7 +21,8 @@ from enkfml.io import netcdf
 
 #: The most that an xlsx or npz file may unpack to, and a compressed table.
 MOST_BYTES, MOST_TEXT = 4 * 2**30, 2**28
-COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma}
+COMPRESSED |= {b"BZh%d" % level: bz2 for level in range(1, 10)}
 ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
 OTHER_FORMATS: dict[Any, str] = {
     b"\xd0\xcf\x11\xe0": "it is in Excel's old format; save it as xlsx or CSV",

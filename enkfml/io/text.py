@@ -17,6 +17,8 @@ from enkfml.io.tables.parsed import MOST_COLUMNS
 #: In order of preference. A space stands for any run of white space.
 DELIMITERS = ("\t", ";", "|", ",", " ")
 COMMENT = re.compile(r"\s*(?:#(?![A-Z]+[/!?])|%|//|!)")
+#: A quotation mark at the start of a cell; elsewhere it may stand for inches.
+OPENS = re.compile(r'(?:^|[,;|\t]) *"')
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -86,11 +88,46 @@ def _fit(lines: Sequence[str], delimiter: str) -> float:
     return len(good) / max(1, len(cells))
 
 
+def _is_table(lines: Sequence[str], delimiter: str) -> bool:
+    """Returns whether it gives a row of names, and under it rows of as many cells with values."""
+    try:
+        names, *rows = (cells for _, cells in _split(lines, delimiter))
+    except ValueError:
+        return False
+    same = all(len(row) == len(names) and any(map(is_value, row)) for row in rows)
+    return len(names) > 1 and bool(rows) and same and not any(map(is_value, names))
+
+
+def _comments(lines: Sequence[str]) -> dict[int, str]:
+    """Returns the text of each comment, by the index of its line."""
+    found, quoted = {}, False
+    for k, line in enumerate(lines):
+        # A lone # that heads the first column stands for "number".
+        if (
+            not quoted
+            and (mark := COMMENT.match(line))
+            and not re.match(r"#[,;]\s*\"?[^\W\d]", line)
+        ):
+            found[k] = line[mark.end() :]
+        elif '"' in line and (quoted or OPENS.search(line)):
+            quoted ^= line.count('"') % 2 == 1
+    # Rows may be labelled #1, #2 and so on. Rows that were commented out would leave others.
+    labelled = {k for k in found if re.match(r"#\d", lines[k])}
+    if labelled and not any(
+        re.search(r"\d", lines[k]) for k in range(min(labelled), len(lines)) if k not in found
+    ):
+        return {k: text for k, text in found.items() if k not in labelled}
+    return found
+
+
 def find_delimiter(lines: Sequence[str]) -> str:
     sample = [line[:10_000] for line in itertools.islice(filter(str.strip, lines), SAMPLE_LINES)]
     # A long preamble must not outvote a short table.
     counted = "".join("1" if re.match(r'[\s"]*\d', line) else "0" for line in sample)
-    sample = sample[max(0, counted.find("11") - 1) :]
+    whole, sample = sample, sample[max(0, counted.find("11") - 1) :]
+    for delimiter in DELIMITERS[:-1]:
+        if _is_table(whole, delimiter) or _is_table(sample, delimiter):
+            return delimiter
     fits = [_fit(sample, delimiter) for delimiter in DELIMITERS]
     # A comma inside a number raises its own fit, so a delimiter that is preferred need not lead.
     for delimiter, fit in zip(DELIMITERS[:3], fits, strict=False):
@@ -109,14 +146,10 @@ def rows_of(text: str, delimiter: str | None) -> tuple[list[Row], list[Row], str
     lines = (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text).split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or declared[1], ""
-    comments, started = [], False
-    for k, line in enumerate(lines):
-        # A lone # that heads the first column stands for "number".
-        if (mark := COMMENT.match(line)) and not re.match(r"#[,;]\s*\"?[^\W\d]", line):
-            comments += [] if started else [(k + 1, line[mark.end() :])]
-            lines[k] = ""
-        else:
-            started = started or bool(line.strip())
+    found = _comments(lines)
+    lines = ["" if k in found else line for k, line in enumerate(lines)]
+    start = next((k for k, line in enumerate(lines) if line.strip()), len(lines))
+    comments = [(k + 1, comment) for k, comment in found.items() if k < start]
     delimiter = "\t" if delimiter == "\\t" else delimiter or find_delimiter(lines)
     if len(delimiter) != 1:
         raise ValueError(f"delimiter must be one character, not {delimiter!r}")

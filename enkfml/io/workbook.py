@@ -105,4 +105,5 @@ def rows_of(stream: IO[bytes], sheet: str | int | None) -> list[Row]:
         _refuse_bare_formulas(stream, title, blank)
     if apart:
         warn(f"left out the cells {_checks.listing(apart)}: far from the table")
-    return [row for row in rows if not COMMENT.match(row[1][0]) or row[1][0] == "#"]
+    # A comment is one cell, whereas a row may well start with "% cover" or "#1".
+    return [row for row in rows if not COMMENT.match(row[1][0]) or any(row[1][1:])]

@@ -15,6 +15,7 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats, Mask
+from enkfml.errors import warn
 
 #: Attributes that name variables which describe others, and are not data themselves.
 LINKS = (
@@ -44,7 +45,10 @@ def stated(variable: Any, attribute: str, default: Any = None) -> Any:
 
 
 def linked(variable: Any, attribute: str) -> list[str]:
-    return [word.rstrip(":") for word in str(stated(variable, attribute) or "").split()]
+    words = str(stated(variable, attribute) or "").split()
+    # In these two, a word with a colon is a role and not a variable.
+    roles = attribute in ("cell_measures", "formula_terms")
+    return [word.rstrip(":") for word in words if not (roles and word.endswith(":"))]
 
 
 def is_characters(variable: Any) -> bool:
@@ -98,7 +102,8 @@ def _valid_range(variable: Any, stored: np.dtype[Any]) -> tuple[Any, Any]:
         with np.errstate(over="ignore"):
             return end.astype(stored)[0] if stored.kind == "f" else end[0]
 
-    return number(ends[0]), number(ends[1])
+    low, high = number(ends[0]), number(ends[1])
+    return (None, None) if low is not None and high is not None and low > high else (low, high)
 
 
 def _invalid(variable: Any, values: Any) -> Mask:
@@ -116,8 +121,12 @@ def _invalid(variable: Any, values: Any) -> Mask:
             # Some reanalyses state the range unpacked, which its type gives away.
             unpacked = stored.kind in "iu" and end.dtype.kind == "f"
             invalid |= beyond(values if unpacked else packed, end)
+    outside = invalid.copy()
     if stated(variable, "_FillValue") is None and stored.str[1:] in DEFAULT_FILLS:
-        invalid |= packed == np.array(DEFAULT_FILLS[stored.str[1:]], stored)
+        unwritten = packed == np.array(DEFAULT_FILLS[stored.str[1:]], stored)
+        invalid, outside = invalid | unwritten, outside & ~unwritten
+    if count := np.count_nonzero(outside):
+        warn(f"{count:,} values outside their variable's valid range were read as missing")
     return invalid
 
 

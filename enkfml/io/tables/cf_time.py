@@ -89,6 +89,14 @@ def _counted(values: Any, units: str, calendar: str) -> Any:
     return ticks.astype("datetime64[us]")
 
 
+def _plain_epoch(epoch: str, dayfirst: bool | None) -> str:
+    """cftime reads only as far as it understands, so it would lose an hour with no minutes."""
+    epoch = " ".join(epoch.split())
+    if re.match(r"\d\d?[-/.]\d\d?[-/.]\d{4}", epoch):
+        epoch = str(to_dates(pd.Series([epoch], name="units"), dayfirst)[0])[:19]
+    return re.sub(r"^(\d+-\d+-\d+[T ]\d\d?)(?=$|Z| )", r"\1:00", epoch)
+
+
 def _from_units(values: Any, step: str, epoch: str, calendar: str) -> Any:
     cftime = _checks.optional("cftime", "io")
     if step.rstrip("s") in ("nanosecond", "n"):
@@ -130,8 +138,16 @@ def read(name: str, variable: Any, values: Any, dayfirst: bool | None) -> tuple[
             step, calendar = since[1].lower(), CALENDARS.get(calendar, calendar)
             # Sums in float32 would lose seconds.
             exact = values.astype(float) if values.dtype.kind == "f" else values.astype(np.int64)
-            return _from_units(exact, step, since[2], calendar), None
+            return _from_units(exact, step, _plain_epoch(since[2], dayfirst), calendar), None
         except (ValueError, OverflowError, TypeError) as error:
             warn(f"the times in {name!r} stay numbers, as {units!r} cannot be read ({error})")
+    if spelled := re.fullmatch(r"(?i)(?:\w+ as )?(?:%Y%m|yyyymm)(%d|dd)?(?:\.%f)?", units.strip()):
+        whole, part = np.divmod(values.astype(float), 1)
+        days = pd.to_datetime(
+            whole.astype(int).astype(str), format="%Y%m" + "%d" * bool(spelled[1])
+        )
+        return (
+            days + pd.to_timedelta(np.round(part * 86400) * bool(spelled[1]), "s")
+        ).to_numpy(), None
     unit = since[1] if since else units
     return values.astype(float), unit_of(f"({unit})" if unit else name)

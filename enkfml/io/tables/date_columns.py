@@ -54,8 +54,14 @@ def as_duration(count: Any, unit: str) -> Any:
 def full_years(years: Any) -> Any:
     if not (years < 100).any():
         return years
-    warn("two-digit years were read as 1969 to 2068")
-    return np.where(years >= 100, years, years + 1900 + 100 * (years < 69))
+    full = np.where(years >= 100, years, years + 1900 + 100 * (years < 69))
+    # A record may run on from 1968 into 1969.
+    if (steps := np.diff(full)).min(initial=0) < 0 and (steps % 100 < 50).all():
+        full = full[-1] - np.append(np.cumsum(steps[::-1] % 100)[::-1], 0)
+        warn(f"two-digit years were read as {full[0]:.0f} to {full[-1]:.0f}")
+    else:
+        warn("two-digit years were read as 1969 to 2068")
+    return full
 
 
 def month_starts(years: Any, months: Any) -> Any:

@@ -52,6 +52,31 @@ def _in_iso_order(text: pd.Series[Any], dayfirst: bool | None) -> pd.Series[Any]
     return result
 
 
+def _with_whole_years(text: pd.Series[Any]) -> pd.Series[Any]:
+    """Rewrites 01/2024, Nov-23 and 31-Dec-75, whose years the general parser would guess singly."""
+    text = text.str.replace(r"^(\d\d?)/(\d{4})$", r"\2-\1-01", regex=True)
+    parts = text.str.extract(r"(?i)^(\d\d?[-/. ])?([a-z]{3,9})[-/. ](\d\d)((?: +\d+:.*)?)$").dropna(
+        subset=1
+    )
+    if parts.empty:
+        return text
+    months = parts[1][parts[0].isna()]
+    if ((months == months.shift()) & (text != text.shift())[months.index]).any():
+        raise ValueError(
+            f"{text[months.index].iloc[0]!r} in {row_name(text[months.index])} could be a day or a "
+            "year of that month; write the years in full"
+        )
+    years = pd.Series(date_columns.full_years(parts[2].astype(int).to_numpy()), parts.index)
+    whole = parts[0].fillna("1 ").str[:-1] + " " + parts[1] + " " + years.astype(str) + parts[3]
+    return text.mask(text.index.isin(parts.index), whole)
+
+
+def _with_plain_zones(text: pd.Series[Any]) -> pd.Series[Any]:
+    """Rewrites UTC+2 as +02:00. The general parser would reverse its sign, as POSIX does."""
+    zone = r"(?i) ?\(?(?:UTC|GMT) ?([-+])(\d\d?):?(\d\d)?\)?$"
+    return text.str.replace(zone, lambda m: f"{m[1]}{m[2]:0>2}:{m[3] or '00'}", regex=True)
+
+
 def _with_plain_periods(text: pd.Series[Any]) -> pd.Series[Any]:
     """Rewrites 2024M01, 2024 Q1 and 2024-W05 as the days on which they start."""
     parts = text.str.extract(r"(?i)^(\d{4})[- ]?([mqw])(\d\d?)$")
@@ -65,6 +90,27 @@ def _with_plain_periods(text: pd.Series[Any]) -> pd.Series[Any]:
     return pd.Series(parts[0] + "-" + month + "-01", name=text.name)
 
 
+def _in_other_spellings(text: pd.Series[Any]) -> Any:
+    """Returns the dates, with NaT for text that is none."""
+    end_of_day = r"(?<=[T ])24(?=:00(?::00)?(?![:.\d]))"
+    late = text.str.contains(end_of_day)
+    text = _with_whole_years(_with_plain_zones(text.str.replace(end_of_day, "00", regex=True)))
+    dates = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
+    # The general parser would swap an impossible month with the day, without a word.
+    rest = dates.isna() & ~text.str.match(r"\d{4}[-/.](?:1[3-9]|[2-9]\d)")
+    rest &= text.map(lambda cell: bool(DATE.fullmatch(cell)))
+    # One format for all is twenty times as fast as a guess for each.
+    for spelling in (None, "mixed"):
+        if rest.any():
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module=__name__)
+                other = pd.to_datetime(text[rest], format=spelling, utc=True, errors="coerce")
+            # A date with no year comes out in the year 1.
+            dates = dates.fillna(other.where(other.dt.year > 1).dt.as_unit("us"))
+            rest &= dates.isna()
+    return dates.mask(late, dates + pd.Timedelta(days=1))
+
+
 def to_dates(column: pd.Series[Any], dayfirst: bool | None) -> Any:
     if column.dtype.kind == "M":
         dates = pd.to_datetime(column, utc=True)
@@ -74,14 +120,8 @@ def to_dates(column: pd.Series[Any], dayfirst: bool | None) -> Any:
             text = _with_plain_periods(text)
         text = _in_iso_order(text, dayfirst)
         dates = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-        # The general parser would swap an impossible month with the day, without a word.
-        rest = dates.isna() & ~text.str.match(r"\d{4}[-/.](?:1[3-9]|[2-9]\d)")
-        rest &= text.map(lambda cell: bool(DATE.fullmatch(cell))) if rest.any() else False
-        if rest.any():
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", module=__name__)
-                other = pd.to_datetime(text[rest], format="mixed", utc=True, errors="coerce")
-            dates = dates.dt.as_unit("us").fillna(other.dt.as_unit("us"))
+        if dates.isna().any():
+            dates = _in_other_spellings(text)
     if (wrong := column[dates.isna().to_numpy()]).size:
         raise ValueError(f"{str(wrong.iloc[0])!r} in {row_name(wrong)} is not a date")
     return dates.dt.tz_localize(None).to_numpy()
@@ -120,6 +160,13 @@ def _seasons(column: pd.Series[Any]) -> Any:
     return years[:, 0] if follows and len(column) > 1 else None
 
 
+def _is_compact(values: Any) -> bool:
+    """Returns whether most of the numbers spell a year, a month, a day and an hour."""
+    text = pd.Series(values.astype(np.int64).astype(str))
+    dates = pd.to_datetime(text, format=COMPACT[10], errors="coerce")
+    return bool((dates.dt.year > 1700).mean() > 0.5)
+
+
 def _disguised_dates(values: Any, name: str) -> Any:
     """Numbers such as 20240131, or a spreadsheet's day counts, as dates; otherwise None."""
     called_date = plain(name).startswith("date") or plain(name) in DIGIT_DATES
@@ -127,6 +174,9 @@ def _disguised_dates(values: Any, name: str) -> Any:
     if called_date and ((values > 10_000) & (values < 80_000)).all():
         warn(f"the numbers in {name!r} were read as a spreadsheet's dates, in days since 1900")
         return np.datetime64("1899-12-30") + np.round(values * 86400).astype("timedelta64[s]")
+    if called_date and digits in (9, 10) and not _is_compact(values):
+        warn(f"the numbers in {name!r} were read as seconds since 1970")
+        return np.round(values * 1e6).astype(np.int64).astype("datetime64[us]")
     if digits not in COMPACT or (values % 1).any() or unit_of(name) not in (None, "month"):
         return None
     years = values // 10 ** (digits - 4)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from enkfml import _checks
 from enkfml.data.wording import option
+from enkfml.errors import warn
 from enkfml.io.tables import choosing, groups, numbers
 from enkfml.io.tables.cells import Cells, holds_numbers
 from enkfml.io.tables.dates import read_time
@@ -57,7 +58,7 @@ def _flattened(data: Any, options: Options) -> pd.DataFrame:
         frame = frame.to_timestamp()
     if frame.index.name != "line":
         named = frame.index.names != [None]
-        if named or frame.index.dtype.kind in "Mmf":
+        if named or frame.index.dtype.kind in "Mmf" or is_dated(frame.index.to_series()):
             frame = (frame if named else frame.rename_axis("time")).reset_index()
         frame = frame.reset_index(drop=True)
     frame = frame.set_axis(_header(frame, options), axis=1)
@@ -100,6 +101,20 @@ def _chosen_rows(cells: Cells, times: Any, clock: list[str], where: Any) -> tupl
     return keep, settled
 
 
+def _without_doses(cells: Cells) -> tuple[Cells, list[str]]:
+    """In NONMEM's layout, EVID and MDV mark the rows whose DV is no measurement. Returns the cells
+    with those values missing, and the names of the flags."""
+    names = {str(name).upper(): name for name in cells.frame.columns}
+    flags = [names[flag] for flag in ("EVID", "MDV") if flag in names and "DV" in names]
+    if not flags:
+        return cells, []
+    doses = np.any([np.nan_to_num(cells.column(flag)) != 0 for flag in flags], axis=0)
+    if doses.any():
+        warn(f"{doses.sum():,} values of DV were read as missing, as {' or '.join(flags)} says")
+    column = cells.frame[names["DV"]].mask(doses)
+    return replace(cells, frame=cells.frame.assign(**{names["DV"]: column})), flags
+
+
 def _wide_groups(
     cells: Cells, times: Any, clock: list[str], free: list[str], rows: Any, options: Options
 ) -> list[Parsed]:
@@ -128,10 +143,12 @@ def from_frame(data: Any, options: Options) -> list[Parsed]:
     stated, frame = frame.attrs.get("units", {}), frame.copy(deep=False)
     cells = Cells(frame, _decimal(frame, options.decimal), options.missing, stated)
     frame.attrs = {}
+    cells, flags = _without_doses(cells)
+    frame = cells.frame
     grouping = match_all("group", options.group or None, list(frame.columns))
     header = [name for name in frame.columns if name not in grouping]
     long = LongColumns.of(header, options)
-    taken = [*grouping, *([long.value, *long.keys] if long else [])]
+    taken = [*grouping, *flags * (not options.columns), *([long.value, *long.keys] if long else [])]
     clock = _clock(cells, taken, long is not None, options)
     if long and not clock:
         raise ValueError(f"a long table needs a time column; name it with {option('time')}")

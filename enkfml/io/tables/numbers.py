@@ -131,6 +131,8 @@ def to_numbers(column: pd.Series[Any], decimal: str, missing: Sequence[object] =
         values = quick
     else:
         text = _tidy(as_text(column, missing))
+        if text.str.lower().isin(["true", "false", ""]).all():
+            text = text.str.lower().replace({"true": "1", "false": "0"})
         if (starred := text.str.fullmatch(r".*\d[*#]")).any():
             warn(f"the mark on {text[starred].iloc[0]!r} in {row_name(text[starred])} was ignored")
             text = text.str.rstrip("*#")

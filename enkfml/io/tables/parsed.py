@@ -14,6 +14,7 @@ from enkfml._types import Floats
 from enkfml.data.clock import Clock
 from enkfml.data.fields import FieldLayout
 from enkfml.data.inputs import Input
+from enkfml.errors import warn
 from enkfml.io.tables.names import as_list, match_all
 
 MOST_COLUMNS = 100_000
@@ -90,6 +91,13 @@ class Parsed:
         keys = [row.tobytes() for row in np.nan_to_num(rows + 0.0, nan=np.inf)]
         again = pd.DataFrame({"time": times[shared], "row": keys}).duplicated().to_numpy()
         order = order[~np.isin(order, shared[again])]
+        kept = np.delete(times, shared[again])
+        if (back := np.flatnonzero(kept[1:] < kept[:-1])).size and (kept[1:] > kept[:-1]).any():
+            warn(
+                f"the time goes back {len(back):,} times, first from {kept[back[0]]} to "
+                f"{kept[back[0] + 1]}, and the rows were sorted; if a clock was changed or started "
+                "again, give times with their zone, or read the parts as groups"
+            )
         if np.ndim(self.std) == 2 and len(self.std) == len(times):
             self.std = np.asarray(self.std)[order]
         if self.censored:

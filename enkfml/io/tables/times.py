@@ -38,7 +38,7 @@ DAY_AND_MONTH = r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})(?!\d)"
 DATE = re.compile(
     rf"(?:\d{{4}}[-/]\d{{1,2}}(?:[-/]\d{{1,2}})?|\d{{4}}\.\d\d\.\d\d|{DAY_AND_MONTH})(?:[T ,].*)?"
     rf"|(?=.*\d)(?:[a-z]{{3,9}},? )?(?:\d{{1,2}}\w{{0,2}}[-/. ]+)?{_MONTH}[a-z]*[-/., ]+\d.*"
-    r"|\d{4}[- ]?(?:q[1-4]|m\d\d?|w\d\d)",
+    r"|(?:0?[1-9]|1[0-2])/[12]\d{3}|\d{4}[- ]?(?:q[1-4]|m\d\d?|w\d\d)",
     re.IGNORECASE,
 )
 #: A time of day, or a duration as spreadsheets, Python and pandas write it.
