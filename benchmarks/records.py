@@ -1,9 +1,9 @@
-"""Prints the table of docs/fitting.md: `fit` and `discover` on published records, with default
-settings, each beside a simple method.
+"""Prints a table of docs/fits-measured.md: `fit` and `discover` on published records, with
+default settings, each beside a simple method.
 
     ENKFML_DATA=FOLDER python benchmarks/records.py [SECTION ...]
 
-The folder holds the records that docs/fitting.md lists, each in a folder of its own name. The
+The folder holds the records that the page lists, each in a folder of its own name. The
 sections whose names end in _time need an idle machine. The constants of `fit` were tuned on seeds
 from 1000 up; these runs use seeds from 0.
 """

@@ -73,7 +73,8 @@ def _lead(one: Entry, other: Entry) -> tuple[float, float]:
 def _is_near_exact(equation: Entry) -> bool:
     """A regression can always trim a tiny error further, but an equation extrapolates better."""
     assert equation.skill is not None
-    return equation.skill.score < -2 * TIE and equation.skill.versus("mean")[0] < np.log(NEGLIGIBLE)
+    mean = next(name for name in equation.skill.squares if name.endswith("mean"))
+    return equation.skill.score < -2 * TIE and equation.skill.versus(mean)[0] < np.log(NEGLIGIBLE)
 
 
 def _sound(entries: Sequence[Entry]) -> list[Entry]:
