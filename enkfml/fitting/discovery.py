@@ -124,8 +124,8 @@ def discover(
         >>> times = np.arange(100) / 10
         >>> noise = 0.02 * np.random.default_rng(0).standard_normal(100)
         >>> found = ek.discover(ek.Observations(times, 5 * np.exp(-times / 2) + noise))
-        >>> print(found.equations().text[:13])
-        dx/dt = -0.50
+        >>> found.state_names, found.parameter_mean[-1:].round(1)
+        (('x',), array([-0.5]))
     """
     given = as_series(observations)
     with one_thread(), progress_bar(None, " models", progress, "Trying") as advance:
