@@ -21,5 +21,5 @@ jobs:
         with:
           python-version: "3.11"
       - run: pip install --upgrade pip && pip install --group docs && mkdocs build
-      - uses: actions/upload-pages-artifact@v3
-      - uses: actions/deploy-pages@v4
+      - uses: actions/upload-pages-artifact@v4
+      - uses: actions/deploy-pages@v5
