@@ -4,8 +4,8 @@
 
 #include "linalg/chebyshev.h"
 
-/* Up to this trace, the rounding error of Y^T Y is about 1e-11 at most, beside the identity. */
-#define EK_LARGEST_SAFE_TRACE 1e5
+/* Up to this trace, the rounding error of Y^T Y is below 1e-11 beside the identity. */
+#define EK_LARGEST_SAFE_TRACE 2e4
 
 size_t ek_eigen_workspace(ek_index n);
 

@@ -3,7 +3,8 @@
 #include <math.h>
 #include <string.h>
 
-#include "linalg/decompose.h"
+/* Up to this trace, the rounding error of Y^T Y is about 1e-11 at most, beside the identity. */
+#define LARGEST_GRAM_TRACE 1e5
 
 void ek_ridge_in(ek_arena *arena, ek_index rows, ek_index n, ek_index columns, ek_ridge *ridge)
 {
@@ -188,7 +189,7 @@ void ek_ridge_solve(const ek_kernels *kernels, const ek_regression *problem, dou
     double *matrix = ridge->weights;
     ek_poles_on(trace, &ridge->poles);
     ridge->expanded = 0;
-    if (problem->rows.count > n && trace < EK_LARGEST_SAFE_TRACE) {
+    if (problem->rows.count > n && trace < LARGEST_GRAM_TRACE) {
         if (gram)
             memcpy(matrix, gram, (size_t)((n + 1) * width) * sizeof(double));
         else
