@@ -124,7 +124,8 @@ void ek_inflation_learn(const ek_inflation *scheme, const ek_ensemble *analysis,
     for (ek_index i = 0; i < scheme->rows; i++) {
         const double owed = factor[i] * excess[i];
         peak[i] = larger(peak[i], std[i] / owed);
-        excess[i] = larger(1, owed * analysis->std[i] / (std[i] + 1e-300));
+        /* For a row that no analysis informs, it would overflow in a long run. */
+        excess[i] = ek_clip(larger(1, owed * analysis->std[i] / (std[i] + 1e-300)), 1, 1e100);
     }
     if (!adapts(scheme))
         return;
