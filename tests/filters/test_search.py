@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import setups
 from numpy.testing import assert_allclose, assert_array_equal
 
 import enkfml as ek
@@ -11,6 +10,7 @@ from enkfml.data.scales import Scales
 
 import cases
 
+setups = pytest.importorskip("setups", reason="needs xarray")
 quiet = pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
 
 
