@@ -117,24 +117,9 @@ class DistributedLETKF:
         """
         with self._together():
             prior, own = _checks.ensemble("ensemble", ensemble), len(self._grid)
-            if (variables := prior.shape[1]) != own + self._n_global:
+            members, variables = prior.shape
+            if variables != own + self._n_global:
                 raise ValueError(f"ensemble has {variables} columns, not {own} + {self._n_global}")
-            lanes = Ensemble(np.size(values) + variables, len(prior))
-            lanes.write(np.size(values), prior)
-        self.update(lanes, predicted, values, std, locations)
-        return lanes.read(np.size(values), lanes.rows)
-
-    def update(
-        self,
-        lanes: Ensemble,
-        predicted: ArrayLike,
-        values: ArrayLike,
-        std: ArrayLike,
-        locations: ArrayLike,
-    ) -> None:
-        """Analyses the last rows of lanes in place. A blank row for each value comes before."""
-        with self._together():
-            members, shared = lanes.members, lanes.values[lanes.rows - self._n_global :]
             check_room(members, self._n_global, self._analysis.taper)
             points = self._grid.locate("locations", locations)
             seen, batch = check_observations(members, predicted, values, std, None, points)
@@ -146,7 +131,7 @@ class DistributedLETKF:
             # A rank also analyses the places of its own observations.
             places = np.vstack([self._extent, scaled])
             extent = np.array([places.min(axis=0), places.max(axis=0)])
-            digest = members, hashlib.sha256(shared.tobytes()).digest()
+            digest = members, hashlib.sha256(prior[:, own:].tobytes()).digest()
         extents, digests = zip(*self._comm.allgather((extent, digest)), strict=True)
         if len(set(digests)) > 1:
             raise ValueError(
@@ -165,6 +150,7 @@ class DistributedLETKF:
                 observed.anomalies[target] = part[:, :members]
                 observed.innovations[target] = part[:, members]
             everywhere = np.vstack([batch.locations, halo[:, members + 1 :]])
-            self._analysis.update_extended(
-                self._engine, lanes, observed, everywhere, None, add_up, count
-            )
+            lanes = Ensemble(count + variables, members)
+            lanes.write(count, prior)
+            self._analysis.update_extended(self._engine, lanes, observed, everywhere, None, add_up)
+            return lanes.read(count, lanes.rows)

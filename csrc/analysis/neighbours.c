@@ -28,7 +28,7 @@ static cell_index lay_out(ek_arena *arena, const ek_places *places)
     index.filled = (int64_t *)ek_take(arena, places->sites);
     index.order = (int32_t *)ek_take(arena, places->sites / 2 + 1);
     index.sorted = ek_take(arena, places->sites * places->dimensions);
-    for (ek_index a = 0; a < places->dimensions; a++) {
+    for (ek_index a = 0; a < ek_min(places->dimensions, AXES); a++) {
         const double period = places->period[a];
         index.cells[a] = period > 0 ? (int64_t)ek_clip(period / 2, 1, FARTHEST_CELL) : 0;
         index.per_width[a] = period > 0 ? (double)index.cells[a] / period : 0.5;
@@ -47,7 +47,7 @@ size_t ek_neighbours_workspace(const ek_places *places)
 static ek_index bucket_of(const cell_index *index, const double *point, const int *offset)
 {
     uint64_t hash = 0;
-    for (ek_index a = 0; a < index->places->dimensions; a++) {
+    for (ek_index a = 0; a < ek_min(index->places->dimensions, AXES); a++) {
         const double along = ek_clip(point[a] * index->per_width[a], -FARTHEST_CELL, FARTHEST_CELL);
         int64_t cell = (int64_t)along - (along < (double)(int64_t)along) + offset[a];
         if (index->cells[a] && (cell < 0 || cell >= index->cells[a]))
@@ -90,22 +90,25 @@ static int buckets_around(const cell_index *index, const double *point, ek_index
     return count;
 }
 
-/* Adds one source to the row of each site in reach: to the count alone if weight is NULL. The
- * weights are left as squared distances. Returns the number of those sites. */
+/* Adds one source to the row of each site in reach: to the count alone if weight is NULL.
+ * Returns the number of those sites. */
 static inline int64_t visit(const cell_index *index, ek_index d, ek_index source, int32_t *column,
                             double *weight)
 {
     const double *point = index->places->source + source * d;
     double wrap[AXES];
-    for (ek_index a = 0; a < d; a++)
+    for (ek_index a = 0; a < ek_min(d, AXES); a++)
         wrap[a] = index->cells[a] ? index->places->period[a] : INFINITY;
     ek_index around[AROUND];
     int64_t pairs = 0;
     for (int k = buckets_around(index, point, around); k--;)
         for (int64_t at = index->first[around[k]], end = index->first[around[k] + 1]; at < end;
              at++) {
+            const double level = d > AXES ? fabs(index->sorted[at * d + AXES] - point[AXES]) : 0;
+            if (level >= REACH)
+                continue;
             double squares = 0;
-            for (ek_index a = 0; a < d; a++) {
+            for (ek_index a = 0; a < ek_min(d, AXES); a++) {
                 const double direct = fabs(index->sorted[at * d + a] - point[a]);
                 const double gap = direct < wrap[a] - direct ? direct : wrap[a] - direct;
                 squares += gap * gap;
@@ -116,7 +119,9 @@ static inline int64_t visit(const cell_index *index, ek_index d, ek_index source
             pairs++;
             if (weight) {
                 column[entry] = (int32_t)source;
-                weight[entry] = squares;
+                weight[entry] = ek_gaspari_cohn(sqrt(squares), 1);
+                if (level > 0)
+                    weight[entry] *= ek_gaspari_cohn(level, 1);
             }
         }
     return pairs;
@@ -128,7 +133,8 @@ static int64_t visit_source(const cell_index *index, ek_index source, int32_t *c
     const ek_index d = index->places->dimensions; /* a constant unrolls the loops over axes */
     return d == 1   ? visit(index, 1, source, column, weight)
            : d == 2 ? visit(index, 2, source, column, weight)
-                    : visit(index, 3, source, column, weight);
+           : d == 3 ? visit(index, 3, source, column, weight)
+                    : visit(index, 4, source, column, weight);
 }
 
 int ek_count_neighbours(const ek_places *places, int64_t most, int64_t *start, double *workspace)
@@ -154,6 +160,4 @@ void ek_fill_neighbours(const ek_places *places, const int64_t *start, int32_t *
     memcpy(index.filled, start, (size_t)places->sites * sizeof(int64_t));
     for (ek_index j = 0; j < places->sources; j++)
         visit_source(&index, j, column, weight);
-    for (int64_t entry = 0; entry < start[places->sites]; entry++)
-        weight[entry] = ek_gaspari_cohn(sqrt(weight[entry]), 1);
 }

@@ -1,5 +1,6 @@
 /* Finds the sources within reach of each site, with their Gaspari-Cohn weights. Coordinates are in
- * half-widths, so the reach is 2. */
+ * half-widths, so the reach is 2. A fourth coordinate is a level, whose own weight multiplies that
+ * of the other three; a level that is NaN is near all others. */
 #ifndef EK_NEIGHBOURS_H
 #define EK_NEIGHBOURS_H
 

@@ -58,7 +58,7 @@ def find_neighbours(const double[:, ::1] sites not None, const double[:, ::1] so
     """The weights from each site to the sources, or None if there are over most of them. See
     csrc/analysis/neighbours.h."""
     cdef Py_ssize_t axes = sites.shape[1]
-    require(1 <= axes <= 3 and axes == sources.shape[1] == period.shape[0], "dimensions")
+    require(1 <= axes <= 4 and axes == sources.shape[1] == period.shape[0], "dimensions")
     cdef c.ek_places places = c.ek_places(
         axes, sites.shape[0], sources.shape[0], &sites[0, 0], &sources[0, 0], &period[0])
     cdef double[::1] space = new_array(c.ek_neighbours_workspace(&places))

@@ -140,11 +140,11 @@ class LocalAnalysis:
                 or self._apart.columns != rows
                 or len(self._apart.start) != len(sites) + 1
             ):
-                self._apart = self._rows_at(np.arange(len(sites), dtype=np.int32), own, rows)
+                self._apart = self._rows_at(np.arange(len(sites), dtype=np.int32), own)
             site_rows = self._apart
         else:
             sites, position = distinct(sites)
-            source_site, site_rows = position[:own], self._rows_at(position, own, rows)
+            source_site, site_rows = position[:own], self._rows_at(position, own)
         self._network = Network(
             points.copy(),
             site_rows,
@@ -154,11 +154,10 @@ class LocalAnalysis:
         )
         return self._network
 
-    def _rows_at(self, position: Indices, own: int, rows: int) -> Sparse:
+    def _rows_at(self, position: Indices, own: int) -> Sparse:
         """position is the site of each source that has a row, and then of each of the grid's."""
         moved = np.where(self._row_site < 0, -1, position[own:][self._row_site])
-        spare = np.full(rows - own - len(moved), -1, np.int32)
-        return grouped(np.concatenate([position[:own], spare, moved]), int(position.max()) + 1)
+        return grouped(np.concatenate([position[:own], moved]), int(position.max()) + 1)
 
     def _points(self, batch: CheckedBatch) -> Floats:
         if batch.locations is not None:
@@ -266,15 +265,13 @@ class LocalAnalysis:
         points: Floats,
         correlated: tuple[Floats, Floats] | None = None,
         add_up: Callable[[Floats], None] | None = None,
-        own: int | None = None,
     ) -> float:
         """extended starts with a blank row for each observation that this process accounts for.
-        If own counts those, further blank rows may follow them.
 
         correlated holds predictions and their whitener, for covariances that are to be localised
         before they are whitened.
         """
-        own, matrix = extended.rows - len(self._row_site) if own is None else own, None
+        own, matrix = extended.rows - len(self._row_site), None
         if correlated is None:
             np.multiply(
                 observed.anomalies[:own], np.sqrt(extended.members - 1), extended.values[:own]

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from scipy.spatial import cKDTree
 
 MOST_PAIRS = 1_000_000_000
-FEW_PLACES, AT_ONCE = 512, 200_000
+FEW_PLACES = 512
 
 
 def gaspari_cohn(r: Floats) -> Floats:
@@ -81,31 +81,7 @@ class Localisation:
 
     def weights(self, sites: Floats, sources: Floats) -> Sparse:
         """From each of these scaled places to the sources within reach."""
-        if self.grid.layered:
-            return self._layered_weights(sites, sources)
-        return self._isotropic_weights(sites, sources)
-
-    def _layered_weights(self, sites: Floats, sources: Floats) -> Sparse:
-        """The product of a sideways and a vertical weight, for a few sites at a time."""
-        counts, indices, values = [np.zeros(1, int)], [], []
-        for first in range(0, max(len(sites), 1), AT_ONCE):
-            some = sites[first : first + AT_ONCE]
-            near = self._isotropic_weights(some[:, :3], sources[:, :3])
-            site = np.arange(len(some)).repeat(np.diff(near.start))
-            apart = np.nan_to_num(np.abs(some[site, 3] - sources[near.index, 3]))
-            kept = np.flatnonzero(apart < 2)
-            counts.append(np.bincount(site[kept], minlength=len(some)))
-            indices.append(near.index[kept])
-            values.append(near.value[kept] * gaspari_cohn(apart[kept]))
-        return Sparse(
-            np.cumsum(np.concatenate(counts)),
-            np.concatenate(indices),
-            np.concatenate(values),
-            len(sources),
-        )
-
-    def _isotropic_weights(self, sites: Floats, sources: Floats) -> Sparse:
-        box = self.box[:3]
+        box = self.box
         points = np.ascontiguousarray(sites), np.ascontiguousarray(sources)
         # A sample of the sites tells a hopeless case quickly.
         stride, most = max(1, len(sites) // 64), MOST_PAIRS

@@ -10,14 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
-from enkfml._native.core import Engine, Ensemble, Observed
 from enkfml._types import Floats
-from enkfml.analysis.local import LocalAnalysis, check_room
-from enkfml.analysis.observing import observe_predicted
-from enkfml.analysis.stateless import check_observations
+from enkfml.analysis.local import check_room
 from enkfml.errors import warn
 from enkfml.filters.settings import REJECT
-from enkfml.mpi import DistributedLETKF
+from enkfml.offline.bands import BandedLETKF
 from enkfml.offline.state import State
 from enkfml.offline.table import checked_table, diagnostics, plot_diagnostics
 
@@ -96,15 +93,13 @@ class Cycle:
         self.table = checked_table(table, [block.name for block in state.blocks], label)
         given = self._numbers(parameters)
         check_room(len(state.members), len(given), None)
-        # The rows for the observations come first, so that the analysis can be made in place.
-        self._lanes = Ensemble(len(table) + state.size + len(given), len(state.members))
-        whole = self._lanes.values[len(table) :]
+        whole = np.empty((state.size + len(given), len(state.members)))
         self.values, whole[state.size :] = whole[: state.size], given
         state.replace(whole, self._total(state.read_into(self.values).astype(float)) > 0)
         limits, spread = self._limits(), whole[state.size :].std(axis=1, keepdims=True)
         self._operator = self._interpolation()
         predicted = self._screened(label)
-        self._analyse(whole, predicted)
+        self._analyse(whole[state.size :], predicted)
         for block, (low, high) in zip(state.blocks, limits, strict=True):
             np.clip(self.values[block.rows], low, high, out=self.values[block.rows])
         self.table["analysis"] = self._predicted().mean(axis=1)
@@ -223,30 +218,17 @@ class Cycle:
         self.inflation = float(np.clip(factor * ratio ** (GAIN / 2), 1, MOST_INFLATION))
         return predicted
 
-    def _analyse(self, whole: Floats, predicted: Floats) -> None:
-        grid, options, table = self._state.grid(), self._options, self.table
-        count, members = len(whole) - self._state.size, whole.shape[1]
+    def _analyse(self, parameters: Floats, predicted: Floats) -> None:
+        table, options = self.table, self._options
         used = np.flatnonzero(table["fate"] == "used")
-        where = self._where[:, : grid.points.shape[1]]
-        values, std = table["value"].to_numpy(), table["std"].to_numpy()
-        if self._comm is not None:
-            # Each observation goes to the rank that has the most of its weight.
-            owners = np.argmax(self._comm.allgather(self._operator.sum(axis=1)), axis=0)
-            used = used[owners[used] == self._comm.rank]
-            letkf = DistributedLETKF(
-                self._comm, grid, options.half_width, n_global=count, workers=options.workers
-            )
-            letkf.update(self._lanes, predicted[used].T, values[used], std[used], where[used])
-            return
-        analysis = LocalAnalysis(
-            "residual", grid, np.full(count, -1, np.int32), options.half_width, None
+        where = self._where[used, : 3 if len(self._state.levels) else 2]
+        seen = predicted[used].T, table["value"].to_numpy()[used], table["std"].to_numpy()[used]
+        letkf = BandedLETKF(
+            *seen, where, parameters, options.half_width, options.workers, self._comm
         )
-        engine, observed = Engine(options.workers), Observed(members)
-        seen, batch = check_observations(
-            members, predicted[used].T, values[used], std[used], None, where[used]
-        )
-        observe_predicted(engine, observed, seen, batch)
-        analysis.update_extended(engine, self._lanes, observed, where[used], own=len(used))
+        for rows, points in self._state.bands():
+            self.values[rows] = letkf.analysed(self.values[rows], points)
+        parameters[:] = letkf.parameters
 
 
 def assimilate(

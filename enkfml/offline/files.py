@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -53,16 +54,26 @@ def opened(path: Path, group: str | None = None) -> Any:
         ) from None
 
 
+@contextmanager
+def _for_writing(path: Path) -> Iterator[Any]:
+    """Yields the file with its values as they are stored. netCDF reads plain HDF5, but cannot
+    write to it."""
+    try:
+        file = _checks.optional("netCDF4", "io").Dataset(path, "r+")
+        file.set_auto_maskandscale(False)
+    except OSError:
+        file = _checks.optional("h5py", "io").File(path, "r+")
+    with file:
+        yield file
+
+
 def write(path: Path, group: str | None, blocks: Iterable[tuple[Block, Floats]]) -> None:
     """Puts each block's values into the file. Land keeps whatever the file had there."""
-    with _checks.optional("netCDF4", "io").Dataset(path, "r+") as file:
+    with _for_writing(path) as file:
         for block, values in blocks:
             variable = (file[group] if group else file)[block.name]
-            variable.set_auto_maskandscale(False)
-            stored = variable[block.slab]
-            values = (values - getattr(variable, "add_offset", 0)) / getattr(
-                variable, "scale_factor", 1
-            )
+            stored, packing = variable[block.slab], getattr(variable, "attrs", variable.__dict__)
+            values = (values - packing.get("add_offset", 0)) / packing.get("scale_factor", 1)
             if stored.dtype.kind in "iu":
                 whole = np.iinfo(stored.dtype)  # its ends are the usual codes for no value
                 values = np.clip(values.round(), whole.min + 2, whole.max - 1)

@@ -23,6 +23,8 @@ NAMES = {
     "longitude": r"(nav_|geo|[tuvx])?long?(itude)?(_?[a-z]+)?|x[tuvhq]",
     "level": r"depth.?|lev(el)?|z[twl_]?|nav_lev|height|[ps]lev|altitude|st_ocean",
 }
+MOST_LONGITUDE = 720
+ANONYMOUS = re.compile(r"phony_dim_\d+$")
 
 
 def _coordinate(kind: str, array: Any, others: Iterable[Any]) -> Any:
@@ -37,6 +39,17 @@ def _coordinate(kind: str, array: Any, others: Iterable[Any]) -> Any:
         ):
             return one
     return next((one for one in fits if re.fullmatch(NAMES[kind], str(one.name).lower())), None)
+
+
+def _with_named_dimensions(array: Any, others: Iterable[Any]) -> Any:
+    """Plain HDF5 has no names for dimensions. Each takes that of the only one of its size."""
+    sizes = {d: n for one in others for d, n in one.sizes.items() if not ANONYMOUS.match(str(d))}
+    names = {}
+    for own, size in array.sizes.items():
+        same = [name for name, other in sizes.items() if other == size]
+        if ANONYMOUS.match(str(own)) and len(same) == 1 == array.shape.count(size):
+            names[own] = same[0]
+    return array.rename(names)
 
 
 def _positions(axis: Floats, points: Floats, margin: float) -> Floats:
@@ -64,6 +77,7 @@ class Places:
     def of(cls, array: Any, others: Iterable[Any], label: str) -> Places:
         """Returns the places of a DataArray, from its own coordinates or from these others."""
         others = list(others)
+        array = _with_named_dimensions(array, others)
         found: list[Any] = []
         for kind in ATTRIBUTES:
             if (one := _coordinate(kind, array, others)) is None:
@@ -76,6 +90,12 @@ class Places:
                 continue
             values = np.asarray(one.transpose(*(d for d in array.dims if d in one.dims)), float)
             found.append(values.reshape([one.sizes.get(d, 1) for d in array.dims]))
+        for kind, values, most in zip(ATTRIBUTES, found, (90, MOST_LONGITUDE), strict=False):
+            if (largest := np.abs(values).max()) > most:
+                raise ValueError(
+                    f"{label}: the {kind} of {array.name!r} reaches {largest:g}, so it is not in "
+                    "degrees; give a file with its coordinates as the grid"
+                )
         if found[2] is not None and np.count_nonzero(np.array(found[2].shape) > 1) > 1:
             raise ValueError(f"{label}: the levels of {array.name!r} must lie along one dimension")
         return cls(array.shape, *found)

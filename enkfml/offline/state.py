@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ import numpy as np
 from enkfml import _checks
 from enkfml._types import Floats, Indices, Mask
 from enkfml.analysis import repair
-from enkfml.data.grid import Grid
 from enkfml.errors import warn
 from enkfml.offline.places import Places
+
+#: About so many rows are analysed at once, so that their geometry takes little memory.
+BAND_ROWS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,12 @@ class Block:
     present: Mask
     rows: slice
 
+    @cached_property
+    def _numbers(self) -> Indices:
+        """The row of each cell that has a value."""
+        rows = np.cumsum(self.present, dtype=np.int32) + np.int32(self.rows.start - 1)
+        return rows.reshape(self.present.shape)
+
     def rows_of(self, cells: Indices) -> Indices:
         """Returns the row of each of the variable's flat cells, or -1 if this block has none."""
         index = [
@@ -42,21 +51,27 @@ class Block:
             [(k >= 0) & (k < n) for k, n in zip(index, self.present.shape, strict=True)], axis=0
         )
         flat = np.ravel_multi_index(index, self.present.shape, mode="clip")
-        rows = np.cumsum(self.present, dtype=np.int32) + np.int32(self.rows.start - 1)
-        return np.where(own & self.present.ravel()[flat], rows[flat], -1).astype(np.int32)
-
-    def points(self, surface: float | None) -> Floats:
-        """Returns the latitude, longitude and, unless surface is None, level of each row."""
-        places = self.places
-        axes: list[Any] = [
-            places.latitude,
-            places.longitude,
-            surface if places.level is None else places.level,
-        ]
-        wanted = axes[: 2 if surface is None else 3]
-        return np.column_stack(
-            [np.broadcast_to(a, places.shape)[self.slab][self.present] for a in wanted]
+        return np.where(own & self.present.ravel()[flat], self._numbers.ravel()[flat], -1).astype(
+            np.int32
         )
+
+    def band(self, share: tuple[int, int], surface: float | None) -> tuple[Indices, Floats]:
+        """Returns the rows in one of so many bands of the slab, and the latitude, longitude and,
+        unless surface is None, level of each."""
+        places, part = self.places, _band(self.present.shape, self.places, share)
+        axes: list[Any] = [places.latitude, places.longitude]
+        if surface is not None:
+            axes.append(surface if places.level is None else places.level)
+        present = self.present[part]
+        points = [np.broadcast_to(a, places.shape)[self.slab][part][present] for a in axes]
+        return self._numbers[part][present], np.column_stack(points)
+
+
+def _band(shape: tuple[int, ...], places: Places, share: tuple[int, int]) -> tuple[slice, ...]:
+    """Returns the slices for one of so many bands, which each hold whole columns."""
+    slab, axis = [slice(0, n) for n in shape], (places.sideways or [0])[0]
+    slab[axis] = slice(*(shape[axis] * k // share[1] for k in (share[0], share[0] + 1)))
+    return tuple(slab)
 
 
 def _array(label: str, member: Any, name: str) -> Any:
@@ -104,17 +119,12 @@ class State:
                 for key in source.variables
             ]
             places = Places.of(array, [one for one in others if one.name not in variables], label)
-            slab, axis = [slice(0, n) for n in array.shape], (places.sideways or [0])[0]
-            slab[axis] = slice(
-                *(array.shape[axis] * k // share[1] for k in (share[0], share[0] + 1))
-            )
+            slab = _band(array.shape, places, share)
             # Land is what most of the first members lack, so that a crashed one does not decide.
             some = list(members.items())[:3]
-            present = 2 * sum(
-                np.isfinite(self._read(*one, name, tuple(slab))) for one in some
-            ) > len(some)
+            present = 2 * sum(np.isfinite(self._read(*one, name, slab)) for one in some) > len(some)
             rows = slice(self.size, self.size + int(np.sum(present)))
-            self.blocks.append(Block(name, places, tuple(slab), np.asarray(present), rows))
+            self.blocks.append(Block(name, places, slab, np.asarray(present), rows))
             self.size = rows.stop
 
     @staticmethod
@@ -131,11 +141,14 @@ class State:
             [[], *(b.places.level.ravel() for b in self.blocks if b.places.level is not None)]
         )
 
-    def grid(self) -> Grid:
-        """Returns the places of the rows. A variable with no levels is at the one nearest zero."""
+    def bands(self) -> Iterator[tuple[Indices, Floats]]:
+        """Yields the rows of each band of the domain, and their places. A variable with no levels
+        is at the one nearest zero."""
         surface = float(min(self.levels, key=abs)) if len(self.levels) else None
-        latitude, longitude, *level = np.vstack([block.points(surface) for block in self.blocks]).T
-        return Grid.sphere(latitude, longitude, level=level[0] if level else None)
+        for k in range(count := 1 + self.size // BAND_ROWS):
+            rows, points = zip(*(one.band((k, count), surface) for one in self.blocks), strict=True)
+            if sum(map(len, rows)):
+                yield np.concatenate(rows), np.vstack(points)
 
     def read_into(self, values: Floats) -> Mask:
         """Fills `(rows, members)` values. Returns which members are not finite at sea."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from enkfml import _checks
+from enkfml.offline.places import MOST_LONGITUDE
 from enkfml.plot import literal, new_figure
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ SPELLINGS = {"latitude": "lat", "longitude": "lon"}
 NEEDED = ("variable", "lat", "lon", "value", "std")
 #: What can become of an observation.
 FATES = ("used", "rejected", "on land", "outside", "missing")
-MOST_LEVELS = 12
+MOST_LEVELS = 16
 
 
 def checked_table(table: pd.DataFrame, variables: Sequence[str], label: str) -> pd.DataFrame:
@@ -43,7 +44,7 @@ def checked_table(table: pd.DataFrame, variables: Sequence[str], label: str) -> 
         found[name] = pd.to_numeric(table[name], errors="coerce").to_numpy(float)
         bad = found[name].isna().to_numpy() & table[name].notna().to_numpy()
         bad |= np.isinf(found[name]) | (found[name].isna() & (name in ("lat", "lon")))
-        bad |= {"lat": found["lat"].abs() > 90}.get(name, False)
+        bad |= found[name].abs() > {"lat": 90, "lon": MOST_LONGITUDE}.get(name, np.inf)
         if name == "std":
             bad |= ~(found["std"] > 0) & found["value"].notna()
         if bad.any():
@@ -69,9 +70,8 @@ def diagnostics(table: pd.DataFrame) -> pd.DataFrame:
 
     level = table["level"]
     if level.nunique() > MOST_LEVELS:
-        level = level.groupby(
-            pd.qcut(level, MOST_LEVELS, duplicates="drop"), observed=True
-        ).transform("median")
+        layers = (level.rank(method="dense") - 1) * MOST_LEVELS // level.nunique()
+        level = level.groupby(layers).transform("median")
     used = table["fate"] == "used"
     before, after = ((table["value"] - table[k]).where(used) for k in ("forecast", "analysis"))
     squares = {"error before": before, "error after": after, "spread": table["spread"].where(used)}
@@ -107,6 +107,9 @@ def plot_diagnostics(found: pd.DataFrame) -> Figure:
         axes.set_title(literal(str(name)), loc="left")
     panels[0].set_ylabel("level (observations used)")
     figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+        *panels[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=2 * len(groups),
+        frameon=False,
     )
     return figure

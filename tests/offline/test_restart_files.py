@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,7 +41,9 @@ def ocean(rng):
     return list(members), pd.DataFrame({"forcing": forcing}), table, truth
 
 
-def test_it_is_the_letkf_of_the_interpolated_members(ocean):
+@pytest.mark.parametrize("rows", [100_000, 50])
+def test_it_is_the_letkf_of_the_interpolated_members(ocean, rows, monkeypatch):
+    monkeypatch.setattr(ek.offline.state, "BAND_ROWS", rows)
     members, parameters, table, truth = ocean
     found = ek.offline.assimilate(members, table, ["temp"], (900, 300), parameters=parameters)
     fields, wet = np.array([one.temp for one in members]), np.isfinite(truth.temp.values)
@@ -129,6 +132,25 @@ def test_a_fault_is_named_and_nothing_is_written(command, ocean, fault, capsys):
     assert main([*command, out]) == 2
     assert words in capsys.readouterr().err
     assert sorted(os.listdir()) == files
+
+
+def test_plain_hdf5_takes_its_dimensions_from_the_grid(ocean, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = [f"m{k}.h5" for k in range(16)]
+    for name, one in zip(names, ocean[0], strict=True):
+        with h5py.File(name, "w") as file:
+            file["core/temp"] = np.stack([one.temp - 1, one.temp], axis=-1)  # two levels of time
+    ocean[2].to_csv("obs.csv", index=False)
+    flags = "--observations obs.csv --variables temp --half-width 900,300 --group core --grid g.nc"
+    command = ["assimilate", *names, *flags.split(), "--out", "out"]
+    xr.Dataset(coords=AXES | {"lon": 1e5 * AXES["lon"]}).to_netcdf("g.nc")
+    assert main(command) == 2
+    assert "not in degrees" in capsys.readouterr().err
+    xr.Dataset(coords=AXES).to_netcdf("g.nc")
+    assert main(command) == 0
+    same = ek.offline.assimilate(ocean[0], ocean[2], ["temp"], (900, 300)).members[3].temp
+    with h5py.File("out/m3.h5") as file:
+        assert_allclose(file["core/temp"], np.stack([same - 1, same], axis=-1))
 
 
 @pytest.mark.long
