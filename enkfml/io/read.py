@@ -5,11 +5,13 @@ from __future__ import annotations
 import bz2
 import gzip
 import lzma
+import tempfile
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import IO, Any, Literal, NamedTuple, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +21,7 @@ from enkfml.data import archive
 from enkfml.data.observations import Observations
 from enkfml.io import netcdf
 
-#: The most that an xlsx or npz file may unpack to, and a compressed table.
+#: The most that an xlsx, npz or NetCDF file may unpack to, and a compressed table.
 MOST_BYTES, MOST_TEXT = 4 * 2**30, 2**28
 COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma}
 COMPRESSED |= {b"BZh%d" % level: bz2 for level in range(1, 10)}
@@ -98,8 +100,6 @@ def read_observations(  # type: ignore[misc]
         (('spots',), 309)
     """
     file = Path(path)
-    with file.open("rb") as stream:
-        head = stream.read(8)
     options: dict[str, Any] = {
         "std": std, "time": time, "columns": columns, "value": value, "variable": variable,
         "location": location, "time_unit": time_unit, "dayfirst": dayfirst, "decimal": decimal,
@@ -107,10 +107,11 @@ def read_observations(  # type: ignore[misc]
         "limits": limits, "window": window,
     }  # fmt: skip
     try:
-        if head.startswith(netcdf.MARKS):
-            with netcdf.opened(file, head, sheet) as dataset:
-                return Observations.from_xarray(dataset, **options)
-        frame = _table(file, head, _Format(delimiter, encoding, decimal, sheet))
+        with _uncompressed(file) as (plain, head):
+            if head.startswith(netcdf.MARKS):
+                with netcdf.opened(plain, head, sheet) as dataset:
+                    return Observations.from_xarray(dataset, **options)
+            frame = _table(plain, head, _Format(delimiter, encoding, decimal, sheet))
         return Observations.from_pandas(frame, **options)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{file}: {error}") from None
@@ -129,29 +130,42 @@ def _table(file: Path, head: bytes, form: _Format) -> Any:
     for mark, advice in OTHER_FORMATS.items():
         if head.startswith(mark):
             raise ValueError(advice)
-    module = next((module for mark, module in COMPRESSED.items() if head.startswith(mark)), None)
-    if module is None and not head.startswith(ZIP_MARKS):
+    if not head.startswith(ZIP_MARKS):
         return _text(file.read_bytes(), form)
+    with _reporting_damage():
+        return _zipped(file, form)
+
+
+@contextmanager
+def _reporting_damage() -> Iterator[None]:
     try:
-        if module is None:
-            return _zipped(file, form)
-        with module.open(file) as stream:
-            return _text(_unpacked(stream), form)
+        yield
     except (*archive.DAMAGE, OSError, lzma.LZMAError) as error:
         raise ValueError(f"it is damaged or cut short ({error})") from None
 
 
-def _check_text_size(size: int) -> None:
-    if size > MOST_TEXT:
-        raise ValueError(f"it unpacks to over {MOST_TEXT:,} bytes, the limit; unpack it first")
+def _check_size(size: int, most: int) -> None:
+    if size > most:
+        raise ValueError(f"it unpacks to over {most:,} bytes, the limit; unpack it first")
 
 
-def _unpacked(stream: IO[bytes]) -> bytes:
-    """Measured first, so that a small file which unpacks to a huge one takes no memory."""
-    while stream.read(2**24):
-        _check_text_size(stream.tell())
-    stream.seek(0)
-    return stream.read()
+@contextmanager
+def _uncompressed(file: Path) -> Iterator[tuple[Path, bytes]]:
+    """Yields the file, or a temporary copy if it is compressed, and its first bytes."""
+    with file.open("rb") as stream:
+        head = stream.read(8)
+    module = next((module for mark, module in COMPRESSED.items() if head.startswith(mark)), None)
+    if module is None:
+        yield file, head
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder, file.stem)
+        with _reporting_damage(), module.open(file) as stream, plain.open("wb") as copy:
+            copy.write(head := stream.read(8))
+            most = MOST_BYTES if head.startswith(netcdf.MARKS) else MOST_TEXT
+            while copy.write(stream.read(2**22)):
+                _check_size(copy.tell(), most)
+        yield plain, head
 
 
 def _text(raw: bytes, form: _Format) -> Any:
@@ -169,13 +183,12 @@ def _zipped(file: Path, form: _Format) -> Any:
     from enkfml.io import sheet, workbook
 
     with zipfile.ZipFile(file) as contents:
-        if (size := sum(item.file_size for item in contents.infolist())) > MOST_BYTES:
-            raise ValueError(f"it unpacks to {size:,} bytes; the limit is {MOST_BYTES:,}")
+        _check_size(size := sum(item.file_size for item in contents.infolist()), MOST_BYTES)
         names = [n for n in contents.namelist() if not n.endswith("/") and "__MACOSX" not in n]
         if all(name.endswith(".npy") for name in names):
             return _from_arrays(archive.read_arrays(contents))
         if len(names) == 1:
-            _check_text_size(size)
+            _check_size(size, MOST_TEXT)
             return _text(contents.read(names[0]), form)
         if "xl/workbook.xml" not in names:
             raise ValueError("it is a zip file, but not xlsx, npz or a single table; unpack it")

@@ -12,7 +12,7 @@ from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.header import Row
 from enkfml.io.sheet import is_value
-from enkfml.io.tables.parsed import MOST_COLUMNS
+from enkfml.io.tables.parsed import MOST_COLUMNS, check_size
 
 #: In order of preference. A space stands for any run of white space.
 DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -143,6 +143,7 @@ def find_delimiter(lines: Sequence[str]) -> str:
 
 def rows_of(text: str, delimiter: str | None) -> tuple[list[Row], list[Row], str]:
     """The rows; the last comments above them, which may be the header; and the delimiter."""
+    check_size(max(text.count("\n"), text.count("\r")) - 1, 1, "read it in parts")
     lines = (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text).split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or declared[1], ""

@@ -1,6 +1,8 @@
 """Ordinary files that a guess would misread."""
 
+import bz2
 import datetime
+import gzip
 
 import numpy as np
 import pandas as pd
@@ -115,3 +117,70 @@ def test_netcdf_attributes_erase_nothing_in_silence():
     assert_array_equal(found(valid_min=5, valid_max=2, cell_measures="area: a"), [[1, 3], [9, 4]])
     with pytest.warns(ek.FilterWarning, match="1 values outside"):
         assert_array_equal(found(valid_range=[0, 5]), [[1, 3], [np.nan, 4]])
+
+
+@pytest.mark.parametrize("step", ["15min", "1h"])
+@pytest.mark.parametrize("zone", [None, "%Z", "%z", "Europe/Berlin"])
+def test_local_times_through_both_changes_of_the_clocks(read, step, zone):
+    true = pd.date_range("2023-10-28", "2024-04-01", freq=step, tz="UTC")
+    local = true.tz_convert("Europe/Berlin")
+    frame = pd.DataFrame({"time": local.tz_localize(None), "x": np.arange(len(true))})
+    found = read((frame.assign(tz=local.strftime(zone)) if zone else frame).to_csv(index=False))
+    ahead = pd.Timedelta(hours=0 if zone else 2)
+    assert_array_equal(found.dates, true.tz_localize(None) + ahead)
+    assert_array_equal(found.values, frame[["x"]])
+
+
+def test_a_zone_that_is_unknown_is_named(read):
+    with pytest.raises(ValueError, match="the zone 'Narnia' in column 'tz', line 3"):
+        read("time,tz,x\n2024-01-01 10:00,CET,1\n2024-01-01 11:00,Narnia,2\n")
+
+
+def test_the_thirtieth_of_february():
+    attributes = {"units": "days since 2001-01-01", "calendar": "360_day"}
+    data = xr.Dataset({"x": ("time", np.arange(90.0))}, {"time": ("time", range(90), attributes)})
+    found = ek.Observations.from_xarray(data, where={"time": ("2001-02-29", "2001-02-30")})
+    assert_array_equal(found.values[:, 0], [58, 59])
+
+
+def test_too_many_rows_are_refused_before_they_are_split(read):
+    with pytest.raises(ValueError, match="10,000,001 times"):
+        read("x\n" + "1\n" * 10_000_001)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_known_series_comes_back_from_netcdf(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    dates = pd.date_range(f"{rng.integers(1950, 2030)}-02-20 06:00", periods=20, freq="6h")
+    values = np.where(rng.random((20, 2)) < 0.2, np.nan, rng.integers(-300, 300, (20, 2)) / 4)
+    data = xr.Dataset({"a": ("time", values[:, 0]), "b": ("time", values[:, 1])}, {"time": dates})
+    packing = [
+        {"dtype": "f4"},
+        {"_FillValue": -999.0},
+        {"dtype": "i2", "scale_factor": 0.25, "add_offset": 10.0, "_FillValue": -32768},
+    ][rng.integers(3)]
+    epoch = rng.choice(["1900-01-01", "1970-01-01T00:00:00Z", "2000-1-1 12:00"])
+    clock = {"units": f"{rng.choice(['seconds', 'hours', 'days'])} since {epoch}", "dtype": "f8"}
+    data.to_netcdf(
+        path := tmp_path / "a.nc",
+        format=rng.choice(["NETCDF3_CLASSIC", "NETCDF3_64BIT", "NETCDF4"]).item(),
+        encoding={"a": packing, "b": packing, "time": clock},
+    )
+    path.write_bytes([bytes, gzip.compress, bz2.compress][rng.integers(3)](path.read_bytes()))
+    found = ek.read_observations(path)
+    assert_array_equal(found.dates, dates)
+    assert_array_equal(found.values, values)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_known_series_comes_back_from_npz(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    values = rng.integers(0, 99, (20, 2)).astype(rng.choice(["<f8", ">f4", "<i2", "u1"]), order="F")
+    dates = np.datetime64("2024-02-20") + np.cumsum(rng.integers(1, 4, 20))
+    times = dates.astype(rng.choice(["M8[D]", ">M8[s]", "M8[ns]", "U10", "S10"]))
+    table = [{"values": values, "names": ["a", "b"]}, dict(zip("ab", values.T, strict=True))]
+    [np.savez, np.savez_compressed][seed % 2](tmp_path / "a.npz", times=times, **table[seed // 6])
+    found = ek.read_observations(tmp_path / "a.npz")
+    assert found.names == ("a", "b")
+    assert_array_equal(found.dates, dates)
+    assert_array_equal(found.values, values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import pandas as pd
 
 from enkfml import _checks
 from enkfml._types import Floats, Mask
-from enkfml.data.clock import Clock, as_dates
+from enkfml.data.clock import SECONDS, Clock, as_dates
+
+LATE_FEBRUARY = re.compile(r"(\d+-02-)(29|30)")
 
 
 def ends(name: str, wanted: Any) -> tuple[Any, Any] | None:
@@ -39,15 +42,19 @@ def _period(name: str, value: Any, clock: Clock) -> tuple[float, float]:
     if not isinstance(value, str | int | float):
         instant = float(clock.numbers("where", value))
         return instant, instant
+    text, later = label(value).zfill(4), 0.0
+    if clock.calendar in ("360_day", "all_leap") and (day := LATE_FEBRUARY.match(text)):
+        # NumPy knows only the ordinary calendar.
+        text, later = text.replace(day[0], day[1] + "28"), (int(day[2]) - 28) * SECONDS["day"]
     try:
-        start = np.datetime64(label(value).zfill(4))
+        start = np.datetime64(text)
     except ValueError:
         raise ValueError(
             f"where needs a date like 2007-03-15 for {name!r}, not {value!r}"
         ) from None
     unit = np.datetime_data(start.dtype)[0]
     length = np.ones((), f"timedelta64[{unit}]")
-    first = float(clock.numbers("where", start))
+    first = float(clock.numbers("where", start)) + later
     if unit in "YM":
         return first, float(clock.numbers("where", start + length)) - 1e-3
     return first, first + float(length / np.timedelta64(1, "s")) - 1e-3

@@ -13,7 +13,7 @@ import pandas as pd
 from enkfml import _checks
 from enkfml.data.wording import option
 from enkfml.errors import warn
-from enkfml.io.tables import choosing, groups, numbers
+from enkfml.io.tables import choosing, groups, numbers, zones
 from enkfml.io.tables.cells import Cells, holds_numbers
 from enkfml.io.tables.dates import read_time
 from enkfml.io.tables.long import LongColumns, read_long
@@ -157,6 +157,8 @@ def from_frame(data: Any, options: Options) -> list[Parsed]:
         times, unit = read_time(
             frame, clock, cells.decimal, options.dayfirst, as_list(cells.missing)
         )
+        if times.dtype.kind == "M" and (zone := zones.find(frame, header, clock[0])):
+            times, taken = zones.in_utc(times, frame[zone]), [*taken, zone]
         if unit is None and times.dtype.kind == "f" and clock[0] in stated:
             unit = unit_of(f"({stated[clock[0]]})")
     if options.where:

@@ -16,6 +16,7 @@ from enkfml.data.fields import FieldLayout
 from enkfml.data.inputs import Input
 from enkfml.errors import warn
 from enkfml.io.tables.names import as_list, match_all
+from enkfml.io.tables.zones import without_summer_time
 
 MOST_COLUMNS = 100_000
 #: The most times, cells of a field, and values in all, that a series may have.
@@ -81,9 +82,9 @@ class Parsed:
 
     def in_order(self) -> Parsed:
         """Sorts the rows, and drops exact repeats, which would be counted twice."""
-        times = self.times
-        if (times[1:] > times[:-1]).all():
+        if (self.times[1:] > self.times[:-1]).all():
             return self
+        times = self.times = without_summer_time(self.times)
         order = np.argsort(times, kind="stable")
         shared = np.flatnonzero(pd.Index(times).duplicated(keep=False))
         rows = np.column_stack([part[shared] for part in (self.values, *self.inputs.values())])
