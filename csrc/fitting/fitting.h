@@ -6,6 +6,7 @@
 #define EK_FITTING_H
 
 #include "fitting/root.h"
+#include "simd/kernels.h"
 
 typedef struct {
     ek_index variables, nodes;
@@ -33,7 +34,8 @@ typedef struct {
 } ek_linear;
 
 size_t ek_linear_workspace(const ek_record *record, const ek_linear *job);
-void ek_linear_solve(const ek_record *record, const ek_linear *job, double *workspace);
+void ek_linear_solve(const ek_kernels *kernels, const ek_record *record, const ek_linear *job,
+                     double *workspace);
 
 /* Moves the caller's lanes from the node before this one to it. Anything but 0 stops the pass. */
 typedef int (*ek_advance_lanes)(void *argument, ek_index node);

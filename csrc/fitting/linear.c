@@ -2,14 +2,17 @@
 #include <string.h>
 
 #include "fitting/fitting.h"
+#include "fitting/wide.h"
 
 typedef struct {
     double *mean, *spare, *root, *rows, *gain, *along, *known, *product;
     /* Kept for the smoother: for each node, and for each observation. */
     double *rotations, *directions, *shrinks;
+    ek_wide wide;
 } scratch;
 
-static scratch lay_out(const ek_record *record, const ek_linear *job, ek_arena *arena)
+static scratch lay_out(const ek_kernels *kernels, const ek_record *record, const ek_linear *job,
+                       ek_arena *arena)
 {
     const ek_index n = record->variables, kept = job->smooth ? record->first[record->nodes] : 0;
     scratch s;
@@ -24,13 +27,14 @@ static scratch lay_out(const ek_record *record, const ek_linear *job, ek_arena *
     s.rotations = ek_take(arena, job->smooth ? record->nodes * n * n : 0);
     s.directions = ek_take(arena, (kept + 1) * n);
     s.shrinks = ek_take(arena, kept + 1);
+    s.wide = ek_wide_in(arena, kernels, n);
     return s;
 }
 
 size_t ek_linear_workspace(const ek_record *record, const ek_linear *job)
 {
     ek_arena arena = ek_arena_on(NULL);
-    lay_out(record, job, &arena);
+    lay_out(NULL, record, job, &arena);
     return arena.used;
 }
 
@@ -64,8 +68,11 @@ EK_UNROLLED void take_in(ek_index n, ek_index columns, const ek_record *record,
     const ek_index slot = job->smooth ? j : 0;
     const double *weights = record->weights + j * n;
     double *innovation = job->innovations + j * columns;
-    job->spreads[j] = ek_root_update(n, weights, record->std[j], s->root, s->gain,
-                                     s->directions + slot * n, s->shrinks + slot);
+    double *direction = s->directions + slot * n, *shrink = s->shrinks + slot;
+    job->spreads[j] =
+        n >= EK_LEAST_WIDE
+            ? ek_wide_update(&s->wide, weights, record->std[j], s->gain, direction, shrink)
+            : ek_root_update(n, weights, record->std[j], s->root, s->gain, direction, shrink);
     clear(columns, innovation);
     add_product(1, n, columns, weights, s->mean, innovation);
     innovation[0] -= record->values[j];
@@ -73,6 +80,22 @@ EK_UNROLLED void take_in(ek_index n, ek_index columns, const ek_record *record,
     for (ek_index c = 0; c < columns; c++)
         innovation[c] *= scale;
     add_product(n, 1, columns, s->gain, innovation, s->mean);
+}
+
+EK_UNROLLED void predict(ek_index n, const double *transition, ek_forcing noise, double span,
+                         const scratch *s, double *rotation)
+{
+    if (n >= EK_LEAST_WIDE) {
+        if (ek_wide_predict(&s->wide, transition, noise, span, s->rows, rotation))
+            return;
+        ek_wide_store(&s->wide, s->root);
+    }
+    ek_root_predict(n, transition, noise, span, s->root, s->rows);
+    for (ek_index i = 0; i < n && rotation; i++)
+        for (ek_index j = 0; j < n; j++)
+            rotation[j * n + i] = s->rows[i * ek_root_width(n) + j];
+    if (n >= EK_LEAST_WIDE)
+        ek_wide_load(&s->wide, s->root);
 }
 
 EK_UNROLLED void filter(ek_index n, ek_index columns, const ek_record *record, const ek_linear *job,
@@ -85,18 +108,21 @@ EK_UNROLLED void filter(ek_index n, ek_index columns, const ek_record *record, c
         copy(block, job->shift + k * block, s->mean);
         if (record->span[k] < 0) {
             copy(n * n, transition, s->root);
+            if (n >= EK_LEAST_WIDE)
+                ek_wide_load(&s->wide, s->root);
         } else {
             add_product(n, n, columns, transition, s->spare, s->mean);
-            ek_root_predict(n, transition, job->noise, record->span[k], s->root, s->rows);
-            for (ek_index i = 0; i < n && job->smooth; i++)
-                for (ek_index j = 0; j < n; j++)
-                    s->rotations[(k * n + j) * n + i] = s->rows[i * ek_root_width(n) + j];
+            predict(n, transition, job->noise, record->span[k], s,
+                    job->smooth ? s->rotations + k * n * n : NULL);
         }
         for (ek_index j = record->first[k]; j < record->first[k + 1]; j++)
             take_in(n, columns, record, job, j, s);
         if (job->means) {
             copy(block, s->mean, job->means + k * block);
-            copy(n * n, s->root, job->roots + k * n * n);
+            if (n >= EK_LEAST_WIDE)
+                ek_wide_store(&s->wide, job->roots + k * n * n);
+            else
+                copy(n * n, s->root, job->roots + k * n * n);
         }
     }
 }
@@ -170,10 +196,11 @@ EK_UNROLLED void both_ways(ek_index n, ek_index columns, const ek_record *record
         smooth(n, columns, record, job, s);
 }
 
-void ek_linear_solve(const ek_record *record, const ek_linear *job, double *workspace)
+void ek_linear_solve(const ek_kernels *kernels, const ek_record *record, const ek_linear *job,
+                     double *workspace)
 {
     ek_arena arena = ek_arena_on(workspace);
-    const scratch s = lay_out(record, job, &arena);
+    const scratch s = lay_out(kernels, record, job, &arena);
 #define ONE_COLUMN(n) both_ways(n, 1, record, job, &s)
     if (job->columns == 1)
         EK_FOR_SIZE(record->variables, ONE_COLUMN);

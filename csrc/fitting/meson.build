@@ -1,1 +1,1 @@
-core_sources += files('copies.c', 'linear.c')
+core_sources += files('copies.c', 'linear.c', 'wide.c')

@@ -26,10 +26,17 @@
      : (n) == 5 ? call(5)                                                                          \
                 : call(n))
 
-static inline double ek_inner(ek_index n, const double *a, const double *b)
+/* Several sums side by side do not wait for each other, and can share a vector register. */
+EK_UNROLLED double ek_inner(ek_index n, const double *a, const double *b)
 {
-    double sum = 0;
-    for (ek_index i = 0; i < n; i++)
+    double sum = 0, s[8] = {0};
+    ek_index i = 0;
+    for (; i + 8 <= n; i += 8)
+        for (int k = 0; k < 8; k++)
+            s[k] += a[i + k] * b[i + k];
+    if (n >= 8)
+        sum = ((s[0] + s[4]) + (s[2] + s[6])) + ((s[1] + s[5]) + (s[3] + s[7]));
+    for (; i < n; i++)
         sum += a[i] * b[i];
     return sum;
 }

@@ -1,5 +1,7 @@
 from libc.stdint cimport int32_t
 
+from .c cimport ek_kernels
+
 
 cdef extern from "fitting/fitting.h" nogil:
     ctypedef struct ek_forcing:
@@ -49,7 +51,8 @@ cdef extern from "fitting/fitting.h" nogil:
         double *spreads
 
     size_t ek_linear_workspace(const ek_record *record, const ek_linear *job)
-    void ek_linear_solve(const ek_record *record, const ek_linear *job, double *workspace)
+    void ek_linear_solve(const ek_kernels *kernels, const ek_record *record, const ek_linear *job,
+                         double *workspace)
     int ek_linearise(const ek_course *course, const double *path, const double *steps,
                      double *transition, double *shift) except -1
     size_t ek_copies_workspace(Py_ssize_t variables, Py_ssize_t copies)

@@ -8,6 +8,8 @@ cdef enum:
     # An implicit step costs about this many explicit ones more.
     STIFF_EXTRA = 3
 
+cdef const c.ek_kernels *fastest_kernels = c.ek_select_kernels(NULL)
+
 
 @cython.final
 cdef class LinearObservations:
@@ -54,8 +56,9 @@ cdef class LinearObservations:
             job.covariances = data(covariances)
         workspace = np.empty(c_fitting.ek_linear_workspace(&self.record, &job))
         cdef double *space = data(workspace)
+        cdef const c.ek_kernels *kernels = fastest_kernels
         with nogil:
-            c_fitting.ek_linear_solve(&self.record, &job, space)
+            c_fitting.ek_linear_solve(kernels, &self.record, &job, space)
         return innovations, spreads, means, roots, covariances
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +74,8 @@ class Linearisation:
     shift: Floats
     seen: LinearisedMeasurement
     continuous: bool
+    #: The innovations and their spreads at the guess itself, once any pass has found them.
+    _known: list[Pass] = field(default_factory=list, init=False)
 
     def solve(self, depth: int, change: Floats | None = None) -> Pass:
         """For this change of u, or with a column for each of its coordinates."""
@@ -84,9 +86,18 @@ class Linearisation:
         found = self.seen.observations.solve(
             self.transition, shift, self.iterate.noise, self.continuous, depth
         )
+        if change is None or not change.any():
+            self.remember(found[0][:, 0], found[1])
         return Pass(*found)
 
+    def remember(self, innovations: Floats, spreads: Floats) -> None:
+        """Notes what a pass at this guess gives, so that `here` need not make one."""
+        none = np.zeros(0)
+        self._known[:] = [Pass(innovations[:, None].copy(), spreads, none, none, none)]
+
     def here(self, depth: int = COST) -> Pass:
+        if depth == COST and self._known:
+            return self._known[0]
         return self.solve(depth, np.zeros(0))
 
     def misfit(self, innovations: Floats) -> float:

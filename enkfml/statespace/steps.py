@@ -94,14 +94,18 @@ def scores(innovations: Floats, spreads: Floats, steps: Floats, share: float) ->
 def bounded_step(triangle: Floats, target: Floats, free: int) -> tuple[Floats, float]:
     """Minimises |triangle change - target|, where all but the first `free` entries are relative
     changes of variances, which are limited. Returns the change and its gain."""
-    from scipy.optimize import lsq_linear
-
     inner, aim = triangle[free:, free:], target[free:]
     size, change = np.linalg.norm(inner, axis=0), np.zeros(len(target))
     if (live := size > 1e-9).any():
         low = np.where(size**2 < SPENT, 0, SHRINK - 1)
         bounds = (low * size)[live], ((GROW - 1) * size)[live]
-        found = lsq_linear(inner[:, live] / size[live], aim, bounds, "bvls").x
+        design = inner[:, live] / size[live]
+        if live.sum() == 1:  # which spares the import, a third of a short command's time
+            found = np.clip(aim @ design, *bounds)
+        else:
+            from scipy.optimize import lsq_linear
+
+            found = lsq_linear(design, aim, bounds, "bvls").x
         change[free:][live] = found / size[live]
     rest = target[:free] - triangle[:free, free:] @ change[free:]
     change[:free] = np.linalg.solve(triangle[:free, :free], rest)

@@ -83,7 +83,11 @@ def rescored(
     def cost(innovations: Floats, spreads: Floats) -> float:
         return float(innovations @ innovations / 2 + share * np.log(spreads).sum())
 
-    perturbed = [passed(row) for row in FD_STEP * np.eye(len(unknowns) + 1, len(unknowns), -1)]
+    here = linear.here()
+    perturbed = [
+        (here.innovations[:, 0], here.spreads),
+        *map(passed, FD_STEP * np.eye(len(unknowns))),
+    ]
     innovations, spreads = (np.column_stack(part) for part in zip(*perturbed, strict=True))
     columns = steps.scores(innovations, spreads, np.full(len(unknowns), FD_STEP), share)
     if not np.isfinite(columns).all():

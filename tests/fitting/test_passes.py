@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 from enkfml._native.core import LinearObservations
 
 
-@pytest.mark.parametrize("n", [1, 3, 7])
+@pytest.mark.parametrize("n", [1, 3, 7, 13])
 @pytest.mark.parametrize("noise", ["none", "some", "all"])
 @pytest.mark.parametrize("continuous", [False, True])
 def test_the_smoother_is_exact(rng, n, noise, continuous):
