@@ -43,6 +43,8 @@ core_sources = files(
   'adaptation/noise.c',
   'adaptation/scales.c',
   'analysis/bounds.c',
+  'analysis/equivalent.c',
+  'analysis/likelihood.c',
   'analysis/ensemble.c',
   'analysis/etkf.c',
   'analysis/few.c',

@@ -8,6 +8,8 @@ foreach name, folder : {'core': '_native', 'capi': '.'}
     link_with: core_library,
     dependencies: math,
     # The generated C is Cython's to keep free of warnings.
+    # Its calls through a base class lack a cast, which GCC 14 takes for an error.
+    c_args: cc.get_supported_arguments('-Wno-incompatible-pointer-types'),
     override_options: ['warning_level=0', 'werror=false', 'optimization=1'],
     limited_api: '3.11',
     install: true,

@@ -10,10 +10,12 @@
 
 static double normal_share(double z) { return erfc(-ROOT_HALF * z) / 2; }
 
-/* The inverse, for a share of at most a half: Halley's method from Abramowitz and Stegun's
- * 26.2.22, whose error of 3e-3 two steps take to rounding. */
-static double normal_quantile(double share)
+/* Halley's method from Abramowitz and Stegun's 26.2.22, whose error of 3e-3 two steps take to
+ * rounding. */
+double ek_normal_quantile(double share)
 {
+    if (share > 0.5)
+        return -ek_normal_quantile(1 - share);
     const double t = sqrt(-2 * log(share));
     double z = (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t)) - t;
     for (int k = 0; k < 2; k++) {
@@ -45,7 +47,7 @@ void ek_to_latent(double low, double high, ek_index count, double *values)
             *x = *x <= low ? -INFINITY : INFINITY;
         } else {
             const double share = fmax(fmin(*x - low, high - *x) / (high - low), 1e-300);
-            *x = isinf(high) ? log(*x) : copysign(normal_quantile(share), 2 * *x - low - high);
+            *x = isinf(high) ? log(*x) : copysign(ek_normal_quantile(share), 2 * *x - low - high);
             least = fmin(least, *x);
             most = fmax(most, *x);
         }

@@ -5,6 +5,8 @@
 
 #include "base.h"
 
+double ek_normal_quantile(double share);
+
 /* Both work in place on the values of one row. high is infinite for a positive one. */
 void ek_to_physical(double low, double high, ek_index count, double *values);
 

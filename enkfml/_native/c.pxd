@@ -217,6 +217,23 @@ cdef extern from "analysis/bounds.h" nogil:
     void ek_to_latent(double, double, ptrdiff_t, double *)
 
 
+cdef extern from "analysis/likelihood.h" nogil:
+    ctypedef struct ek_measurement:
+        pass
+    ek_measurement ek_measured(int, double, double, double, double)
+    double ek_log_likelihood(const ek_measurement *, double)
+
+
+cdef extern from "analysis/equivalent.h" nogil:
+    ctypedef struct ek_scalar:
+        double kind, value, low, high, scale, floor, ceiling, mean, std
+    ctypedef struct ek_posterior:
+        pass
+    ek_posterior ek_scalar_posterior(const ek_scalar *)
+    double ek_log_evidence(const ek_scalar *)
+    void ek_give_shape(const ek_scalar *, ptrdiff_t, double *)
+
+
 cdef extern from "analysis/neighbours.h" nogil:
     ctypedef struct ek_places:
         ptrdiff_t dimensions, sites, sources

@@ -67,7 +67,9 @@ cdef class Forecast(Part):
             legs = lround((t1 - t0) / span)
         for leg in range(legs):
             if source is target or leg:
-                source = self.earlier = self.earlier or target.copy()
+                if self.earlier is None:
+                    self.earlier = target.copy()
+                source = self.earlier
                 source.copy_from(target)
             end = t1 if leg + 1 == legs else t0 + (leg + 1) * span
             finite = self.integrate(step.engine, source, target, t0 + leg * span, end)

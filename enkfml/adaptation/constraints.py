@@ -3,6 +3,7 @@ share and the model conserves, quantities that cannot be negative, and angles on
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -59,7 +60,9 @@ class Constraints(Part):
     """held is None while there are none."""
 
     def __init__(self, n_state: int, bounds: Bounds | None, looks_for_sums: bool) -> None:
+        bounds = bounds if bounds is not None and bounds.rows[0] < n_state else None
         self._n, self._bounds, self._looks_for_sums = n_state, bounds, looks_for_sums
+        self._noted: tuple[object, ...] = None, None, None
         nothing = np.zeros(n_state)
         self._none = Known(np.empty((0, n_state)), np.empty(0), True, nothing > 0, nothing)
         self._low = np.full(n_state, -np.inf) if bounds is None else bounds.low[:n_state]
@@ -91,7 +94,9 @@ class Constraints(Part):
     def look(self, step: Step, integrate: Callable[[Ensemble], bool]) -> None:
         """Before a forecast: notes what the batch says of its variables, and tries the model."""
         kinds, rows = step.batch.kinds, step.batch.indices
-        if kinds is not None and rows is not None and (kinds.positive.any() or kinds.turn.any()):
+        # The batches of one series mostly say the same.
+        news = any(map(operator.is_not, (kinds, rows, self.held), self._noted))
+        if news and kinds and rows is not None and (kinds.positive.any() or kinds.turn.any()):
             width = (self._high - self._low)[rows]
             if ((kinds.turn > 0) & (width > 0.99 * kinds.turn) & (width < np.inf)).any():
                 raise ValueError(
@@ -103,6 +108,7 @@ class Constraints(Part):
             positive[rows] |= kinds.positive
             turn[rows] = kinds.turn * np.isinf(self._low[rows])
             self.held = replace(known, positive=positive, turn=turn)
+            self._noted = kinds, rows, self.held
         if self.held is not None and not self.held.verified and step.end > step.start:
             sums = self._kept_sums(step, integrate)
             totals = sums @ self._state(step.source)[:, 0]
@@ -129,22 +135,22 @@ class Constraints(Part):
 
     def note(self, step: Step) -> None:
         """After the model alone."""
-        if self.held.turn.any():
+        if np.count_nonzero(self.held.turn):
             with np.errstate(all="ignore"):  # members may have overflowed
                 self._unwrap(step.engine, step.target, self.held.turn)
-        self._note_totals(step)
+        if len(self.held.sums):
+            self._note_totals(step)
 
     def _note_totals(self, step: Step) -> None:
         """An input may have added to a sum, alike for every member."""
         known, target = self.held, step.target
         with np.errstate(all="ignore"):
-            if len(known.sums):
-                state = self._state(target)
-                each = np.nan_to_num(known.sums @ state)
-                totals = np.median(each, axis=1)
-                size = np.abs(known.sums) @ np.median(np.abs(np.nan_to_num(state)), axis=1)
-                shared = np.median(np.abs(each.T - totals), axis=0) <= 1e-6 * size
-                self.held = replace(known, sums=known.sums[shared], totals=totals[shared])
+            state = self._state(target)
+            each = np.nan_to_num(known.sums @ state)
+            totals = np.median(each, axis=1)
+            size = np.abs(known.sums) @ np.median(np.abs(np.nan_to_num(state)), axis=1)
+            shared = np.median(np.abs(each.T - totals), axis=0) <= 1e-6 * size
+            self.held = replace(known, sums=known.sums[shared], totals=totals[shared])
 
     @staticmethod
     def _unwrap(engine: Engine, ensemble: Ensemble, turn: Floats) -> None:
@@ -159,15 +165,16 @@ class Constraints(Part):
 
     def enforce(self, step: Step) -> None:
         known = self.held
-        if known is None or not (len(known.sums) or known.positive.any()):
+        if known is None:
             return
-        state, earlier = self._state(step.target), self._state(step.source)
+        state = self._state(step.target)
+        if not len(known.sums) and not np.count_nonzero(state[known.positive] < 0):
+            return
+        earlier = self._state(step.source)
         # What shares a sum with a count, and has never been negative, is a count too.
         related = np.abs(np.linalg.pinv(known.sums) @ known.sums)[known.positive].sum(axis=0) > 1e-9
         positive = known.positive | (related & (earlier.min(axis=1) >= 0))
         low = np.where(positive, np.maximum(self._low, 0), self._low)[:, None]
-        if not len(known.sums) and (state >= low).all():
-            return
         high, variance = self._high[:, None], state.var(axis=1, keepdims=True)
         centre = np.maximum(state.mean(axis=1), MARGIN * np.abs(earlier).mean(axis=1))[:, None]
         for _ in range(30):

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from enkfml._native.core import Part
-from enkfml._types import Floats, Indices, Mask
-from enkfml.analysis.equivalent import Scalars
+from enkfml._native.core import Part, scale_evidence
+from enkfml._types import Floats, Indices
 from enkfml.data.error_kinds import COUNTS, ERRORS, LOGNORMAL
 from enkfml.data.likelihood import OVERDISPERSED
 
 #: The scales that are tried, as logarithms of their ratio to the first guess.
-LADDER = np.log(1.5) * np.arange(-10, 7)
+RUNG = 1.5
+LADDER = np.log(RUNG) * np.arange(-10, 7)
+LOG_PRIOR = -(LADDER**2) / 2
 FIRST_GUESS = {COUNTS: 0.2, LOGNORMAL: 0.2}
 MEMORY = 300
 #: The most values of one time that an estimate learns from.
@@ -24,13 +25,13 @@ def _key(kind: int, group: int) -> str:
 
 def _best(kind: int, table: Floats) -> float:
     """table has rows of scale and log-likelihood, and its first column is for Poisson counts."""
-    ladder = table[1, 1:] - LADDER**2 / 2
-    top = int(np.clip(ladder.argmax(), 1, len(ladder) - 2))
+    ladder = (table[1, 1:] + LOG_PRIOR).tolist()
+    top = min(max(ladder.index(max(ladder)), 1), len(ladder) - 2)
     if kind == COUNTS and table[1, 1 + top] < table[1, 0] + OVERDISPERSED:
         return 0.0
     left, middle, right = ladder[top - 1 : top + 2]
-    rungs = np.clip((right - left) / 2 / max(2 * middle - left - right, 1e-12), -1, 1)
-    return float(table[0, 1 + top] * np.exp(rungs * (LADDER[1] - LADDER[0])))
+    rungs = min(max((right - left) / 2 / max(2 * middle - left - right, 1e-12), -1), 1)
+    return float(table[0, 1 + top] * RUNG**rungs)
 
 
 def _blank(guess: float) -> Floats:
@@ -63,23 +64,28 @@ class ErrorScales(Part):
         return scale
 
     def learn(
-        self, problem: Scalars, errors: Indices, groups: Indices, std: Floats, estimated: bool
+        self, problems: Floats, errors: Indices, groups: Indices, std: Floats, estimated: bool
     ) -> None:
-        tables = dict(self.held or {})
-        for kind, group, mask in self._unknown(errors, groups, estimated):
-            columns = np.flatnonzero(mask)
+        """problems is an array of `Scalars`."""
+        for kind, group, columns in self._unknown(errors, groups, estimated):
+            tables, key = self.held or {}, _key(kind, group)
             columns = columns[:: 1 + (len(columns) - 1) // MOST_VALUES]
-            blank = _blank(FIRST_GUESS.get(kind, std[columns[0]]))
-            scales, total = tables.get(_key(kind, group), blank)
-            tried = np.repeat(scales[:, None], len(columns), axis=1)
-            evidence = problem.columns(columns).posterior(tried).log_evidence
+            table = (
+                tables[key].copy()
+                if key in tables
+                else _blank(FIRST_GUESS.get(kind, std[columns[0]]))
+            )
             # As for normal errors, one wild value counts for no more than four deviations would.
-            evidence = np.maximum(evidence - evidence.max(axis=0), -8).sum(axis=1)
-            tables[_key(kind, group)] = np.array([scales, total * (1 - 1 / MEMORY) + evidence])
-        self.held = tables
+            table[1] = table[1] * (1 - 1 / MEMORY) + scale_evidence(problems, columns, table[0], -8)
+            self.held = tables | {key: table}
 
     @staticmethod
-    def _unknown(errors: Indices, groups: Indices, estimated: bool) -> list[tuple[int, int, Mask]]:
-        unknown = (errors == COUNTS) | estimated
-        pairs = dict.fromkeys(zip(errors[unknown].tolist(), groups[unknown].tolist(), strict=True))
-        return [(kind, group, (errors == kind) & (groups == group)) for kind, group in pairs]
+    def _unknown(
+        errors: Indices, groups: Indices, estimated: bool
+    ) -> list[tuple[int, int, list[int]]]:
+        """Returns each kind and group whose scale is to be estimated, with its columns."""
+        found: dict[tuple[int, int], list[int]] = {}
+        for column, pair in enumerate(zip(errors.tolist(), groups.tolist(), strict=True)):
+            if estimated or pair[0] == COUNTS:
+                found.setdefault(pair, []).append(column)
+        return [(*pair, columns) for pair, columns in found.items()]

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from enkfml._types import Floats, Mask
-from enkfml.analysis.equivalent import Scalars
+from enkfml._types import Floats
+from enkfml.analysis.equivalent import Posterior, Scalars
 
 #: Values whose forecasts correlate more than this are converted together, if they are this few.
 ALIKE, MOST_VALUES = 0.8, 100
@@ -22,17 +21,16 @@ def _given_others(prior: Floats, misses: Floats, errors: Floats) -> tuple[Floats
     return misses - inverse @ misses * total, np.maximum(total - errors**2, 1e-12)
 
 
-def reconciled(
-    problem: Scalars, scale: Floats, members: Floats, equivalents: Floats, exact: Mask
-) -> Scalars:
+def reconciled(problem: Scalars, members: Floats, alone: Posterior) -> Scalars:
     """The problem with each prior informed by the other values, by expectation propagation
-    (Minka 2001). members has the latent forecasts, and equivalents rows of value and std."""
-    correlation = (members - problem.mean).T @ (members - problem.mean) / (len(members) - 1)
-    correlation /= np.outer(problem.std, problem.std)
-    alike = np.flatnonzero(((np.abs(correlation) > ALIKE).sum(axis=0) > 1) & ~exact)
-    if not alike.size:
+    (Minka 2001). members has the latent forecasts, and alone is the problem's posterior."""
+    anomalies = (members - problem.mean) / problem.std
+    correlation = anomalies.T.dot(anomalies) / (len(members) - 1)
+    pairs = np.abs(correlation) > ALIKE
+    if np.count_nonzero(pairs) == np.count_nonzero(pairs.diagonal()):
         return problem
-    misses, errors = (equivalents[0] - problem.mean) / problem.std, equivalents[1] / problem.std
+    alike = np.flatnonzero((pairs.sum(axis=0) > 1) & (alone.exact == 0))
+    misses, errors = (alone.value - problem.mean) / problem.std, alone.error / problem.std
     # An outlier that came first would be believed, so the most usual values start.
     oddness = np.abs(misses - _given_others(correlation, misses, errors)[0])
     known, mean, std = np.ones(len(misses), bool), problem.mean.copy(), problem.std.copy()
@@ -44,10 +42,9 @@ def reconciled(
         )
         own, centre, unit = known[:column].sum(), problem.mean[column], problem.std[column]
         mean[column], std[column] = centre + unit * shift[own], unit * np.sqrt(variance[own])
-        one = replace(problem, mean=mean, std=std).columns(np.array([column]))
-        value, error, _ = one.posterior(scale[[column]]).normal_equivalent()
+        value, error = problem._replace(mean=mean, std=std).posterior([column])[:2]
         misses[column], errors[column] = (value[0] - centre) / unit, error[0] / unit
-    return replace(problem, mean=mean, std=std)
+    return problem._replace(mean=mean, std=std)
 
 
 def onto_posterior(

@@ -146,8 +146,8 @@ class FreeRun:
             kinds = self._kinds.columns(chosen)
             data = kinds, self._values[chosen], run.predicted[chosen, 0]
             best = float(scale[chosen][0]) or 0.1
-            for reach in (3.0, 0.3):
-                ladder = best * np.exp(np.linspace(-reach, reach, 21))
+            for reach in (3.0, 0.5, 0.1):
+                ladder = best * np.exp(np.linspace(-reach, reach, 7))
                 scores = likelihood.log_likelihood(*data, ladder[:, None]).sum(axis=1)
                 best = ladder[scores.argmax()]
             poisson = kinds.errors[0] == COUNTS and (

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from enkfml._native.core import log_likelihoods
 from enkfml._types import Floats
 from enkfml.data.error_kinds import COUNTS, LOGNORMAL, STUDENT, Kinds
 
@@ -49,27 +50,6 @@ def _by_kind(kinds: Kinds, normal: Any, student: Any, counts: Any) -> Floats:
     return np.asarray(result)
 
 
-def log_tail(kinds: Kinds, values: Floats, predicted: Floats, scale: Floats, side: Any) -> Floats:
-    """The log-probability of these values or less if side is -1, or of them or more if it is 1."""
-    from scipy import special
-
-    def z() -> Floats:
-        return np.asarray(-side * _standardised(kinds, values, predicted, scale))
-
-    def counts() -> Floats:
-        mean, size = _negative_binomial(predicted, scale)
-        below = special.betainc(size, values + 1, size / (size + mean))
-        above = np.where(values > 0, special.betainc(values, size, mean / (size + mean)), 1)
-        return np.asarray(np.log(np.where(side < 0, below, above) + TINY))
-
-    return _by_kind(
-        kinds,
-        lambda: special.log_ndtr(z()),
-        lambda: np.log(special.stdtr(FREEDOM, z()) + TINY),
-        counts,
-    )
-
-
 def censored_side(kinds: Kinds, values: Floats) -> Floats:
     """-1 at or under the low limit, 1 at or over the high one, and otherwise 0."""
     return np.asarray(1.0 * (values >= kinds.high) - (values <= kinds.low))
@@ -77,31 +57,8 @@ def censored_side(kinds: Kinds, values: Floats) -> Floats:
 
 def log_likelihood(kinds: Kinds, values: Floats, predicted: Floats, scale: Floats) -> Floats:
     """Of each value. NaN where it is missing."""
-    from scipy.special import betaln, gammaln
-
-    side, values = censored_side(kinds, values), np.clip(values, kinds.low, kinds.high)
-
-    def normal() -> Floats:
-        stretch = np.where(kinds.errors == LOGNORMAL, values, 1) * scale
-        z = _standardised(kinds, values, predicted, scale)
-        return np.asarray(-(z**2 + np.log(2 * np.pi)) / 2 - np.log(stretch))
-
-    def student() -> Floats:
-        z = _standardised(kinds, values, predicted, scale)
-        peak = gammaln((FREEDOM + 1) / 2) - gammaln(FREEDOM / 2) - np.log(FREEDOM * np.pi) / 2
-        return np.asarray(peak - (FREEDOM + 1) / 2 * np.log1p(z**2 / FREEDOM) - np.log(scale))
-
-    def counts() -> Floats:
-        mean, size = _negative_binomial(predicted, scale)
-        ways = -betaln(size, values + 1) - np.log(size + values)
-        return np.asarray(
-            ways - size * np.log1p(mean / size) + values * (np.log(mean) - np.log(size + mean))
-        )
-
-    density = _by_kind(kinds, normal, student, counts)
-    if not side.any():
-        return density
-    return np.where(side == 0, density, log_tail(kinds, values, predicted, scale, side))
+    rows = np.broadcast_arrays(kinds.errors, values, kinds.low, kinds.high, scale, predicted)
+    return log_likelihoods(np.array(rows, float).reshape(6, -1)).reshape(rows[0].shape)
 
 
 def error_std(kinds: Kinds, predicted: Floats, scale: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -35,6 +36,19 @@ def _as_batches(observations: Any) -> Iterator[FullBatch]:
         except TypeError:
             raise TypeError(f"{expected}; one item is {item!r}") from None
         yield batch
+
+
+def peeked(observations: Any) -> tuple[FullBatch | None, Any]:
+    """Returns the first batch, if there is one, and the observations with it still in them."""
+    if isinstance(observations, Observations):
+        return next(_as_batches(observations[:1]), None), observations
+    first = next(batches := _as_batches(observations), None)
+    return first, itertools.chain([] if first is None else [first], batches)
+
+
+def count_of(batch: FullBatch) -> int:
+    """Returns how many values a batch has, before it has been checked."""
+    return int(np.count_nonzero(~np.isnan(_checks.floats("values", batch.values))))
 
 
 def _check_for_filter(settings: Settings, observations: Observations) -> None:

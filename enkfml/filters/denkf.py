@@ -19,7 +19,7 @@ class DEnKF(Filter):
     """
 
     def _analysis(self, parts: Parts) -> Stage:
-        weights, identity = Weights(self.members), np.eye(self.members)
+        weights, identity = Weights(parts.settings.members), np.eye(parts.settings.members)
 
         def update(step: Step) -> None:
             weights.solve(step.engine, parts.observer.observed)

@@ -20,7 +20,11 @@ class EnKF(Filter):
     """
 
     def _analysis(self, parts: Parts) -> Stage:
-        observed, weights, n = parts.observer.observed, Weights(self.members), self.members
+        observed, weights, n = (
+            parts.observer.observed,
+            Weights(parts.settings.members),
+            parts.settings.members,
+        )
 
         def update(step: Step) -> None:
             rng = step.streams.at(step.cycle, Purpose.PERTURBATION)

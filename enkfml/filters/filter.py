@@ -24,7 +24,7 @@ from enkfml.data.priors import PriorLike, PriorTable
 from enkfml.errors import held_warnings
 from enkfml.filters import saving
 from enkfml.filters.assembly import Parts, Stage
-from enkfml.filters.batch_validation import BatchValidator
+from enkfml.filters.batch_validation import BatchValidator, count_of, peeked
 from enkfml.filters.handed import checked_forecast
 from enkfml.filters.prediction import EnsembleForecast, error_scale
 from enkfml.filters.recorder import Recorder
@@ -65,7 +65,9 @@ class Filter:
 
     Args:
         model: The dynamics.
-        members: The size of the ensemble.
+        members: The size of the ensemble. The default suits the model. It doubles at the first
+            observations if a global filter is to learn from nothing and they number under a third
+            of the variables, unless `members` has been read by then.
         state: The prior: `Normal`, `LogNormal` or `Uniform`; a list with one for each variable;
             a dict by name, which may leave some out; or a `(members, n_state)` array. By
             default the state starts from the first observations.
@@ -98,7 +100,14 @@ class Filter:
     """
 
     #: The attributes that `__setstate__` builds again. Any others are a subclass's own.
-    _BUILT: ClassVar[tuple[str, ...]] = ("_settings", "_runner", "_validator", "_lock", "_keywords")
+    _BUILT: ClassVar[tuple[str, ...]] = (
+        "_settings",
+        "_runner",
+        "_validator",
+        "_lock",
+        "_keywords",
+        "_may_grow",
+    )
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -124,6 +133,7 @@ class Filter:
             self._settings.warn_if_crowded()
         self._runner = Runner(parts, self._analysis(parts), start)
         self._validator = BatchValidator(self._runner, clock)
+        self._may_grow = self._settings.may_grow
         #: Plain data that checkpoints keep for the caller.
         self.source: dict[str, Any] | None = None
 
@@ -137,7 +147,26 @@ class Filter:
 
     @property
     def members(self) -> int:
+        """The size of the ensemble, which never changes once it has been read."""
+        self._may_grow = False
         return self._settings.members
+
+    def _fit_size_to(self, first: Any) -> None:
+        """Settles the default size of the ensemble, by the first observations."""
+        members = self._settings.members_for(count_of(first))
+        if members != self._settings.members:
+            state, lock = self.__getstate__(), self._lock
+            state["options"]["members"] = members
+            self.__setstate__(state)
+            self._lock = lock
+        self._may_grow = False
+
+    def _batches(self, observations: Any) -> Iterator[CheckedBatch]:
+        if self._may_grow:
+            first, observations = peeked(observations)
+            if first is not None:
+                self._fit_size_to(first)
+        return self._validator.batches(observations)
 
     @property
     def time(self) -> float | None:
@@ -218,6 +247,8 @@ class Filter:
         where, kinds = (operator, locations, covariance, names), (errors, limits, window)
         with self._lock:
             batch = FullBatch(time, values, std, *where, *kinds, inputs)
+            if self._may_grow:
+                self._fit_size_to(batch)
             if forecast is None:
                 self._runner.take(self._validator.checked([batch]))
                 return
@@ -245,7 +276,7 @@ class Filter:
         """
         every, expected = _checks.integer("every", every, 1), operators.length_hint(observations)
         with self._lock:
-            batches = self._validator.batches(observations)
+            batches = self._batches(observations)
             if progress and on_terminal():
                 batches = counted(batches, expected, "cycle")
             batches = batches if stop is None else _until(stop, batches)
@@ -260,7 +291,7 @@ class Filter:
         """
         _checks.integer("cycles", cycles, 1)
         with self._lock:
-            batches = self._validator.batches(observations)
+            batches = self._batches(observations)
 
         def stretch() -> Result:
             with self._lock:
@@ -350,10 +381,11 @@ class Filter:
     def __getstate__(self) -> dict[str, Any]:
         """The one account of a filter that checkpoints, copies and pickles all use."""
         with self._lock:
+            undecided = {"members": None} if self._may_grow else {}
             return {
                 "filter": next(c.__name__ for c in type(self).__mro__ if c in FILTERS.values()),
                 "model": self.model,
-                "options": self._settings.options() | self._keywords,
+                "options": self._settings.options() | self._keywords | undecided,
                 "runner": self._runner.state(),
                 "intake": self._validator.state(),
                 "attributes": {k: v for k, v in vars(self).items() if k not in self._BUILT},
@@ -368,4 +400,6 @@ class Filter:
 
     def __repr__(self) -> str:
         when = "not started" if self.time is None else f"at time {self.clock.show(self.time)}"
-        return f"<{type(self).__name__} of {self.model!r}, {self.members} members, {when}>"
+        return (
+            f"<{type(self).__name__} of {self.model!r}, {self._settings.members} members, {when}>"
+        )

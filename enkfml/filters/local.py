@@ -44,7 +44,7 @@ class LocalFilter(Filter):
                 "the model grid=, or use the ETKF"
             )
         half_width, taper = keywords["half_width"], keywords["taper"]
-        check_room(self.members, settings.n_global, taper)
+        check_room(parts.settings.members, settings.n_global, taper)
         if taper is not None:
             settings.warn_if_crowded()
         sites = np.append(settings.traits.parameter_sites, np.int32(-1))[
@@ -52,7 +52,9 @@ class LocalFilter(Filter):
         ]
         widths = half_width
         if half_width is None:
-            widths = default_half_width(grid, max(2, self.members - 1 - settings.n_global))
+            widths = default_half_width(
+                grid, max(2, parts.settings.members - 1 - settings.n_global)
+            )
         groups = settings.traits.parameter_groups
         analysis = LocalAnalysis(keywords["form"], grid, sites, widths, taper, groups)
         keywords["taper"], widths = analysis.taper, analysis.localisation.half_width

@@ -20,7 +20,7 @@ from enkfml.errors import warn
 from enkfml.models.model import Model
 from enkfml.models.traits import Traits
 
-ROOM_FOR_PLACEBO = 8
+ROOM_FOR_PLACEBO, MOST_GROWN = 8, 192
 #: Where quality control is on by default, it rejects values this many standard deviations out.
 REJECT = 5.0
 #: Stands in a prior for a first value that the model gives.
@@ -79,6 +79,8 @@ class Settings:
     #: The parameters that this filter does not localise, and the placebo.
     global_rows: Indices
     n_global: int
+    #: Whether the number of members is a default that the first observations may raise.
+    may_grow: bool
 
     @classmethod
     def check(cls, model: Model, options: Options, variant: Variant) -> Settings:
@@ -149,7 +151,21 @@ class Settings:
             time_unit=options.get("time_unit"),
             seed=secrets.randbits(63) if seed is None else _checks.integer("seed", seed, 0, 2**128),
             global_rows=global_rows,
+            may_grow=options.get("members") is None
+            and state.members is None
+            and bool(parameters.default.any())
+            and traits.repeatable
+            and not local,
         )
+
+    def members_for(self, seen: int) -> int:
+        """Returns the default for a cold start whose first observations have so many values.
+
+        Variables that are not observed are found through the members' correlations alone. Those
+        need more members, which then cost less than the searches that they spare.
+        """
+        sparse = 0 < 3 * seen < self.model.n_state
+        return max(self.members, min(2 * self.members, MOST_GROWN) * sparse)
 
     def options(self) -> dict[str, Any]:
         """The keywords that give these settings again."""
