@@ -121,7 +121,9 @@ def run_command(folder: Path, out: str) -> None:
     seconds = {}
     for owner, name in (assimilate, "Cycle"), (State, "read_into"):
 
-        def measured(*given: Any, call: Any = getattr(owner, name), name: str = name) -> Any:
+        original = getattr(owner, name)
+
+        def measured(*given: Any, call: Any = original, name: str = name) -> Any:
             start, result = time.perf_counter(), call(*given)
             seconds[name] = time.perf_counter() - start
             return result

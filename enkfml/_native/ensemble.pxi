@@ -117,6 +117,15 @@ cdef class Ensemble:
             grown |= self.z.std[i] > factor * earlier.z.std[i]
         return grown
 
+    def wider_than(self, const double[::1] limits not None):
+        """Whether the spread of any of the first rows is over its limit."""
+        require(limits.shape[0] <= self.rows, "rows")
+        cdef Py_ssize_t i
+        cdef bint wider = False
+        for i in range(limits.shape[0]):
+            wider |= self.z.std[i] > limits[i]
+        return wider
+
     def within(self, double bound):
         """Whether every mean and spread is smaller than bound."""
         cdef Py_ssize_t i

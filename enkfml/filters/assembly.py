@@ -17,6 +17,7 @@ from enkfml.adaptation.half_width import HalfWidth
 from enkfml.adaptation.inflation import FiniteSize, FiniteSizeFactor, Hybrid
 from enkfml.adaptation.renewal import Renewal
 from enkfml.adaptation.scoring import new_scores
+from enkfml.adaptation.spread_limit import SpreadLimit
 from enkfml.analysis.sampling import Streams
 from enkfml.filters.forecast import Forecast
 from enkfml.filters.monitor import Monitor
@@ -96,6 +97,14 @@ def _share_forcing(settings: Settings) -> Stage | None:
     return share
 
 
+def _limit_spread(settings: Settings) -> Stage | None:
+    """It is for the variables of a field that have no prior, in a cold start."""
+    fields = settings.traits.fields
+    limited = settings.state.default & (np.bincount(fields)[fields] > 1)
+    cold = settings.searches and settings.parameters.default.any()
+    return SpreadLimit(fields, limited).apply if cold and limited.any() else None
+
+
 def _await_host(parts: Parts, step: Step) -> None:
     """A forecast from the host is a better first state than the observations are."""
     if HANDED.get() is not None:
@@ -144,6 +153,7 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
         parts.forgetting and parts.forgetting.review,
         mix,
         parts.renewal and parts.renewal.renew,
+        _limit_spread(settings),
     )
 
     scores = {"scores": new_scores()} if settings.searches or parts.half_width else {}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from enkfml.adaptation.search import FIRST_REVIEW
+from enkfml.data.scales import members_of
 from enkfml.errors import POOR_MODEL
 from enkfml.validation.replay import Replay
 from enkfml.validation.verdict import Verdict, innovation_doubts, sentence, weigh
@@ -14,6 +15,31 @@ from enkfml.validation.verdict import Verdict, innovation_doubts, sentence, weig
 #: Observations per coefficient below which the prior still shapes the answer.
 ENOUGH_PER_PARAMETER = 10
 SIGNIFICANT = 2.0
+#: Climates differ if they do by this share of the spread, and by this many times as much as those
+#: of at least so many observed variables.
+UNLIKE, SCATTERS, FEWEST_OBSERVED = 0.15, 3.0, 4
+
+
+def _has_odd_hidden_climate(result: Any, rows: slice) -> bool:
+    """Returns whether a field's unobserved variables have another mean or variance than the rest.
+
+    A model that is learned can rescale those variables, or give them a life of their own, and still
+    explain the data. But the same equations at each site would give each site the same climate.
+    """
+    traits, seen = result.origin.model.traits(), result.origin.seen
+    if seen is None or traits.probed_prior or not result.parameter_mean.size:
+        return False
+    observed = np.isin(np.arange(len(traits.fields)), seen[~np.isnan(result.observed).all(axis=0)])
+    mean, doubt = result.state_mean[rows], result.state_std[rows]
+    climate = np.array([mean.mean(axis=0), np.sqrt(mean.var(axis=0) + np.mean(doubt**2, axis=0))])
+    for field in members_of(traits.fields):
+        known, hidden = climate[:, field[observed[field]]], climate[:, field[~observed[field]]]
+        if known.shape[1] >= FEWEST_OBSERVED and hidden.size:
+            apart = np.sqrt(np.mean((hidden - known.mean(axis=1, keepdims=True)) ** 2, axis=1))
+            limit = np.maximum(SCATTERS * known.std(axis=1, ddof=1), UNLIKE * known[1].mean())
+            if (apart > limit).any():
+                return True
+    return False
 
 
 def verdict(result: Any) -> Verdict:
@@ -23,6 +49,11 @@ def verdict(result: Any) -> Verdict:
     if (skill := replay.skill(half)) is None:
         return Verdict(())
     doubts, remarks = [sentence(POOR_MODEL)] * (POOR_MODEL in result.notes), []
+    if _has_odd_hidden_climate(result, slice(half, None)):
+        doubts.append(
+            "The variables that are never observed have another mean or variance than those that "
+            "are, so the model may be a false one. Observe more of them, or give priors."
+        )
     recorded = len(result.times) / (int(result.origin.cycles[-1]) + 1)
     if count / recorded < ENOUGH_PER_PARAMETER * unknowns:
         doubts.append(

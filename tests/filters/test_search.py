@@ -1,5 +1,8 @@
 """The search from several starts, and the half-width that is learned."""
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -43,6 +46,36 @@ def test_a_false_model_is_doubted():
         result = ek.ETKF(case.surrogate, seed=0).run(case.twin.observations)
     assert result.rmse(case.twin.truth, 300) > 2
     assert "do not rely" in str(result.verdict()).splitlines()[0]
+
+
+@quiet
+def test_hidden_variables_that_were_rescaled_are_doubted():
+    seen = ek.simulate(ek.Lorenz96(40), 600, observed=range(0, 40, 2), seed=0).observations
+    near = ek.Normal(setups.paper.lorenz96_coefficients(), 0.01)
+    result = ek.ETKF(ek.Monomial(40), parameters=near, seed=0).run(seen)
+    rescaled = replace(result, state_mean=result.state_mean * np.tile([1, 1.4], 20))
+    assert "never observed" not in str(result.verdict())
+    assert "never observed" in str(rescaled.verdict())
+
+
+@quiet
+def test_a_sparse_cold_start_has_more_members_unless_they_were_counted():
+    seen = ek.simulate(ek.Lorenz96(40), 4, observed=range(0, 40, 4), seed=0).observations
+    whole, stepped, counted = (ek.ETKF(ek.Monomial(40), seed=0) for _ in range(3))
+    copied, members = copy.deepcopy(whole), counted.members
+    whole.run(seen), copied.run(iter(seen)), counted.run(seen)
+    for batch in seen:
+        stepped.assimilate(*batch)
+    assert (whole.members, len(counted.state)) == (2 * members, members)
+    assert_array_equal(stepped.state, whole.state)
+    assert_array_equal(copied.state, whole.state)
+
+
+@quiet
+def test_what_is_not_observed_stays_within_the_climate():
+    seen = ek.simulate(ek.Lorenz96(40), 60, observed=range(10), seed=0).observations
+    result = ek.ETKF(ek.Monomial(40), seed=0).run(seen)
+    assert result.state_std[20:].max() < 2 * seen.values.std()
 
 
 @quiet
