@@ -120,7 +120,6 @@ def run_command(folder: Path, out: str) -> None:
 
     seconds = {}
     for owner, name in (assimilate, "Cycle"), (State, "read_into"):
-
         original = getattr(owner, name)
 
         def measured(*given: Any, call: Any = original, name: str = name) -> Any:

@@ -34,5 +34,7 @@ class SpreadLimit:
         limit = np.maximum(step.scales.spread, present / 2)
         rows = np.flatnonzero((std > limit) & ~self._free)
         centre = mean[rows, None]
-        target.values[rows] = centre + (target.values[rows] - centre) * (limit[rows] / std[rows])[:, None]
+        target.values[rows] = (
+            centre + (target.values[rows] - centre) * (limit[rows] / std[rows])[:, None]
+        )
         target.update_moments(step.engine)

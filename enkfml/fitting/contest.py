@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -14,10 +14,11 @@ from enkfml.errors import DivergenceError, held_warnings
 from enkfml.fitting import hindcast, screening, time_series
 from enkfml.fitting.families import lagged
 from enkfml.fitting.families.equations import LIBRARIES, RICH_LIBRARIES, Candidate, Library
-from enkfml.fitting.families.predictors import Combination, Steps, Trained, Trainer
+from enkfml.fitting.families.predictors import Combination, Steps, Trainer
 from enkfml.fitting.families.smoothing import smoothing
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.likelihood import finished
+from enkfml.fitting.stacking import Stack
 from enkfml.statespace.budget import SECOND
 from enkfml.statespace.problem import NotFiniteError
 from enkfml.statespace.record import interval_of, table_of
@@ -29,20 +30,12 @@ from enkfml.validation.verdict import TIE
 
 #: Of a longer record, the families are compared on so many last rows.
 COMPARED_ROWS = 4000
-TUNING_LEAD = 12
 #: The share of the data's spread below which an equation's errors are good enough.
 NEGLIGIBLE = 0.01
-#: A record of fewer rows is short. With a quarter of them, it cannot show that it has no dynamics.
-SHORT = 200
+#: A record of fewer rows cannot show that it has no dynamics.
+SHORT = 50
 #: The work for one fit of an equation: for each row, and at most.
 WORK_PER_ROW, MOST_WORK = 2e-3 * SECOND, 1.0 * SECOND
-#: The families that are linear, and the first guesses of those that are tuned.
-LINEAR: dict[str, Trainer] = {
-    "exponential smoothing": smoothing,
-    "autoregression": lagged.linear,
-    "autoregression about a trend": partial(lagged.linear, trend=True),
-}
-NONLINEAR = lagged.Features(2, degree=2), lagged.Features(4, width=2.0)
 
 
 @dataclass(eq=False)
@@ -92,11 +85,12 @@ def _simplest(entries: Sequence[Entry]) -> Entry | None:
 
 def _one_step_cost(steps: Steps, trainer: Trainer, known: int) -> tuple[float, int]:
     """Returns minus the mean log-likelihood of the first rows' own values, and the terms."""
-    if not (parts := trainer(steps.table, known)):
+    try:
+        found = Combination(steps, [(trainer, 1.0)], known)
+    except DivergenceError:
         return np.inf, 0
-    found = Combination(steps, parts, known)
     jacobian = np.nansum(np.nanmean(steps.table.values[:, steps.logged], axis=0))
-    return float(np.log(np.diag(found.covariance)).sum() / 2 + jacobian), parts[-1].terms
+    return float(np.log(np.diag(found.covariance)).sum() / 2 + jacobian), found.parts[-1].terms
 
 
 class Contest:
@@ -125,21 +119,18 @@ class Contest:
         # A few overlapping forecasts understate their own scatter. This is about that of the
         # logarithm of a root mean square.
         self._least_error = 1 / np.sqrt(2 * max(self.last.known - half, 1))
-        self._short = rows < SHORT
-        self._discrete: dict[Entry, Trainer] = {}
-        self._evident, self._steps = False, steps and self._transformed(steps, seen)
-        if self._steps is not None:
-            self._enter_discrete(self._steps)
+        self._time_series: Entry | None = None
+        self._evident, plain, discrete = False, False, list[Entry]()
+        if steps is not None:
+            discrete, plain = self._enter_discrete(self._transformed(steps, seen))
         self._equations: list[Entry] = []
         self._nothing = self._equation(Library(0))
-        # Rich equations are costly, and are not tried where no nonlinear regression does best.
-        leader, tuned = _sound(list(self._discrete))[:1], len(self._discrete) > len(LINEAR)
-        plain = tuned and leader and self._discrete[leader[0]] in LINEAR.values()
+        # Rich equations are costly, and are not tried where no nonlinear regression has any weight.
         libraries = [*LIBRARIES, *(() if plain else RICH_LIBRARIES)]
         libraries = [one for one in libraries if one.suits(self._compared, periods, half)]
         for library in libraries:
             self._equations.append(self._equation(library))
-        self.entries = [self._nothing, *self._equations, *self._discrete]
+        self.entries = [self._nothing, *self._equations, *discrete]
 
     def _transformed(self, steps: Steps, seen: int) -> Steps:
         """Takes the logarithms of the positive columns if that is likelier (Box and Cox 1964).
@@ -151,7 +142,8 @@ class Contest:
         versions = [steps, *[steps.in_logarithms(positive)] * bool(positive)]
         trainers: list[Trainer] = [partial(smoothing, dynamics=False), smoothing, lagged.linear]
         # A skewed column may be the square of something, which logarithms would only hide.
-        trainers += NONLINEAR[:1] * bool(NONLINEAR[0].suits(steps.table, seen // 2))
+        square = lagged.Features(2, degree=2)
+        trainers += [square] * bool(square.suits(steps.table, seen // 2))
         costs = np.array(
             [[_one_step_cost(s.head(seen), t, seen) for t in trainers] for s in versions]
         )
@@ -162,52 +154,46 @@ class Contest:
         self._evident = bool((2 * count * (cost[0] - cost[1:]) + 2 * terms[1:] > penalty).any())
         return versions[best]
 
-    def _combined(self, trainers: Sequence[Trainer], steps: Steps, known: int) -> Combination:
-        parts: list[Trained] = [part for one in trainers for part in one(steps.table, known)]
-        if not parts:
-            raise DivergenceError("there are too few whole rows")
-        return Combination(steps, parts, known)
-
-    def _average(self, names: Sequence[str], trainers: Sequence[Trainer]) -> Entry:
-        steps = self._steps
-        assert steps is not None
-        found = self._combined(trainers, steps.head(self.last.known), self.choice.known)
-        names = [name + ", in logarithms" * bool(steps.logged) for name in names]
+    def _discrete(self, stack: Stack, weights: Mapping[str, float], name: str) -> Entry:
+        """Returns the entry for a weighted mean of the discrete families."""
+        steps = stack.steps
+        found = stack.combined(weights, steps.head(self.last.known), self.choice.known)
+        ending = ", in logarithms" * bool(steps.logged)
 
         def whole() -> Fit:
             filled, own = screening.at_even_steps(self._series, self._periods)
             if own is None:
                 raise DivergenceError("the earlier times are uneven")
-            found = self._combined(trainers, own.in_logarithms(steps.logged), len(own.table.times))
+            # The weights are fitted to the whole record, as the coefficients are.
+            stack.validate(self.last.known, len(steps.table.times))
+            own = own.in_logarithms(steps.logged)
+            final = stack.stable_weights(own) or {"exponential smoothing": 1.0}
+            found = stack.combined(final, own, len(own.table.times))
+            names = [family + ending for family in final]
             return time_series.fitted(found, names, self._series, filled, self._best_equation())
 
         return Entry(
-            names[0] if len(names) == 1 else "the mean of those chosen",
+            name + ending,
             max(part.terms for part in found.parts),
             self.choice.skill(partial(found.forecasts, members=4)),
             found.forecasts,
-            lambda known: self._combined(trainers, steps, known).forecasts,
+            lambda known: stack.combined(weights, steps, known).forecasts,
             whole,
         )
 
-    def _enter_discrete(self, steps: Steps) -> None:
-        known, head = self.choice.known, steps.head(self.last.known)
-        # Shorter leads leave room for more origins, and so tell small differences apart.
-        stretch = Stretch.of(self.choice.table, known, min(self.choice.leads[-1], TUNING_LEAD))
-
-        def cost(trainer: Trainer) -> float:
+    def _enter_discrete(self, steps: Steps) -> tuple[list[Entry], bool]:
+        """Returns an entry for each family, and whether the nonlinear ones were tried in vain."""
+        stack, entries = Stack(steps, self.last.table), []
+        stack.validate(self.choice.known, self.last.known)
+        for name in stack.scored():
             with suppress(DivergenceError):
-                skill = stretch.skill(
-                    partial(self._combined([trainer], head, known).forecasts, members=1)
-                )
-                return skill.score if skill else np.inf
-            return np.inf
-
-        tuned = (lagged.tuned(first, steps.table, self.choice.known, cost) for first in NONLINEAR)
-        for name, trainer in (LINEAR | {str(one): one for one in tuned if one}).items():
-            with suppress(DivergenceError):
-                self._discrete[self._average([name], [trainer])] = trainer
+                entries.append(self._discrete(stack, {name: 1.0}, name))
             self._tell()
+        if not (weights := stack.weights()):
+            return entries, False
+        self._time_series = self._discrete(stack, weights, "their weighted mean")
+        tuned = [n for n in stack.scored() if isinstance(stack.trainers[n], lagged.Features)]
+        return entries, bool(tuned) and not weights.keys() & tuned
 
     def _equation(self, library: Library) -> Entry:
         rows = len(self.last.table.times)
@@ -277,27 +263,10 @@ class Contest:
             return f"{title}:\n{text}"
         return ""
 
-    def _time_series(self) -> tuple[Entry, list[Entry]] | None:
-        """Returns the mean of the discrete families within a standard error of the best."""
-        if not (sound := _sound(list(self._discrete))):
-            return None
-        # It takes twice the evidence to leave out smoothing, which is the safest on a short record;
-        # or any linear family, if the leader's score is flattered by having been tuned.
-        tuned = self._discrete[sound[0]] not in LINEAR.values()
-        favoured = list(LINEAR.values()) if tuned else [smoothing]
-        tied = [
-            one
-            for one in sound
-            if (lead := _lead(sound[0], one))[0]
-            <= max(lead[1], self._least_error) * (1 + (self._discrete[one] in favoured))
-        ]
-        names = [one.name.removesuffix(", in logarithms") for one in tied]
-        return self._average(names, [self._discrete[one] for one in tied]), tied
-
     def _fits_worse(self, equation: Entry, other: Entry) -> bool:
         """On a short record a few forecasts can flatter any model, so its one-step errors over all
         the rows that it has seen count too."""
-        if not self._short:
+        if len(self.last.table.times) >= 4 * SHORT:
             return False
         stretch = Stretch.of(self.choice.table, self.choice.known // 3, 1)
         ours, theirs = (
@@ -305,26 +274,25 @@ class Contest:
         )
         return bool(ours and theirs and ours.versus(theirs)[0] > TIE)
 
-    def winners(self) -> Iterator[tuple[Entry, list[Entry]]]:
-        """Yields the model to fit, with the entries that it is made of; and the next if it fails.
+    def winners(self) -> Iterator[Entry]:
+        """Yields the model to fit, and the next if it fails.
 
         An equation wins if it is shown to be about as good as the time-series model, or is
         nearly exact. No model wins over one with no dynamics unless its likelihood or its
         forecasts are clearly better.
         """
-        discrete, nothing = self._time_series(), self._nothing
+        discrete, nothing = self._time_series, self._nothing
         while True:
-            equation, best = _simplest(self._equations), discrete
-            best = None if best is None or best[0].fault or best[0].skill is None else best
-            if equation is not None:
-                lead, error = _lead(equation, best[0]) if best else (np.inf, 0)
+            best = discrete if discrete and discrete.skill and not discrete.fault else None
+            if (equation := _simplest(self._equations)) is not None:
+                lead, error = _lead(equation, best) if best else (np.inf, 0)
                 error = np.clip(3 * error, error, max(error, self._least_error))
-                wins = lead > error - 2 * TIE and not (best and self._fits_worse(equation, best[0]))
-                best = (equation, [equation]) if wins or _is_near_exact(equation) else best
-            open_ = self._evident or len(self.last.table.times) < SHORT / 4
-            if nothing.skill and not nothing.fault and not (best and open_):
-                lead, error = _lead(best[0], nothing) if best else (0, 0)
-                best = best if lead > TIE + 2 * error else (nothing, [nothing])
+                wins = lead > error - 2 * TIE and not (best and self._fits_worse(equation, best))
+                best = equation if wins or _is_near_exact(equation) else best
+            has_dynamics = best and (self._evident or len(self.last.table.times) < SHORT)
+            if nothing.skill and not nothing.fault and not has_dynamics:
+                lead, error = _lead(best, nothing) if best else (0, 0)
+                best = best if lead > TIE + 2 * error else nothing
             if best is None:
                 return
             yield best

@@ -28,10 +28,12 @@ from enkfml.validation.skill import LEVEL
 FEWEST_ROWS, MOST_COLUMNS = 12, 16
 
 
-def _trials(entries: Sequence[Entry], chosen: Sequence[Entry]) -> tuple[Trial, ...]:
+def _trials(entries: Sequence[Entry], chosen: Sequence[str]) -> tuple[Trial, ...]:
     def trial(entry: Entry) -> Trial:
         score = float(np.exp(entry.skill.score)) if entry.skill else np.nan
-        return Trial(entry.name, score, entry.terms, "chosen" if entry in chosen else entry.fault)
+        return Trial(
+            entry.name, score, entry.terms, "chosen" if entry.name in chosen else entry.fault
+        )
 
     return tuple(
         map(trial, sorted(entries, key=lambda one: one.skill.score if one.skill else np.inf))
@@ -73,9 +75,11 @@ def _judged(contest: Contest, winner: Entry) -> Fit:
 
 
 def _best(contest: Contest) -> Fit:
-    for winner, parts in contest.winners():
+    for winner in contest.winners():
         try:
-            return replace(_judged(contest, winner), tried=_trials(contest.entries, parts))
+            found = _judged(contest, winner)
+            chosen = getattr(found.backend, "families", [winner.name])
+            return replace(found, tried=_trials(contest.entries, chosen))
         except DivergenceError:
             winner.fault = "it failed on the whole record"
     raise DivergenceError(

@@ -38,7 +38,7 @@ FREE_STEPS = 200
 class TimeSeries(Backend):
     """The model is a `Recursion`, which has no parameters left to learn."""
 
-    #: The families whose predictions it averages.
+    #: The families whose predictions it averages, heaviest first.
     families: Sequence[str]
     #: Of the noise in one step, in logarithms for the columns that are logged.
     covariance: Floats
@@ -72,7 +72,8 @@ class TimeSeries(Backend):
         )
         text = (
             "No differential equation was shown to forecast as well, so this is a time-series "
-            f"model in steps of {model.step:.4g}: {'the mean of ' * (len(self.families) > 1)}"
+            f"model in steps of {model.step:.4g}: "
+            f"{'a weighted mean of ' * (len(self.families) > 1)}"
             f"{'; '.join(self.families)}. Its error in one step: {', '.join(sizes)}."
         )
         return textwrap.fill(text, 100) + f"\n\n{self.equation}\n" * bool(self.equation)

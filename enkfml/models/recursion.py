@@ -133,7 +133,7 @@ PREDICTORS: dict[str, type[Predictor]] = {"Lagged": Lagged, "Smoothing": Smoothi
 
 
 class Recursion(Model):
-    """The mean of some predictors, as a model that moves in whole steps.
+    """A weighted mean of predictors, as a model that moves in whole steps.
 
     The state is the row of values, and then each predictor's memory of the rows before it.
 
@@ -141,6 +141,7 @@ class Recursion(Model):
         predictors: The fields of each, with its class as "kind".
         logged: The columns of which the predictors have the logarithms.
         origin: The time of some row. The predictors count time from it.
+        shares: Their weights, which by default are equal.
     """
 
     def __init__(
@@ -152,6 +153,7 @@ class Recursion(Model):
         logged: Sequence[int],
         interval: float,
         origin: float,
+        shares: Floats | None = None,
     ) -> None:
         self._arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         self.columns, self.inputs, self.logged = tuple(columns), tuple(inputs), list(logged)
@@ -160,6 +162,8 @@ class Recursion(Model):
             PREDICTORS[fields["kind"]](**{k: v for k, v in fields.items() if k != "kind"})
             for fields in predictors
         ]
+        shares = np.ones(len(predictors)) if shares is None else shares
+        self._shares = (shares / shares.sum()).tolist()
         self._names = [one.memory_names(columns, inputs) for one in self.predictors]
         self._ends = np.cumsum([len(columns), *map(len, self._names)])
         self.n_state = int(self._ends[-1])
@@ -186,8 +190,11 @@ class Recursion(Model):
             (one, one.remember(memory, values, inputs[0], times))
             for one, memory in zip(self.predictors, memories, strict=True)
         ]
-        following = sum(one.predict(memory, inputs[1], times + self.step) for one, memory in pairs)
-        return np.hstack([following / len(pairs), *(memory for _, memory in pairs)])
+        following = sum(
+            share * one.predict(memory, inputs[1], times + self.step)
+            for share, (one, memory) in zip(self._shares, pairs, strict=True)
+        )
+        return np.hstack([following, *(memory for _, memory in pairs)])
 
     def _moved(self, x: Floats, t0: float, t1: float, inputs: Mapping[str, Input]) -> Floats:
         if missing := [name for name in self.inputs if name not in inputs]:

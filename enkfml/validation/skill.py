@@ -94,11 +94,12 @@ class Skill:
             (name for name in self.squares if name != MODEL), key=lambda n: self.versus(n)[0]
         )
 
-    def versus(self, other: str | Skill) -> tuple[float, float]:
+    def versus(self, other: str | Skill, floor: float = 1e-12) -> tuple[float, float]:
         """The logarithm of the model's error over that of a simple method, or of another model
-        on the same forecasts, averaged over leads and columns; and its standard error."""
+        on the same forecasts, averaged over leads and columns; and its standard error. Errors
+        well below floor, in standard deviations of the data, count as equal."""
         theirs = self.squares[other] if isinstance(other, str) else other.squares[MODEL]
-        pair = np.stack([self.squares[MODEL], theirs]) + 1e-24
+        pair = np.stack([self.squares[MODEL], theirs]) + floor**2
         means = _mean(pair, 1)
         ratio = float(_mean(np.log(means[0] / means[1]), (0, 1))) / 2
         # Neighbouring forecasts share their errors, so the scatter is taken between stretches.

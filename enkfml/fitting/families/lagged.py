@@ -15,7 +15,7 @@ from enkfml.fitting.families.predictors import Trained, Trainer
 from enkfml.models.recursion import Lagged
 from enkfml.validation import autoregression as arx
 
-MOST_FEATURES, ROWS_PER_FEATURE = 300, 6
+MOST_FEATURES, ROWS_PER_FEATURE, ROWS_PER_KERNEL = 300, 6, 3
 #: The most things that the features depend on, and the most rows that they are fitted to.
 MOST_READS, MOST_ROWS = 48, 20_000
 #: Features hold their last values this share of the fitted range beyond it.
@@ -38,6 +38,23 @@ def linear(table: Table, known: int, trend: bool = False) -> list[Trained]:
     return _trained(found, table, known, count / table.values.shape[1])
 
 
+def integrated(table: Table, known: int) -> list[Trained]:
+    """Returns an autoregression of the changes from row to row, which has no level to return to."""
+    head, columns, inputs = table.head(known), table.values.shape[1], table.inputs.shape[1]
+    usual, before = arx.usual_values(head, trend=True), np.maximum(np.arange(known) - 1, head.first)
+    anomalies = head.values - usual.usual(head.times)
+    changes = np.where((before < np.arange(known))[:, None], anomalies - anomalies[before], np.nan)
+    found = arx.autoregression(replace(head, values=changes), replace(usual, timed=0 * usual.timed))
+    # A weight on a change is one on a row, and its opposite on the row before.
+    lags = np.zeros((found.lags + 1, columns + inputs, columns))
+    lags[:-1] = found.weights[inputs:-1].reshape(lags[:-1].shape)
+    lags[1:, :columns] -= lags[:-1, :columns].copy()
+    lags[0, :columns] += np.eye(columns)
+    weights = np.vstack([found.weights[:inputs], *lags, found.weights[-1:]])
+    whole = replace(found, timed=usual.timed, lags=found.lags + 1, weights=weights)
+    return _trained(whole, table, known, np.count_nonzero(found.weights) / columns)
+
+
 @dataclass(frozen=True)
 class Features:
     """A nonlinear regression on lags, which is trained by calling it."""
@@ -51,10 +68,6 @@ class Features:
     ridge: float = 1e-6
     #: Whether the features see the changes between lags, which are small in a smooth record.
     differenced: bool = False
-
-    def __str__(self) -> str:
-        kind = f"polynomial of degree {self.degree}" if self.degree else "kernel regression"
-        return f"{kind} on {self.lags} lag{'s' * (self.lags > 1)}"
 
     def suits(self, table: Table, known: int) -> bool:
         """Returns whether the table has the rows for it, and it is not too large."""
@@ -79,7 +92,7 @@ class Features:
         reach = MARGIN * np.ptp(z, axis=0)
         blank = replace(blank, basis=basis, limits=np.array([z.min(0) - reach, z.max(0) + reach]))
         if not self.degree:
-            count = min(MOST_FEATURES, len(z) // ROWS_PER_FEATURE + 1)
+            count = min(MOST_FEATURES, len(z) // ROWS_PER_KERNEL + 1)
             return replace(blank, centres=z[np.random.default_rng(0).permutation(len(z))[:count]])
         factors = combinations_with_replacement(range(-1, len(basis)), self.degree)
         return replace(blank, factors=np.array([f for f in factors if f[-2] >= 0], np.int32))
@@ -108,22 +121,23 @@ class Features:
 
 
 def _neighbours(best: Features) -> Iterator[Callable[[Features], list[Features]]]:
-    yield lambda f: [replace(f, lags=lags) for lags in (1, 2, 4, 6, 10, 16)]
+    yield lambda f: [replace(f, lags=lags) for lags in (f.lags, 1, 2, 4, 6, 10, 16)]
     yield lambda f: [replace(f, differenced=not f.differenced)] * (f.lags > 1)
     if best.degree:
         yield lambda f: [
             replace(f, degree=5 - f.degree, lags=k) for k in range(1, min(f.lags, 3) + 1)
         ]
     else:
-        yield lambda f: [replace(f, width=f.width * by) for by in (0.35, 2.5)]
+        yield lambda f: [replace(f, width=f.width * by) for by in (0.4, 2.5)]
     yield lambda f: [replace(f, ridge=f.ridge * by) for by in (1e-4, 1e-2, 1e2)]
     yield lambda f: [replace(f, lags=round(f.lags * by)) for by in (0.65, 1.5)]
 
 
 def tuned(
     first: Features, table: Table, known: int, cost: Callable[[Trainer], float]
-) -> Features | None:
-    """Returns the best features by a coordinate search, or None if the table is too small.
+) -> tuple[Features, float]:
+    """Returns the best features by a coordinate search, and their cost, which is infinite if the
+    table is too small.
 
     Args:
         cost: Gives the score of a trainer's forecasts.
@@ -135,4 +149,4 @@ def tuned(
             if other not in costs and other.suits(table, known):
                 costs[other] = cost(other)
         best = min(costs, key=costs.__getitem__, default=best)
-    return best if costs else None
+    return best, costs.get(best, np.inf)

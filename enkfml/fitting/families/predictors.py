@@ -10,6 +10,7 @@ import numpy as np
 
 from enkfml._types import Floats, Indices
 from enkfml.data.table import Table
+from enkfml.errors import DivergenceError
 from enkfml.models.recursion import Predictor, Recursion
 from enkfml.statespace.posterior import symmetric_root
 from enkfml.validation.free_run import consensus, paired_normals
@@ -61,7 +62,10 @@ class Steps:
 
 
 class Combination:
-    """The mean of some trained predictors, with the noise of its one-step errors.
+    """A weighted mean of predictors, with the noise of its one-step errors.
+
+    Args:
+        trainers: Each with its weight. They are given the first `known` rows.
 
     Attributes:
         predicted: For each row, from the rows before.
@@ -69,8 +73,13 @@ class Combination:
         covariance: Of the noise in one step.
     """
 
-    def __init__(self, steps: Steps, parts: Sequence[Trained], known: int) -> None:
-        self.steps, self.parts, table = steps, parts, steps.table
+    def __init__(self, steps: Steps, trainers: Sequence[tuple[Trainer, float]], known: int) -> None:
+        self.steps, table = steps, steps.table
+        trained = [(trainer(table, known), weight) for trainer, weight in trainers]
+        parts = self.parts = [part for own, _ in trained for part in own]
+        if not parts:
+            raise DivergenceError("there are too few whole rows")
+        shares = np.array([weight / len(own) for own, weight in trained for _ in own])
         fields: list[dict[str, Any]] = [
             {"kind": type(one.predictor).__name__, **vars(one.predictor)} for one in parts
         ]
@@ -81,9 +90,10 @@ class Combination:
             logged=list(steps.logged),
             interval=steps.interval,
             origin=steps.origin,
+            shares=shares,
         )
         each = [one.predictor.predict(one.memories, table.inputs, table.times) for one in parts]
-        self.predicted: Floats = np.mean(each, axis=0)
+        self.predicted: Floats = np.average(each, 0, shares)
         present = np.where(np.isnan(table.values), self.predicted, table.values)
         self.states: Floats = np.hstack([present, *(one.memories for one in parts)])
         # The first rows of a series have too little behind them to be predicted.
@@ -93,7 +103,7 @@ class Combination:
         errors, seen = np.nan_to_num(self.errors[:known]), ~np.isnan(self.errors[:known])
         errors = errors / np.sqrt(np.maximum(seen.sum(axis=0), 1))
         least = (1e-9 * np.abs(present).max(axis=0)) ** 2 + 1e-200
-        optimism = np.mean([one.optimism for one in parts])
+        optimism = np.average([one.optimism for one in parts], weights=shares)
         self.covariance: Floats = optimism**2 * errors.T @ errors + np.diag(least)
 
     def forecasts(self, origins: Indices, leads: Indices, members: int = 32) -> Forecasts:

@@ -26,8 +26,9 @@ TRENDS: tuple[list[Any], ...] = (
     [(0, 1)],
     list(itertools.product((0.05, 0.2, 0.6), (0.85, 0.97))),
 )
-#: The seasons' gains, as shares of the error that the level leaves.
-SEASON_GAINS = (0, 0.2, 0.5)
+#: The seasons' gains, as shares of the error that the level leaves. None is zero: the first shape
+#: is fitted to the same rows, which flatters a season that never changes.
+SEASON_GAINS = (0.08, 0.25, 0.5)
 #: A season of more rows than this keeps its shape. The gains are chosen on so many last rows.
 MOST_SEASONS, MOST_ROWS = 60, 600
 
@@ -102,14 +103,14 @@ def smoothing(table: Table, known: int, dynamics: bool = True) -> list[Trained]:
             (kind, level, level * share, (1 - level) * season, damping)
             for kind, trends in enumerate(kinds)
             for (share, damping), level in itertools.product(trends, LEVEL_GAINS)
-            for season in SEASON_GAINS[: None if seasons > 1 else 1]
+            for season in (SEASON_GAINS if seasons > 1 else [0])
         ]
     )
     recent = slice(max(0, known - MOST_ROWS), known)
     gains = grid.T[1:, :, None].repeat(columns, axis=2)
     costs = _run(anomalies[recent], table.first[recent] - recent.start, gains, seasons)[0]
     # Akaike's criterion, and a value that hardly wanders is taken not to.
-    costs += (grid[:, 0] + (grid[:, 1] > 0) + (grid[:, 3] > 0))[:, None]
+    costs += (grid[:, 0] + (grid[:, 1] > 0) + (grid[:, 3] > SEASON_GAINS[0]))[:, None]
     picks, lowest = [], costs.min(axis=0)
     for kind in range(len(kinds)):
         own = np.where(grid[:, :1] == kind, costs, np.inf)
