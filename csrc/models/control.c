@@ -73,6 +73,8 @@ void ek_start_control(ek_solver *s)
         s->method = EK_CLASSICAL;
         s->h /= ek_count_steps(p->start, p->end, p->usual_step);
     }
+    if (p->stiff_step && s->may_be_implicit)
+        s->method = EK_IMPLICIT, s->h = 3 * p->stiff_step;
     s->patience = 4, s->last_error = 1, s->reviewed = p->start;
     s->job.allowed = p->spread;
 }

@@ -228,7 +228,7 @@ static ek_outcome plain_steps(const ek_context *context, const ek_problem *p, do
 ek_outcome ek_solve(const ek_context *context, const ek_problem *p, double *workspace,
                     ek_report *report)
 {
-    *report = (ek_report){p->start, 0, 0, 0};
+    *report = (ek_report){p->start, 0, 0, 0, 0};
     if (is_plain(p))
         return plain_steps(context, p, workspace, report);
     ek_solver s = {.context = context, .problem = p, .report = report};
@@ -253,6 +253,7 @@ ek_outcome ek_solve(const ek_context *context, const ek_problem *p, double *work
         if (!outcome)
             outcome = p->step ? fixed_steps(&s, start, end) : ek_controlled_steps(&s, start, end);
     }
+    report->stiff_step = !p->step && s.method == EK_IMPLICIT ? s.h : 0;
     return outcome ? outcome : ek_act(&s, EK_STORE);
 }
 

@@ -39,6 +39,7 @@ typedef struct {
     double step;       /* the longest fixed step, or 0 to control the error */
     double usual_step; /* if not 0, fixed steps of this length are taken for as long as they suit */
     double longest;    /* if not 0, no controlled step is longer */
+    double stiff_step; /* if not 0, the first try is an implicit step of this length */
     ek_index most_steps; /* if not 0, a problem that has tried more counts as stalled */
     ek_index members;
     const double *state, *parameters; /* in lanes */
@@ -58,6 +59,7 @@ typedef struct {
     double time;                 /* how far it got */
     ek_index steps, stiff_steps; /* those accepted, and how many of them were implicit */
     ek_index given_up;           /* members that no step could follow; they are NaN */
+    double stiff_step; /* the next step, if the last was implicit; and otherwise 0 */
 } ek_report;
 
 size_t ek_solve_workspace(const ek_context *context, const ek_problem *problem);

@@ -56,7 +56,7 @@ cdef extern from "models/solver.h" nogil:
         ptrdiff_t tables
         const ek_table *table
         ek_host host
-        double step, usual_step, longest
+        double step, usual_step, longest, stiff_step
         ptrdiff_t most_steps, members
         const double *state
         const double *parameters
@@ -70,7 +70,7 @@ cdef extern from "models/solver.h" nogil:
         EK_STALLED
 
     ctypedef struct ek_report:
-        double time
+        double time, stiff_step
         ptrdiff_t steps, stiff_steps, given_up
 
     size_t ek_solve_workspace(const ek_context *, const ek_problem *)

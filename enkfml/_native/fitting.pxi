@@ -127,6 +127,8 @@ cdef class Course:
             return 0
         if self.integrator is not None:
             self.integrator.problem.most_steps = self.most_steps
+            # Stiff equations would otherwise be found to be so again in every interval.
+            self.integrator.problem.stiff_step = self.integrator.stiff_step if node > 1 else 0
         self.propagator.advance_nogil(
             self.engine, self.lanes, self.lanes, self.times[node - 1], self.times[node],
             self.spread)

@@ -131,7 +131,7 @@ cdef class Integrator(Propagator):
     cdef object drive
     cdef c_models.ek_problem problem
     cdef c_models.ek_table *tables
-    cdef double first, last, longest
+    cdef double first, last, longest, stiff_step
     cdef bint hides_time, searches_time
     cdef readonly Py_ssize_t steps, stiff_steps, given_up
 
@@ -207,6 +207,7 @@ cdef class Integrator(Propagator):
                            double t1, Ensemble spread) except -1 nogil:
         cdef c_models.ek_problem problem = self.problem
         cdef c_models.ek_report report
+        self.problem.stiff_step = 0  # a hint is for one call
         cdef double *space = self.pose(&problem, engine, source, target, t0, t1)
         cdef Py_ssize_t n = problem.system.variables, kept = n if t1 > t0 else 0
         if problem.step and t1 - t0 > problem.step * c_models.EK_MOST_STEPS:
@@ -236,7 +237,7 @@ cdef class Integrator(Propagator):
                     "switch back and forth there, or be too fast or too stiff for their size. "
                     "Smooth them, or give step= to do without error control")
         self.steps, self.stiff_steps = report.steps, report.stiff_steps
-        self.given_up = report.given_up
+        self.given_up, self.stiff_step = report.given_up, report.stiff_step
         if not problem.step and report.steps:
             self.step = (t1 - t0) / report.steps
         return 0

@@ -1,7 +1,7 @@
 """A multistart search for the optimum of a shooting problem (Raue et al. 2013).
 
-Each start is descended by SciPy's trust-region least squares, with the errors that are not stated
-set anew after every few steps. The search has settled once several starts reach the best value.
+Each start is descended by the solver's trust-region steps, with the errors that are not stated set
+anew at each one. The search has settled once several starts reach the best value.
 """
 
 from __future__ import annotations
@@ -15,9 +15,14 @@ import numpy as np
 
 from enkfml._types import Floats, Mask
 from enkfml.fitting.shooting_problem import Shooting
+from enkfml.statespace.steps import Quadratic
 
-#: A descent has rounds of so many evaluations, and ends when one gains less than the tolerance.
-ROUNDS, EVALUATIONS, TOLERANCE = 25, 8, 2e-3
+#: A descent makes at most so many trials, and ends when a round of them gains under the tolerance.
+MOST_TRIALS, ROUND, TOLERANCE = 200, 6, 2e-3
+#: Its first step's length, in the unknowns' own sizes; and the width that stands for a flat prior.
+FIRST_RADIUS, FLAT = 2.0, 1e4
+#: Far from an optimum, the integrator's error may be this many times larger.
+ROUGH = 100.0
 #: A start is dropped unless this many more rounds like its last would bring it to the best.
 PATIENCE = 12
 #: Starts are made so many at a time, each the best of so many draws.
@@ -27,8 +32,9 @@ BATCH, DRAWS = 4, 3
 REDRAWN, HOP = 0.3, 0.2
 #: Two optima are the same if their costs are this close, and so many settle a search.
 SAME, AGREEING = 0.05, 3
-#: It goes on while more than this share of the starts is expected to lead somewhere new.
-UNSEEN = 0.02
+#: It goes on while more than this share of the starts is expected to lead somewhere new, until
+#: there have been so many.
+UNSEEN, ENOUGH = 0.02, 40
 #: By default a search ends after this work: steps of the integrator, times the variables and the
 #: unknowns, and so much more for each run.
 MOST_WORK, RUN = 3e8, 6000
@@ -104,44 +110,55 @@ def descend(
         held: The coordinates that stay as they are.
         steps: The integrator's, after which it stops.
     """
-    from scipy.optimize import least_squares
-
-    unknowns, sizes, z = problem.unknowns, typical_sizes(problem), z.copy()
+    unknowns, sizes = problem.unknowns, typical_sizes(problem)
     free = (unknowns.widths > 0) & ~(np.zeros(len(z), bool) if held is None else held)
-    last: dict[bytes, tuple[Floats, Floats]] = {}
+    (low, high), radius = unknowns.bounds, FIRST_RADIUS
 
-    def linearised(x: Floats) -> tuple[Floats, Floats]:
-        if x.tobytes() not in last:
-            whole = z.copy()
-            whole[free] = x
-            lanes, steps = problem.fd_lanes(whole, sizes)
-            misses = problem.misses(lanes[np.append(True, free)])
-            slopes = (misses[:, 1:] - misses[:, :1]) / steps[free]
-            last.clear()
-            last[x.tobytes()] = np.append(misses[:, 0], problem.departures(whole)), slopes
-        return last[x.tobytes()]
+    def linearised(z: Floats) -> tuple[float, Floats]:
+        """Returns the cost, and the residuals beside their derivatives, over the errors."""
+        lanes, moves = problem.fd_lanes(z, sizes)
+        misses = problem.misses(lanes[np.append(True, free)])
+        cost = problem.likelihood_cost(misses[:, 0]) + np.sum(problem.departures(z) ** 2) / 2
+        misses[:, 1:] = (misses[:, 1:] - misses[:, :1]) / moves[free]
+        return float(cost), misses / problem.errors(misses[:, 0])[:, None]
 
-    def cost_of(x: Floats) -> float:
-        misses, departures = np.split(linearised(x)[0], [-len(z) or len(problem.values)])
-        return problem.likelihood_cost(misses) + float(departures @ departures) / 2
-
-    cost, prior = cost_of(z[free]), np.eye(len(z))[:, free] / unknowns.widths[free]
-    for _ in range(ROUNDS if free.any() else 0):
-        errors = problem.errors(linearised(z[free])[0][: len(problem.values)])
-        unit = np.append(errors, np.ones(len(z)))
-        z[free] = least_squares(
-            lambda x, unit=unit: linearised(x)[0] / unit,  # type: ignore[misc]
-            z[free],
-            lambda x, unit=unit: np.vstack([linearised(x)[1], prior]) / unit[:, None],  # type: ignore[misc]
-            tuple(unknowns.bounds[:, free]),
-            x_scale=np.where(unknowns.logged, 1, np.abs(z) + 0.1 * sizes)[free],
-            ftol=1e-7,
-            max_nfev=EVALUATIONS,
-        ).x
-        gain = cost - (cost := cost_of(z[free]))
-        if gain < TOLERANCE or cost - PATIENCE * gain > best + SAME or problem.steps > steps:
+    cost, columns = linearised(z)
+    costs = [cost]
+    while free.any() and len(costs) < MOST_TRIALS and problem.steps < steps:
+        # A flat prior is taken to be far wider than any step, and centred here.
+        unit = np.where(unknowns.logged, 1, np.abs(z) + 0.1 * sizes)[free]
+        widths, u = np.minimum(unknowns.widths[free], FLAT * unit), problem.departures(z)[free]
+        u, slopes = u * widths / unknowns.widths[free], columns[:, 1:] * widths
+        downhill = -(columns[:, 0] @ slopes + u)
+        if not (moving := np.where(downhill < 0, (z > low)[free], (z < high)[free])).any():
+            break
+        quadratic = Quadratic.from_residuals(u[moving], np.column_stack([columns[:, 0], slopes[:, moving]]))
+        change, promised, offered = quadratic.step((unit / widths)[moving], radius)
+        if offered < TOLERANCE / 100 or promised < TOLERANCE / 1e4:
+            break
+        trial, change = z.copy(), change * widths[moving]
+        trial[np.flatnonzero(free)[moving]] += change
+        found = linearised(trial := trial.clip(low, high))
+        ratio, length = (cost - found[0]) / promised, float(np.linalg.norm(change / unit[moving]))
+        radius = min(2 * length, FIRST_RADIUS * 4) if ratio > 0.6 else length if ratio > 0.2 else length / 3
+        if found[0] < cost:
+            z, (cost, columns) = trial, found
+        costs.append(cost)
+        gain = costs[-1 - ROUND] - cost if len(costs) > ROUND else np.inf
+        if gain < TOLERANCE or cost - PATIENCE * gain > best + SAME:
             break
     return Optimum(cost, z)
+
+
+def _from_start(problem: Shooting, z: Floats, best: float, steps: float) -> Optimum:
+    """Descends on rough runs of the model, and goes on with precise ones if it may be the best."""
+    problem.resolution *= ROUGH
+    rough = descend(problem, z, best, steps=steps)
+    problem.resolution /= ROUGH
+    cost = problem.cost(rough.z)
+    if cost - 10 * abs(cost - rough.cost) > best + SAME or problem.steps > steps:
+        return Optimum(cost, rough.z)
+    return descend(problem, rough.z, best, steps=steps)
 
 
 def search(
@@ -170,9 +187,7 @@ def search(
         with np.errstate(all="ignore"):
             z = draws[0] if hop else min(draws, key=problem.cost)
             try:
-                found = descend(
-                    problem, z, leader.cost if leader else np.inf, steps=MOST_WORK / 12 / size
-                )
+                found = _from_start(problem, z, leader.cost if leader else np.inf, MOST_WORK / 12 / size)
             except (ValueError, np.linalg.LinAlgError):  # its derivatives overflow
                 found = Optimum(np.inf, z)
         return found._replace(
@@ -193,7 +208,7 @@ def search(
             # The expected share of the space with unseen optima (Boender and Rinnooy Kan 1987).
             optima = 1 + np.count_nonzero(np.diff([optimum.cost for optimum in found]) > SAME)
             unseen = optima * (optima + 1) / max(len(found) * (len(found) - 1), 1)
-            if not starts and unseen < UNSEEN and is_settled(found):
+            if not starts and (unseen < UNSEEN or len(found) >= ENOUGH) and is_settled(found):
                 break
     return found
 

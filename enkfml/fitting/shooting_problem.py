@@ -20,7 +20,6 @@ from enkfml.statespace.problem import lanes_for
 
 #: The step of a finite difference, and the most steps of one run: in all, and for each time.
 FD_STEP, MOST_STEPS, STEPS_PER_TIME = 1e-5, 3000, 100
-#: The share of each variable's size beside which the integrator's error is to be small.
 RESOLUTION = 1e-3
 #: A residual that is not finite counts as this.
 LARGEST = 1e50
@@ -109,10 +108,12 @@ class Shooting:
 
     Attributes:
         steps, runs: How many the integrator has taken, and has made.
+        resolution: The share of each variable's size beside which its error is to be small.
     """
 
     def __init__(self, model: Model, series: Sequence[Observations], unknowns: Unknowns) -> None:
         self.model, self.series, self.steps, self.runs = model, series, 0, 0
+        self.resolution = RESOLUTION
         self.unknowns = replace(unknowns, starts=unknowns.starts[: len(series)])
         self.layout, self._readout = layout_of(model, series[0]), model.traits().readout
         #: The size of each variable at each time of each series, in the last run that was finite.
@@ -163,7 +164,7 @@ class Shooting:
             if (sizes := self._sizes.get(k)) is None:
                 sizes = np.full(path.shape[:2], 1e-3 * np.abs(first[0]).max() or 1e-6)
             try:
-                course.run(lanes_for(len(first.T), parameters), path, RESOLUTION * sizes)
+                course.run(lanes_for(len(first.T), parameters), path, self.resolution * sizes)
             except NumericalError:
                 path[:] = np.nan
             if np.isfinite(sizes := np.abs(path[..., 0])).all():

@@ -168,11 +168,19 @@ def test_text_at_the_limits_works():
     assert again.tendency(0, [0.3]) == deep.tendency(0, [0.3])
 
 
-def test_any_damage_to_a_text_is_read_or_refused():
+@pytest.mark.parametrize(
+    "whole",
+    [
+        "x'' = -k*sin(x) - (0.1 ± 0.2) x'\ndy/dt = max(t, 2)^3/y\nk = 2",
+        "x' = if(t <= s, k, 0) - r*x + u(t - 2*lag)\nr = if(x > 1, k, 2)\nx(0) = k/2\n(inputs: u)",
+    ],
+)
+def test_any_damage_to_a_text_is_read_or_refused(whole):
     dice, read = random.Random(0), 0
     pieces = [*"xyt'()+-*/^=,;.#`±²π\n\t\0 019eEdé", "sin", "max", "dt", "1e308", "**", "(inputs:"]
+    pieces += ["if(", "<", ">=", "(0)", "u", "r", "(t - "]
     for _ in range(2500):
-        text = list("x'' = -k*sin(x) - (0.1 ± 0.2) x'\ndy/dt = max(t, 2)^3/y\nk = 2")
+        text = list(whole)
         for _ in range(dice.randint(1, 4)):
             at = dice.randrange(len(text))
             text[at : at + dice.randint(0, 3)] = dice.choices(pieces, k=dice.randint(0, 2))
@@ -184,9 +192,10 @@ def test_any_damage_to_a_text_is_read_or_refused():
         x, p = np.full(model.n_state, 0.7), np.full(model.n_parameters, 1.3)
         again = ek.Equations(printed(model, p).text)
         assert again.state_names == model.state_names
-        assert_allclose(again.tendency(0.3, x), model.tendency(0.3, x, p), 1e-9, 1e-12)
+        given = {"inputs": dict.fromkeys(model.traits().inputs, ek.Input([-9, 9], [0, 9]))}
+        assert_allclose(again.tendency(0.3, x, **given), model.tendency(0.3, x, p, **given), 1e-9, 1e-12)
         read += 1
-    assert 100 < read < 2400
+    assert 50 < read < 2400
 
 
 RICH = {"order": 2, "period": [365.25, 1], "trend": True, "inputs": ["air temp"]}

@@ -139,6 +139,13 @@ class _Assembler:
             self.write(operation, target, *operands)
 
 
+def _is_linear_in_time(node: Node) -> bool:
+    """Returns whether it is a + b t, where a and b may have parameters but no variables."""
+    timed = [part for part in node.parts if tree.TIME in part.walk()]
+    linear = node.kind in ("sum", "negative") or len(timed) <= (node.kind == "product")
+    return linear and node.kind != "name" and all(map(_is_linear_in_time, node.parts))
+
+
 def _timing(formulas: Iterable[Node]) -> dict[str, Any]:
     """What the formulas' own dependence on time asks of the steps."""
     corners, longest, may_pulse = set(), math.inf, False
@@ -150,7 +157,8 @@ def _timing(formulas: Iterable[Node]) -> dict[str, Any]:
             continue
         lines = [line for part in node.parts if (line := tree.line(part))]
         if len(lines) < len(node.parts):
-            may_pulse |= node.kind not in ("sin", "cos")
+            monotone = node.kind in ("exp", "sqrt", "log") and _is_linear_in_time(node.parts[0])
+            may_pulse |= node.kind not in ("sin", "cos") and not monotone
             waiting += node.parts
         elif node.kind in ("sin", "cos"):
             longest = min(longest, math.pi / (abs(lines[0][1]) or 1e-300)) or math.inf
