@@ -11,6 +11,8 @@
 #include "linalg/tiling.h"
 
 enum { MAX_DENSE = 2048, MAX_DEGREE = 200000, STRIDE = MAX_DEGREE + 2, GRAIN = 512 };
+/* A series of a lower degree, or a route with fewer multiplications, is not worth replacing. */
+enum { WIDE_DEGREE = 300, LARGE_COST = 100000000 };
 
 /* An indefinite rho can give C eigenvalues near or below zero, where the analysis is undefined.
  * The combinations of observations with an eigenvalue of G below this one are left out. */
@@ -335,8 +337,18 @@ ek_status ek_lensrf_stage(const ek_local_stage *stage)
     const double count = (double)job->observed.count;
     const double series_cost = (double)series.degree * (double)p.start[p.sources] * (double)p.width;
     const int converges = lower >= LOWEST && series.degree <= MAX_DEGREE;
-    if (p.dense && count > 0 &&
-        (!converges || context->lapack_only || series_cost > (1000 + 3 * count) * count * count)) {
+    const double dense_cost = p.dense ? (1000 + 3 * count) * count * count : INFINITY;
+    const double cost = fmin(converges ? series_cost : INFINITY, dense_cost);
+    int solved = 0;
+    if (job->solve && !context->lapack_only && lower >= LOWEST && series.degree > WIDE_DEGREE &&
+        upper < 1e34 && cost > LARGE_COST)
+        solved =
+            job->solve(job->solver, p.covariance, stage->localised, upper, cost, stage->residuals);
+    if (solved) {
+        if (solved < 0)
+            return EK_BAD_ARGUMENT;
+    } else if (p.dense && count > 0 &&
+               (!converges || context->lapack_only || series_cost > dense_cost)) {
         ek_status status = solve_by_eigenvectors(&p);
         if (status != EK_OK)
             return status;

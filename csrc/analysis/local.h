@@ -33,6 +33,13 @@ typedef struct {
     ek_sparse operator, transpose;
     /* LEnSRF: no eigenvalue of the localisation matrix of the sources is below -deficit. */
     double deficit;
+    /* LEnSRF: another way to fill the stage's residuals, for a wide spectrum; or NULL. It is given
+     * the sources' covariances with their neighbours, a bound on the eigenvalues, and the
+     * multiplications to beat. Returns 1 if it has done so, 0 if it declines, and -1 on an error.
+     */
+    int (*solve)(void *solver, const double *covariances, ek_index localised, double upper,
+                 double cost, double *residuals);
+    void *solver;
 
     /* (members, members) in lanes: Y^T times the residuals, a sum over the observations. */
     double *reduction;

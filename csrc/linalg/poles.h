@@ -6,7 +6,7 @@
 
 #include "linalg/chebyshev.h"
 
-enum { EK_MOST_POLES = 128 };
+enum { EK_MOST_POLES = 128 }; /* enough for eigenvalues up to 1e34 */
 /* Beyond this eigenvalue of G, the rounding of an ensemble of low rank shows in the analysis, and
  * only singular vectors keep it apart. */
 #define EK_WIDEST_SPECTRUM 1e9

@@ -115,12 +115,22 @@ cdef extern from "analysis/local.h" nogil:
         ek_sparse operator_ "operator"
         ek_sparse transpose
         double deficit
+        int (*solve)(void *, const double *, Py_ssize_t, double, double, double *) noexcept nogil
+        void *solver
         double *reduction
         double misfit
 
     size_t ek_local_workspace(const ek_context *, const ek_local *)
     ek_status ek_local_update(const ek_context *, ek_local *, double *)
     ek_status ek_local_finish(const ek_context *, ek_local *, double *)
+
+
+cdef extern from "linalg/poles.h" nogil:
+    ctypedef struct ek_poles:
+        ptrdiff_t count
+        double shift[128]
+        double weight[128]
+    void ek_poles_on(double, ek_poles *)
 
 
 cdef extern from "adaptation/inflation.h" nogil:

@@ -120,4 +120,6 @@ def local_analysis(
     operator: Sparse | None = None,
     transpose: Sparse | None = None,
     add_up: Callable[[Floats], None] | None = None,
+    solve: Callable[[Floats, int, float, float], Floats | None] | None = None,
 ) -> float: ...
+def poles(upper: float) -> list[list[float]]: ...

@@ -75,14 +75,45 @@ def find_neighbours(const double[:, ::1] sites not None, const double[:, ::1] so
     return Sparse(start.base, index.base, weight.base, places.sources)
 
 
+def poles(double upper):
+    """The shifts and weights of csrc/linalg/poles.h."""
+    require(0 <= upper < 1e34, "bound")
+    cdef c.ek_poles found
+    found.count = 0
+    c.ek_poles_on(upper, &found)
+    return [[found.shift[k] for k in range(found.count)],
+            [found.weight[k] for k in range(found.count)]]
+
+
+cdef int call_solver(void *solver, const double *covariances, Py_ssize_t localised, double upper,
+                     double cost, double *residuals) noexcept with gil:
+    """solver is a list of the function, the number of covariances, and the observations. An error
+    is appended to it."""
+    solve, count, observed = <list>solver
+    try:
+        values = new_array(count)
+        lanes = np.zeros_like((<Observed>observed).lanes[:len(observed.innovations)])
+        memcpy(data(values), covariances, values.nbytes)
+        found = solve(values, localised, upper, cost)
+        if found is not None:
+            lanes[:, :found.shape[1]] = found
+            memcpy(residuals, data(lanes), lanes.nbytes)
+        return found is not None
+    except BaseException as error:
+        (<list>solver).append(error)
+        return -1
+
+
 def local_analysis(Engine engine not None, Ensemble ensemble not None, Observed observed not None,
                    bint by_domain, Sparse site_rows not None, const int32_t[::1] global_rows,
                    double taper, Sparse neighbours not None, const int32_t[::1] source_site,
                    const int32_t[::1] observed_row, const double[::1] observed_std, double deficit,
-                   Sparse operator=None, Sparse transpose=None, add_up=None):
+                   Sparse operator=None, Sparse transpose=None, add_up=None, solve=None):
     """Updates the ensemble in place and returns the misfit. csrc/analysis/local.h has the terms.
 
     add_up, if given, turns this process's share of the reduction into the total, in place.
+    solve takes the LEnSRF's covariances and the next three arguments of ek_local's, and returns
+    the residuals or None.
     """
     cdef c.ek_local job
     cdef Py_ssize_t count = observed.y.count, sources = neighbours.columns
@@ -112,13 +143,23 @@ def local_analysis(Engine engine not None, Ensemble ensemble not None, Observed 
     job.globals, job.global_rows = global_rows.shape[0], &global_rows[0]
     job.source_site, job.observed_row = &source_site[0], &observed_row[0]
     job.observed_std, job.reduction = &observed_std[0], data(reduction)
-    job.taper, job.deficit = taper, deficit
+    job.taper, job.deficit, job.solve = taper, deficit, NULL
+    cdef list solver = []
+    cdef Py_ssize_t k, links = 0
+    if solve is not None and not by_domain:
+        for k in range(sources):
+            links += (job.neighbours.start[source_site[k] + 1]
+                      - job.neighbours.start[source_site[k]])
+        solver += solve, links, observed
+        job.solve, job.solver = call_solver, <void *>solver
 
     cdef const c.ek_context *context = engine.ready()
     cdef double *space = engine.workspace(c.ek_local_workspace(context, &job))
     cdef c.ek_status status
     with nogil:
         status = c.ek_local_update(context, &job, space)
+    if len(solver) > 3:
+        raise solver.pop()
     check(status)
     if add_up is not None:
         add_up(reduction)

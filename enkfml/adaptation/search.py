@@ -147,7 +147,9 @@ class Search:
         fitted = self._try(scales, lambda: starts.begin_fitted(scales, first, earlier, rng))
         if fitted.exact and fitted.score.cost < holder.score.cost + DECISIVE:
             # Its forecasts have vouched for it, and it does better still from all of the batches.
-            whole = self._try(scales, lambda: starts.begin_fitted(scales, first, self._batches, rng))
+            whole = self._try(
+                scales, lambda: starts.begin_fitted(scales, first, self._batches, rng)
+            )
             return replace(fitted, state=whole.state or fitted.state)
         if (best := better(fitted)).exact and fitted.exact:
             return best

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble, Observed, Sparse, local_analysis
 from enkfml._types import Floats, Indices
+from enkfml.analysis import banded
 from enkfml.analysis.localisation import Localisation, distinct
 from enkfml.analysis.shared_parameters import SharedParameters
 from enkfml.data.checked_batch import CheckedBatch
@@ -315,6 +317,7 @@ class LocalAnalysis:
             None if matrix is None else _native(matrix),
             None if matrix is None else _native(_sparse(matrix.T)),
             add_up,
+            None if self.by_domain else partial(_by_bands, network, observed, matrix),
         )
 
     def _regress(self, engine: Engine, before: Ensemble, after: Ensemble) -> None:
@@ -331,6 +334,18 @@ def _sparse(entries: Any, shape: tuple[int, int] | None = None) -> Any:
     from scipy.sparse import csr_array
 
     return csr_array(entries, shape=shape)
+
+
+def _by_bands(
+    network: Network, observed: Observed, operator: Any, covariances: Floats, *rest: Any
+) -> Floats | None:
+    """Returns the LEnSRF's residuals from the covariances between its sources, or None."""
+    near = network.neighbours
+    shape = len(near.start) - 1, near.columns
+    matrix = _sparse((near.value, near.index, near.start), shape)[network.source_site]
+    matrix.data = covariances
+    matrix = matrix if operator is None else _sparse(operator @ matrix @ operator.T)
+    return banded.residuals(matrix, observed.anomalies, *rest)
 
 
 def _native(matrix: Any) -> Sparse:

@@ -132,7 +132,9 @@ def descend(
         downhill = -(columns[:, 0] @ slopes + u)
         if not (moving := np.where(downhill < 0, (z > low)[free], (z < high)[free])).any():
             break
-        quadratic = Quadratic.from_residuals(u[moving], np.column_stack([columns[:, 0], slopes[:, moving]]))
+        quadratic = Quadratic.from_residuals(
+            u[moving], np.column_stack([columns[:, 0], slopes[:, moving]])
+        )
         change, promised, offered = quadratic.step((unit / widths)[moving], radius)
         if offered < TOLERANCE / 100 or promised < TOLERANCE / 1e4:
             break
@@ -140,7 +142,13 @@ def descend(
         trial[np.flatnonzero(free)[moving]] += change
         found = linearised(trial := trial.clip(low, high))
         ratio, length = (cost - found[0]) / promised, float(np.linalg.norm(change / unit[moving]))
-        radius = min(2 * length, FIRST_RADIUS * 4) if ratio > 0.6 else length if ratio > 0.2 else length / 3
+        radius = (
+            min(2 * length, FIRST_RADIUS * 4)
+            if ratio > 0.6
+            else length
+            if ratio > 0.2
+            else length / 3
+        )
         if found[0] < cost:
             z, (cost, columns) = trial, found
         costs.append(cost)
@@ -187,7 +195,9 @@ def search(
         with np.errstate(all="ignore"):
             z = draws[0] if hop else min(draws, key=problem.cost)
             try:
-                found = _from_start(problem, z, leader.cost if leader else np.inf, MOST_WORK / 12 / size)
+                found = _from_start(
+                    problem, z, leader.cost if leader else np.inf, MOST_WORK / 12 / size
+                )
             except (ValueError, np.linalg.LinAlgError):  # its derivatives overflow
                 found = Optimum(np.inf, z)
         return found._replace(

@@ -85,7 +85,9 @@ class Stack:
         return {
             name: weight
             for name, weight in self.weights().items()
-            if np.isfinite(self.combined({name: 1.0}, steps, rows).forecasts(last, lead, 1).mean).all()
+            if np.isfinite(
+                self.combined({name: 1.0}, steps, rows).forecasts(last, lead, 1).mean
+            ).all()
         }
 
     def scored(self) -> list[str]:

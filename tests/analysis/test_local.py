@@ -6,6 +6,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import enkfml as ek
+from enkfml.analysis import banded
 
 import cases
 import oracles
@@ -180,6 +181,29 @@ def test_lensrf_stays_finite_where_indefinite_weights_meet_accurate_observations
     where = {"grid": ek.Grid.regular(40), "locations": np.arange(40), "half_width": 18}
     result = ek.analysis.lensrf(ensemble, ensemble, ensemble[0], 1e-3, **where)
     assert np.std(result - ensemble[0]) < np.std(ensemble - ensemble[0]) / 2
+
+
+@pytest.mark.parametrize("std", [1e-2, 1e-5])
+@pytest.mark.parametrize("form", ["observation", "state"])
+def test_lensrf_with_a_wide_spectrum_is_that_of_lapack(rng, monkeypatch, std, form):
+    ensemble, values, solved = rng.standard_normal((16, 502)), rng.standard_normal(500), []
+    options, residuals = {"half_width": 3, "form": form}, banded.residuals
+    monkeypatch.setattr(
+        banded, "residuals", lambda *given: solved.append(residuals(*given)) or solved[-1]
+    )
+    found = filter_step(ek.LEnSRF, ensemble, 500, values, std=std, options=options)
+    monkeypatch.setenv("ENKFML_LAPACK_ONLY", "1")
+    assert_allclose(
+        found, filter_step(ek.LEnSRF, ensemble, 500, values, std=std, options=options), atol=1e-10
+    )
+    assert solved[0] is not None
+
+
+def test_lensrf_takes_many_observations_that_are_all_but_exact(rng):
+    ensemble, values = rng.standard_normal((10, 3000)), rng.standard_normal(3000)
+    where = {"grid": np.arange(3000), "locations": np.arange(3000), "half_width": 3}
+    found = ek.analysis.lensrf(ensemble, ensemble, values, 1e-7, **where)
+    assert_allclose(found, np.tile(values, (10, 1)), atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", cases.LOCAL)

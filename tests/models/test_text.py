@@ -193,7 +193,9 @@ def test_any_damage_to_a_text_is_read_or_refused(whole):
         again = ek.Equations(printed(model, p).text)
         assert again.state_names == model.state_names
         given = {"inputs": dict.fromkeys(model.traits().inputs, ek.Input([-9, 9], [0, 9]))}
-        assert_allclose(again.tendency(0.3, x, **given), model.tendency(0.3, x, p, **given), 1e-9, 1e-12)
+        assert_allclose(
+            again.tendency(0.3, x, **given), model.tendency(0.3, x, p, **given), 1e-9, 1e-12
+        )
         read += 1
     assert 50 < read < 2400
 
