@@ -25,6 +25,7 @@ stage_wheel() {
   local python name job jobs=() tested=(oldest)
   # Installing uses one core at most, so the environments are made side by side.
   environment from-wheel python3 "$wheel" & jobs+=($!)
+  environment from-git python3 "git+file://$root" & jobs+=($!)
   environment oldest python3 "${wheel}[test]" 'numpy==1.26.*' 'scipy==1.13.*' 'pandas==2.2.*' & jobs+=($!)
   # One wheel serves every version, so the last of the others stands for them.
   for python in $(pythons | tail -n +2 | tail -n 1); do
@@ -33,13 +34,15 @@ stage_wheel() {
   done
   for job in "${jobs[@]}"; do wait "$job"; done
 
-  (cd "$scratch" && from-wheel/bin/enkfml demo 2>/dev/null | tail -n 3)
+  for name in from-wheel from-git; do
+    (cd "$scratch" && "$name/bin/enkfml" demo 2>/dev/null | tail -n 3)
+  done
   # The tests are the sdist's own. The long runs are left to the first stage, and a
   # newer Python has the same compiled code, so it runs the tests that depend on the interpreter.
   local paths
   for name in "${tested[@]}"; do
-    paths=(tests --ignore tests/filters)  # the other folders run the filters too
-    [ "$name" = oldest ] || paths=(tests/test_package.py tests/native tests/cli tests/experiments/test_sweep.py)
+    paths=(tests/{analysis,fitting,io,native,offline} tests/test_{package,release,result}.py)
+    [ "$name" = oldest ] || paths=(tests/test_{package,release}.py tests/experiments/test_sweep.py)
     "$scratch/$name/bin/python" -c 'import sys, numpy, scipy; print(sys.version, numpy.__version__, scipy.__version__)'
     (cd "$scratch/sdist" && "$scratch/$name/bin/python" -m pytest -q -n 2 --dist worksteal -rf -m 'not long' "${paths[@]}")
   done

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md for work that is off the usual path. Use an idle machine.
+"""Prints the tables of docs/performance.md for work off the usual path. Use an idle machine.
 
 python benchmarks/cliffs.py [accurate] [kinds] [sweep] [rates] [start]
 """

@@ -39,7 +39,9 @@ def boehm() -> tuple[Any, Callable[[Any], Any], Any]:
     first = [float(right[f"{v}(0)"]) for v in x]
 
     def misses(z: Any) -> Any:
-        path = odeint(rates, first, series.times, (np.exp(z).tolist(),), rtol=1e-8, atol=1e-10)
+        path = odeint(
+            rates, first, series.times, (np.exp(z).tolist(),), rtol=1e-8, atol=1e-10, mxstep=5000
+        )
         return np.nan_to_num(np.transpose(seen(path.T)) - series.values, nan=1e3).clip(-1e3, 1e3)
 
     return (

@@ -112,7 +112,13 @@ __all__ = [
 
 
 def get_include() -> str:
-    """The folder that holds enkfml.h, for building an extension against `enkfml.capi`."""
+    """Returns the folder that holds enkfml.h, for building an extension against `enkfml.capi`.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> Path(ek.get_include(), "enkfml.h").exists()
+        True
+    """
     from importlib.resources import files
 
     return str(_Path(str(files("enkfml") / "include" / "enkfml.h")).parent)

@@ -27,6 +27,14 @@ class DivergenceError(RuntimeError):
     Attributes:
         time: The time that could not be reached.
         result: What `run` had recorded up to then, or None after `assimilate`.
+
+    Examples:
+        >>> kf = ek.ETKF(ek.Equations("x' = x^2"), state=ek.Normal(1, 0.01), time=0, seed=0)
+        >>> try:
+        ...     kf.assimilate(5, [1.0], std=1.0)
+        ... except ek.DivergenceError as error:
+        ...     print(error.time, kf.time)
+        5.0 0.0
     """
 
     time: float | None = None
@@ -34,7 +42,15 @@ class DivergenceError(RuntimeError):
 
 
 class FilterWarning(UserWarning):
-    """The filter carries on, but its output deserves a look."""
+    """The filter carries on, but its output deserves a look.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     kf = ek.ETKF(ek.Monomial(40), members=10)
+        >>> caught[0].category is ek.FilterWarning
+        True
+    """
 
 
 class NumericalError(DivergenceError):

@@ -1,4 +1,4 @@
-"""Runs the examples in the docstrings of the public names."""
+"""Runs the example that each public function and class has in its docstring."""
 
 import doctest
 
@@ -7,11 +7,17 @@ import pytest
 
 import enkfml as ek
 
-PUBLIC = {name: getattr(module, name) for module in (ek, ek.offline) for name in module.__all__}
+PUBLIC = {
+    name: item
+    for module in (ek, ek.analysis, ek.offline)
+    for name in module.__all__
+    if callable(item := getattr(module, name))
+}
 
 
-@pytest.mark.parametrize("name", [k for k, item in PUBLIC.items() if ">>>" in (item.__doc__ or "")])
+@pytest.mark.parametrize("name", PUBLIC)
 def test_example(name):
     parser, names = doctest.DocTestParser(), {"np": np, "ek": ek}
     example = parser.get_doctest(PUBLIC[name].__doc__, names, name, None, None)
-    assert doctest.DocTestRunner().run(example).failed == 0
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried > failed == 0

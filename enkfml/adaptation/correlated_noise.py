@@ -37,6 +37,11 @@ class CorrelatedNoise:
     Args:
         length: In the units of the grid.
         std: Per square root of time.
+
+    Examples:
+        >>> kf = ek.LETKF(ek.Lorenz96(40), model_noise=ek.CorrelatedNoise(length=3), seed=0)
+        >>> len(kf.run(ek.simulate(ek.Lorenz96(40), cycles=5, seed=0).observations).times)
+        5
     """
 
     length: float | None = None

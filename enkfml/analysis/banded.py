@@ -54,4 +54,4 @@ def residuals(
         # The first shift is 1, and has no weight. The weights over the shifts add up to 1.
         part = slice(localised) if weight else slice(localised, None)
         found[:, part] += lapack.dpbtrs(band, ordered[:, part], lower=1)[0] * (weight / shift or 1)
-    return found[place]
+    return np.asarray(found[place])

@@ -53,6 +53,14 @@ def etkf(
         covariance: Of the errors, in place of `std`.
         out: A C-ordered float64 array for the result. It may be `ensemble` itself, which is
             then updated in place with little extra memory.
+
+    Returns:
+        The analysis, in the shape of the ensemble.
+
+    Examples:
+        >>> prior = np.array([[9.0], [10.0], [11.0]])
+        >>> ek.analysis.etkf(prior, prior, [12.0], std=1.0).mean().round(2).item()
+        11.0
     """
     prior = _checks.ensemble("ensemble", ensemble)
     seen, batch = check_observations(len(prior), predicted, values, std, covariance, None)
@@ -136,6 +144,15 @@ def letkf(
         n_global: How many of the last columns are global parameters.
         taper: The paper's zeta for them. Leave it out for the two-stage update, which needs none.
         workers: The number of threads.
+
+    Returns:
+        The analysis, in the shape of the ensemble.
+
+    Examples:
+        >>> prior = np.array([[9.0, 9.0], [10.0, 10.0], [11.0, 11.0]])
+        >>> where = {"grid": [0, 50], "locations": [0], "half_width": 5}
+        >>> ek.analysis.letkf(prior, prior[:, :1], [12.0], 1.0, **where).mean(axis=0).round(2)
+        array([11., 10.])
     """
     observations = predicted, values, std, covariance
     return _local(
@@ -157,7 +174,17 @@ def lensrf(
     covariance: ArrayLike | None = None,
     workers: int = 1,
 ) -> Floats:
-    """The LEnSRF analysis, in observation space. It takes the arguments of `letkf`."""
+    """The LEnSRF analysis, in observation space. It takes the arguments of `letkf`.
+
+    Returns:
+        The analysis, in the shape of the ensemble.
+
+    Examples:
+        >>> prior = np.array([[9.0, 9.0], [10.0, 10.0], [11.0, 11.0]])
+        >>> where = {"grid": [0, 50], "locations": [0], "half_width": 5}
+        >>> ek.analysis.lensrf(prior, prior[:, :1], [12.0], 1.0, **where).mean(axis=0).round(2)
+        array([11., 10.])
+    """
     observations = predicted, values, std, covariance
     return _local(
         "observation",

@@ -188,6 +188,10 @@ def _cells(mean: Floats, low: Floats, high: Floats) -> list[str]:
     return [f"{m} ({a:>{room}} to {b:>{room}})" for m, a, b in zip(*parts, strict=True)]
 
 
+def _others(names: list[str]) -> str:
+    return _checks.listing(names[:3]) + f" and {len(names) - 3:,} more variables" * (len(names) > 3)
+
+
 def _print(
     clock: Clock, times: Floats, names: list[str], shown: list[str], columns: dict[str, Floats]
 ) -> None:
@@ -199,7 +203,7 @@ def _print(
     print(table(["time", *map(clock.show, times[rows])], cells), end="\n\n")
     others = [name for name in names if name not in shown[:MOST_SHOWN]]
     more = [f"all {len(times):,} times"] * (len(rows) < len(times))
-    if more := more + [_checks.listing(others, 4)] * bool(others):
+    if more := more + [_others(others)] * bool(others):
         say(f"The file also has {', and '.join(more)}.")
 
 

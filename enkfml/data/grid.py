@@ -29,6 +29,11 @@ class Grid:
         period: One length per axis, infinite where it does not repeat.
         radius: Of the sphere, or None.
         mask: If the variables are only some of a record's columns, which ones; or None.
+
+    Examples:
+        >>> channel = ek.Grid([[0, 0], [1, 3], [4, 1]], period=[5, None])
+        >>> len(channel), channel.period.tolist()
+        (3, [5.0, inf])
     """
 
     mask: Mask | None = None

@@ -23,7 +23,14 @@ if TYPE_CHECKING:
 
 
 class Batch(NamedTuple):
-    """The observations at one time. The fields are the arguments of `assimilate`, in order."""
+    """The observations at one time. The fields are the arguments of `assimilate`, in order.
+
+    Examples:
+        >>> kf = ek.ETKF(ek.Lorenz63(), seed=0)
+        >>> kf.assimilate(*ek.Batch(0.5, [1.0, 2.0, 20.0], std=1.0))
+        >>> kf.time
+        0.5
+    """
 
     time: float
     values: ArrayLike

@@ -42,7 +42,7 @@ def lyapunov_spectrum(
     augmented: bool = False,
     seed: int = 0,
 ) -> Floats:
-    """The Lyapunov exponents per unit time, largest first, by repeated QR of small perturbations.
+    """Returns the Lyapunov exponents per unit time, largest first, by repeated QR factors.
 
     Args:
         parameters: Their values, if the model has any.
@@ -51,6 +51,11 @@ def lyapunov_spectrum(
         interval: The time between orthogonalisations; by default the model's step.
         count: How many exponents; by default all.
         augmented: Perturb the parameters too, as a filter that learns them does.
+
+    Examples:
+        >>> decay = ek.Equations("x' = -x; y' = -3*y")
+        >>> ek.lyapunov_spectrum(decay, state=[1, 1], cycles=1000).round(1)
+        array([-1., -3.])
     """
     model = as_model(model)
     interval, n = _interval(model, interval), model.n_state
@@ -85,8 +90,15 @@ def lyapunov_spectrum(
 
 
 def minimum_members(model: Model | Any, parameters: ArrayLike | None = None, **options: Any) -> int:
-    """The fewest members that a global filter needs: the unstable and neutral directions, plus
-    the parameters, plus one. Takes the arguments of `lyapunov_spectrum`."""
+    """Returns the fewest members that a global filter needs.
+
+    That is the number of unstable and neutral directions, plus the parameters, plus one. It takes
+    the arguments of `lyapunov_spectrum`.
+
+    Examples:
+        >>> ek.minimum_members(ek.Lorenz63())
+        3
+    """
     spectrum = lyapunov_spectrum(model, parameters, augmented=False, **options)
     growing = int((spectrum > -NEUTRAL * abs(spectrum[0])).sum())
     return max(2, growing + as_model(model).n_parameters + 1)
@@ -101,6 +113,11 @@ class Comparison:
         lead_times: Of the forecasts.
         forecast_error: The root mean square error from the reference's own states.
         means, variances: Of each variable in a long free run.
+
+    Examples:
+        >>> found = ek.compare(ek.Lorenz96(8, forcing=7), ek.Lorenz96(8), cycles=500)
+        >>> [mean.shape for mean in found.means]
+        [(8,), (8,)]
     """
 
     spectra: tuple[Floats, Floats]
@@ -136,6 +153,14 @@ def compare(
 
     The model's variables are taken to be the first of the reference's. `state` starts the
     reference; the other arguments are as for `lyapunov_spectrum`.
+
+    Returns:
+        Their Lyapunov spectra and climates, and the model's forecast error at each lead.
+
+    Examples:
+        >>> found = ek.compare(ek.Lorenz96(8, forcing=7), ek.Lorenz96(8), cycles=500)
+        >>> print(found.forecast_error[-1] > found.forecast_error[0])
+        True
     """
     model, reference = as_model(model), as_model(reference, "reference")
     n, nothing = model.n_state, np.empty(0)

@@ -182,6 +182,18 @@ def sweep(
         store: A folder in which each run is saved as it finishes. Runs found there are not
             repeated, so a sweep that was killed resumes.
         progress: Show a progress bar, on a terminal.
+
+    Returns:
+        An xarray Dataset of the scores.
+
+    Examples:
+        >>> from concurrent.futures import ThreadPoolExecutor
+        >>> def score(seed, gain):
+        ...     return (gain - 2) ** 2 + seed
+        >>> with ThreadPoolExecutor() as threads:
+        ...     runs = ek.sweep(score, {"gain": [1, 2, 3]}, seeds=2, executor=threads)
+        >>> runs["score"].sel(seed=0).values
+        array([1., 0., 1.])
     """
     xarray = _checks.optional("xarray", "io")
     axes = _axes(settings or {}, seeds)
@@ -229,6 +241,15 @@ def best(
         runs: What `sweep` returned.
         over: The settings to choose. They become coordinates.
         tuning_seeds: By default the first half.
+
+    Examples:
+        >>> from concurrent.futures import ThreadPoolExecutor
+        >>> def score(seed, gain):
+        ...     return (gain - 2) ** 2 + seed
+        >>> with ThreadPoolExecutor() as threads:
+        ...     runs = ek.sweep(score, {"gain": [1, 2, 3]}, seeds=2, executor=threads)
+        >>> int(ek.best(runs, over="gain")["gain"])
+        2
     """
     names, seeds = [over] if isinstance(over, str) else list(over), runs["seed"].values.tolist()
     tuning = seeds[: len(seeds) // 2] if tuning_seeds is None else list(tuning_seeds)

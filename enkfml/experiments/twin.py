@@ -22,7 +22,17 @@ from enkfml.models.model import Model, as_model
 
 @dataclass(frozen=True, eq=False)
 class Twin:
-    """`truth` is `(cycles, n_state)`, at the times of `observations`."""
+    """A twin experiment: a run of a model, and noisy observations of it.
+
+    Attributes:
+        truth: The `(cycles, n_state)` states, at the times of the observations.
+        observations: What a filter is given.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz63(), cycles=10, observed=[0], seed=0)
+        >>> twin.truth.shape, twin.observations.values.shape
+        ((10, 3), (10, 1))
+    """
 
     truth: Floats
     observations: Observations

@@ -211,7 +211,7 @@ def finished(
         series=record.series,
         parameter_mean=mean,
         parameter_covariance=posterior.covariance(),
-        state_mean=iterate.path[record.node_of_row, :n],
+        state_mean=estimate.iterate.path[record.node_of_row, :n],
         state_std=std[record.node_of_row, :n],
         model_noise=_effective_noise(solution),
         observation_std=medians(sizes),

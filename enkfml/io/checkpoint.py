@@ -47,10 +47,20 @@ RECORDS: dict[str, Any] = first_format.RECORDS | {
 
 
 def load(path: str | PathLike[str], model: Model | Any | None = None) -> Any:
-    """What `save` wrote: a filter, ready to carry on, or a `Fit`. Nothing in it is run as code.
+    """Reads what a `save` method wrote. Nothing in the file is run as code.
 
     Args:
         model: Needed if the model was the user's own. It is checked against the file.
+
+    Returns:
+        A filter that is ready to carry on, or a `Fit`.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ek.LETKF(ek.Lorenz96(40), members=24, seed=0).save(f"{folder}/kf.npz")
+        ...     ek.load(f"{folder}/kf.npz").members
+        24
     """
     file = Path(path)
     return load_fit(file, model) if file.is_file() and is_fit(file) else load_filter(file, model)

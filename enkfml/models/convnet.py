@@ -33,6 +33,10 @@ class ConvNet(Flow):
         stencil: How many neighbours on each side a site depends on.
         channels: The width of the hidden layer.
         step: The largest integration step. If it is left out the error is controlled.
+
+    Examples:
+        >>> ek.ConvNet(40, stencil=2, channels=6).n_parameters
+        48
     """
 
     def __init__(

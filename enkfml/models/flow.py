@@ -45,6 +45,15 @@ class Flow(Model):
     Attributes:
         step: The largest integration step. If none was given the error is controlled instead,
             and this is only nominal: 0.05, or for a learned model the last step of its run.
+
+    Examples:
+        >>> class Decay(ek.Flow):
+        ...     n_state = 1
+        ...
+        ...     def tendency(self, t, x, p=None):
+        ...         return -np.asarray(x)
+        >>> Decay().advance([1.0], None, 0, 1).round(3)
+        array([0.368])
     """
 
     step: float = NOMINAL_STEP

@@ -33,7 +33,12 @@ class _Chaotic(Flow):
 
 
 class Lorenz63(_Chaotic):
-    """The three-variable convection model."""
+    """The three-variable convection model of Lorenz (1963), with his sigma, rho and beta.
+
+    Examples:
+        >>> ek.Lorenz63().tendency(0, [1.0, 2.0, 3.0]).tolist()
+        [10.0, 23.0, -6.0]
+    """
 
     n_state = 3
 
@@ -93,6 +98,10 @@ class Lorenz05III(_Chaotic):
 
     `coupling`, `space_ratio` and `time_ratio` are Lorenz's h, b and c. Each fast variable sits
     at the site of its slow one.
+
+    Examples:
+        >>> ek.Lorenz05III(size=36, fast=10).n_state
+        396
     """
 
     def __init__(

@@ -39,6 +39,15 @@ class Model:
         local_parameters: Maps the name of each parameter that acts at one place to the index
             of a state variable there, or to a list of the variables that share it: a level, a
             column or a region. The others are global.
+
+    Examples:
+        >>> class Halving(ek.Model):
+        ...     n_state = 1
+        ...
+        ...     def advance(self, x, p, t0, t1):
+        ...         return x * 0.5 ** (t1 - t0)
+        >>> ek.simulate(Halving(), 3, interval=1, state=[8.0], seed=0).truth.ravel()
+        array([8., 4., 2.])
     """
 
     n_state: int

@@ -63,6 +63,12 @@ class Modes(Model):
 
     Attributes:
         patterns: `(n_state, modes)`, for amplitudes with a mean square of 1.
+
+    Examples:
+        >>> t, x = np.arange(40.0)[:, None] / 10, np.arange(32) * np.pi / 16
+        >>> record = ek.Observations(t[:, 0], np.sin(x - t) + np.sin(2 * (x - t)), locations=x)
+        >>> ek.Modes(record, modes=4).patterns.shape
+        (32, 4)
     """
 
     def __init__(

@@ -49,6 +49,12 @@ class PDE(Flow):
             integration gives it a zero gradient.
         degree: The most factors in a term. At most one of them is a derivative.
         step: The largest integration step. By default the steps control their error.
+
+    Examples:
+        >>> t, x = np.arange(40.0)[:, None] / 10, np.arange(32) * np.pi / 16
+        >>> record = ek.Observations(t[:, 0], np.sin(x - t) + np.sin(2 * (x - t)), locations=x)
+        >>> ek.PDE(record, order=2, periodic=True, degree=1).parameter_names
+        ('u: 1', 'u: u', 'u: u_x', 'u: u_xx')
     """
 
     def __init__(

@@ -60,6 +60,10 @@ class Stencil(SitePolynomial):
         mask: In the grid's shape, True at the sites that exist, such as the sea's. The state has
             only those, and observations may have a column for every site. In place of a
             neighbour that does not exist a site reads itself.
+
+    Examples:
+        >>> ek.Stencil(10, ["u"], stencil=1, degree=1).parameter_names
+        ('u[i]: 1', 'u[i]: u[i-1]', 'u[i]: u[i]', 'u[i]: u[i+1]')
     """
 
     def __init__(

@@ -28,6 +28,12 @@ class Diagnostics:
         rank_histogram: The share of observations in each tenth of their forecast distribution.
         skill: 1 minus the forecast's mean square error over that of persistence, averaged over
             the quantities. Above 0 is better than repeating the last observation.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=200, seed=0)
+        >>> result = ek.ETKF(ek.Lorenz96(40), seed=0).run(twin.observations)
+        >>> round(result.diagnostics(burn_in=100).innovation_std, 1)
+        1.0
     """
 
     count: int

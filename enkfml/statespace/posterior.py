@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -158,13 +158,16 @@ class Posterior:
         innovations[measurement.rows, measurement.columns] = np.where(
             informed, found.innovations[:, 0], np.nan
         )
+        iterate = solution.iterate
+        if iterate.exact:  # the search leaves the path a little short of solving the equations
+            iterate = replace(iterate, path=problem.moved(iterate.path, found.means[..., 0]))
         return np.sqrt(np.maximum(variance, 0)), Estimate(
             problem.prior,
             problem.first,
             record.start_times,
             problem.spread,
             problem.positive,
-            solution.iterate,
+            iterate,
             solution.noisy,
             root,
             np.hstack([by_parameters[-1], found.roots[-1]]),

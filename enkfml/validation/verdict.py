@@ -32,6 +32,12 @@ class Verdict:
         skill: Its forecasts of unseen values beside the simple methods', or None if the record
             is too short.
         bounded: Whether a free run stays near the range of the data, or None if none was made.
+
+    Examples:
+        >>> twin = ek.simulate(ek.Lorenz96(40), cycles=200, seed=0)
+        >>> result = ek.ETKF(ek.Lorenz96(40), seed=0).run(twin.observations)
+        >>> result.verdict().reliable
+        True
     """
 
     doubts: tuple[str, ...]

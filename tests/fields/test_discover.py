@@ -30,7 +30,7 @@ def test_forecasts_beat_the_simple_methods_and_their_intervals_cover(ocean):
     members, values = np.array(members)[:, :, sea], obs.values[:, sea]
     anomalies = values - baselines.climatology(values, KNOWN, obs.times)
     simple = baselines.forecasts(anomalies, anomalies, KNOWN, 1)
-    assert baselines.rmse(members.mean(axis=1), values[KNOWN:]) < 1.01 * min(simple.values())
+    assert baselines.rmse(members.mean(axis=1), values[KNOWN:]) < min(simple.values())
     low, high = np.quantile(members, [0.05, 0.95], axis=1)
     assert 0.85 < np.mean((low < values[KNOWN:]) & (values[KNOWN:] < high)) < 0.95
 

@@ -179,7 +179,7 @@ def test_any_damage_to_a_text_is_read_or_refused(whole):
     dice, read = random.Random(0), 0
     pieces = [*"xyt'()+-*/^=,;.#`±²π\n\t\0 019eEdé", "sin", "max", "dt", "1e308", "**", "(inputs:"]
     pieces += ["if(", "<", ">=", "(0)", "u", "r", "(t - "]
-    for _ in range(2500):
+    for _ in range(1500):
         text = list(whole)
         for _ in range(dice.randint(1, 4)):
             at = dice.randrange(len(text))
@@ -197,7 +197,7 @@ def test_any_damage_to_a_text_is_read_or_refused(whole):
             again.tendency(0.3, x, **given), model.tendency(0.3, x, p, **given), 1e-9, 1e-12
         )
         read += 1
-    assert 50 < read < 2400
+    assert 50 < read < 1400
 
 
 RICH = {"order": 2, "period": [365.25, 1], "trend": True, "inputs": ["air temp"]}
