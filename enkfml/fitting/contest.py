@@ -28,7 +28,7 @@ from enkfml.validation.rolling import Forecaster, Stretch, seen_rows
 from enkfml.validation.skill import Skill
 from enkfml.validation.verdict import TIE
 
-#: Of a longer record, the families are compared on so many last rows.
+#: Of a longer record, the families are compared on so many rows.
 COMPARED_ROWS = 4000
 #: The share of the data's spread below which an equation's errors are good enough.
 NEGLIGIBLE = 0.01
@@ -102,14 +102,14 @@ class Contest:
     Attributes:
         choice: The stretch on which they are compared.
         last: The stretch after it, which plays no part in the choice.
+        stride: How many of the record's rows there are to each of theirs.
     """
 
     def __init__(
         self, series: Sequence[Observations], periods: Sequence[float], tell: Callable[[], object]
     ) -> None:
         self._series, self._periods, self._tell = series, periods, tell
-        share = min(1, COMPARED_ROWS / sum(map(len, series)))
-        recent = series if share == 1 else [one[int(len(one) * (1 - share)) :] for one in series]
+        recent, self.stride = screening.shortened(series, COMPARED_ROWS)
         self._compared, steps = screening.at_even_steps(recent, periods)
         table = table_of(self._compared, periods)
         rows = len(table.times)
@@ -120,6 +120,7 @@ class Contest:
         # logarithm of a root mean square.
         self._least_error = 1 / np.sqrt(2 * max(self.last.known - half, 1))
         self._time_series: Entry | None = None
+        self._withdrawn = False
         self._evident, plain, discrete = False, False, list[Entry]()
         if steps is not None:
             discrete, plain = self._enter_discrete(self._transformed(steps, seen))
@@ -151,6 +152,7 @@ class Contest:
         best = int(np.argmin(count * costs[:, :, 0].min(axis=1) + np.arange(len(versions))))
         cost, terms = costs[best].T
         penalty = term_penalty(count, len(LIBRARIES + RICH_LIBRARIES)) * np.maximum(terms[1:], 1)
+        penalty += np.log(count)  # the level alone is learned row by row, which costs it this much
         self._evident = bool((2 * count * (cost[0] - cost[1:]) + 2 * terms[1:] > penalty).any())
         return versions[best]
 
@@ -217,7 +219,12 @@ class Contest:
                 if hindcast.bounded(own.solution.problem, own.solution.iterate):
                     fit = finished(own.solution, own.scales, self._periods, labels=own.labels)
                     with held_warnings():  # it raises if the members blow up
-                        ahead = interval_of(fit.series) * self.choice.leads[-1] * np.arange(1, 4)
+                        ahead = (
+                            interval_of(fit.series)
+                            * self.stride
+                            * self.choice.leads[-1]
+                            * np.arange(1, 4)
+                        )
                         fit.predict(fit.times[-1] + ahead)
                     return fit
             except NotFiniteError:
@@ -274,6 +281,14 @@ class Contest:
         )
         return bool(ours and theirs and ours.versus(theirs)[0] > TIE)
 
+    def withdraws(self, entry: Entry, later: Skill) -> bool:
+        """Gives up the equations for the time-series model, if a simple method has clearly beaten
+        this one on the last stretch. Returns whether it has."""
+        ratio, error = later.versus(later.rival())
+        spare = self._time_series is not None and not self._time_series.fault
+        self._withdrawn = spare and entry in self._equations and ratio > TIE + error
+        return self._withdrawn
+
     def winners(self) -> Iterator[Entry]:
         """Yields the model to fit, and the next if it fails.
 
@@ -284,10 +299,12 @@ class Contest:
         discrete, nothing = self._time_series, self._nothing
         while True:
             best = discrete if discrete and discrete.skill and not discrete.fault else None
-            if (equation := _simplest(self._equations)) is not None:
+            if (equation := _simplest(self._equations)) and not (best and self._withdrawn):
                 lead, error = _lead(equation, best) if best else (np.inf, 0)
                 error = np.clip(3 * error, error, max(error, self._least_error))
                 wins = lead > error - 2 * TIE and not (best and self._fits_worse(equation, best))
+                if best and nothing.skill:  # terms that forecast no better than none are no finding
+                    wins &= (gain := _lead(equation, nothing))[0] > 2 * gain[1]
                 best = equation if wins or _is_near_exact(equation) else best
             has_dynamics = best and (self._evident or len(self.last.table.times) < SHORT)
             if nothing.skill and not nothing.fault and not has_dynamics:

@@ -49,10 +49,11 @@ def _widening(shortfalls: Sequence[Floats]) -> Floats:
     return np.maximum(factors, 1)
 
 
-def _judged(contest: Contest, winner: Entry) -> Fit:
+def _judged(contest: Contest, winner: Entry) -> Fit | None:
     """Returns the winner's fit to the whole record, with its skill on the last quarter.
 
-    Its intervals are widened by their record, as in split conformal prediction.
+    Its intervals are widened by their record, as in split conformal prediction. It returns
+    None for an equation that is withdrawn.
     """
     choice, last = contest.choice, contest.last
     assert winner.forecaster is not None
@@ -64,9 +65,12 @@ def _judged(contest: Contest, winner: Entry) -> Fit:
         forecasts = forecaster(last.origins, last.leads)
         skill = last.skill(lambda *_: forecasts.widened(_widening(shortfalls)))
         shortfalls.append(forecasts.shortfalls(last.truth))
+    if skill is not None and contest.withdraws(winner, skill):
+        return None
     fit = winner.whole()
     lowest = np.fmin.reduce(np.vstack([one.values for one in fit.series]))
-    leads = choice.leads * interval_of(fit.series)
+    leads = choice.leads * contest.stride * interval_of(fit.series)
+    skill = skill and replace(skill, leads=skill.leads * contest.stride)
     calibration = {
         "widening": np.array([leads, _widening(shortfalls)]),
         "floor": np.where(lowest >= 0, 0, -np.inf),
@@ -77,7 +81,8 @@ def _judged(contest: Contest, winner: Entry) -> Fit:
 def _best(contest: Contest) -> Fit:
     for winner in contest.winners():
         try:
-            found = _judged(contest, winner)
+            if (found := _judged(contest, winner)) is None:
+                continue
             chosen = getattr(found.backend, "families", [winner.name])
             return replace(found, tried=_trials(contest.entries, chosen))
         except DivergenceError:

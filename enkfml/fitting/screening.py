@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -20,6 +21,8 @@ MOST_OUTLIERS, APART = 0.05, 5.0
 #: A record is at even steps if its rows are within this share of a step of them, and fill this
 #: share of the steps.
 JITTER, FILLED = 0.2, 0.5
+#: A change of this share of the spread from row to row leaves some 25 rows to a cycle.
+SMALL_CHANGE = 0.25
 
 
 def as_variables(series: Observations) -> Observations:
@@ -67,6 +70,26 @@ def without_outliers(series: Observations) -> tuple[Observations, list[str]]:
             )
             column[rows] = np.nan
     return clean, notes
+
+
+def shortened(series: Sequence[Observations], most: int) -> tuple[Sequence[Observations], int]:
+    """Returns at most about so many rows of the series, and the stride between them.
+
+    A record is thinned as far as that loses little of its motion, and then its end is kept.
+    """
+    if (share := most / sum(map(len, series))) >= 1:
+        return series, 1
+    values, stride = max(series, key=len).values, math.ceil(1 / share)
+    stride = min(stride, len(values) // 8 + 1) if all(one.kinds is None for one in series) else 1
+    known = np.ma.masked_invalid(values)
+    while stride > 1 and not np.all(
+        ((known[stride:] - known[:-stride]).std(axis=0) <= SMALL_CHANGE * known.std(axis=0)).filled(
+            False
+        )
+    ):
+        stride = 2 * stride // 3
+    dropped = max(0, 1 - share * stride)
+    return [one[int(len(one) * dropped) :: stride] for one in series], stride
 
 
 def _filled(series: Observations, steps: Indices) -> Observations:

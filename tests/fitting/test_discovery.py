@@ -4,6 +4,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from record_cases import noisy, one_step
 
 import enkfml as ek
+from enkfml.data.table import Table
+from enkfml.fitting.families import lagged
+from enkfml.fitting.screening import shortened
 
 
 def kept(found):
@@ -149,3 +152,19 @@ def test_the_verdict_gives_its_autoregression_the_inputs(rng):
     verdict = ek.fit(model, twin.observations).verdict()
     assert_allclose(verdict.skill.errors["autoregression"], verdict.skill.errors["model"], rtol=0.2)
     assert "not shown to be better than an autoregression" in str(verdict).splitlines()[0]
+
+
+def test_a_record_that_is_sampled_finely_is_thinned_and_a_rough_one_is_cut(rng):
+    times = np.arange(20_000.0)
+    (smooth,), stride = shortened([ek.Observations(times, np.sin(times / 200))], 1000)
+    (rough,), same = shortened([ek.Observations(times, rng.standard_normal(20_000))], 1000)
+    assert (stride, same) == (20, 1)
+    assert_array_equal(smooth.times, times[::20])
+    assert_array_equal(rough.times, times[-1000:])
+
+
+def test_an_autoregression_of_the_changes_continues_a_parabola():
+    table = Table.single(np.arange(60.0), np.arange(60.0)[:, None] ** 2, (), {})
+    (found,) = lagged.integrated(table, 40)
+    predicted = found.predictor.predict(found.memories, table.inputs, table.times)
+    assert_allclose(predicted[20:], table.values[20:], rtol=1e-6)

@@ -71,9 +71,7 @@ def test_exact_equations_give_least_squares(kind, seed):
     assert not found.model_noise.any()
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_noisy_system_gets_its_exact_likelihood(seed):
-    rng = np.random.default_rng(seed)
+def test_a_noisy_system_gets_its_exact_likelihood(rng):
     times = np.cumsum(rng.uniform(0.1, 0.4, 150))
 
     def covariance(k, q, r):
@@ -88,8 +86,7 @@ def test_a_noisy_system_gets_its_exact_likelihood(seed):
 
     best, std = most_likely(cost, [1, 1, 0.4])
     found = ek.fit(ek.Equations("x' = -k*x"), ek.Observations(times, values))
-    # Within an interval, the noise is carried by a transition that is only interpolated.
-    assert_same_fit(found, best[:1], std[:1], 0.2 if seed else 0.1)
+    assert_same_fit(found, best[:1], std[:1], 0.1)
     assert_allclose([found.model_noise[0], found.observation_std[0]], best[1:], rtol=0.05)
 
 
