@@ -29,7 +29,10 @@ def scores(number: int) -> list[float]:
     fit = ek.discover(ek.Observations(np.arange(len(known)), known), period if period > 1 else None)
     members = fit.predict(len(known) + np.arange(len(later)))[..., 0]
     theirs = AutoETS(season_length=period).forecast(known, len(later))["mean"]
-    scale, (low, high) = np.abs(known[period:] - known[:-period]).mean(), np.percentile(members[-1], [5, 95])
+    scale, (low, high) = (
+        np.abs(known[period:] - known[:-period]).mean(),
+        np.percentile(members[-1], [5, 95]),
+    )
     errors = [np.abs(mean - later).mean() / scale for mean in (members.mean(axis=1), theirs)]
     return [*errors, low <= later[-1] <= high]
 
@@ -42,4 +45,10 @@ if __name__ == "__main__":
     ours, theirs, held = np.transpose([scores(number) for number in numbers.tolist()])
     table("Series", "Scaled error", "AutoETS", "Ratio, geometric mean", "90% intervals hold")
     ratio = np.exp(np.log(ours / theirs).mean())
-    row(len(ours), f"{ours.mean():.2f}", f"{theirs.mean():.2f}", f"{ratio:.2f}", f"{held.mean():.0%}")
+    row(
+        len(ours),
+        f"{ours.mean():.2f}",
+        f"{theirs.mean():.2f}",
+        f"{ratio:.2f}",
+        f"{held.mean():.0%}",
+    )
