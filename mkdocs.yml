@@ -23,8 +23,9 @@ plugins:
             docstring_options: {warnings: false}
 nav:
   - index.md
+  - Tutorials: [tutorial-lorenz.md, tutorial-ocean.md, first-steps.md]
   - Filters: [filters.md, models.md, observations.md, experiments.md, external.md, embedding.md]
-  - Records: [first-steps.md, fitting.md, equations.md, fields.md]
-  - Reference: [commands.md, files.md, reference.md, api.md, methods.md]
+  - Records: [fitting.md, equations.md, fields.md]
+  - Reference: [commands.md, files.md, api.md, methods.md]
   - Figures: [validation.md, fits-measured.md, performance.md]
   - architecture.md

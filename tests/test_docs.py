@@ -17,10 +17,3 @@ def test_page(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), names)
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
         assert (page.parent / target).exists(), target
-
-
-def test_the_reference_names_everything_public():
-    import enkfml as ek
-
-    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    assert [name for name in ek.__all__ if f"`{name}" not in text] == []
