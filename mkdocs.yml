@@ -19,6 +19,12 @@ plugins:
             show_root_heading: true
             separate_signature: true
             show_bases: false
+            filters:  # These are for the package itself.
+              - "!^_(?!_call__|_init__)"
+              - "!^(rebuilt|clock_for|statement|layered|locate|variables_at|from_plain|to_plain)$"
+              - "!^(pieces|joined|since|spliced)$"
+            merge_init_into_class: true
+            extensions: [.ci/shared_entries.py]
             # Docstrings describe related arguments together, and `Filter` the shared keywords.
             docstring_options: {warnings: false}
 nav:

@@ -136,6 +136,14 @@ def test_a_zone_that_is_unknown_is_named(read):
         read("time,tz,x\n2024-01-01 10:00,CET,1\n2024-01-01 11:00,Narnia,2\n")
 
 
+def test_a_column_called_zone_is_judged_by_all_its_cells(read):
+    text = "time,zone,x\n2024-01-01 10:00,{},1\n2024-01-01 11:00,{},2\n".format
+    assert read(text("Europe/Oslo", "Europe/Oslo")).dates[0] == np.datetime64("2024-01-01T09")
+    assert read(text("north", "north")).dates[0] == np.datetime64("2024-01-01T10")
+    with pytest.raises(ValueError, match="the zone 'Narnia' in column 'zone', line 2"):
+        read(text("Narnia", "CET"))
+
+
 def test_the_thirtieth_of_february():
     attributes = {"units": "days since 2001-01-01", "calendar": "360_day"}
     data = xr.Dataset({"x": ("time", np.arange(90.0))}, {"time": ("time", range(90), attributes)})

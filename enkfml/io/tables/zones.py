@@ -15,6 +15,7 @@ from enkfml.io.tables.numbers import as_text, row_name
 
 HEADERS = ("zone", "tz", "tz cd", "timezone", "time zone", "utc offset", "gmt offset")
 OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+]?)(\d\d??):?(\d\d)?(?:\.0)?")
+AREA = re.compile(r"(?:Africa|America|Antarctica|Asia|Atlantic|Australia|Europe|Indian|Pacific)/")
 #: Hours ahead of UTC, in winter and in summer. CST and BST are those of America and Britain.
 ABBREVIATIONS = {
     "UTC": 0, "Z": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1,
@@ -37,8 +38,11 @@ def find(frame: pd.DataFrame, names: Sequence[str], dates: str) -> str | None:
     if name is None or re.search(r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d|UTC|GMT)", str(first)):
         return None
     # A bare "zone" is as often a region, with a name or a number.
-    cell = str(frame[name].iloc[0]).strip()
-    is_zone = np.isfinite(_hours_ahead(cell)) and not cell.isdigit()
+    cells = as_text(frame[name]).unique()
+    is_zone = any(
+        (np.isfinite(_hours_ahead(cell)) and not cell.isdigit()) or AREA.match(cell)
+        for cell in cells
+    )
     return name if is_zone or name.strip().lower() != "zone" else None
 
 
