@@ -40,13 +40,13 @@ def test_a_small_system_starts_again_from_a_fit():
 
 
 @pytest.mark.long
-def test_a_false_model_is_doubted():
-    with pytest.warns(ek.FilterWarning, match="may be a false one"):
-        for seed in range(3):
-            case = sparse(seed, 400, observed=range(0, 40, 8))
-            result = ek.ETKF(case.surrogate, members=80, seed=seed).run(case.twin.observations)
-            assert result.rmse(case.twin.truth, 300) > 2
-            assert "do not rely" in str(result.verdict()).splitlines()[0]
+def test_a_false_model_is_doubted(recwarn):
+    for seed in range(3):
+        case = sparse(seed, 400, observed=range(0, 40, 8))
+        result = ek.ETKF(case.surrogate, members=80, seed=seed).run(case.twin.observations)
+        assert result.rmse(case.twin.truth, 300) > 2
+        assert "do not rely" in str(result.verdict()).splitlines()[0]
+    assert any("may be a false one" in str(one.message) for one in recwarn)
 
 
 @quiet
