@@ -59,7 +59,7 @@ typedef struct {
     double time;                 /* how far it got */
     ek_index steps, stiff_steps; /* those accepted, and how many of them were implicit */
     ek_index given_up;           /* members that no step could follow; they are NaN */
-    double stiff_step; /* the next step, if the last was implicit; and otherwise 0 */
+    double stiff_step;           /* the next step, if the last was implicit; and otherwise 0 */
 } ek_report;
 
 size_t ek_solve_workspace(const ek_context *context, const ek_problem *problem);
