@@ -180,7 +180,8 @@ def _report(cycle: Cycle, cycles: int, draft: Path) -> None:
     shown = found.loc[:, (found != 0).any()].rename(
         columns=lambda name: name.removeprefix("error ")
     )
-    print(shown.to_string(index=False, na_rep="", float_format="{:.3g}".format))
+    formats = {"level": "{:g}".format}
+    print(shown.to_string(index=False, na_rep="", formatters=formats, float_format="{:.3g}".format))
 
 
 def run(options: argparse.Namespace) -> None:
