@@ -70,6 +70,7 @@ def verdict(result: Any) -> Verdict:
     if unknowns and (shown := result.origin.statement):
         clear = np.abs(shown.mean) > SIGNIFICANT * shown.std
         remarks.append(
-            f"{clear.sum()} of {unknowns} coefficients are two standard deviations from zero."
+            f"{clear.sum()} of {unknowns} coefficients are at least two standard deviations "
+            "from zero."
         )
     return weigh(skill, replay.bounded(half), doubts, remarks)
