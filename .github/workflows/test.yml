@@ -11,7 +11,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        stage: [tests, lint, docs, sanitizers, threads, integration, wheel]
+        stage: [tests, lint, docs, sanitizers, threads, integration, wheel, git, coverage]
     steps:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
