@@ -140,6 +140,8 @@ def test_a_column_called_zone_is_judged_by_all_its_cells(read):
     text = "time,zone,x\n2024-01-01 10:00,{},1\n2024-01-01 11:00,{},2\n".format
     assert read(text("Europe/Oslo", "Europe/Oslo")).dates[0] == np.datetime64("2024-01-01T09")
     assert read(text("north", "north")).dates[0] == np.datetime64("2024-01-01T10")
+    for regions in ("north", "west"), ("west", "west"), ("dry", "wet"):
+        assert read(text(*regions)).dates[0] == np.datetime64("2024-01-01T10")
     with pytest.raises(ValueError, match="the zone 'Narnia' in column 'zone', line 2"):
         read(text("Narnia", "CET"))
 

@@ -23,6 +23,8 @@ ABBREVIATIONS = {
     "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10,
     "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
 }  # fmt: skip
+#: These abbreviations are also names of regions, so they are no sign of a time zone.
+REGIONS = ("WEST", "WET", "Z")
 HOUR = np.timedelta64(1, "h")
 
 
@@ -38,7 +40,7 @@ def find(frame: pd.DataFrame, names: Sequence[str], dates: str) -> str | None:
     if name is None or re.search(r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d|UTC|GMT)", str(first)):
         return None
     # A bare "zone" is as often a region, with a name or a number.
-    cells = as_text(frame[name]).unique()
+    cells = [cell for cell in as_text(frame[name]).unique() if cell.upper() not in REGIONS]
     is_zone = any(
         (np.isfinite(_hours_ahead(cell)) and not cell.isdigit()) or AREA.match(cell)
         for cell in cells
