@@ -101,7 +101,7 @@ class Contest:
 
     Attributes:
         choice: The stretch on which they are compared.
-        last: The stretch after it, which plays no part in the choice.
+        last: The stretch after it, which judges the winner and may withdraw an equation.
         stride: How many of the record's rows there are to each of theirs.
     """
 
