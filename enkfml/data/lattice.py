@@ -124,10 +124,11 @@ class Lattice:
         for axis, wraps in enumerate(self.periodic, -len(self.shape)):
             if not wraps:
                 values = np.concatenate([values, np.flip(values, axis)], axis)
-        return np.asarray(fft.rfftn(values, axes=range(-len(self.shape), 0)))
+        return np.asarray(fft.rfft(values) if len(self.shape) == 1 else fft.rfft2(values))
 
     def values(self, spectrum: Spectrum) -> Floats:
         from scipy import fft
 
-        whole: Any = fft.irfftn(spectrum, self._extended, axes=range(-len(self.shape), 0))
+        size = self._extended
+        whole: Any = fft.irfft(spectrum, *size) if len(size) == 1 else fft.irfft2(spectrum, size)
         return np.asarray(whole[(..., *map(slice, self.shape))])

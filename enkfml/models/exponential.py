@@ -15,17 +15,19 @@ from enkfml.errors import warn
 #: stage is of second order and the step of fourth, so the step's error is far smaller.
 TOLERANCE = 1e-3
 MOST_HALVINGS = 12
+#: The Taylor series of (exp(z) - 1 - z - z^2/2) / z^3, from its highest power down.
+SERIES = [1 / math.factorial(k) for k in range(10, 2, -1)]
 
 
 def _weights(linear: Spectrum, h: float) -> tuple[Spectrum, ...]:
     z = h * linear
     small = np.abs(z) < 0.2
     safe = np.where(small, 1, z)
-    series = sum(z**k / math.factorial(k + 3) for k in range(8))
-    third = np.where(small, series, (np.exp(safe) - 1 - safe - safe**2 / 2) / safe**3)
-    second = z * third + 0.5
-    first = np.where(small, z * second + 1, np.expm1(safe) / safe)
     half = np.exp(z / 2)
+    first = (half * half - 1) / safe
+    third = np.where(small, np.polyval(SERIES, z), ((first - 1) / safe - 0.5) / safe)
+    second = z * third + 0.5
+    first = np.where(small, z * second + 1, first)
     closing = (first - 3 * second + 4 * third, 2 * second - 4 * third, 4 * third - second)
     return half, h * first / (half + 1), *(h * weight for weight in closing)
 
@@ -57,7 +59,7 @@ def integrate(
         at_a = rest(a)
         at_b = rest(half * v + stage * at_a)
         c = half * a + stage * (2 * at_b - slope)
-        new = half**2 * v + first * slope + middle * (at_a + at_b) + last * rest(c)
+        new = half * half * v + first * slope + middle * (at_a + at_b) + last * rest(c)
         error = 0.0
         if steps is None:
             size = _sizes(v)

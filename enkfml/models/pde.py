@@ -19,7 +19,7 @@ from enkfml.data.scales import Scales
 from enkfml.models import exponential
 from enkfml.models.flow import Flow
 from enkfml.models.model import check_interval
-from enkfml.models.pde_terms import Term, evaluated, library
+from enkfml.models.pde_terms import Term, library, weighted_sum
 from enkfml.models.site_polynomial import check_terms
 from enkfml.models.statement import Equation
 from enkfml.models.traits import Traits
@@ -152,30 +152,20 @@ class PDE(Flow):
     def _split(self, p: Floats) -> tuple[Spectrum, Any]:
         """The stiff part, which acts on each wave by itself, and the function for the rest."""
         lattice, flat = self.lattice, (1,) * len(self.shape)
-        weights = p.reshape(len(p), len(self.fields), -1, *flat).transpose(
-            2, 1, 0, *range(3, 3 + len(flat))
-        )
-        weights, soften = weights.copy(), lattice.low_pass(self._sketch["band"])
+        weights = p.reshape(len(p), len(self.fields), -1).copy()
+        soften = lattice.low_pass(self._sketch["band"])
         linear = np.zeros((len(self.fields), len(p), *soften.shape), complex)
-        for weight, term in zip(weights, self.terms, strict=True):
+        for k, term in enumerate(self.terms):
             if self._acts_on_waves(term):
-                linear[term.field] += weight[term.field] * lattice.symbol(term.orders)
-                weight[term.field] = 0
+                weight = weights[:, term.field, k]
+                linear[term.field] += weight.reshape(-1, *flat) * lattice.symbol(term.orders)
+                weight[:] = 0
         linear -= np.maximum(linear.real, 0) * (1 - soften)
-        used = np.flatnonzero(weights.reshape(len(weights), -1).any(axis=1))
-        terms = [self.terms[k] for k in used]
         # Short waves that products fold back do harm only where a derivative amplifies them.
-        unfolded = lattice.low_pass(
-            np.full(len(flat), 2 / 3 if any(t.orders for t in terms) else 1)
-        )
-
-        def rest(spectrum: Spectrum) -> Spectrum:
-            total = np.zeros((*spectrum.shape[:2], *self.shape))
-            for k, values in zip(used, evaluated(lattice, terms, spectrum, soften), strict=True):
-                total += weights[k] * values
-            return np.asarray(lattice.transform(total) * unfolded)
-
-        return linear, rest
+        folds = any(term.orders and weights[:, :, k].any() for k, term in enumerate(self.terms))
+        unfolded = lattice.low_pass(np.full(len(flat), 2 / 3 if folds else 1))
+        total = weighted_sum(lattice, self.terms, weights, soften)
+        return linear, lambda spectrum: lattice.transform(total(spectrum)) * unfolded
 
     def _acts_on_waves(self, term: Term) -> bool:
         """An odd derivative breaks the mirror symmetry of a bounded axis, so it mixes waves."""

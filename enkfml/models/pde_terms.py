@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -44,24 +45,54 @@ def library(lattice: Lattice, order: int, degree: int) -> list[Term]:
     ]
 
 
-def evaluated(
-    lattice: Lattice, terms: Sequence[Term], spectrum: Spectrum, soften: Floats
-) -> Iterator[Floats]:
-    """Each term's values in turn, from a `(fields, rows, ...)` spectrum.
+def _product(values: Floats, factors: tuple[int, ...]) -> Floats:
+    return reduce(np.multiply, (values[f] for f in factors), np.ones(values.shape[1:]))
+
+
+def evaluated(lattice: Lattice, terms: Sequence[Term], spectrum: Spectrum) -> Iterator[Floats]:
+    """Yields each term's values in turn, from a `(fields, rows, ...)` spectrum."""
+    values = lattice.values(spectrum)
+    for (field, orders), group in itertools.groupby(terms, lambda term: term[1:]):
+        derivative = lattice.values(spectrum[field] * lattice.symbol(orders)) if orders else 1.0
+        yield from (derivative * _product(values, term.factors) for term in group)
+
+
+def weighted_sum(
+    lattice: Lattice, terms: Sequence[Term], weights: Floats, soften: Floats
+) -> Callable[[Spectrum], Floats]:
+    """Returns the function from a `(fields, members, ...)` spectrum to the sum of the terms.
+
+    The terms that share a derivative are summed first, so that each derivative is taken once.
 
     Args:
+        weights: `(members, fields, terms)`, for each field's equation.
         soften: Multiplies the spectrum of a second or higher derivative that is part of a product.
     """
-    values = lattice.values(spectrum)
-    kept, derivative = None, np.ones(values.shape[1:])
-    for term in terms:
-        soft = bool(term.factors) and sum(term.orders) > 1
-        if term.orders and kept != (term.field, term.orders, soft):
-            kept, symbol = (term.field, term.orders, soft), lattice.symbol(term.orders)
-            derivative = lattice.values(
-                spectrum[term.field] * (symbol * soften if soft else symbol)
-            )
-        result = derivative
-        for factor in term.factors:
-            result = result * values[factor]
-        yield result
+    used = np.flatnonzero(weights.any(axis=(0, 1)))
+    products = sorted({terms[k].factors for k in used})
+    tables: dict[tuple[int, tuple[int, ...], bool], Floats] = {}
+    for k in used:
+        factors, field, orders = terms[k]
+        key = field, orders, bool(factors) and sum(orders) > 1
+        table = tables.setdefault(key, np.zeros((*weights.shape[:2], len(products))))
+        table[:, :, products.index(factors)] = weights[:, :, k]
+    groups = [
+        (field, lattice.symbol(orders) * (soften if soft else 1) if orders else None, table)
+        for (field, orders, soft), table in tables.items()
+    ]
+
+    def total(spectrum: Spectrum) -> Floats:
+        values, members = lattice.values(spectrum), spectrum.shape[1]
+        powers = np.empty((members, len(products), *lattice.shape))
+        for k, factors in enumerate(products):
+            powers[:, k] = _product(values, factors)
+        flat = powers.reshape(members, len(products), values[0, 0].size)
+        result = np.zeros((members, len(values), *lattice.shape))
+        for field, symbol, table in groups:
+            part = (table @ flat).reshape(result.shape)
+            if symbol is not None:
+                part *= lattice.values(spectrum[field] * symbol)[:, None]
+            result += part
+        return result.swapaxes(0, 1)
+
+    return total

@@ -144,7 +144,7 @@ class WeakForm:
         linear = np.array([len(term.factors) + bool(term.orders) <= 1 for term in terms])
         for chosen, source in ((linear, spectrum), (~linear, smooth)):
             columns = np.flatnonzero(chosen).tolist()
-            values = evaluated(lattice, [terms[k] for k in columns], source, np.ones(1))
+            values = evaluated(lattice, [terms[k] for k in columns], source)
             for column, term in zip(columns, values, strict=True):
                 design[:, column] = waves.of(term)[where]
         return np.array(targets), design
