@@ -109,16 +109,23 @@ def sea_temperature(seed: int) -> dict[str, float]:
     return {"skill": tested.diagnostics().skill}
 
 
-def local_forcing(seed: int, method: str, size: int = 40, cycles: int = 5000) -> dict[str, float]:
+def local_forcing(
+    seed: int, method: str, size: int = 40, cycles: int = 5000, every: int = 1
+) -> dict[str, float]:
     rng = np.random.default_rng([seed, 3])
-    forcing = 8 + 2 * np.sin(np.pi * np.arange(size) / 10) + 0.5 * rng.standard_normal(size)
-    twin = ek.simulate(
-        ek.Lorenz96(size) + ek.LocalForcing(size), cycles, seed=seed, parameters=forcing - 8
-    )
+    forcing = 2 * np.sin(np.pi * np.arange(size) / 10) + 0.5 * rng.standard_normal(size)
+    truth, seen = ek.Lorenz96(size) + ek.LocalForcing(size), range(0, size, every)
+    twin = ek.simulate(truth, cycles, seed=seed, parameters=forcing, observed=seen)
     kf = getattr(ek, method)(ek.Monomial(size) + ek.LocalForcing(size), members=48, seed=seed)
     result = kf.run(twin.observations)
-    correlation = np.corrcoef(result.parameter_mean[-1, 18:], forcing)[0, 1]
-    return {"rmse": result.rmse(twin.truth, cycles * 4 // 5), "correlation": correlation}
+    # The constant holds the mean of the forcing.
+    rows = np.linspace(cycles // 2, cycles - 1, 5).astype(int)
+    errors = result.parameter_mean[rows, 18:] - (forcing - forcing.mean())
+    return {
+        "rmse": result.rmse(twin.truth, cycles * 4 // 5),
+        "correlation": np.corrcoef(result.parameter_mean[-1, 18:], forcing)[0, 1],
+        "covered": np.mean(np.abs(errors) < 1.96 * result.parameter_std[rows, 18:]),
+    }
 
 
 def network(seed: int, cycles: int = 7000) -> dict[str, float]:

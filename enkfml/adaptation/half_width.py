@@ -98,7 +98,7 @@ class HalfWidth:
             cost = costs_of(cycle, count) if same else self._cost(cycle, kept[-count:], widths)
             self.widths = self._trial(cycle, kept[-count:], cost)
             # Trials that change nothing grow rarer, and quickly so if there is little to gain.
-            longer = self._wait + count if room else 4 * (self._wait + count)
+            longer = self._wait + count if room else 16 * (self._wait + count)
             self._wait = min(longer, LONGEST_WAIT) if self.widths is widths else 0
             self._due = present["cycles"] + self._wait
         self._mark = present if troubled or present["cycles"] >= self._due else None

@@ -2,14 +2,18 @@
 
 A local parameter gets so little real information that sampling error would soon take all of its
 spread. Multiplying its anomalies does not help: they then gather in the spatial patterns that the
-observations see least. So the spread is topped up with fresh noise, to a level that falls slowly
-and rises again if the mean keeps moving one way. The mean takes only part of each step, which
-averages the sampling error away.
+observations see least. So the spread is topped up with fresh noise, to a level that is set by how
+the mean moves, and the mean takes only part of each step, which averages sampling error away.
+
+The steps of an optimal estimate are uncorrelated (Kailath 1968). So the gain, which is that part
+times the variance, falls while steps undo each other and rises while they keep one way (Kesten
+1958). The level follows the mean's distance from its own running mean, which measures its error.
 """
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +22,14 @@ from enkfml._types import Indices
 from enkfml.analysis.sampling import LEAST_ROOM, Purpose
 
 LONGEST_WAIT = 4
-#: The level falls as cycles to the power of minus this, a little slower than an exact filter's.
-NARROWING = 0.45
-#: The mean's moves are judged over this share of the run, and this ratio to a random walk counts.
-MEMORY, DRIFTING = 0.25, 1.2
-#: Steps are this share of the analysis's at first, then fall as 1 / cycles down to a floor.
-FIRST_STEP, STEP_CYCLES, LEAST_STEP = 0.3, 1000, 0.1
+#: The mean's moves are judged over this share of the run.
+MEMORY = 0.25
+#: In that time, the logarithms of the gain and of the variance change by so much of their misfit.
+GAIN_RATE, LEVEL_RATE = 1.0, 2.0
+#: Past this ratio to a random walk, the mean's moves no longer bound its error.
+FREE_WALK = 0.8
+#: The part of its step that the mean takes at first, and at least.
+FIRST_STEP, LEAST_STEP = 0.2, 0.05
 #: Sampling error takes at most about this share of the spread in a cycle, times the members.
 MOST_TAKEN = 8.0
 
@@ -40,10 +46,14 @@ class Renewal(Part):
         self._adder = NoiseAdder(self._members, rows, self._global_rows)
         #: The mean and spread after the last renewal.
         self._last = self.own("last", np.zeros((2, len(rows))))
-        #: A fading sum of each mean's steps.
+        #: A fading sum of each mean's steps, in units of its spread.
         self._walk = self.own("walk", np.zeros(len(rows)))
         #: What its square would add up to for a random walk; the cycles; the last renewal's.
         self._totals = self.own("totals", np.zeros(3))
+        self._damping = self.own("damping", np.array([FIRST_STEP]))
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore({"damping": np.array([FIRST_STEP])} | state)  # formats 1 and 2 have none
 
     def begin(self, ensemble: Ensemble) -> None:
         rows = self._rows[ensemble.std[self._rows] > 0]
@@ -60,20 +70,24 @@ class Renewal(Part):
             return
         rows, prior_std = self.held
         (last_mean, last_std), (mean, std) = self._last, ensemble.moments[:, rows]
-        moved, fade = (mean - last_mean) / last_std, wait / (8 + cycles * MEMORY)
+        damping, fade = float(self._damping[0]), wait / (8 + cycles * MEMORY)
+        moved = damping * (mean - last_mean) / last_std
         walk[:] = (1 - fade) * walk + moved
         expected = (1 - fade) ** 2 * expected + float(moved @ moved)
         ratio = float(walk @ walk) / expected if expected > 0 else 1.0
-        rise = fade * min(math.log(max(ratio / DRIFTING, 1)), 1) / 2
-        rise -= NARROWING * wait / (cycles + 8)
+        # This is the variance of a first-order autoregression with these moves.
+        error = float(np.mean(walk**2)) / (1 - min(ratio, FREE_WALK))
+        gain = fade * GAIN_RATE * (min(ratio, 3) - 1)
+        rise = max(fade * LEVEL_RATE * (min(error, 2) - 1), gain + math.log(damping))
         # Accurate observations may take more than sampling error could have.
         room = self._members - 1 - len(self._global_rows)
         room = room if room >= LEAST_ROOM else self._members - 1
         most = np.minimum(std * (1 + MOST_TAKEN * wait / room), prior_std)
-        level = np.minimum(last_std * math.exp(rise), most)
-        damping = min(max(STEP_CYCLES / cycles, LEAST_STEP), FIRST_STEP)
-        self._last[:] = last_mean + damping * (mean - last_mean), level
-        self._totals[:] = expected, cycles, cycles
+        level = np.minimum(last_std * math.exp(rise / 2), most)
+        self._last[:] = last_mean + moved * last_std, level
+        self._damping[0] = max(damping * math.exp(gain - rise), LEAST_STEP)
+        self._totals[:] = expected * math.exp(-rise), cycles, cycles
+        walk *= math.exp(-rise / 2)
 
         ensemble.values[rows] += (self._last[0] - mean)[:, None]
         missing = np.zeros(ensemble.rows)

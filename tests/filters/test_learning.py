@@ -126,6 +126,16 @@ def test_local_forcing(method):
     scores = systems.local_forcing(0, method)
     assert scores["rmse"] <= 0.22
     assert scores["correlation"] >= 0.95
+    assert 0.85 < scores["covered"] < 1
+
+
+def test_a_forcing_is_found_at_sites_that_are_not_observed():
+    model, forcing = ek.Lorenz96(40) + ek.LocalForcing(40), 2 * np.sin(np.pi * np.arange(40) / 10)
+    twin = ek.simulate(model, 2000, seed=0, parameters=forcing, observed=range(0, 40, 2))
+    result = ek.LETKF(model, parameters=ek.Normal(0, 2), seed=0).run(twin.observations)
+    error = np.sqrt(np.mean((result.parameter_mean[-1] - forcing) ** 2))
+    assert error < 0.3
+    assert 0.5 < error / result.parameter_std[-1].mean() < 2
 
 
 def test_the_constant_holds_the_mean_forcing():
