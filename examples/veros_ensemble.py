@@ -78,7 +78,7 @@ def forecast(
 
 def analyse(members: Sequence[Path], out: Path, **flags: object) -> list[Path]:
     """Runs `enkfml assimilate` with these flags, and returns the analysed restart files."""
-    command = [sys.executable, "-m", "enkfml", "assimilate", *members, "--out", out]
+    command = [sys.executable, "-P", "-m", "enkfml", "assimilate", *members, "--out", out]
     command += ["--group", "core", "--variables", "temp", "--half-width", "1000,500"]
     command += [f"--{name}={value}" for name, value in flags.items()]
     subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL)

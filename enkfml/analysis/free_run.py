@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -112,19 +113,16 @@ class FreeRun:
         nudged = w[:, None] + NUDGE * np.eye(len(w), len(w) + 1, 1)
         lanes.values[: len(self._mean)] = self._mean[:, None] + self._root @ nudged
 
-        def move(t0: float, t1: float) -> Floats:
+        def move(batch: CheckedBatch, t0: float, t1: float) -> Floats:
             if not dynamics.integrate(engine, lanes, lanes, t0, t1, self._spread):
                 raise DivergenceError
-            return dynamics.physical(engine, lanes).values[: dynamics.n_state].T
+            return batch.predict(dynamics.physical(engine, lanes).values[: dynamics.n_state].T)
 
         states, predicted = np.empty((len(self._batches), *lanes.values.shape)), []
         try:
             for k, (batch, nodes) in enumerate(zip(self._batches, self._plans, strict=True)):
-                predicted.append(
-                    path.sample(batch, time, nodes, move)
-                    if nodes
-                    else batch.predict(move(time, batch.time))
-                )
+                seen = partial(move, batch)
+                predicted.append(path.sample(time, nodes, seen) if nodes else seen(time, batch.time))
                 states[k], time = lanes.values, batch.time
         except DivergenceError:
             return None

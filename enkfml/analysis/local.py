@@ -32,8 +32,8 @@ def check_room(members: int, n_global: int, taper: float | None) -> None:
     if taper is not None or not n_global or room >= ENOUGH_ROOM:
         return
     message = (
-        f"members={members} is too few for {n_global} global parameters: without a taper, use at "
-        f"least {n_global + 1 + ENOUGH_ROOM}"
+        f"{members} members are too few for {n_global} global parameter{'s' * (n_global > 1)}: "
+        f"use at least {n_global + 1 + ENOUGH_ROOM}"
     )
     if room < LEAST_ROOM:
         raise ValueError(message)

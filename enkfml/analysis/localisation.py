@@ -10,6 +10,7 @@ import numpy as np
 from enkfml import _checks
 from enkfml._native.core import Sparse, find_neighbours
 from enkfml._types import Floats, Indices
+from enkfml.data.wording import option
 from enkfml.data.grid import Grid, on_unit_sphere
 
 if TYPE_CHECKING:
@@ -31,7 +32,8 @@ def check_half_width(half_width: object, grid: Grid) -> Floats:
     axes = grid.points.shape[1] - bool(grid.radius)
     if grid.layered and np.size(half_width) != 2:  # type: ignore[arg-type]
         raise ValueError(
-            "half_width must be a pair on a sphere with levels: sideways, and in levels"
+            f"{option('half_width')} must be a pair on a sphere with levels: in km sideways, and "
+            "in the levels' units"
         )
     widths = _checks.spread_to("half_width", _checks.floats("half_width", half_width), (axes,))
     if not (widths > 0).all():

@@ -68,18 +68,21 @@ def plan(batch: CheckedBatch, start: float, pace: Pace) -> list[tuple[float, Flo
 
 
 def sample(
-    batch: CheckedBatch,
     start: float,
     nodes: list[tuple[float, Floats]],
     move: Callable[[float, float], Floats],
     total: Floats | float = 0.0,
 ) -> Floats:
-    """`(members, values)`. move takes the ensemble between two times, and returns its state.
-    An array for total is added to as it goes."""
+    """Returns the `(members, values)` weighted sums of the predictions at the nodes.
+
+    Args:
+        move: Takes the ensemble between two times, and returns what it would observe then.
+        total: If it is an array, it is added to at each node.
+    """
     for time, weight in nodes:
-        state = move(start, time)
+        seen = move(start, time)
         with np.errstate(all="ignore"):  # whoever moved the members deals with overflow
-            total += weight * batch.predict(state)
+            total += weight * seen
         start = time
     return np.asarray(total)
 

@@ -113,6 +113,9 @@ def _last_cycle(folder: Path | None) -> tuple[int, float]:
 
 def _check_places(options: argparse.Namespace) -> None:
     names, out = [file.name for file in options.files], options.out
+    for file in options.files:
+        if not file.exists():
+            raise FileNotFoundError(f"{file} does not exist")
     if len(names) < 2 or len({*names, CYCLE, PARAMETERS, TABLE, FIGURE}) < len(names) + 4:
         raise ValueError("give two or more files, each with a name of its own")
     written = {(out / name).resolve() for name in (*names, PARAMETERS, TABLE)}

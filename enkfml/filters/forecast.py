@@ -116,13 +116,18 @@ class Forecast(core.Forecast):
             if not step.target.update_moments(step.engine):
                 self.repair(step, step.source)
 
+    def observed(self, batch: CheckedBatch, values: Floats, time: float) -> Floats:
+        """Returns what each column of physical values would observe, as `(columns, values)`."""
+        n, stop = self.n_state, self.n_state + self._settings.model.n_parameters
+        state = values[:n].T.copy()
+        with np.errstate(all="ignore"):  # whoever moved the members deals with overflow
+            if not isinstance(batch.operator, Outputs):
+                return batch.predict(state)
+            return batch.predict(state, values[n:stop].T.copy(), time, self.inputs)
+
     def predicted(self, step: Step, batch: CheckedBatch, ensemble: Ensemble) -> Floats:
-        """Returns what each member would observe. A model's outputs read its parameters too."""
-        present, n = self.physical(step.engine, ensemble), self.n_state
-        if not isinstance(batch.operator, Outputs):
-            return batch.predict(present.read(0, n))
-        parameters = present.read(n, n + self._settings.model.n_parameters)
-        return batch.predict(present.read(0, n), parameters, step.end, self.inputs)
+        """Returns what each member would observe at the end of the step."""
+        return self.observed(batch, self.physical(step.engine, ensemble).values, step.end)
 
     def look(self, step: Step) -> None:
         if self.constraints.held is not None or step.batch.kinds is not None:
@@ -166,12 +171,12 @@ class Forecast(core.Forecast):
 
         def move(t0: float, t1: float) -> Floats:
             self.move(step, step.target, t0, t1)
-            return self.physical(step.engine, step.target).read(0, self.n_state)
+            return self.observed(step.batch, self.physical(step.engine, step.target).values, t1)
 
         step.target.copy_from(step.source)
         total = np.zeros((step.target.members, step.count))
         usual, self.noise.add_new = self.noise.add_new, partial(_add_uncorrelated, total)
         try:
-            step.sampled = path.sample(step.batch, step.start, nodes, move, total)
+            step.sampled = path.sample(step.start, nodes, move, total)
         finally:
             self.noise.add_new = usual

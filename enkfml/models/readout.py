@@ -53,9 +53,6 @@ class Outputs:
         inputs: Mapping[str, Input] | None = None,
     ) -> Floats:
         if parameters is None:
-            raise ValueError(
-                "a column that is a named expression cannot be a mean or a sum, go with other "
-                "times into one analysis, or be taken by an iterative filter or method='likelihood'"
-            )
+            raise ValueError("a column that is a named expression needs the model's parameters")
         outputs = self.readout.evaluate(time, state, parameters, inputs or {})
         return np.hstack([state, outputs])[:, self.columns]

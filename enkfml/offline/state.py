@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
+from enkfml.data.wording import option
 from enkfml._types import Floats, Indices, Mask
 from enkfml.analysis import repair
 from enkfml.errors import warn
@@ -79,6 +80,7 @@ def _array(label: str, member: Any, name: str) -> Any:
         return member[name]
     except KeyError:
         known = _checks.listing([str(other) for other in member.data_vars])
+        known = known or f"none. If they are in a group of the file, give {option('group')}"
         raise ValueError(f"{label} has no variable {name!r}; it has {known}") from None
 
 

@@ -4,6 +4,8 @@ import copy
 import os
 
 import experiments
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -37,6 +39,24 @@ def test_outputs_first_values_constants_and_each(rng, tmp_path):
     assert str(ek.load(tmp_path / "fit")) == str(found)
     assert "c(0) = dose/V" in found.equations()
     assert len(found.plot().axes) > 4
+
+
+@pytest.mark.parametrize("window", [None, "mean"])
+@pytest.mark.parametrize(
+    "kind",
+    [ek.ETKF, ek.IEnKF, partial(ek.IEnKF, variant="transform"), partial(ek.IEnKS, lag=2)],
+)
+def test_a_linear_output_gives_the_exact_posterior(kind, window, rng):
+    model = ek.Equations("c' = -0.3*c; signal = 2*c + offset + slope*t")
+    decay = np.exp(-0.3 * TIMES) * (np.expm1(0.3) / 0.3 if window else 1)
+    design = np.column_stack([2 * decay, np.ones(12), TIMES - 0.5 * bool(window)])
+    signal = design @ [1, 0.5, -0.2] + rng.normal(0, 0.1, 12)
+    priors = {"state": ek.Normal(0, 1), "parameters": ek.Normal(0, 1), "time": 0}
+    kf = kind(model, inflation=1, seed=0, **priors)
+    result = kf.run(ek.Observations(TIMES, signal, 0.1, names=["signal"], window=window))
+    covariance = np.linalg.inv(np.eye(3) + design.T @ design / 0.01)
+    assert_allclose(result.parameter_mean[-1], (covariance @ design.T @ signal)[1:] / 0.01, 1e-3)
+    assert_allclose(result.parameter_std[-1], np.sqrt(np.diag(covariance))[1:], 1e-3)
 
 
 @quiet

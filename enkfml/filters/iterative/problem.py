@@ -24,6 +24,7 @@ from enkfml.analysis.sampling import centred_basis
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.likelihood import nearest_turn
 from enkfml.filters.forecast import Forecast
+from enkfml.models.readout import Outputs
 
 #: How far a bundle shrinks the anomalies: near the tangent, but well above rounding.
 BUNDLE = 1e-4
@@ -106,8 +107,8 @@ class Problem:
         """For the ensemble's rows and then the values'. The model does not act on it."""
         bounds, shares = self._forecast.bounds, self._shares
         probes = end[:, None] + BUNDLE * np.pad(noise, [(0, 0), (1, 0)])
-        state = (probes if bounds is None else bounds.physical(probes))[: self._forecast.n_state]
-        seen = self._whole.predict(np.ascontiguousarray(state.T))
+        physical = probes if bounds is None else bounds.physical(probes)
+        seen = self._forecast.observed(self._whole, physical, self._step.end)
         slopes = (seen[1:] - seen[0]).T / BUNDLE
         of_values = shares[-len(slopes) :, :, None] * slopes[:, None]
         return np.vstack([np.kron(shares[0], noise), of_values.reshape(len(slopes), -1)])
@@ -136,9 +137,10 @@ class Problem:
         if self._forecast.constraints.held is not None:
             self._forecast.constraints.note(self._step)
 
-    def _state_after(self, t0: float, t1: float) -> Floats:
+    def _seen_after(self, t0: float, t1: float) -> Floats:
         self._move(t0, t1)
-        return self._forecast.physical(self._engine, self.work).read(0, self._forecast.n_state)
+        physical = self._forecast.physical(self._engine, self.work)
+        return self._forecast.observed(self._whole, physical.values, t1)
 
     def propagate(
         self, control: Floats, shape: Floats | None, earlier: list[Floats] | None = None
@@ -162,7 +164,7 @@ class Problem:
             if self._nodes is None or t1 < self._times[-1]:
                 self._move(t0, t1)
             else:
-                self._sampled = path.sample(self._whole, t0, self._nodes, self._state_after).T
+                self._sampled = path.sample(t0, self._nodes, self._seen_after).T
         return work.within(self._ceiling)
 
     def ends(self) -> Floats:
@@ -207,13 +209,14 @@ class Problem:
 
     def observe_members(self, values: Floats, batch: CheckedBatch) -> Floats:
         """`(observations, columns)` for columns of the augmented state."""
-        bounds, n = self._forecast.bounds, self._forecast.n_state
+        bounds = self._forecast.bounds
         if self._rows is not None:
             return np.asarray(values.take(self._rows, 0))
         if self.has_path:
             return through(self._link, values[self._sampled_rows].T, False).T
         physical = values if bounds is None else bounds.physical(values)
-        return through(self._link, batch.predict(np.ascontiguousarray(physical[:n].T)), False).T
+        seen = self._forecast.observed(batch, physical, self._step.end)
+        return through(self._link, seen, False).T
 
     def observe(
         self, at: Pass, batch: CheckedBatch, transform: Floats | None
@@ -241,7 +244,8 @@ class Problem:
         if transform is None or self.has_path:
             return centre, change / (BUNDLE * self._root)
         # Regress on the state, or the operator's curvature would pass for further directions.
-        state = offsets[: self._forecast.n_state, :-1]
+        read = None if isinstance(batch.operator, Outputs) else self._forecast.n_state
+        state = offsets[:read, :-1]
         size = np.linalg.norm(state, axis=1, keepdims=True) + 1e-300
         linear = np.linalg.lstsq((state / size).T, change.T, rcond=1e-9)[0].T
         return centre, linear @ (at.slopes[: len(state)] / size)
