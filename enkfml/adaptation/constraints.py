@@ -167,6 +167,8 @@ class Constraints(Part):
         known = self.held
         if known is None:
             return
+        if not len(known.sums) and self._bounds is None and step.target.values[: self._n].min() > 0:
+            return
         state = self._state(step.target)
         if not len(known.sums) and not np.count_nonzero(state[known.positive] < 0):
             return

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from enkfml._native.core import Part, scale_evidence
@@ -14,13 +16,18 @@ RUNG = 1.5
 LADDER = np.log(RUNG) * np.arange(-10, 7)
 LOG_PRIOR = -(LADDER**2) / 2
 FIRST_GUESS = {COUNTS: 0.2, LOGNORMAL: 0.2}
-MEMORY = 300
+#: A table's scales stay, and its evidence fades over 300 cycles.
+FADING = np.array([[1], [1 - 1 / 300]])
 #: The most values of one time that an estimate learns from.
 MOST_VALUES = 16
 
 
 def _key(kind: int, group: int) -> str:
     return f"{ERRORS[kind]} {group}"
+
+
+def _codes(array: Indices) -> bytes:
+    return array.astype(np.int32, copy=False).tobytes()
 
 
 def _best(kind: int, table: Floats) -> float:
@@ -49,43 +56,41 @@ def known_dispersion(groups: Indices, dispersions: Floats) -> dict[str, Floats]:
     return tables
 
 
+@lru_cache(16)
+def _unknown(errors: bytes, groups: bytes, estimated: bool) -> list[tuple[int, str, list[int]]]:
+    """Returns the kind, the key and the columns of each scale that is to be estimated."""
+    found: dict[tuple[int, int], list[int]] = {}
+    kinds, owners = (np.frombuffer(codes, np.int32).tolist() for codes in (errors, groups))
+    for column, pair in enumerate(zip(kinds, owners, strict=True)):
+        if estimated or pair[0] == COUNTS:
+            found.setdefault(pair, []).append(column)
+    return [(pair[0], _key(*pair), columns) for pair, columns in found.items()]
+
+
 class ErrorScales(Part):
     """held maps each kind and group of values to the likelihood of a ladder of scales so far."""
 
     def current(self, errors: Indices, groups: Indices, std: Floats, estimated: bool) -> Floats:
         """The scale of each column. If it is estimated, std is a guess in the values' units."""
-        scale = std.copy()
-        for kind, group, columns in self._unknown(errors, groups, estimated):
-            table = (self.held or {}).get(_key(kind, group))
-            if table is not None:
-                scale[columns] = _best(kind, table)
+        scale, tables = std.copy(), self.held or {}
+        for kind, key, columns in _unknown(_codes(errors), _codes(groups), estimated):
+            if key in tables:
+                scale.put(columns, _best(kind, tables[key]))
             elif kind in FIRST_GUESS:
-                scale[columns] = FIRST_GUESS[kind] * (kind != COUNTS)
+                scale.put(columns, FIRST_GUESS[kind] * (kind != COUNTS))
         return scale
 
     def learn(
         self, problems: Floats, errors: Indices, groups: Indices, std: Floats, estimated: bool
     ) -> None:
         """problems is an array of `Scalars`."""
-        for kind, group, columns in self._unknown(errors, groups, estimated):
-            tables, key = self.held or {}, _key(kind, group)
+        tables = dict(self.held or {})
+        for kind, key, columns in _unknown(_codes(errors), _codes(groups), estimated):
             columns = columns[:: 1 + (len(columns) - 1) // MOST_VALUES]
-            table = (
-                tables[key].copy()
-                if key in tables
-                else _blank(FIRST_GUESS.get(kind, std[columns[0]]))
-            )
+            if key not in tables:
+                tables[key] = _blank(FIRST_GUESS.get(kind, std[columns[0]]))
             # As for normal errors, one wild value counts for no more than four deviations would.
-            table[1] = table[1] * (1 - 1 / MEMORY) + scale_evidence(problems, columns, table[0], -8)
-            self.held = tables | {key: table}
-
-    @staticmethod
-    def _unknown(
-        errors: Indices, groups: Indices, estimated: bool
-    ) -> list[tuple[int, int, list[int]]]:
-        """Returns each kind and group whose scale is to be estimated, with its columns."""
-        found: dict[tuple[int, int], list[int]] = {}
-        for column, pair in enumerate(zip(errors.tolist(), groups.tolist(), strict=True)):
-            if estimated or pair[0] == COUNTS:
-                found.setdefault(pair, []).append(column)
-        return [(*pair, columns) for pair, columns in found.items()]
+            evidence = scale_evidence(problems, columns, tables[key][0], -8)
+            table = tables[key] = tables[key] * FADING
+            table[1] += evidence
+        self.held = tables or None

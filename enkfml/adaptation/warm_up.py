@@ -84,7 +84,7 @@ class WarmUp:
     def _count(self, batch: CheckedBatch) -> None:
         if batch.values.size:
             self._informative += 1
-            self._errors_unknown |= batch.std is None
+            self._errors_unknown |= batch.has_unknown_errors
         self._after_function |= batch.is_function or not self._needs.repeatable
 
     def run(self, batches: Iterator[CheckedBatch], recorder: Recorder | None) -> None:
@@ -125,7 +125,7 @@ class WarmUp:
             self._monitor.quiet = False
             del history[cycle.cycles - offset :]
             self._informative += len(history) - known
-            self._errors_unknown |= any(batch.std is None for batch in history[known:])
+            self._errors_unknown |= any(batch.has_unknown_errors for batch in history[known:])
         return special[0] if special else None
 
     def take(self, batch: CheckedBatch, recorder: Recorder | None) -> None:
@@ -153,7 +153,7 @@ class WarmUp:
     def _advance(self, history: list[CheckedBatch], recorder: Recorder | None) -> None:
         batch, cycle, needs = history[-1], self._cycle, self._needs
         informative = self._informative + 1 if batch.values.size else 0
-        errors_unknown = self._errors_unknown or (informative > 0 and batch.std is None)
+        errors_unknown = self._errors_unknown or (informative > 0 and batch.has_unknown_errors)
         cold = needs.parameters or errors_unknown
         if not (self._measuring and (cold or needs.state)):
             self._carry_on(history, recorder)

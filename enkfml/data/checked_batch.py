@@ -153,6 +153,11 @@ class CheckedBatch:
         return CheckedBatch(self.time, self.values, std, *where, None, self.kinds, self.times)
 
     @property
+    def has_unknown_errors(self) -> bool:
+        """Whether the size of some errors must come from the data. That of a count need not."""
+        return self.std is None and (self.kinds is None or not self.kinds.only_counts)
+
+    @property
     def is_direct(self) -> bool:
         """Whether the values are of variables at the present, with independent normal errors."""
         return (

@@ -56,6 +56,10 @@ class Kinds:
         return np.asarray((self.errors == LOGNORMAL) | (self.errors == COUNTS))
 
     @property
+    def only_counts(self) -> bool:
+        return all(kind == COUNTS for kind in self.errors.tolist())
+
+    @property
     def turn(self) -> Floats:
         """A whole turn for the columns that are angles, and 0 for the others."""
         return np.asarray(2 * np.pi * (self.errors == RADIANS) + 360 * (self.errors == DEGREES))
