@@ -18,7 +18,7 @@ from enkfml.fitting.families.predictors import Combination, Steps, Trainer
 from enkfml.fitting.families.smoothing import smoothing
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.likelihood import finished
-from enkfml.fitting.stacking import Stack
+from enkfml.fitting.stacking import NONLINEAR, Stack
 from enkfml.statespace.budget import SECOND
 from enkfml.statespace.problem import NotFiniteError
 from enkfml.statespace.record import interval_of, table_of
@@ -185,7 +185,7 @@ class Contest:
 
     def _enter_discrete(self, steps: Steps) -> tuple[list[Entry], bool]:
         """Returns an entry for each family, and whether the nonlinear ones were tried in vain."""
-        stack, entries = Stack(steps, self.last.table), []
+        stack, entries = Stack(steps), []
         stack.validate(self.choice.known, self.last.known)
         for name in stack.scored():
             with suppress(DivergenceError):
@@ -194,8 +194,7 @@ class Contest:
         if not (weights := stack.weights()):
             return entries, False
         self._time_series = self._discrete(stack, weights, "their weighted mean")
-        tuned = [n for n in stack.scored() if isinstance(stack.trainers[n], lagged.Features)]
-        return entries, bool(tuned) and not weights.keys() & tuned
+        return entries, bool(NONLINEAR & {*stack.scored()}) and not NONLINEAR & {*weights}
 
     def _equation(self, library: Library) -> Entry:
         rows = len(self.last.table.times)

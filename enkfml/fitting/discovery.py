@@ -31,9 +31,8 @@ FEWEST_ROWS, MOST_COLUMNS = 12, 16
 def _trials(entries: Sequence[Entry], chosen: Sequence[str]) -> tuple[Trial, ...]:
     def trial(entry: Entry) -> Trial:
         score = float(np.exp(entry.skill.score)) if entry.skill else np.nan
-        return Trial(
-            entry.name, score, entry.terms, "chosen" if entry.name in chosen else entry.fault
-        )
+        mark = "chosen" if len(chosen) == 1 else "in the chosen mean"
+        return Trial(entry.name, score, entry.terms, mark if entry.name in chosen else entry.fault)
 
     return tuple(
         map(trial, sorted(entries, key=lambda one: one.skill.score if one.skill else np.inf))

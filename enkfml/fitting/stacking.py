@@ -9,16 +9,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from enkfml.data.table import Table
 from enkfml.errors import DivergenceError
 from enkfml.fitting.families import lagged
 from enkfml.fitting.families.predictors import Combination, Steps, Trainer
 from enkfml.fitting.families.smoothing import smoothing
-from enkfml.validation.rolling import Stretch
+from enkfml.validation.rolling import LONGEST_LEAD, Stretch
 
 #: Each family's trainer, or the first guess of one that is tuned; and its weight before any
 #: forecast, which is the larger the safer it is on a short record. Tuning flatters a score.
@@ -29,11 +29,12 @@ FAMILIES: dict[str, tuple[Trainer, float]] = {
     "autoregression about a trend": (partial(lagged.linear, trend=True), 0.5),
     "polynomial regression on lags": (lagged.Features(2, degree=2), 0.1),
     "kernel regression on lags": (lagged.Features(4, width=2.0), 0.1),
+    "analogues": (lagged.Features(4, neighbours=5), 0.1),
 }
+NONLINEAR = {name for name, (first, _) in FAMILIES.items() if isinstance(first, lagged.Features)}
 #: With fewer rows, a nonlinear regression would be tuned to chance.
 FEWEST_TUNED = 100
-#: Shorter leads leave room for more origins, and so tell small differences apart.
-LONGEST_LEAD, MOST_ORIGINS = 24, 150
+MOST_ORIGINS = 100
 #: Errors below this share of the data's spread are all as good. A lighter family is left out.
 NEGLIGIBLE_ERROR, LEAST_WEIGHT = 2e-3, 0.05
 
@@ -45,8 +46,8 @@ class Stack:
         trainers: By family, as they have been tuned.
     """
 
-    def __init__(self, steps: Steps, table: Table) -> None:
-        self.steps, self._table, self._rows = steps, table, 0
+    def __init__(self, steps: Steps) -> None:
+        self.steps, self._rows, self._known = steps, 0, list[int]()
         self.trainers = {name: trainer for name, (trainer, _) in FAMILIES.items()}
         self._scores: dict[str, list[float]] = {name: [] for name in FAMILIES}
 
@@ -56,8 +57,9 @@ class Stack:
 
     def validate(self, known: int, stop: int) -> None:
         """Fits each family to so many first rows, and scores its forecasts of those up to stop."""
-        head, longest = self.steps.head(stop), min((stop - known) / 3, LONGEST_LEAD)
-        stretch = Stretch.of(self._table.head(stop), known, longest, MOST_ORIGINS)
+        # Logarithms are scored as they are, or the few largest values would decide.
+        head = replace(self.steps.head(stop), logged=())
+        stretch = Stretch.of(head.table, known, (stop - known) / 3, MOST_ORIGINS)
 
         def score(trainer: Trainer) -> float:
             with suppress(DivergenceError):
@@ -66,8 +68,7 @@ class Stack:
                     return skill.versus("autoregression", NEGLIGIBLE_ERROR)[0]
             return np.inf
 
-        tuned = {n for n, trainer in self.trainers.items() if isinstance(trainer, lagged.Features)}
-        usable = set(self.scored()) - (tuned if known < FEWEST_TUNED else set())
+        usable = set(self.scored()) - (NONLINEAR if known < FEWEST_TUNED else set())
         promising = self.weights() if self._rows else usable
         for name, trainer in self.trainers.items():
             if name in promising and isinstance(trainer, lagged.Features):
@@ -76,12 +77,13 @@ class Stack:
                 found = score(trainer) if name in usable else np.inf
             self._scores[name].append(found)
         self._rows += stop - known
+        self._known.append(known)
 
     def stable_weights(self, steps: Steps) -> dict[str, float]:
         """Returns the weights of the families that stay near the record, if they are fitted to all
         of it and run on from its end."""
         rows = len(steps.table.times)
-        last, lead = np.array([[rows - 1], [min(rows // 2, 4 * LONGEST_LEAD)]], np.int32)
+        last, lead = np.array([[rows - 1], [min(rows // 2, 2 * LONGEST_LEAD)]], np.int32)
         return {
             name: weight
             for name, weight in self.weights().items()
@@ -97,8 +99,12 @@ class Stack:
     def weights(self) -> dict[str, float]:
         """Returns the weights of the families that count, heaviest first."""
         scores = np.array(list(self._scores.values()))
-        scores = scores[:, np.isfinite(scores).any(axis=0)]
-        if not scores.size or not np.isfinite(scores := scores.mean(axis=1)).any():
+        # A fit to more rows is more like the last one.
+        shares = np.array(self._known) ** 2.0 * np.isfinite(scores).any(axis=0)
+        if not shares.any():
+            return {}
+        scores = np.average(scores[:, shares > 0], 1, shares[shares > 0])
+        if not np.isfinite(scores).any():
             return {}
         weights = np.exp(-np.sqrt(self._rows) * (scores - scores.min()))
         weights *= [weight for _, weight in FAMILIES.values()]

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -96,6 +97,32 @@ class Lagged(Predictor):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Analogues(Lagged):
+    """The mean of what followed the most similar rows of the past (Lorenz 1969).
+
+    Each centre is such a row, and its row of the weights is what followed.
+    """
+
+    neighbours: int
+
+    def predict(self, memory: Floats, inputs: Floats, times: Floats) -> Floats:
+        from scipy.spatial import KDTree
+
+        assert self.centres is not None
+        if (tree := _TREES.get(self)) is None:
+            tree = _TREES[self] = KDTree(self.centres)
+        z = np.hstack([inputs, memory]) @ self.basis
+        apart, found = tree.query(np.nan_to_num(z).clip(-1e100, 1e100), self.neighbours + 1)
+        # A row of the fitted record is no analogue of itself.
+        found = np.where(apart[:, :1] < 1e-9, found[:, 1:], found[:, :-1])
+        return np.asarray(self.usual(times) + self.weights[found].mean(axis=1))
+
+
+#: A tree is no part of what is stored.
+_TREES: WeakKeyDictionary[Analogues, Any] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Smoothing(Predictor):
     """Exponential smoothing in its error-correction form (Hyndman et al. 2008).
 
@@ -129,7 +156,7 @@ def smoothed(memory: Floats, errors: Floats, *gains: Floats) -> Floats:
     return new
 
 
-PREDICTORS: dict[str, type[Predictor]] = {"Lagged": Lagged, "Smoothing": Smoothing}
+PREDICTORS: dict[str, type[Predictor]] = {kind.__name__: kind for kind in (Lagged, Analogues, Smoothing)}
 
 
 class Recursion(Model):

@@ -12,7 +12,7 @@ import numpy as np
 from enkfml._types import Floats
 from enkfml.data.table import Table
 from enkfml.fitting.families.predictors import Trained, Trainer
-from enkfml.models.recursion import Lagged
+from enkfml.models.recursion import Analogues, Lagged
 from enkfml.validation import autoregression as arx
 
 MOST_FEATURES, ROWS_PER_FEATURE, ROWS_PER_KERNEL = 300, 6, 3
@@ -20,6 +20,8 @@ MOST_FEATURES, ROWS_PER_FEATURE, ROWS_PER_KERNEL = 300, 6, 3
 MOST_READS, MOST_ROWS = 48, 20_000
 #: Features hold their last values this share of the fitted range beyond it.
 MARGIN = 0.25
+#: The penalties that are tried, as shares of the features' mean sum of squares.
+RIDGES = np.logspace(-11, 1, 25)
 
 
 def _trained(predictor: Lagged, table: Table, known: int, terms: float) -> list[Trained]:
@@ -64,10 +66,14 @@ class Features:
     degree: int = 0
     #: Of the kernels, in units of the typical distance between two rows.
     width: float = 1.0
-    #: The penalty on the features' weights, for each row.
-    ridge: float = 1e-6
+    #: The penalty on the features' weights, over the one that forecasts best a row ahead.
+    ridge: float = 1.0
+    #: If there are any, so many analogues take the place of the regression.
+    neighbours: int = 0
     #: Whether the features see the changes between lags, which are small in a smooth record.
     differenced: bool = False
+    #: The lags of the linear part, if they are more than those of the features.
+    linear_lags: int = 0
 
     def suits(self, table: Table, known: int) -> bool:
         """Returns whether the table has the rows for it, and it is not too large."""
@@ -77,59 +83,84 @@ class Features:
         return (
             reads <= MOST_READS
             and features <= room
-            and 3 * self.lags < np.bincount(table.first).max()
+            and 3 * max(self.lags, self.linear_lags) < np.bincount(table.first).max()
         )
 
     def _blank(self, blank: Lagged, reads: Floats, width: int) -> Lagged:
         """Returns the predictor with its features. width is the number of values in one lag."""
-        basis = np.eye(reads.shape[1])
+        count = reads.shape[1] - (blank.lags - self.lags) * width
+        basis = np.eye(reads.shape[1], count)
         if self.differenced:
-            older = np.arange(len(basis) - (self.lags - 1) * width, len(basis))
+            older = np.arange(count - (self.lags - 1) * width, count)
             basis[older - width, older] = -1
         basis /= (reads @ basis).std(axis=0) + 1e-300
-        basis *= (np.ptp(reads @ basis, axis=0) > 1e-6) / math.sqrt(len(basis)) / self.width
+        basis *= (np.ptp(reads @ basis, axis=0) > 1e-6) / math.sqrt(count) / self.width
         z = reads @ basis
         reach = MARGIN * np.ptp(z, axis=0)
         blank = replace(blank, basis=basis, limits=np.array([z.min(0) - reach, z.max(0) + reach]))
+        if self.neighbours:
+            return Analogues(**vars(blank) | {"centres": z}, neighbours=self.neighbours)
         if not self.degree:
             count = min(MOST_FEATURES, len(z) // ROWS_PER_KERNEL + 1)
             return replace(blank, centres=z[np.random.default_rng(0).permutation(len(z))[:count]])
-        factors = combinations_with_replacement(range(-1, len(basis)), self.degree)
+        factors = combinations_with_replacement(range(-1, count), self.degree)
         return replace(blank, factors=np.array([f for f in factors if f[-2] >= 0], np.int32))
 
     def __call__(self, table: Table, known: int) -> list[Trained]:
         head = table.head(known)
-        blank = Lagged(**vars(arx.usual_values(head)), lags=self.lags, weights=np.zeros(0))
+        lags = max(self.lags, self.linear_lags)
+        blank = Lagged(**vars(arx.usual_values(head)), lags=lags, weights=np.zeros(0))
         reads, targets = (part[-MOST_ROWS:] for part in arx.regression(blank, head))
         if (whole := ~np.isnan(targets).any(axis=1)).sum() <= reads.shape[1] + 2:
             return []
         reads, targets = reads[whole], targets[whole]
         blank = self._blank(blank, reads, targets.shape[1] + table.inputs.shape[1])
-        plain = np.column_stack([reads, np.ones(len(reads))])
-        unit = np.linalg.norm(plain, axis=0) + 1e-300
-        # The linear part has no penalty, so it is projected out first.
-        both = np.hstack([blank.features(reads), targets])
-        slopes = np.linalg.pinv(plain / unit, rcond=1e-11) @ both / unit[:, None]
-        features, left = np.split(both - plain @ slopes, [-targets.shape[1]], axis=1)
-        sizes, axes = np.linalg.eigh(features.T @ features)
-        penalty = self.ridge * len(reads) * both[:, : len(sizes)].var(axis=0).mean() + 1e-300
-        own = axes / (sizes.clip(0) + penalty) @ (axes.T @ (features.T @ left))
-        rest = slopes[:, len(own) :] - slopes[:, : len(own)] @ own
-        terms = len(rest) + np.sum(sizes.clip(0) / (sizes.clip(0) + penalty))
-        found = replace(blank, weights=np.vstack([rest[:-1], own, rest[-1:]]))
-        return _trained(found, table, known, terms)
+        if self.neighbours:
+            return _trained(replace(blank, weights=targets), table, known, 0)
+        weights, terms = _ridge(reads, blank.features(reads), targets, self.ridge)
+        return _trained(replace(blank, weights=weights), table, known, terms)
 
 
-def _neighbours(best: Features) -> Iterator[Callable[[Features], list[Features]]]:
-    yield lambda f: [replace(f, lags=lags) for lags in (f.lags, 1, 2, 4, 6, 10, 16)]
+def _ridge(reads: Floats, features: Floats, targets: Floats, factor: float) -> tuple[Floats, float]:
+    """Returns the weights of `Lagged`, and how many of them are free for a column.
+
+    Only the features have a penalty. For each column it is the factor times the one that
+    generalised cross-validation chooses (Golub, Heath and Wahba 1979).
+    """
+    plain = np.column_stack([reads, np.ones(len(reads))])
+    unit, count = np.linalg.norm(plain, axis=0) + 1e-300, features.shape[1]
+    both, rows = np.hstack([features, targets]), len(reads)
+    slopes = np.linalg.pinv(plain / unit, rcond=1e-11) @ both / unit[:, None]
+    design, left = np.split(both - plain @ slopes, [count], axis=1)
+    sizes, axes = np.linalg.eigh(design.T @ design)
+    sizes, along = sizes.clip(0)[:, None], axes.T @ (design.T @ left)
+    penalties = RIDGES * rows * features.var(axis=0).mean() + 1e-300
+    explained = ((sizes + 2 * penalties) / (sizes + penalties) ** 2).T @ along**2
+    squares = np.maximum((left**2).sum(axis=0) - explained, 0)
+    free = len(unit) + np.sum(sizes / (sizes + penalties), axis=0)
+    costs = squares / np.maximum(rows - free, 1)[:, None] ** 2
+    penalty = factor * penalties[costs.argmin(axis=0)]
+    own = axes @ (along / (sizes + penalty))
+    rest = slopes[:, count:] - slopes[:, :count] @ own
+    terms = len(unit) + np.mean(np.sum(sizes / (sizes + penalty), axis=0))
+    return np.vstack([rest[:-1], own, rest[-1:]]), float(terms)
+
+
+def _moves(first: Features) -> Iterator[Callable[[Features], list[Features]]]:
+    """Yields, for each setting in turn, what gives the alternatives to the best so far."""
+    yield lambda f: [replace(f, lags=lags) for lags in (f.lags, 1, 2, 4, 8, 16)]
     yield lambda f: [replace(f, differenced=not f.differenced)] * (f.lags > 1)
-    if best.degree:
+    if first.neighbours:
+        yield lambda f: [replace(f, neighbours=max(1, round(f.neighbours * k))) for k in (0.4, 2.5)]
+    elif first.degree:
         yield lambda f: [
             replace(f, degree=5 - f.degree, lags=k) for k in range(1, min(f.lags, 3) + 1)
         ]
     else:
         yield lambda f: [replace(f, width=f.width * by) for by in (0.4, 2.5)]
-    yield lambda f: [replace(f, ridge=f.ridge * by) for by in (1e-4, 1e-2, 1e2)]
+    if not first.neighbours:
+        yield lambda f: [replace(f, ridge=ridge) for ridge in (1, 30, 1000)]
+        yield lambda f: [replace(f, linear_lags=k) for k in (0, 2, 4, 10) if k > f.lags or not k]
     yield lambda f: [replace(f, lags=round(f.lags * by)) for by in (0.65, 1.5)]
 
 
@@ -144,7 +175,7 @@ def tuned(
     """
     costs: dict[Features, float] = {}
     best = first
-    for change in _neighbours(first):
+    for change in _moves(first):
         for other in change(best):
             if other not in costs and other.suits(table, known):
                 costs[other] = cost(other)
