@@ -23,6 +23,8 @@ import enkfml as ek
 
 #: An optimum this close to the published cost has reached it, and a profile ends at this rise.
 REACHED, RISE = 0.1, 1.96**2 / 2
+#: SciPy's search is given up after so many seconds.
+GIVE_UP = 60
 
 
 @cache
@@ -82,14 +84,14 @@ def speed() -> None:
     for seed in range(10):
         rng, began = np.random.default_rng(seed), time.perf_counter()
         while scipy_optimum(rng.uniform(*bounds), np.ones(6, bool))[0] > target:
-            if time.perf_counter() > began + 60:
+            if time.perf_counter() > began + GIVE_UP:
                 break
         seconds.append(time.perf_counter() - began)
     fewest = next(starts for starts in range(4, 100, 4) if -our_fit(starts).log_likelihood < target)
     table("Search", "Seconds")
     row(
         "SciPy, until a start reaches the optimum: the median of ten seeds",
-        f"{np.median(seconds):.1f}",
+        f"{np.median(seconds):.1f}" if np.median(seconds) < GIVE_UP else f"over {GIVE_UP}",
     )
     row(f"enkfml, likewise: {fewest} starts", f"{timed(lambda: our_fit(fewest)):.1f}")
     row("enkfml by default, until the search has settled", f"{timed(our_fit):.1f}")

@@ -121,8 +121,10 @@ class FreeRun:
         states, predicted = np.empty((len(self._batches), *lanes.values.shape)), []
         try:
             for k, (batch, nodes) in enumerate(zip(self._batches, self._plans, strict=True)):
-                seen = partial(move, batch)
-                predicted.append(path.sample(time, nodes, seen) if nodes else seen(time, batch.time))
+                go = partial(move, batch)
+                predicted.append(
+                    path.sample(time, nodes, go) if nodes else go(time, batch.time)
+                )
                 states[k], time = lanes.values, batch.time
         except DivergenceError:
             return None

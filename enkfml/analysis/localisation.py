@@ -10,8 +10,8 @@ import numpy as np
 from enkfml import _checks
 from enkfml._native.core import Sparse, find_neighbours
 from enkfml._types import Floats, Indices
-from enkfml.data.wording import option
 from enkfml.data.grid import Grid, on_unit_sphere
+from enkfml.data.wording import option
 
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree

@@ -34,6 +34,7 @@ COMPARED_ROWS = 4000
 NEGLIGIBLE = 0.01
 #: A record of fewer rows cannot show that it has no dynamics.
 SHORT = 50
+FAILED = "it failed on the whole record"
 #: The work for one fit of an equation: for each row, and at most.
 WORK_PER_ROW, MOST_WORK = 2e-3 * SECOND, 1.0 * SECOND
 
@@ -54,6 +55,8 @@ class Entry:
     fault: str = ""
     #: Whether it is an equation that needs no noise.
     exact: bool = False
+    #: Gives its equations on the whole record, even if they are not fit to forecast with.
+    text: Callable[[], str] = str
 
 
 def _lead(one: Entry, other: Entry) -> tuple[float, float]:
@@ -209,30 +212,30 @@ class Contest:
             return None
 
         @cache
-        def whole() -> Fit:
+        def fitted() -> tuple[Fit, bool]:
+            """Returns the fit to the whole record, and whether its runs stay bounded."""
             # Whether noise drives a model with no terms is for the whole record to say.
             same = library.degree and list(self._compared) == list(self._series)
             own = found if same else make(self._series, work=np.inf)
             try:
                 own.fit(sum(map(len, self._series)), BRISK, 4 * work)
-                if hindcast.bounded(own.solution.problem, own.solution.iterate):
-                    fit = finished(own.solution, own.scales, self._periods, labels=own.labels)
-                    with held_warnings():  # it raises if the members blow up
-                        ahead = (
-                            interval_of(fit.series)
-                            * self.stride
-                            * self.choice.leads[-1]
-                            * np.arange(1, 4)
-                        )
-                        fit.predict(fit.times[-1] + ahead)
-                    return fit
+                fit = finished(own.solution, own.scales, self._periods, labels=own.labels)
+                bounded = hindcast.bounded(own.solution.problem, own.solution.iterate)
             except NotFiniteError:
-                pass
-            raise DivergenceError("it blows up")
+                raise DivergenceError("it overflows") from None
+            return fit, bounded and self._can_forecast(fit)
+
+        def whole() -> Fit:
+            if not fitted()[1]:
+                raise DivergenceError("it blows up")
+            return fitted()[0]
+
+        def text() -> str:
+            return fitted()[0].equations() + "\nSome free runs of it blow up." * (not fitted()[1])
 
         forecaster = refit(self.choice.known)
         self._tell()
-        entry = Entry(str(library), 0, None, forecaster, refit, whole, "the fit failed")
+        entry = Entry(str(library), 0, None, forecaster, refit, whole, "the fit failed", text=text)
         if forecaster is not None:
             problem, entry.skill = found.solution.problem, self.choice.skill(forecaster)
             entry.terms, entry.fault = int(problem.prior.varies.sum()), ""
@@ -248,6 +251,14 @@ class Contest:
             entry.terms += problem.model.n_state - problem.model.n_state // library.order
         return entry
 
+    def _can_forecast(self, fit: Fit) -> bool:
+        """Returns whether its members stay finite for three times the longest lead."""
+        lead = interval_of(fit.series) * self.stride * self.choice.leads[-1]
+        with held_warnings(), suppress(DivergenceError):
+            fit.predict(fit.times[-1] + lead * np.arange(1, 4))
+            return True
+        return False
+
     def _reduce(self, entry: Entry, kept: list[str]) -> None:
         """A linear equation in derivatives alone is the derivative of one of first order. If that
         is exact, it gets the score, which differs only as forecasts update a hidden constant."""
@@ -258,11 +269,12 @@ class Contest:
 
     def _best_equation(self) -> str:
         """Returns the text for the best equation, for a fit that has none."""
-        while (entry := _simplest(self._equations)) and entry.skill:
+        left = [replace(one, fault=one.fault.removeprefix(FAILED)) for one in self._equations]
+        while (entry := _simplest(left)) and entry.skill:
             try:
-                text = entry.whole().equations()
+                text = entry.text()
             except DivergenceError:
-                entry.fault = "it failed on the whole record"
+                entry.fault = FAILED
                 continue
             score = np.exp(entry.skill.score)
             title = f"The best equation has {score:.3g} times the error of the best simple method"

@@ -19,7 +19,7 @@ from enkfml.data.observations import Observations
 from enkfml.data.seasons import periods_of
 from enkfml.errors import DivergenceError, warn
 from enkfml.fitting import fields, screening
-from enkfml.fitting.contest import Contest, Entry
+from enkfml.fitting.contest import FAILED, Contest, Entry
 from enkfml.fitting.fitted import Fit, Trial
 from enkfml.statespace.guard import numerical_guard
 from enkfml.statespace.record import as_series, interval_of
@@ -85,7 +85,7 @@ def _best(contest: Contest) -> Fit:
             chosen = getattr(found.backend, "families", [winner.name])
             return replace(found, tried=_trials(contest.entries, chosen))
         except DivergenceError:
-            winner.fault = "it failed on the whole record"
+            winner.fault = FAILED
     raise DivergenceError(
         "no model could be fitted and judged; the record's second half may have too few values"
     )

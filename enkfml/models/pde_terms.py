@@ -68,7 +68,7 @@ def weighted_sum(
         weights: `(members, fields, terms)`, for each field's equation.
         soften: Multiplies the spectrum of a second or higher derivative that is part of a product.
     """
-    used = np.flatnonzero(weights.any(axis=(0, 1)))
+    used = np.flatnonzero(weights.any(axis=(0, 1))).tolist()
     products = sorted({terms[k].factors for k in used})
     tables: dict[tuple[int, tuple[int, ...], bool], Floats] = {}
     for k in used:

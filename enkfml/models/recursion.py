@@ -109,10 +109,12 @@ class Analogues(Lagged):
         from scipy.spatial import KDTree
 
         assert self.centres is not None
+        assert self.basis is not None
         if (tree := _TREES.get(self)) is None:
             tree = _TREES[self] = KDTree(self.centres)
         z = np.hstack([inputs, memory]) @ self.basis
-        apart, found = tree.query(np.nan_to_num(z).clip(-1e100, 1e100), self.neighbours + 1)
+        z = np.nan_to_num(z).clip(-1e100, 1e100)
+        apart, found = map(np.asarray, tree.query(z, self.neighbours + 1))
         # A row of the fitted record is no analogue of itself.
         found = np.where(apart[:, :1] < 1e-9, found[:, 1:], found[:, :-1])
         return np.asarray(self.usual(times) + self.weights[found].mean(axis=1))
@@ -156,7 +158,9 @@ def smoothed(memory: Floats, errors: Floats, *gains: Floats) -> Floats:
     return new
 
 
-PREDICTORS: dict[str, type[Predictor]] = {kind.__name__: kind for kind in (Lagged, Analogues, Smoothing)}
+PREDICTORS: dict[str, type[Predictor]] = {
+    kind.__name__: kind for kind in (Lagged, Analogues, Smoothing)
+}
 
 
 class Recursion(Model):

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
-from enkfml.data.wording import option
 from enkfml._types import Floats, Indices, Mask
 from enkfml.analysis import repair
+from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.offline.places import Places
 

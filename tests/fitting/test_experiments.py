@@ -2,10 +2,9 @@
 
 import copy
 import os
-
-import experiments
 from functools import partial
 
+import experiments
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose

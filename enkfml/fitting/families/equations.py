@@ -31,6 +31,8 @@ from enkfml.statespace.trajectory import optimise_path
 VALUES_PER_TERM, MOST_TERMS, MOST_HARMONICS = 3, 170, 3
 #: With more terms than this, a fit of the path alone thins them out first.
 MANY_TERMS = 24
+#: Errors are summed over so many stretches, and at most so many of them count as one.
+BATCHES, MOST_ALIKE = 16, 19
 #: Dry friction is the hyperbolic tangent of the velocity over this share of its spread.
 SLIP = 0.02
 DEGREES = {0: "no dynamics", 1: "linear", 2: "quadratic", 3: "cubic"}
@@ -99,9 +101,13 @@ def _priced(found: Solution, problem: Problem, options: SolverOptions) -> Solver
     for fewer (Bartlett 1935), so each term must explain more of them."""
     errors, measurement = np.zeros(problem.record.values.shape), problem.measurement
     errors[measurement.rows, measurement.columns] = found.linear.here().innovations[:, 0]
-    memory = np.clip(np.vdot(errors[1:], errors[:-1]) / (np.vdot(errors, errors) + 1e-300), 0, 0.9)
+    total = np.vdot(errors, errors) + 1e-300
+    memory = max(np.vdot(errors[1:], errors[:-1]) / total, 0)
+    # Batch means show slow patterns too. White errors seldom give them twice their share.
+    slow = sum(np.sum(part.sum(axis=0) ** 2) for part in np.array_split(errors, BATCHES)) / total
+    factor = np.clip(max((1 + memory) / (1 - memory + 1e-9), slow / 2), 1, MOST_ALIKE)
     penalty = term_penalty(len(measurement.values), problem.model.n_parameters)
-    return replace(options, penalty=float(penalty * (1 + memory) / (1 - memory)))
+    return replace(options, penalty=float(penalty * factor))
 
 
 class Candidate:
@@ -165,11 +171,8 @@ class Candidate:
             kept = head.with_prior(last.problem.prior)
             found = refine(kept, replace(last.iterate, path=path), last.noisy, ROUGH)
             u = head.prior.coordinates(kept.prior.latent(found.iterate.u))
-            if found.noisy and head.model.n_parameters > MANY_TERMS:
-                found = refine(kept, found.iterate, True, options)
-            else:
-                full = expanded_at(head, replace(found.iterate, u=u), last.noisy)
-                found = reconsidered(select_terms(full, _priced(found, head, options)), options)
+            full = expanded_at(head, replace(found.iterate, u=u), last.noisy)
+            found = reconsidered(select_terms(full, _priced(found, head, options)), options)
         self.solution, budget.limit = found, np.inf
         self._path = (
             found.iterate.path if len(path) == len(self._start.iterate.path) else self._followed()

@@ -99,7 +99,7 @@ class Features:
         reach = MARGIN * np.ptp(z, axis=0)
         blank = replace(blank, basis=basis, limits=np.array([z.min(0) - reach, z.max(0) + reach]))
         if self.neighbours:
-            return Analogues(**vars(blank) | {"centres": z}, neighbours=self.neighbours)
+            return Analogues(**vars(replace(blank, centres=z)), neighbours=self.neighbours)
         if not self.degree:
             count = min(MOST_FEATURES, len(z) // ROWS_PER_KERNEL + 1)
             return replace(blank, centres=z[np.random.default_rng(0).permutation(len(z))[:count]])
