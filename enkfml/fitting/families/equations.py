@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from functools import partial
+
 import numpy as np
 
 from enkfml._types import Floats
@@ -54,7 +56,8 @@ class Library:
         table = table_of(series)
         frequencies = frequencies_in(table.times, table.values, periods if self.degree else ())
         present = [p for p in periods if np.isclose(frequencies * p, 1).any()]
-        return Polynomial(
+        make = partial(
+            Polynomial,
             series[0].names or (),
             self.degree,
             inputs=list(series[0].inputs) if self.degree else None,
@@ -62,8 +65,11 @@ class Library:
             period=present or None,
             harmonics=min(MOST_HARMONICS, len(frequencies) // len(present)) if present else 1,
             seasonal_degree=0,
-            input_degree=1,
         )
+        # Inputs multiply the variables only where that leaves few terms to choose from.
+        plain = make(input_degree=1)
+        whole = make() if plain.n_parameters <= MANY_TERMS else plain
+        return whole if whole.n_parameters <= MANY_TERMS else plain
 
     def suits(self, series: Sequence[Observations], periods: Sequence[float], rows: int) -> bool:
         """Returns whether so many first rows have the values for it, and it is not too large."""
