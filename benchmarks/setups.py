@@ -3,7 +3,8 @@
     python benchmarks/setups.py [NAME ...] [--seeds 20] [--first 0]
 
 The ratio is the RMSE over the last third of a run, over that of the same kind of filter with the
-model known and 80 members. Set-ups with an author's name are DAPPER's.
+model known and 80 members. Set-ups with an author's name are DAPPER's. The names "known" and
+"wrong" print two other tables, the second from the records under $ENKFML_DATA.
 """
 
 from __future__ import annotations
@@ -13,9 +14,12 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import field_systems
+import forecasts
 import numpy as np
 from scipy.sparse import csr_array
 from timing import row, table
@@ -182,14 +186,48 @@ def report(name: str, seeds: range) -> None:
     )
 
 
+def known(seeds: range) -> None:
+    table("spantini2019, with the model known", "RMSE: mean (range)", "Half-width: median")
+    cases = {seed: spantini(seed) for seed in seeds}
+    runs = [(ek.LETKF(c.known, seed=s).run(c.twin.observations), c) for s, c in cases.items()]
+    errors = np.array([result.rmse(case.twin.truth, 400) for result, case in runs])
+    width = np.median([result.settings["half_width"] for result, _ in runs])
+    row("LETKF", f"{errors.mean():.2f} ({errors.min():.2f}–{errors.max():.2f})", f"{width:.1f}")
+
+
+def wrong(seeds: range) -> None:
+    """Equations that are not those of the measured record, by `fit` and by one pass."""
+    table("Equation", "Free run, `fit`", "One pass of the ETKF: median (range)")
+    for name, text in (
+        ("emps", "q_meas'' = a*u_in - b*q_meas' - c*tanh(q_meas'/0.004) + d"),
+        ("emps", "q_meas'' = a*u_in - b*q_meas' + d"),
+        ("heat_exchanger", "th' = a - b*th - c*q"),
+        ("heat_exchanger", "th' = a - b*th - c*q + d*q^2"),
+    ):
+        record, rows = forecasts.CASES[name]()[:2]
+        model = ek.Equations(text, inputs=list(record.inputs))
+        fit, errors = ek.fit(model, record[:rows]), []
+        results = (ek.ETKF(model, seed=seed).run(record[:rows]) for seed in seeds)
+        ends = [(one.state_mean[-1], one.parameter_mean[-1]) for one in results]
+        for state, parameters in (fit.state_mean[-1], fit.parameter_mean), *ends:
+            path = [state]
+            for span in pairwise(record.times[rows - 1 :]):
+                path.append(model.advance(path[-1], parameters, *span, inputs=record.inputs))
+            errors.append(np.sqrt(np.mean((np.array(path)[1:, 0] - record.values[rows:, 0]) ** 2)))
+        spread = f"{np.median(errors[1:]):.3g} ({min(errors[1:]):.3g}–{max(errors[1:]):.3g})"
+        row(f"`{text}`", f"{errors[0]:.3g}", spread)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(SETUPS))
+    others = {"known": known, "wrong": wrong}
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(SETUPS | others))
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ek.FilterWarning)
+    names, seeds = options.names or SETUPS, range(options.first, options.first + options.seeds)
     trust = "Trusted, ratio to 2", "Trusted, over 2"
     table("Set-up", "RMSE, known", "Ratio to 1.2", "Ratio", *trust, "Covered", "Seconds")
-    for name in options.names or SETUPS:
-        report(name, range(options.first, options.first + options.seeds))
+    for name in names:
+        others.get(name, partial(report, name))(seeds)

@@ -179,7 +179,7 @@ static ek_status widen_within_prior(const ek_context *context, const ek_forgetti
 }
 
 ek_status ek_forgetting_review(const ek_context *context, const ek_forgetting *scheme,
-                               const ek_ensemble *z, double *matrix, double *workspace)
+                               const ek_ensemble *z, double excuse, double *matrix, double *workspace)
 {
     const ek_kernels *kernels = context->kernels;
     const ek_index n = z->members, r = scheme->rank, width = ek_padded(n);
@@ -207,8 +207,8 @@ ek_status ek_forgetting_review(const ek_context *context, const ek_forgetting *s
     }
     /* Inflation that built up over several cycles acted on about half of them. */
     const double scale = wait > 1 ? sqrt(t->carried) : t->carried;
-    const double score = score_steps(kernels, scheme, z, &space, taken, scale);
-    t->share = ek_clip(t->share + FROM_THEN_ON * score, 0, MOST_SHARE);
+    const double score = (1 - excuse) * score_steps(kernels, scheme, z, &space, taken, scale);
+    t->share = ek_clip(t->share + FROM_THEN_ON * (score - excuse), 0, MOST_SHARE);
     t->debt = fmax(fmin(t->debt, 0) + FADING * wait / (t->cycles + 10) + AT_ONCE * score, -1);
     double share = t->share, *widen = space.vector[3];
     if (scheme->has_placebo)

@@ -38,8 +38,9 @@ int ek_forgetting_is_due(const ek_forgetting *scheme, double factor);
 size_t ek_forgetting_workspace(const ek_forgetting *scheme, ek_index members);
 
 /* Renews the placebo, and fills the (members, members) matrix to multiply the anomalies by. It is
- * for the state too, whose dependence on the parameters must stay as it is. */
+ * for the state too, whose dependence on the parameters must stay as it is. excuse, from 0
+ * to 1, is how far steps that keep to one direction are put down to an error in the model. */
 ek_status ek_forgetting_review(const ek_context *context, const ek_forgetting *scheme,
-                               const ek_ensemble *ensemble, double *matrix, double *workspace);
+                               const ek_ensemble *ensemble, double excuse, double *matrix, double *workspace);
 
 #endif

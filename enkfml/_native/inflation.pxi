@@ -81,7 +81,8 @@ cdef class Inflation(Part):
 
 
 cdef class Review(Part):
-    """csrc/adaptation/forgetting.h describes it. held is None, or its rows and to_prior."""
+    """csrc/adaptation/forgetting.h describes it. held is None, or its rows and to_prior. A
+    subclass supplies `excuse(step)`."""
 
     cdef c.ek_forgetting scheme
     cdef Inflation inflation
@@ -119,9 +120,10 @@ cdef class Review(Part):
         require(step.target.members == self.matrix.members, "members")
         cdef double *space = step.engine.workspace(
             c.ek_forgetting_workspace(&self.scheme, self.matrix.members))
+        cdef double excuse = self.excuse(step)
         cdef c.ek_status status
         with nogil:
             status = c.ek_forgetting_review(&step.engine.context, &self.scheme, &step.target.z,
-                                            self.matrix.z.values, space)
+                                            excuse, self.matrix.z.values, space)
         check(status)
         step.transform(self.matrix)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from enkfml._native.core import Ensemble, Inflation, Review
+from enkfml._native.core import Ensemble, Inflation, Review, Step
 from enkfml._types import Floats, Indices
+from enkfml.adaptation.search import FIRST_REVIEW, NOISY
 
 #: A combination of parameters with less than this share of the widest one's spread has none.
 DEPENDENT = 1e-11
@@ -28,9 +29,25 @@ def _anomalies(ensemble: Ensemble, rows: Indices) -> Floats:
 
 
 class Forgetting(Review):
-    def __init__(self, inflation: Inflation, members: int, rows: Indices, placebo: bool) -> None:
+    """Widens the parameters of each review.
+
+    Args:
+        refitted: Whether a search can fit them anew, should they be stuck in the wrong place.
+    """
+
+    def __init__(
+        self, inflation: Inflation, members: int, rows: Indices, placebo: bool, refitted: bool
+    ) -> None:
         super().__init__(inflation, members, placebo)
-        self._rows = rows
+        self._inflation, self._rows, self._refitted = inflation, rows, refitted
+
+    def excuse(self, step: Step) -> float:
+        """Returns how far the model's own error accounts for steps that keep to one direction.
+
+        Parameters that were widened for those would follow that error, and end wherever it did.
+        """
+        noisy = self._refitted and self._inflation.noise_share(step.usual) > NOISY
+        return noisy * max(0, 1 - FIRST_REVIEW / (step.cycle + 1))
 
     def begin(self, ensemble: Ensemble) -> None:
         rows = self._rows[ensemble.std[self._rows] > 0]

@@ -122,9 +122,7 @@ class FreeRun:
         try:
             for k, (batch, nodes) in enumerate(zip(self._batches, self._plans, strict=True)):
                 go = partial(move, batch)
-                predicted.append(
-                    path.sample(time, nodes, go) if nodes else go(time, batch.time)
-                )
+                predicted.append(path.sample(time, nodes, go) if nodes else go(time, batch.time))
                 states[k], time = lanes.values, batch.time
         except DivergenceError:
             return None

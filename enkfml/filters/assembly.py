@@ -15,6 +15,7 @@ from enkfml.adaptation.first_ensemble import FirstState
 from enkfml.adaptation.forgetting import Forgetting
 from enkfml.adaptation.half_width import HalfWidth
 from enkfml.adaptation.inflation import FiniteSize, FiniteSizeFactor, Hybrid
+from enkfml.adaptation.refit import MOST_ROWS
 from enkfml.adaptation.renewal import Renewal
 from enkfml.adaptation.scoring import new_scores
 from enkfml.adaptation.spread_limit import SpreadLimit
@@ -51,7 +52,10 @@ class Parts:
             self.finite_size = FiniteSizeFactor(settings.inflation, self.observer.observed)
         learned, placebo = np.split(settings.global_rows, [settings.n_global])
         if adaptive and learned.size:
-            self.forgetting = Forgetting(self.inflation, members, learned, bool(placebo.size))
+            refitted = settings.searches and settings.rows <= MOST_ROWS
+            self.forgetting = Forgetting(
+                self.inflation, members, learned, bool(placebo.size), refitted
+            )
         # Local parameters that drift have their spread renewed by that.
         local = settings.noise == 0
         local[: model.n_state] = local[settings.global_rows] = False

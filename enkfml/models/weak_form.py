@@ -41,6 +41,10 @@ def _window(lattice: Lattice, times: int) -> tuple[Floats, Floats]:
     return level, slope
 
 
+#: The noise is simulated so many times, and so much smaller, which keeps its effect linear.
+DRAWS, SMALL = 4, 1e-3
+
+
 class Waves:
     """The spectrum in time and space of each field of a record.
 
@@ -109,13 +113,16 @@ class WeakForm:
         self._shape = clarity.shape
         self._frequency = np.pi * frequency.ravel()[self._where[0]] / waves.step
         self.targets, self.design = self._sides(waves, waves.block, terms)
-        noise = np.random.default_rng(0).standard_normal(waves.block.shape)
-        noise *= waves.noise.reshape(-1, *(1,) * waves.window.ndim)
-        (more, plus), (less, minus) = (
-            self._sides(waves, waves.block + sign * noise, terms) for sign in (1, -1)
-        )
-        #: What a draw of the noise adds to the targets and the design.
-        self._errors = (more - less) / 2, (plus - minus) / 2
+        rng, size = np.random.default_rng(0), waves.noise.reshape(-1, *(1,) * waves.window.ndim)
+        moved = [
+            self._sides(waves, waves.block + SMALL * size * rng.standard_normal(shape), terms)
+            for shape in [waves.block.shape] * DRAWS
+        ]
+        targets, designs = (np.array(side) for side in zip(*moved, strict=True))
+        #: What each draw of the noise adds to the targets and the design, over the root of their
+        #: number.
+        unit = SMALL * np.sqrt(DRAWS)
+        self._errors = (targets - self.targets) / unit, (designs - self.design) / unit
         #: The window makes neighbouring waves share their errors.
         self._overlap = np.mean(waves.window**4) / np.mean(waves.window**2) ** 2
 
@@ -174,10 +181,9 @@ class WeakForm:
         else:
             scatter = self._scatter(target - self.design @ coefficients)
         unit = np.sqrt(scatter * self._overlap / 2)[:, None]
-        sides = [self.design, target], [self._errors[1], self._errors[0][field]]
-        rows, errors = (
-            np.vstack([both.real, both.imag]) for both in (np.column_stack(s) / unit for s in sides)
-        )
+        rows = np.column_stack([self.design, target]) / unit
+        errors = np.dstack([self._errors[1], self._errors[0][:, field]]) / unit
+        rows, errors = np.vstack([rows.real, rows.imag]), np.vstack([*errors.real, *errors.imag])
         size = np.linalg.norm(rows[:, :-1], axis=0) + 1e-300
         moments = (errors[:, :-1] / size).T @ errors
         rows -= np.linalg.lstsq((rows[:, :-1] / size).T, moments, rcond=1e-7)[0]
@@ -197,7 +203,7 @@ class WeakForm:
 
     def unexplained(self, field: int, coefficients: Floats) -> float:
         """The share of the time derivative's power that the equation misses, noise aside."""
-        target, errors = self.targets[field], self._errors[0][field]
+        target, errors = self.targets[field], self._errors[0][:, field]
         left = np.linalg.norm(target - self.design @ coefficients) ** 2
         left -= np.linalg.norm(errors - self._errors[1] @ coefficients) ** 2
         return float(left / np.linalg.norm(target) ** 2)

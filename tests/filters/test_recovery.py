@@ -72,6 +72,15 @@ def test_a_drifting_parameter_is_tracked(rng):
     assert np.std(result.parameter_mean[100:, 0] - rate[100:]) < 0.08
 
 
+@quiet
+def test_a_constant_does_not_follow_what_the_model_lacks(rng):
+    times = np.arange(2000) / 10
+    rate = 1 + np.sign(np.sin(np.pi * times / 10))  # its mean is 1, and it ends at 0
+    observations = ek.Observations(times, np.cumsum(rate) / 10 + rng.normal(0, 0.01, 2000), 0.01)
+    result = ek.ETKF(ek.Equations("x' = a"), seed=0).run(observations)
+    assert result.parameter_mean[-1, 0] == pytest.approx(1, abs=0.15)
+
+
 def test_model_noise_is_estimated_only_when_it_is_asked_for(rng):
     walk = np.cumsum(0.5 * rng.standard_normal(3000))
     observations = ek.Observations(np.arange(3000), walk + rng.standard_normal(3000), 1)
