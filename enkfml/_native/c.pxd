@@ -126,10 +126,11 @@ cdef extern from "analysis/local.h" nogil:
 
 
 cdef extern from "linalg/poles.h" nogil:
+    enum: EK_MOST_POLES
     ctypedef struct ek_poles:
         ptrdiff_t count
-        double shift[128]
-        double weight[128]
+        double shift[EK_MOST_POLES]
+        double weight[EK_MOST_POLES]
     void ek_poles_on(double, ek_poles *)
 
 

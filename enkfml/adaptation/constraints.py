@@ -12,6 +12,7 @@ import numpy as np
 from enkfml._native.core import Bounds, Engine, Ensemble, Part, Step
 from enkfml._types import Floats, Mask
 from enkfml.analysis.sampling import Purpose
+from enkfml.data.checked_batch import CheckedBatch
 
 #: Sums are looked for among at most this many variables.
 MOST_VARIABLES = 200
@@ -91,9 +92,9 @@ class Constraints(Part):
             known = self.held or self._none
             self.held = replace(known, sums=sums, totals=sums @ state[:, 0], verified=False)
 
-    def look(self, step: Step, integrate: Callable[[Ensemble], bool]) -> None:
-        """Before a forecast: notes what the batch says of its variables, and tries the model."""
-        kinds, rows = step.batch.kinds, step.batch.indices
+    def read(self, batch: CheckedBatch) -> None:
+        """Notes which variables the batch shows to be positive, or to be angles."""
+        kinds, rows = batch.kinds, batch.indices
         # The batches of one series mostly say the same.
         news = any(map(operator.is_not, (kinds, rows, self.held), self._noted))
         if news and kinds and rows is not None and (kinds.positive.any() or kinds.turn.any()):
@@ -109,6 +110,10 @@ class Constraints(Part):
             turn[rows] = kinds.turn * np.isinf(self._low[rows])
             self.held = replace(known, positive=positive, turn=turn)
             self._noted = kinds, rows, self.held
+
+    def look(self, step: Step, integrate: Callable[[Ensemble], bool]) -> None:
+        """Before a forecast, reads the batch and tries whether the model keeps the sums."""
+        self.read(step.batch)
         if self.held is not None and not self.held.verified and step.end > step.start:
             sums = self._kept_sums(step, integrate)
             totals = sums @ self._state(step.source)[:, 0]

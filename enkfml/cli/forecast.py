@@ -26,6 +26,7 @@ from enkfml.io.checkpoint import load
 from enkfml.io.folder import settle
 from enkfml.io.read import read_observations
 from enkfml.io.run_folder import CHECKPOINT
+from enkfml.models.recursion import Recursion
 from enkfml.plot import on_axis, plot_forecast
 from enkfml.results.export import with_errors, write_netcdf, write_table
 
@@ -158,7 +159,11 @@ def _members(source: _Source, times: Floats, inputs: Any) -> tuple[list[str], Fl
                 measured[source.names[k] if source.names else f"column {k}"] = values
             elif columns.indices[k] >= 0:
                 measured[kf.model.state_names[columns.indices[k]]] = values
-    found = dict(zip(kf.model.state_names, states, strict=True)) | measured
+    # The other variables of a time-series model are only its memory.
+    hidden = (
+        {} if isinstance(kf.model, Recursion) else zip(kf.model.state_names, states, strict=True)
+    )
+    found = dict(hidden) | measured
     return list(found), np.stack(list(found.values()), axis=2), list(measured)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import io
+import os
 import signal
 import sys
 import threading
@@ -96,6 +97,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except DivergenceError as error:
         complain("the run was lost", error)
         return LOST
+    except BrokenPipeError:  # whatever reads the output, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return MISTAKE
     except OSError as error:
         complain("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return MISTAKE

@@ -51,3 +51,6 @@ def carry_on(kf: Filter, observations: Observations, scale: Floats | None = None
         "inputs": dict(observations.inputs),
     }
     kf.__setstate__(state)
+    if columns.indices is not None:
+        seen = replace(columns, values=np.zeros(columns.width)).only(columns.indices >= 0)
+        kf._runner.parts.forecast.constraints.read(seen)  # noqa: SLF001

@@ -57,13 +57,21 @@ class BandedLETKF:
         every = np.arange(len(values))
         own = np.array_split(every, comm.size)[comm.rank] if comm else every
         order, nowhere = np.append(own, np.setdiff1d(every, own)), np.zeros((1, where.shape[1]))
-        analysed = self._update(np.zeros((1, members)), nowhere, order, len(own), add_up)
-        self.parameters = analysed[1:]
+        analysis = self._analysis(nowhere)
+        self.parameters = self._update(analysis, np.zeros((1, members)), order, len(own), add_up)[
+            1:
+        ]
+
+    def _analysis(self, points: Floats) -> LocalAnalysis:
+        latitude, longitude, *level = points.T
+        grid = Grid.sphere(latitude, longitude, level=level[0] if level else None)
+        sites = np.full(len(self._prior), -1, np.int32)
+        return LocalAnalysis("residual", grid, sites, self._half_width, None)
 
     def _update(
         self,
+        analysis: LocalAnalysis,
         rows: Floats,
-        points: Floats,
         order: Any,
         own: int,
         add_up: Callable[[Floats], None],
@@ -71,21 +79,10 @@ class BandedLETKF:
         """Returns the analysis of the rows and the parameters.
 
         Args:
-            order: The observations to use, of which the first `own` count towards the sum. None
-                stands for those within reach.
+            order: The observations to use, of which the first `own` count towards the sum.
         """
-        latitude, longitude, *level = points.T
-        grid = Grid.sphere(latitude, longitude, level=level[0] if level else None)
-        sites = np.full(len(self._prior), -1, np.int32)
-        analysis = LocalAnalysis("residual", grid, sites, self._half_width, None)
-        if order is None:
-            reach = np.degrees(2 * analysis.localisation.half_width[0] / (grid.radius or 1))
-            north = self._where[:, 0]
-            order = np.flatnonzero(
-                np.abs(north - north.clip(latitude.min(), latitude.max())) <= reach
-            )
         lanes, observed = (
-            Ensemble(own + len(rows) + len(sites), rows.shape[1]),
+            Ensemble(own + len(rows) + len(self._prior), rows.shape[1]),
             Observed(rows.shape[1]),
         )
         lanes.values[own : own + len(rows)], lanes.values[own + len(rows) :] = rows, self._prior
@@ -99,6 +96,9 @@ class BandedLETKF:
 
     def analysed(self, rows: Floats, points: Floats) -> Floats:
         """Returns the analysis of `(rows, members)` values at these places."""
-        return self._update(rows, points, None, 0, lambda out: np.copyto(out, self._total))[
-            : len(rows)
-        ]
+        analysis, north = self._analysis(points), self._where[:, 0]
+        where, nearest = analysis.localisation, north.clip(points[:, 0].min(), points[:, 0].max())
+        reach = np.degrees(2 * where.half_width[0] / (where.grid.radius or 1))
+        near = np.flatnonzero(np.abs(north - nearest) <= reach)
+        found = self._update(analysis, rows, near, 0, lambda out: np.copyto(out, self._total))
+        return found[: len(rows)]

@@ -215,3 +215,11 @@ def test_published_optima_are_reached(name):
     cost = experiments.independent_cost(problem, values(found))
     assert cost < problem["negative_log_likelihood"] + 1
     assert found.log_likelihood == pytest.approx(-cost, abs=0.05)
+
+
+@quiet
+def test_a_forecast_keeps_positive_what_was_measured_so(rng):
+    walk = 3 + 2 * np.sin(np.arange(60)) * rng.random(60)
+    record = ek.Observations(np.arange(60), walk, 0.05, errors="lognormal")
+    found = ek.fit(ek.Equations("x' = a - b*x"), record, model_noise=5)
+    assert found.filter(seed=0).forecast([61, 62]).min() > 0
