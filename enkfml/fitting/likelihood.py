@@ -1,4 +1,7 @@
-"""The fit by the likelihood of a state-space model, to one series or several."""
+"""Makes a `Fit` of the state-space solver's solution, and is the backend of such a fit.
+
+The likelihood itself is in `statespace.problem`, and the search is run by `by_likelihood`.
+"""
 
 from __future__ import annotations
 
@@ -36,12 +39,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-#: In log-likelihood.
+#: Model noise that changes the log-likelihood by less than this is reported as zero.
 NO_DIFFERENCE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Likelihood(Backend):
+    """Keeps the solver's estimate, from which it forecasts, profiles and starts filters."""
+
     estimate: Estimate
     scales: Scales
     #: Model noise that the data hint at, but that was not used.
@@ -55,6 +60,7 @@ class Likelihood(Backend):
         return "likelihood"
 
     def terms(self, fit: Fit) -> Sequence[Equation]:
+        """Returns the model's equations, or those that `labels` spells out if there are any."""
         if not self.labels:
             return fit.model.traits().equations
         numbers = itertools.count()
@@ -64,6 +70,7 @@ class Likelihood(Backend):
         return named_equations(fit.state_names, terms, fit.model.traits().inputs)
 
     def statement(self, fit: Fit) -> Statement:
+        """Returns the equations and their estimates, in centred variables where possible."""
         known, centring, plain = self.estimate, fit.model.traits().centred, super().statement(fit)
         if centring is None or not (known.prior.limits.free.all() and len(known.root)):
             return replace(plain, equations=self.terms(fit))
@@ -73,7 +80,7 @@ class Likelihood(Backend):
         return centring(self.scales, lambda: members) or plain
 
     def problem(self, fit: Fit) -> Problem:
-        """Returns a new one for each call, so that threads do not share it."""
+        """Returns the solver's problem, built anew so that threads do not share it."""
         return self.estimate.problem(fit.model, fit.series)
 
     def first_state(self, fit: Fit, series: int) -> tuple[float, Floats]:
@@ -82,7 +89,10 @@ class Likelihood(Backend):
         return start, self.estimate.iterate.path[node, : fit.model.n_state]
 
     def _forecaster(self, problem: Problem) -> hindcast.Forecaster | None:
-        """Returns what forecasts the end of the record, from a fit of the rest."""
+        """Returns a forecaster fitted without the end of the record, or None if that fails.
+
+        The refit starts from the whole record's optimum, and keeps its terms and its kind of noise.
+        """
         rows, iterate = len(problem.record.values), self.estimate.iterate
         seen = seen_rows(rows)
         if rows - seen <= FEWEST_UNSEEN or np.isnan(problem.record.values[:seen]).all():
@@ -134,6 +144,7 @@ class Likelihood(Backend):
                 last = [known.iterate, best]
 
                 def rise(value: float, last: list[Any] = last) -> float:
+                    # `without` conditions on zero, so the value is moved there and back.
                     given = replace(prior, mean=prior.mean - value * held).without(held)
                     given = replace(given, mean=given.mean + value * held)
                     start = replace(last[0], u=given.coordinates(last[1]))
@@ -165,16 +176,19 @@ class Likelihood(Backend):
 
 
 def _effective_noise(solution: Solution) -> Floats:
-    """An estimate only approaches zero, so one that makes no difference is reported as that."""
+    """Returns the model noise to report, with zero wherever it makes no difference to the cost.
+
+    An estimated variance only approaches zero.
+    """
     linear, fields = solution.linear, solution.problem.fields
     noise = linear.iterate.noise[: len(fields)] * (not linear.iterate.slack)
     if solution.noisy:
-        cost = linear.cost(*linear.here()[:2])
+        cost = linear.cost_here()
         for field in np.unique(fields):
             without = linear.iterate.noise.copy()
             without[: len(fields)] = np.where(fields == field, 0, noise)
             other = linear.with_noise(without)
-            if abs(other.cost(*other.here()[:2]) - cost) < NO_DIFFERENCE:
+            if abs(other.cost_here() - cost) < NO_DIFFERENCE:
                 noise[fields == field] = 0
     return noise
 
@@ -186,14 +200,16 @@ def finished(
     notes: Sequence[str] = (),
     labels: Sequence[Sequence[str]] | None = None,
 ) -> Fit:
-    """The fit at a solution. Its notes are the caller's, and what else deserves a warning."""
+    """Returns the `Fit` at a solution, with the errors of its `Posterior`.
+
+    Args:
+        scales: The scales of the state, from `Initialisation`.
+        periods: The periods of the seasons that the simple methods may use.
+        notes: The caller's warnings. Those on convergence and identifiability are added.
+        labels: As `Likelihood.labels`.
+    """
     problem, iterate, posterior = solution.problem, solution.iterate, Posterior(solution)
-    model, record, measurement, n = (
-        problem.model,
-        problem.record,
-        problem.measurement,
-        problem.model.n_state,
-    )
+    model, record, measurement = problem.model, problem.record, problem.measurement
     (std, estimate), groups = posterior.states(), posterior.unidentified()
     mean, notes = problem.prior.values(iterate.u), list(notes)
     if not solution.converged:
@@ -211,8 +227,8 @@ def finished(
         series=record.series,
         parameter_mean=mean,
         parameter_covariance=posterior.covariance(),
-        state_mean=estimate.iterate.path[record.node_of_row, :n],
-        state_std=std[record.node_of_row, :n],
+        state_mean=estimate.iterate.path[record.node_of_row, : model.n_state],
+        state_std=std[record.node_of_row, : model.n_state],
         model_noise=_effective_noise(solution),
         observation_std=medians(sizes),
         log_likelihood=float(iterate.u @ iterate.u) / 2 - solution.cost,

@@ -8,14 +8,15 @@ from enkfml.models.model import Model
 
 #: The costs are rough, from timing polynomials on a 2 GHz core, where this is about a second.
 SECOND = 6e8
+#: The overheads of a pass, of a node, and of an integrator's step in C and in Python.
 PASS, NODE, STEP, PYTHON_STEP = 4e5, 1500, 1500, 1e5
-#: Of a function such as tanh, for one lane and one step.
-CALL = 100
 
 
 @dataclass
 class Budget:
-    #: Of one step of the integrator: for all lanes, and for each.
+    """Holds the work that a problem has taken so far, and its limit. `SECOND` gives the unit."""
+
+    #: The cost of one step of the integrator: for all lanes, and for each.
     step: float
     lane: float
     spent: float = 0.0
@@ -24,6 +25,7 @@ class Budget:
 
     @classmethod
     def of(cls, model: Model) -> Budget:
+        """Returns an unlimited budget, with the costs of this model's steps."""
         program = model.traits().program
         terms = program and (made := program()) and made.terms
         compiled = terms and all(term.kind != "python" for term in terms)
@@ -32,6 +34,7 @@ class Budget:
         )
 
     def count(self, nodes: int, steps: int, lanes: int, variables: int) -> None:
+        """Adds the work of one pass along a series, in which the integrator took so many steps."""
         filtering = nodes * (NODE + 4 * lanes * (variables + 2) ** 2)
         self.spent += (
             min(PASS, 40 * NODE * nodes) + filtering + steps * (self.step + lanes * self.lane)

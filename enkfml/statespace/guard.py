@@ -12,8 +12,10 @@ from enkfml.errors import DivergenceError
 
 @contextmanager
 def numerical_guard() -> Iterator[None]:
-    """A search tries points at which the model overflows, and deals with that itself. If linear
-    algebra fails all the same, the user is told what it means."""
+    """Silences floating-point warnings, and turns a `LinAlgError` into a `DivergenceError`.
+
+    A search tries points at which the model overflows, and deals with those itself.
+    """
     try:
         with np.errstate(all="ignore"):
             yield

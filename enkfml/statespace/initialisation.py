@@ -1,4 +1,8 @@
-"""From the arguments of a fit to its problem, and the guesses from which to search."""
+"""Multistart initialisation: builds a fit's problem, and the iterates from which to search.
+
+Every start has a path that interpolates the data, and enough model noise to allow it. The starts
+differ in their parameters, which are random draws ranked by their one-step errors.
+"""
 
 from __future__ import annotations
 
@@ -17,16 +21,19 @@ from enkfml.statespace.priors import BoundTransform, InitialStatePrior, Whitened
 from enkfml.statespace.problem import Iterate, Problem, lanes_for
 from enkfml.statespace.record import Record
 
-#: The filters' default priors are as narrow as they can be. A fit needs no such help, so it
-#: widens them: a surrogate's enough not to bias it, and that of the user's equations to flat.
+#: The factors by which a fit widens the filters' narrow default priors: a surrogate's enough not to
+#: bias it, and that of the user's equations to flat. Then the std of a parameter of no known size.
 SURROGATE, FLAT, UNSIZED = 10.0, 1e3, 1e4
-#: The default prior of a first state, in spreads.
+#: The std of the default prior of a first state, in spreads.
 VAGUE = 100.0
+#: How many sets of parameters are drawn as starts, and on how many intervals they are ranked.
 DRAWS, SCREENED_NODES = 256, 48
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
+    """Holds a problem, and the iterate from which to solve it."""
+
     problem: Problem
     iterate: Iterate
 
@@ -34,6 +41,7 @@ class Start:
 def _first_states(
     priors: list[PriorTable], found: scale_estimation.ScaleEstimate, sums: int
 ) -> InitialStatePrior:
+    """Returns the prior of the first states, padded with zeros for `sums` window integrals."""
     scales, none = found.scales, (0, sums)
     wide = VAGUE * np.where(found.seen, scales.spread, scales.spread + np.abs(found.path).max(0))
     table = np.array([prior.table for prior in priors])
@@ -49,7 +57,7 @@ def _first_states(
 
 
 def _whitened(given: PriorTable, mean: Floats, root: Floats, widened: float) -> WhitenedPrior:
-    """The given priors, and this one for the defaults."""
+    """Returns the given priors, with this mean and widened root where none was given."""
     whole, centre, default = root_of(given), given.table[0].copy(), given.default
     whole[np.ix_(default, default)], centre[default] = widened * root, mean
     varies = whole.any(axis=0)
@@ -58,7 +66,7 @@ def _whitened(given: PriorTable, mean: Floats, root: Floats, widened: float) -> 
 
 
 class Initialisation:
-    """Iterating gives the prior's centre, and then draws from it that suit the data."""
+    """Yields starts: the centre of the prior if it has one, then draws that suit the data."""
 
     def __init__(
         self, model: Model, record: Record, state: list[PriorTable], parameters: PriorTable
@@ -71,17 +79,19 @@ class Initialisation:
         )
         count = int(parameters.default.sum())
         self._unsized = _whitened(parameters, np.zeros(count), np.eye(count), UNSIZED)
-        first = self._start(self._unsized, np.zeros(len(self._unsized.reach)))
-        self._rough = first
-        #: What the default priors went by.
-        self.scales: Scales = self._sized(first).scales
-        self._whitened = self._default_prior()
+        self._provisional = self._start(self._unsized, np.zeros(len(self._unsized.reach)))
+        #: The scales of the state, from which the default priors are made.
+        self.scales: Scales = self._with_hidden_sizes(self._provisional).scales
+        self._prior = self._default_prior()
 
     def _start(
         self, prior: WhitenedPrior, u: Floats, found: scale_estimation.ScaleEstimate | None = None
     ) -> Start:
-        """The first noise stands for not knowing the tendency at all. It is less where the
-        tendency is mostly that of a hidden variable, which is then drawn out."""
+        """Returns a new problem with this prior, and its first iterate at u.
+
+        The first noise stands for not knowing the tendency at all. It is less where the tendency is
+        mostly a hidden variable, so that the data inform that variable.
+        """
         measurement, found = self._measurement, found or self._scale_estimate
         record, operator, scales = measurement.record, measurement.operator, found.scales
         sums = len(operator.windowed)
@@ -105,7 +115,8 @@ class Initialisation:
         noise = np.append(noise / np.sqrt(record.interval), np.zeros(sums))
         return Start(problem, Iterate(u, path, noise, found.errors))
 
-    def _sized(self, start: Start) -> scale_estimation.ScaleEstimate:
+    def _with_hidden_sizes(self, start: Start) -> scale_estimation.ScaleEstimate:
+        """Returns the scale estimate, with hidden variables sized by the Jacobian at a start."""
         if self._scale_estimate.sized.all():
             return self._scale_estimate
         record, n = self._measurement.record, self._model.n_state
@@ -118,7 +129,7 @@ class Initialisation:
         return scale_estimation.with_hidden_sizes(self._scale_estimate, typical, record.interval)
 
     def _default_prior(self) -> WhitenedPrior | None:
-        """None if the model's form gives some parameter no natural size."""
+        """Returns the parameters' prior, or None if some of them have no natural size."""
         given, model, default = self._table, self._model, self._table.default
         if not default.any():
             return self._unsized
@@ -131,14 +142,19 @@ class Initialisation:
             return None
         mean, root = draws[-1], (draws[:-1] - draws[-1]).T
         prior = _whitened(given, mean, root, FLAT if traits.probed_prior else SURROGATE)
-        return prior if not traits.probed_prior or self._affine(prior) else None
+        return prior if not traits.probed_prior or self._is_affine(prior) else None
 
-    def _affine(self, prior: WhitenedPrior) -> bool:
-        """Whether the tendency is linear in the default parameters, so that zero is a start."""
-        problem, record = self._rough.problem, self._measurement.record
+    def _is_affine(self, prior: WhitenedPrior) -> bool:
+        """Returns whether the tendency is affine in the default parameters, so that zero is a
+        start.
+        """
+        problem, record = self._provisional.problem, self._measurement.record
         direction = self._rng.uniform(0.5, 1, len(prior.reach)) * prior.reach * (prior.reach < 1)
         lanes = lanes_for(problem.variables, prior.values(np.outer([0, 0.5, 1], direction)))
-        state, t0 = self._rough.iterate.path.mean(axis=0) + problem.spread / 3, record.times[0]
+        state, t0 = (
+            self._provisional.iterate.path.mean(axis=0) + problem.spread / 3,
+            record.times[0],
+        )
         lanes.values[: len(state)] = state[:, None]
         t1 = t0 + record.interval * (1e-3 if record.continuous else 1)
         problem.propagators[0].advance(problem.engine, lanes, lanes, t0, t1)
@@ -149,7 +165,7 @@ class Initialisation:
             )
 
     def _sizes_to_try(self) -> Floats:
-        """`(draws, defaults)`: mostly positive, between the scales that the data have."""
+        """Returns `(draws, defaults)` values, mostly positive, near the scales of the data."""
         scales = self.scales
         pace = float(np.median(scales.speed / scales.spread))
         anchors = np.log10(
@@ -161,40 +177,45 @@ class Initialisation:
         return np.asarray(10**powers * np.where(self._rng.random(shape) < 0.1, -1, 1))
 
     def _misfits(self, parameters: Floats) -> Floats:
-        """How badly each row of parameters follows the data from one node to the next. Hidden
-        variables run freely. The step is fixed, so that a wild draw cannot slow the rest."""
+        """Returns the sum of squared one-step errors for each row of parameters.
+
+        Hidden variables run freely. The step is fixed, so that a wild draw cannot slow the rest.
+        """
         record, found, n = self._measurement.record, self._scale_estimate, self._model.n_state
         part, lanes = record.parts[0], lanes_for(n, parameters)
         stride = max(1, (part.stop - 1) // SCREENED_NODES) if found.seen.all() else 1
         step = record.interval / 8 if record.continuous and not self._model.traits().step else None
         propagator = self._model.propagator(record.series[0].inputs, step)
-        path, state = self._rough.iterate.path[:, :n], lanes.values[:n]
+        path, state = self._provisional.iterate.path[:, :n], lanes.values[:n]
         state[...], total = path[0, :, None], np.zeros(len(parameters))
         for k in range(0, part.stop - 1, stride)[:SCREENED_NODES]:
             state[found.seen] = path[k, found.seen, None]
-            propagator.advance(self._rough.problem.engine, lanes, lanes, *record.times[k : k + 2])
+            propagator.advance(
+                self._provisional.problem.engine, lanes, lanes, *record.times[k : k + 2]
+            )
             with np.errstate(all="ignore"):
                 miss = (state - path[k + 1, :, None]) / self.scales.spread[:, None]
                 total += np.sum(miss[found.seen] ** 2, axis=0)
         return np.nan_to_num(total, nan=np.inf, posinf=np.inf)
 
     def _at(self, prior: WhitenedPrior, u: Floats) -> Start:
-        return self._start(prior, u, self._sized(self._start(prior, u)))
+        """Returns the start at u, with the hidden variables sized for those parameters."""
+        return self._start(prior, u, self._with_hidden_sizes(self._start(prior, u)))
 
     def __iter__(self) -> Iterator[Start]:
-        prior, default = self._whitened or self._unsized, self._table.default
-        if self._whitened is not None:
+        prior, default = self._prior or self._unsized, self._table.default
+        if self._prior is not None:
             yield self._at(prior, np.zeros(len(prior.reach)))
         if not len(prior.reach):
             return
         draws = self._rng.standard_normal((DRAWS, len(prior.reach))) * prior.reach
         latent = prior.latent(draws)
-        if self._whitened is None:
+        if self._prior is None:
             latent[:, default] = self._sizes_to_try()
         order = np.argsort(self._misfits(prior.limits.physical(latent)), kind="stable")
         # The best few may all lie in one valley, so later ones are taken from further down.
         for k in order[np.unique(np.geomspace(1, DRAWS / 2, 16).astype(int) - 1)]:
-            if self._whitened is None:
+            if self._prior is None:
                 sizes = np.abs(latent[k, default])
                 prior = _whitened(self._table, 0 * sizes, np.diag(sizes / 10), 10 * UNSIZED)
             yield self._at(prior, prior.coordinates(latent[k]))
@@ -202,4 +223,4 @@ class Initialisation:
     @property
     def centred(self) -> bool:
         """Whether the first start is the centre of a prior, and not a lucky draw."""
-        return self._whitened is not None
+        return self._prior is not None

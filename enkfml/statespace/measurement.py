@@ -1,4 +1,8 @@
-"""What the observations say about the state, as linear evidence with independent normal errors."""
+"""The observation model, linearised about a path to have independent normal errors.
+
+Other kinds of error are replaced by working values and weights, as in iteratively reweighted least
+squares.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,7 @@ PLACES, WEIGHTS = np.sqrt(3) * np.array([-1.0, 0, 1]), np.array([1, 4, 1]) / 6
 
 
 class ObservationOperator:
-    """The operator, on a state that ends with an integral for each column that has a window."""
+    """Maps states to columns. A state ends with an integral for each column that has a window."""
 
     def __init__(self, model: Model, record: Record) -> None:
         batch = layout_of(model, record.series[0])
@@ -35,7 +39,7 @@ class ObservationOperator:
         self._averaged = record.kinds.window[self.windowed] == MEAN
 
     def instant(self, states: Floats) -> Floats:
-        """From `(count, n_state)` to `(count, columns)`, as if there were no windows."""
+        """Returns `(count, columns)` for `(count, n_state)` states, ignoring any windows."""
         if self.indices is not None:
             return states[:, self.indices]
         if self.linear:
@@ -46,6 +50,7 @@ class ObservationOperator:
         return returned("operator", seen, (len(states), self.columns))
 
     def __call__(self, states: Floats, windows: Floats) -> Floats:
+        """Returns `(count, columns)` for states with their integrals, over windows this long."""
         seen = self.instant(states[:, : self.n_state])
         if len(self.windowed):
             lengths = np.where(self._averaged & (windows[:, None] > 0), windows[:, None], 1)
@@ -54,7 +59,7 @@ class ObservationOperator:
 
 
 def slopes(function: Any, states: Floats, fd_steps: Floats) -> Floats:
-    """`(count, columns, variables)`, of a function of `(count, variables)` states."""
+    """Returns the `(count, columns, variables)` Jacobians of a function, by forward differences."""
     base, moves = function(states), np.eye(states.shape[1])[:, None] * fd_steps
     with np.errstate(all="ignore"):
         return np.stack([(function(states + m) - base) / m.sum(1)[:, None] for m in moves], axis=2)
@@ -62,19 +67,22 @@ def slopes(function: Any, states: Floats, fd_steps: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class LinearisedMeasurement:
-    """The observations near a path."""
+    """Holds the observations, linearised about a path."""
 
-    #: Of the departures from the path.
+    #: The values as observations of the departure from the path.
     observations: LinearObservations
-    #: Minus the log-likelihood at the path, less half of the evidence's sum of squares there.
+    #: Minus the log-likelihood at the path, less half of those observations' sum of squares there.
     excess: float
-    #: What the path would have each value be.
+    #: The values that the path predicts.
     predicted: Floats
 
 
 class Measurement:
-    """The values that are present, in order. Columns that see one kind of variable form a group,
-    which has one size of error to estimate."""
+    """Holds the values that are present, as a flat list with the row, column and node of each.
+
+    Each column is a group, with one size of error to estimate. On a grid, the columns that see one
+    field share a group.
+    """
 
     def __init__(self, model: Model, record: Record, fields: Indices) -> None:
         self.record, self.operator = record, ObservationOperator(model, record)
@@ -94,12 +102,12 @@ class Measurement:
             self.group_of_column = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         self.groups = int(self.group_of_column.max()) + 1
         self._given = record.std[at]
-        #: For each value. One more group holds those whose error was given.
+        #: The group of each value. One more group holds those whose error was given.
         self.group: Indices = np.where(
             np.isnan(self._given), self.group_of_column[self.columns], self.groups
         ).astype(np.int32)
         awkward = censored | np.isin(self.kinds.errors, (COUNTS, STUDENT))
-        #: The groups whose size is not that of a normal error, and those where it is.
+        #: The groups whose size of error is found by `profile`, and those left to Fisher scoring.
         self.profiled: Mask = self._groups_with(awkward)
         self.scored: Mask = self._groups_with(~awkward) & ~self.profiled
         table = np.ma.masked_invalid(record.values)
@@ -116,7 +124,10 @@ class Measurement:
         return np.bincount(self.group[chosen], minlength=self.groups + 1)[:-1] > 0
 
     def _whitener(self) -> Any:
-        """A sparse matrix that makes correlated errors independent, each of its own std."""
+        """Returns a sparse matrix that decorrelates the errors, or None if they are independent.
+
+        It also sets the given std of each value to that of its decorrelated error.
+        """
         if (covariance := self.record.series[0].covariance) is None:
             return None
         from scipy.sparse import block_diag
@@ -128,10 +139,11 @@ class Measurement:
         return block_diag([blocks[k] for k in which.ravel() if blocks[k].size], format="csr")
 
     def scales(self, errors: Floats) -> Floats:
-        """Of each value, given the size of each group's errors."""
+        """Returns the size of each value's error: as given, or its group's entry in `errors`."""
         return np.where(self.group < self.groups, np.append(errors, 0)[self.group], self._given)
 
     def _slopes(self, states: Floats, fd_steps: Floats) -> Floats:
+        """Returns the operator's `(values, variables)` Jacobian, cached if it is constant."""
         if self._weights is not None:
             return self._weights
         if self.operator.linear:
@@ -144,6 +156,7 @@ class Measurement:
         return weights
 
     def near(self, path: Floats, fd_steps: Floats, errors: Floats) -> LinearisedMeasurement:
+        """Returns the observations linearised about a path, with these sizes of error by group."""
         rows, scales = self.record.node_of_row, self.scales(errors)
         predicted = self.operator(path[rows], self.record.windows)[self.rows, self.columns]
         if self.normal:
@@ -163,7 +176,9 @@ class Measurement:
         return LinearisedMeasurement(observations, float(excess), predicted)
 
     def profile(self, errors: Floats, predicted: Floats, doubt: Floats) -> tuple[Floats, float]:
-        """A step of expectation-maximisation for the profiled groups, and its gain.
+        """Returns the errors after a step of expectation-maximisation, and the step's gain.
+
+        Only the groups with counts, Student's t or censored values change.
 
         Args:
             doubt: The standard deviation of each predicted value. Allowing for it keeps the
@@ -185,7 +200,7 @@ class Measurement:
 
 
 def _likeliest(kinds: Kinds, values: Floats, points: Floats, size: float) -> tuple[float, float]:
-    """The best size of the errors near this one, and how much it changes the likelihood."""
+    """Returns the likeliest size of the errors near this one, and the change in log-likelihood."""
     from scipy.optimize import minimize_scalar
 
     def cost(trial: float) -> float:

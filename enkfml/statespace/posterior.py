@@ -1,4 +1,4 @@
-"""What a solution says about the parameters and the states, with their errors."""
+"""The Laplace approximation at a solution: the errors of the parameters and of the states."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ UNINFORMED = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """All that is needed to take a fit up again. Its fields are part of the format of a file."""
+    """Holds what is needed to resume a fit. Its fields are part of the format of a saved fit."""
 
     prior: WhitenedPrior
     first: InitialStatePrior
@@ -39,9 +39,9 @@ class Estimate:
     positive: Mask
     iterate: Iterate
     noisy: bool
-    #: Times standard normals: the error of u, as members may have it.
+    #: A root of the covariance of u, from `Posterior.members_root`.
     root: Floats
-    #: Likewise the error of the last state: the same normals first, and then its own.
+    #: A root of the last state's covariance: the columns of `root` first, and then its own.
     last_root: Floats
     #: The covariance that the model noise adds in a usual interval, per unit time.
     noise_covariance: Floats
@@ -49,13 +49,14 @@ class Estimate:
     innovations: Floats
 
     def problem(self, model: Model, series: Sequence[Observations]) -> Problem:
+        """Returns a new problem for these series, with the priors and scales of this estimate."""
         record = Record(series, self.start_times, isinstance(model, Flow))
         measurement = Measurement(model, record, model.traits().fields)
         return Problem(model, measurement, self.prior, self.first, self.spread, self.positive)
 
 
 def symmetric_root(covariance: Floats) -> Floats:
-    """Of a matrix that may be singular, whatever the units of its variables."""
+    """Returns a root of a covariance that may be singular, whatever the units of its variables."""
     size = np.sqrt(np.maximum(np.diag(covariance), 0))
     unit = np.where(size > 0, size, 1)
     values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
@@ -63,7 +64,7 @@ def symmetric_root(covariance: Floats) -> Floats:
 
 
 def noise_covariance(linear: Linearisation) -> Floats:
-    """The mean over the intervals of what `ek_root_predict` adds, per unit time."""
+    """Returns the covariance that `ek_root_predict` adds per unit time, averaged over intervals."""
     own, moving = np.diag(linear.iterate.noise**2), linear.seen.observations.span > 0
     if not (linear.continuous and moving.any() and own.any()):
         return own
@@ -90,7 +91,7 @@ def loose_groups(names: Any, whole: Floats, blind: Floats) -> tuple[tuple[str, .
 
 
 class Posterior:
-    """The normal approximation at a solution."""
+    """Approximates the posterior at a solution by a normal distribution, from its information."""
 
     def __init__(self, solution: Solution) -> None:
         self._solution, problem = solution, solution.problem
@@ -102,7 +103,7 @@ class Posterior:
         lost = np.linalg.qr((axes[singular**2 < 0.1] / np.sqrt(floor)).T)[0]
         cleaned = triangle - (triangle @ lost) @ lost.T * (floor.max(initial=0) > 2)
         whole = factor(np.vstack([cleaned, np.eye(count)]))
-        #: Times standard normals, the error of u.
+        #: A root of the covariance of u.
         self.root: Floats = np.linalg.inv(whole).astype(float)
         measurement = problem.measurement
         if (measurement.group < measurement.groups).any():
@@ -115,27 +116,30 @@ class Posterior:
             )
 
     def _cover(self, errors: Floats) -> None:
-        """Widens the root in each direction in which this one is wider."""
+        """Widens the root wherever `errors`, the root of another covariance, is wider."""
         axes, widths, _ = np.linalg.svd(np.linalg.solve(self.root, errors), full_matrices=False)
         self.root = self.root @ axes * np.maximum(widths, 1)
 
     def covariance(self) -> Floats:
-        """Of the parameters themselves."""
+        """Returns the covariance of the parameters in their own units, by the delta method."""
         prior = self._solution.problem.prior
         slope = prior.limits.slope(prior.latent(self._solution.iterate.u))
         root = slope[:, None] * prior.root @ self.root
         return np.asarray(root @ root.T)
 
     def unidentified(self) -> tuple[tuple[str, ...], ...]:
-        """Groups of parameters whose errors come mostly from what the data leave open."""
+        """Returns the groups of parameters whose errors the data mostly leave to the prior."""
         problem = self._solution.problem
         whole = problem.prior.root @ self.root
         blind = problem.prior.root @ self._blind @ (self._blind.T @ self.root)
         return loose_groups(np.array(problem.model.parameter_names), whole, blind)
 
     def members_root(self) -> Floats:
-        """The root from which to draw members. Along a direction that is neither identified nor
-        given a prior, they stay close: the valley may bend, and a far member would leave it."""
+        """Returns the root of the covariance of u from which to draw ensemble members.
+
+        It is narrowed in directions that are neither identified nor given a prior: the valley of
+        the cost may bend, and a far member would leave it.
+        """
         reach = self._solution.problem.prior.reach
         if not self._blind.size:
             return self.root
@@ -143,7 +147,7 @@ class Posterior:
         return np.linalg.inv(factor(np.vstack([np.linalg.inv(self.root), brake]))).astype(float)
 
     def states(self) -> tuple[Floats, Estimate]:
-        """The standard deviation of the state at each node, and the estimate as a whole."""
+        """Returns the smoothed state's standard deviations at each node, and the `Estimate`."""
         solution, problem, root = self._solution, self._solution.problem, self.members_root()
         linear, record, measurement = solution.linear, problem.record, problem.measurement
         if linear.shift.shape[2] <= len(root):

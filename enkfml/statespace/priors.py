@@ -16,17 +16,21 @@ LARGEST_LOG, LARGEST_PROBIT = 300.0, 7.0
 
 @dataclass(frozen=True, eq=False)
 class BoundTransform:
-    """A positive variable is held as its logarithm, and one between two bounds as its probit.
-    The variables are the last axis."""
+    """Maps bounded variables, on the last axis, to and from unbounded latent ones.
+
+    A positive variable is held as its logarithm, and one between two bounds as its probit.
+    """
 
     low: Floats
     high: Floats
 
     @property
     def free(self) -> Mask:
+        """Which variables have no bounds."""
         return np.asarray(np.isinf(self.low))
 
     def _choose(self, free: Any, positive: Any, between: Any) -> Floats:
+        """Returns for each variable the case that fits its bounds. The last two are functions."""
         if self.free.all():
             return np.array(free)
         with np.errstate(all="ignore"):
@@ -36,6 +40,7 @@ class BoundTransform:
         return np.where(self.free, free, bounded)
 
     def physical(self, latent: Floats) -> Floats:
+        """Returns the values of latent variables in their own units."""
         from scipy.special import ndtr
 
         return self._choose(
@@ -45,6 +50,7 @@ class BoundTransform:
         )
 
     def slope(self, latent: Floats) -> Floats:
+        """Returns the derivative of `physical`."""
         probit = latent.clip(-LARGEST_PROBIT, LARGEST_PROBIT)
         return self._choose(
             np.ones(latent.shape),
@@ -53,7 +59,7 @@ class BoundTransform:
         )
 
     def latent(self, values: Floats) -> Floats:
-        """Not finite outside the bounds."""
+        """Returns the inverse of `physical`, which is not finite outside the bounds."""
         from scipy.special import ndtri
 
         return self._choose(
@@ -62,7 +68,7 @@ class BoundTransform:
 
 
 def root_of(prior: PriorTable) -> Floats:
-    """A square root of the latent covariance, with zeros for the defaults."""
+    """Returns a square root of the latent covariance, with zeros where no prior was given."""
     std = np.nan_to_num(prior.table[1])
     if prior.members is None or not (varies := std > 0).any():
         return np.diag(std)
@@ -75,7 +81,7 @@ def root_of(prior: PriorTable) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class WhitenedPrior:
-    """The prior of the parameters: latent = mean + root u, where u is standard normal."""
+    """Holds the parameters' prior as latent = mean + root u, where u is standard normal."""
 
     mean: Floats
     root: Floats
@@ -93,9 +99,11 @@ class WhitenedPrior:
         return self.mean + u @ self.root.T
 
     def values(self, u: Floats) -> Floats:
+        """Returns the parameters at u, in their own units."""
         return self.limits.physical(self.latent(u))
 
     def coordinates(self, latent: Floats) -> Floats:
+        """Returns the u that comes nearest to these latent values."""
         size = np.linalg.norm(self.root, axis=1)
         rows = size > 0
         scaled = self.root[rows] / size[rows, None]
@@ -103,7 +111,7 @@ class WhitenedPrior:
         return np.asarray(np.linalg.lstsq(scaled, aim, rcond=1e-15)[0], float)
 
     def sizes(self, u: Floats) -> tuple[Floats, Floats]:
-        """For each coordinate: the unit in which to limit a step, and that of a derivative."""
+        """Returns two scales for each coordinate: for the trust region, and for differences."""
         rows, columns = np.abs(self.root).argmax(axis=0), np.arange(len(u))
         width, alone = np.abs(self.root[rows, columns]), (self.root != 0).sum(axis=0) == 1
         own = np.where(self.limits.free, np.abs(self.latent(u)), 1)[rows] / width * alone
@@ -113,7 +121,7 @@ class WhitenedPrior:
         return np.minimum(step, 1), np.maximum(own, least)
 
     def without(self, dropped: Mask) -> WhitenedPrior:
-        """Given that these parameters are zero."""
+        """Returns the prior conditioned on these parameters being zero."""
         if not (rows := dropped & self.varies).any():
             return self
         size = np.linalg.norm(self.root[rows], axis=1)
@@ -129,13 +137,14 @@ class WhitenedPrior:
 
 @dataclass(frozen=True, eq=False)
 class InitialStatePrior:
-    """The prior of each series' first state. Each array has a row for each series."""
+    """Holds the prior of each series' first state. Each array has a row for each series."""
 
     mean: Floats
     root: Floats
     limits: BoundTransform
 
     def head(self, count: int) -> InitialStatePrior:
+        """Returns the prior of the first `count` series."""
         limits = BoundTransform(self.limits.low[:count], self.limits.high[:count])
         return InitialStatePrior(self.mean[:count], self.root[:count], limits)
 
@@ -144,16 +153,17 @@ class InitialStatePrior:
         return np.where(np.isfinite(latent) & self.root.any(axis=2), latent, self.mean)
 
     def allowed(self, states: Floats) -> Floats:
-        """With the prior's centre for what is known, or out of bounds."""
+        """Returns the states, with the prior's centre for what is known or is out of bounds."""
         return self.limits.physical(self._latent(states))
 
     def linearised(self, states: Floats) -> tuple[Floats, Floats]:
-        """The mean and the root of the departure from these states."""
+        """Returns the prior mean and root of the departure from these states."""
         latent = self._latent(states)
         slope = self.limits.slope(latent)
         return slope * (self.mean - latent), slope[..., None] * self.root
 
     def moved(self, states: Floats, change: Floats) -> Floats:
+        """Returns the states after a change, made in the latent variables to keep the bounds."""
         latent = self._latent(states)
         step = change / self.limits.slope(latent)
         return self.limits.physical(latent + np.where(self.limits.free, step, step.clip(-2, 2)))
@@ -189,7 +199,10 @@ def with_prior(mean: Floats, covariance: Floats, prior: PriorTable) -> tuple[Flo
 
 
 def state_priors(state: Any, series: int, names: Sequence[str]) -> list[PriorTable]:
-    """One for each series. A list is by series unless it has a scalar prior for each variable."""
+    """Returns a prior for each series, from the `state` argument.
+
+    A list is read as one prior for each series, unless it has a scalar prior for each variable.
+    """
 
     def whole(item: Any) -> bool:
         if isinstance(item, Prior):

@@ -1,8 +1,9 @@
-"""A model, a record and priors, and their linear approximation near a guess.
+"""The cost of a fit, by a Kalman filter and smoother that are linearised about an iterate.
 
-There is one cost: minus the log-likelihood of a Kalman filter's innovations, plus the priors.
-Its sum of squares is the least, over all paths, of the misfit to the observations and to the
-model together, and the logarithm of the innovations' spreads lets it estimate the noise.
+The cost is minus the log-likelihood of the filter's innovations, plus the priors. Its sum of
+squares, the "misfit", is the least over all paths of the errors of the observations and of the
+model together. The rest is the logarithm of the innovations' spreads, which lets it estimate the
+noise. One pass also gives the derivatives by the parameters (de Jong 1991).
 """
 
 from __future__ import annotations
@@ -25,41 +26,47 @@ from enkfml.statespace.priors import InitialStatePrior, WhitenedPrior
 from enkfml.statespace.record import Record
 from enkfml.statespace.windows import Accumulating
 
-#: The step of a finite difference, as a share of the size of what is nudged.
+#: The step of a finite difference, as a share of the size of what it changes.
 FD_STEP = 1e-6
-#: What `LinearObservations.solve` works out, each with all that comes before it.
+#: How far a pass goes: to the innovations, the filter's states, the smoother's means, or their
+#: covariances.
 COST, FILTER, SMOOTH, COVARIANCE = range(4)
 #: How many times more steps a pass may take than the first did.
 SLOWER = 16
 
 
 class NotFiniteError(Exception):
-    """The model is not finite near a guess, or cannot be integrated there."""
+    """Abandons an attempt: the model is not finite near the iterate, or the work is wasted."""
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
+    """Holds the present values of all the unknowns. Its fields are part of a saved fit."""
+
     #: The parameters, in the coordinates of their `WhitenedPrior`.
     u: Floats
-    #: `(nodes, variables)`.
+    #: The state at each node, as `(nodes, variables)`.
     path: Floats
-    #: For each variable, per square root of time.
+    #: The std of the model noise for each variable, per square root of time.
     noise: Floats
-    #: For each group of columns.
+    #: The size of the observation errors for each group of columns.
     errors: Floats
     #: Whether the noise is only there to keep the search stable, the equations being exact.
     slack: bool = False
 
     @property
     def exact(self) -> bool:
+        """Whether the equations are taken to have no model noise."""
         return self.slack or not self.noise.any()
 
 
 class Pass(NamedTuple):
-    """What `LinearObservations.solve` returns."""
+    """Holds the results of one pass of the Kalman filter and smoother, as far as it went."""
 
+    #: The one-step errors over their standard deviations, which are the spreads.
     innovations: Floats
     spreads: Floats
+    #: At each node: the departure from the path, the filter's root and the smoother's covariance.
     means: Floats
     roots: Floats
     covariances: Floats
@@ -67,18 +74,23 @@ class Pass(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """The problem, linearised about a guess. `ek_linear` in fitting.h describes the arrays."""
+    """Holds the problem linearised about an iterate. `ek_linear` in fitting.h has the arrays."""
 
     iterate: Iterate
     transition: Floats
     shift: Floats
     seen: LinearisedMeasurement
     continuous: bool
-    #: The innovations and their spreads at the guess itself, once any pass has found them.
+    #: The innovations and their spreads at the iterate itself, once any pass has found them.
     _known: list[Pass] = field(default_factory=list, init=False)
 
     def solve(self, depth: int, change: Floats | None = None) -> Pass:
-        """For this change of u, or with a column for each of its coordinates."""
+        """Runs the Kalman filter, and the smoother if `depth` asks for it, and returns the pass.
+
+        With a change of u, the innovations and the means have one column, for that change. Without,
+        they have a column for the iterate, and then their derivatives by u if the linearisation has
+        those.
+        """
         shift = self.shift
         if change is not None:
             moved = shift @ np.append(1, change) if change.any() else shift[..., 0]
@@ -87,21 +99,18 @@ class Linearisation:
             self.transition, shift, self.iterate.noise, self.continuous, depth
         )
         if change is None or not change.any():
-            self.remember(found[0][:, 0], found[1])
+            none = np.zeros(0)
+            self._known[:] = [Pass(found[0][:, :1].copy(), found[1], none, none, none)]
         return Pass(*found)
 
-    def remember(self, innovations: Floats, spreads: Floats) -> None:
-        """Notes what a pass at this guess gives, so that `here` need not make one."""
-        none = np.zeros(0)
-        self._known[:] = [Pass(innovations[:, None].copy(), spreads, none, none, none)]
-
     def here(self, depth: int = COST) -> Pass:
+        """Returns the pass at the iterate itself. Its innovations are worked out only once."""
         if depth == COST and self._known:
             return self._known[0]
         return self.solve(depth, np.zeros(0))
 
     def misfit(self, innovations: Floats) -> float:
-        """The part of the cost that the path is to minimise."""
+        """Returns the part of the cost that the path minimises: all but the spreads' term."""
         with np.errstate(all="ignore"):
             total = (
                 np.sum(innovations**2) + self.iterate.u @ self.iterate.u
@@ -109,23 +118,28 @@ class Linearisation:
         return float(total) if np.isfinite(total) else np.inf
 
     def cost(self, innovations: Floats, spreads: Floats) -> float:
+        """Returns the whole cost for these innovations, or infinity if it is not finite."""
         with np.errstate(all="ignore"):
             total = self.misfit(innovations) + np.log(spreads / self.seen.observations.std).sum()
         return float(total) if np.isfinite(total) else np.inf
+
+    def cost_here(self) -> float:
+        """Returns the cost at the iterate itself."""
+        return self.cost(*self.here()[:2])
 
     def with_noise(self, noise: Floats) -> Linearisation:
         return replace(self, iterate=replace(self.iterate, noise=noise))
 
 
 def lanes_for(variables: int, parameters: Floats) -> Ensemble:
-    """With room for the state, and these `(members, n_parameters)` parameters."""
+    """Returns an ensemble with room for the state, and these `(members, n_parameters)` values."""
     lanes = Ensemble(variables + parameters.shape[1], len(parameters))
     lanes.values[variables:] = parameters.T
     return lanes
 
 
 def propagators(model: Model, record: Record, operator: ObservationOperator) -> list[Propagator]:
-    """One for each series."""
+    """Returns a propagator for each series, which also integrates any columns with windows."""
     shared = None if model.traits().inputs else model.propagator()
     found = [shared or model.propagator(series.inputs) for series in record.series]
     if not len(columns := operator.windowed):
@@ -144,7 +158,7 @@ def propagators(model: Model, record: Record, operator: ObservationOperator) -> 
 
 
 class Problem:
-    """Not for two threads at once.
+    """Joins a model, its observations and the priors. It is not for two threads at once.
 
     Args:
         spread: How much each variable varies, the integrals of windows included.
@@ -175,35 +189,40 @@ class Problem:
         self.approximate = False
 
     def with_prior(self, prior: WhitenedPrior) -> Problem:
+        """Returns a copy with another prior of the parameters. The two share their budget."""
         other = copy.copy(self)
         other.prior = prior
         return other
 
     def head(self, rows: int) -> Problem:
-        """The same problem for the first rows of the record."""
+        """Returns the same problem for the first rows of the record. The two share their budget."""
         record = self.record.head(rows)
         measurement = Measurement(self.model, record, self.fields)
         first = self.first.head(len(record.series))
         head = Problem(self.model, measurement, self.prior, first, self.spread, self.positive)
-        head.budget, head.noise_given, head.approximate = (
-            self.budget,
-            self.noise_given,
-            self.approximate,
-        )
+        head.budget, head.noise_given = self.budget, self.noise_given
+        head.approximate = self.approximate
         return head
 
     def sizes(self, path: Floats) -> Floats:
-        """The scale on which the model is smooth at each node. A variable that keeps its sign
-        may span many orders of size."""
+        """Returns the scale on which the model is smooth, for each node and variable.
+
+        It follows the value of a variable that keeps its sign, which may span many orders of
+        magnitude.
+        """
         signed = np.array([column.min() < 0 < column.max() for column in path.T])
         return np.minimum(self.spread, np.abs(path) + np.where(signed, 1, 1e-4) * self.spread)
 
     def fd_steps(self, path: Floats, share: float = FD_STEP) -> Floats:
+        """Returns the state's finite-difference steps, rounded so that adding them is exact."""
         return (path + (share * self.sizes(path) + 1e-4 * share * np.abs(path))) - path
 
     def resolution(self, iterate: Iterate, seen: LinearisedMeasurement) -> Floats:
-        """What the integrator's error should be small beside: the model noise, or if there is
-        none the observations' errors, shared among the intervals over which it adds up."""
+        """Returns what the integrator's error should be small beside, for each node and variable.
+
+        That is the model noise, or if there is none the observations' errors, shared among the
+        intervals over which the integrator's error adds up.
+        """
         errors = np.exp(np.mean(np.log(seen.observations.std / self.measurement.spread_of_values)))
         share = np.clip(300 / len(iterate.path) ** 1.5, 1e-3, 0.03)
         noise = np.max(iterate.noise / self.spread) * np.sqrt(self.record.interval)
@@ -213,8 +232,11 @@ class Problem:
 
     @contextmanager
     def paced(self, course: Course, nodes: slice, lanes: int) -> Iterator[None]:
-        """Counts the work of a pass. Parameters that would take far more steps than any before
-        are not worth the wait, so the next pass is cut short there."""
+        """Charges the enclosed pass to the budget, and limits the integrator's steps in later ones.
+
+        Parameters that take far more steps than any before are not worth the wait. A pass that
+        fails or reaches the limit raises `NotFiniteError`.
+        """
         try:
             yield
         except NumericalError:
@@ -225,7 +247,7 @@ class Problem:
             course.most_steps = max(course.most_steps, factor * course.steps + 1000)
 
     def linearise(self, iterate: Iterate, parameters: bool) -> Linearisation:
-        """With or without the derivatives by the parameters."""
+        """Returns the linearisation about an iterate, with derivatives by u if `parameters`."""
         n, path, nodes = self.variables, iterate.path, len(iterate.path)
         steps = (
             FD_STEP * self.prior.sizes(iterate.u)[1]
@@ -249,12 +271,13 @@ class Problem:
         return Linearisation(iterate, transition, shift, seen, self.record.continuous)
 
     def with_errors(self, linear: Linearisation, errors: Floats) -> Linearisation:
+        """Returns the linearisation with other sizes of error, without running the model again."""
         path = linear.iterate.path
         seen = self.measurement.near(path, self.fd_steps(path), errors)
         return replace(linear, iterate=replace(linear.iterate, errors=errors), seen=seen)
 
     def moved(self, path: Floats, change: Floats) -> Floats:
-        """The path after a change that a linearisation asks for, as far as that can be trusted."""
+        """Returns the path plus a change, limited to twice its range and kept within its bounds."""
         most = 2 * np.maximum(self.spread, [np.ptp(column) for column in path.T])
         result = path + np.clip(np.nan_to_num(change), -most, most)
         if self.positive.any():
@@ -266,7 +289,7 @@ class Problem:
     def observations_of(
         self, series: int, observations: LinearObservations, values: Floats
     ) -> LinearObservations:
-        """One series' share of the evidence, with other values."""
+        """Returns one series' part of the linearised observations, with these values instead."""
         nodes = self.record.parts[series]
         first = observations.first[nodes.start : nodes.stop + 1]
         own = slice(first[0], first[-1])

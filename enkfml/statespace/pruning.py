@@ -1,4 +1,7 @@
-"""Drops the terms of a fit that its data do not support."""
+"""Selects the terms of a fit by penalised likelihood.
+
+Stepwise regression on the quadratic approximation proposes a set of terms, and a fit checks it.
+"""
 
 from __future__ import annotations
 
@@ -17,13 +20,14 @@ from enkfml.statespace.selection import supported_terms, term_penalty
 from enkfml.statespace.solution import THOROUGH, Solution, SolverOptions
 
 
-def _under(prior: WhitenedPrior, solution: Solution) -> Iterate:
+def _iterate_under(prior: WhitenedPrior, solution: Solution) -> Iterate:
+    """Returns the solution's iterate, with u in the coordinates of another prior."""
     latent = solution.problem.prior.latent(solution.iterate.u)
     return replace(solution.iterate, u=prior.coordinates(latent))
 
 
 def _proposal(whole: Solution, penalty: Floats, kept: Mask) -> tuple[WhitenedPrior, Iterate, Mask]:
-    """The best terms by the quadratic about a fit, and where it puts their optimum."""
+    """Returns the best terms by a fit's quadratic: their prior, their optimum and their mask."""
     prior, iterate = whole.problem.prior, whole.iterate
     varies = prior.varies
     triangle, target = whole.quadratic.with_prior()
@@ -41,7 +45,7 @@ def _proposal(whole: Solution, penalty: Floats, kept: Mask) -> tuple[WhitenedPri
 
 
 def shortlisted(start: Start) -> Start:
-    """Without the terms that a fit of the path alone finds not worth even half their price."""
+    """Returns the start without the terms that gain under half their penalty in `path_only`."""
     rough, prior = path_only(start), start.problem.prior
     penalty = term_penalty(len(start.problem.measurement.values), int(prior.varies.sum())) / 2
     narrower, iterate, _ = _proposal(rough, np.full(len(prior.varies), penalty), prior.varies)
@@ -49,10 +53,14 @@ def shortlisted(start: Start) -> Start:
     return Start(start.problem.with_prior(narrower), replace(iterate, noise=noise))
 
 
-def _fitted(
+def _refitted(
     whole: Solution, prior: WhitenedPrior, iterate: Iterate, options: SolverOptions
 ) -> Solution | None:
-    """Starts from the path that the linearisation expects for these parameters."""
+    """Returns the fit with this narrower prior, or None if it fails.
+
+    For exact equations it starts from the path that the linearisation expects for the new
+    parameters.
+    """
     problem = whole.problem
     with suppress(NotFiniteError):
         if iterate.exact:
@@ -64,26 +72,29 @@ def _fitted(
 
 
 def select_terms(full: Solution, options: SolverOptions = THOROUGH) -> Solution:
-    """Each choice is checked by fitting it. The better path that it gives then makes the next
-    choice, for which every term is a candidate again. The full fit may be a rough one."""
+    """Returns the fit with only the terms that the data support. `full` may be a rough fit.
+
+    Each choice is checked by fitting it. The better path that it gives then makes the next choice,
+    for which every term is a candidate again.
+    """
     problem, prior = full.problem, full.problem.prior
     optional = prior.varies & prior.limits.free
     usual = options.penalty or term_penalty(len(problem.measurement.values), int(optional.sum()))
     penalty = np.minimum(np.full(len(optional), usual), options.ceilings if full.noisy else np.inf)
     best, kept, whole = full, np.ones(len(optional), bool), full
 
-    def charged(solution: Solution, terms: Mask) -> float:
+    def penalised_cost(solution: Solution, terms: Mask) -> float:
         return solution.cost + _prior_offset(prior, solution) + float(penalty[terms].sum()) / 2
 
     for remaining in reversed(range(options.rounds if optional.any() else 0)):
         narrower, iterate, chosen = _proposal(whole, penalty, kept)
-        found = None if (chosen == kept).all() else _fitted(whole, narrower, iterate, options)
-        if found is None or charged(found, chosen) > charged(best, kept):
+        found = None if (chosen == kept).all() else _refitted(whole, narrower, iterate, options)
+        if found is None or penalised_cost(found, chosen) > penalised_cost(best, kept):
             break
         best, kept = found, chosen
         try:
             if remaining:
-                whole = expanded_at(problem, _under(prior, best), full.noisy)
+                whole = expanded_at(problem, _iterate_under(prior, best), full.noisy)
         except NotFiniteError:
             break
     if best is full:
@@ -95,6 +106,6 @@ def select_terms(full: Solution, options: SolverOptions = THOROUGH) -> Solution:
 
 
 def _prior_offset(prior: WhitenedPrior, solution: Solution) -> float:
-    """What the whole prior charges for the solution, beyond what its own does."""
-    whole, own = _under(prior, solution).u, solution.iterate.u
+    """Returns the cost of the solution under the full prior, less that under its own."""
+    whole, own = _iterate_under(prior, solution).u, solution.iterate.u
     return float(whole @ whole - own @ own) / 2

@@ -27,7 +27,7 @@ def _same(a: Any, b: Any) -> bool:
 
 
 def _like(first: Observations, series: Observations, label: str) -> Observations:
-    """The series with the first one's order of columns and unit of time."""
+    """Returns the series in the first one's order of columns and unit of time, if it is alike."""
     if first.names and series.names and sorted(first.names) == sorted(series.names):
         series = series if series.names == first.names else series.select(first.names)
     plain = Kinds.plain(first.values.shape[1])
@@ -58,7 +58,7 @@ def _like(first: Observations, series: Observations, label: str) -> Observations
 
 
 def as_series(observations: Any) -> tuple[Observations, ...]:
-    """Checks the `observations` argument."""
+    """Returns the `observations` argument as a tuple of series that are checked to be alike."""
     series = observations if isinstance(observations, list | tuple) else [observations]
     if not series or not all(isinstance(one, Observations) for one in series):
         raise TypeError(
@@ -71,7 +71,7 @@ def as_series(observations: Any) -> tuple[Observations, ...]:
 
 
 def start_times(series: Sequence[Observations], time: Any) -> Floats:
-    """When the first state of each series holds, from the `time` argument."""
+    """Returns the time of each series' first state, from the `time` argument."""
     first = np.array([one.times[0] for one in series])
     if time is None:
         return first
@@ -86,12 +86,13 @@ def start_times(series: Sequence[Observations], time: Any) -> Floats:
 
 
 def head_of(series: Sequence[Observations], rows: int) -> tuple[Observations, ...]:
-    """The first so many rows, counting through the series in turn."""
+    """Returns the first `rows` rows, counting through the series in turn."""
     before = np.cumsum([0, *map(len, series)])
     return tuple(one[: rows - k] for one, k in zip(series, before, strict=False) if k < rows)
 
 
 def table_of(series: Sequence[Observations], periods: Sequence[float] = ()) -> Table:
+    """Returns the rows of all series as one table, with the inputs that they all have."""
     lengths = [len(one) for one in series]
     shared = [name for name in series[0].inputs if all(name in one.inputs for one in series)]
     return Table(
@@ -104,19 +105,22 @@ def table_of(series: Sequence[Observations], periods: Sequence[float] = ()) -> T
 
 
 def medians(table: Floats) -> Floats:
-    """Of what is present in each column, or NaN."""
+    """Returns the median of each column's values that are present, or NaN if it has none."""
     present = (column[~np.isnan(column)] for column in table.T)
     return np.array([np.median(column) if len(column) else np.nan for column in present])
 
 
 def interval_of(series: Sequence[Observations]) -> float:
+    """Returns the median time between distinct rows, or 1 if there are none."""
     gaps = np.concatenate([np.diff(one.times) for one in series])
     return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
 
 
 def with_nodes_between(times: Floats, interval: float) -> Floats:
-    """Distinct times, with long gaps cut up: the model is linearised over each interval, which
-    holds only while that is short."""
+    """Returns these distinct times, with more of them in the long gaps.
+
+    The model is linearised over each interval, which holds only while that is short.
+    """
     gaps = np.diff(times)
     pieces = np.clip(np.round(gaps / interval), 1, MOST_PIECES)
     while pieces.sum() > NODES_PER_ROW * len(times) + MOST_PIECES:
@@ -129,7 +133,10 @@ def with_nodes_between(times: Floats, interval: float) -> Floats:
 
 
 class Record:
-    """The rows of all series one after another, and likewise their nodes.
+    """Holds the rows of all series one after another, and likewise their nodes.
+
+    A node is a time at which the state is an unknown: a start, the time of a row, or a time in a
+    gap.
 
     Args:
         starts: When the first state of each series holds.
@@ -182,10 +189,11 @@ class Record:
         return replace(each[0], low=low, high=high)
 
     def head(self, rows: int) -> Record:
+        """Returns the record of the first `rows` rows."""
         return Record(head_of(self.series, rows), self.start_times, self.continuous)
 
     def carried(self, values: Floats, other: Record) -> Floats:
-        """Values at the other record's nodes, interpolated to those of this part of it."""
+        """Returns values at the nodes of a longer record, interpolated to the nodes of this one."""
         return np.concatenate(
             [
                 np.column_stack(

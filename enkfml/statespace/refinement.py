@@ -1,4 +1,8 @@
-"""Takes a guess to the optimum near it, once the kind of its noise has been decided."""
+"""Local optimisation, once it has been decided whether there is model noise.
+
+With noise it is Fisher scoring. Without, it is Gauss-Newton with annealing: the noise is lowered in
+stages, which turns an easy weak-constraint problem into the strong-constraint one.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from enkfml.statespace.scoring import Scoring
 from enkfml.statespace.solution import DECISIVE, QUICK, THOROUGH, Solution, SolverOptions
 from enkfml.statespace.trajectory import Descent
 
-#: The gain in log-likelihood that is on offer half a standard deviation from the optimum.
+#: The gain that the quadratic predicts half a standard deviation from the optimum.
 UNCONVERGED = 0.125
 #: What the noise is divided by from one stage to the next.
 ANNEALING_FACTOR = 4.0
@@ -23,11 +27,12 @@ SLIGHT, NEGLIGIBLE = 0.03, 0.004
 
 
 def loose_tolerance(problem: Problem) -> float:
+    """Returns the gain at which a stage that is not the last may stop."""
     return max(0.5, 1e-3 * len(problem.measurement.values))
 
 
-def _finished(descent: Descent, options: SolverOptions) -> Solution:
-    """For exact equations."""
+def _converge_exact(descent: Descent, options: SolverOptions) -> Solution:
+    """Returns the solution for exact equations, by steps in u and in the errors in turn."""
     remaining, tolerance = np.inf, options.tolerance_for(descent.iterate)
     for _ in range(options.steps):
         remaining = descent.step(tolerance)
@@ -45,7 +50,8 @@ def _finished(descent: Descent, options: SolverOptions) -> Solution:
     )
 
 
-def scored(problem: Problem, iterate: Iterate, noise: bool, options: SolverOptions) -> Solution:
+def by_scoring(problem: Problem, iterate: Iterate, noise: bool, options: SolverOptions) -> Solution:
+    """Returns the solution by Fisher scoring, which estimates the model noise too if `noise`."""
     scoring = Scoring(problem, iterate, noise)
     tolerance = max(options.tolerance_for(iterate), 5e-3)
     converged = scoring.converge(tolerance, options.steps) < max(UNCONVERGED, 2 * tolerance)
@@ -55,9 +61,12 @@ def scored(problem: Problem, iterate: Iterate, noise: bool, options: SolverOptio
 def refine(
     problem: Problem, iterate: Iterate, noisy: bool, options: SolverOptions = THOROUGH
 ) -> Solution:
-    """From a guess that is near the optimum already, and has the right kind of noise."""
+    """Returns the optimum near an iterate that already has the right kind of noise.
+
+    `noisy` says whether to estimate the noise, if the iterate has any.
+    """
     if not iterate.exact:
-        return scored(problem, iterate, noisy, options)
+        return by_scoring(problem, iterate, noisy, options)
     with suppress(NotFiniteError):
         descent = Descent(problem, iterate)
         if descent.converge(loose_tolerance(problem), 8):
@@ -69,14 +78,16 @@ def refine(
 
 
 def expanded_at(problem: Problem, iterate: Iterate, noisy: bool) -> Solution:
-    """The quadratic about a guess whose path is settled, without a step from it."""
+    """Returns a solution with the cost and the quadratic at this iterate, taking no step in u."""
     if not iterate.exact:
-        return scored(problem, iterate, noisy, replace(QUICK, steps=0))
-    return _finished(Descent(problem, problem.linearise(iterate, True)), replace(QUICK, steps=0))
+        return by_scoring(problem, iterate, noisy, replace(QUICK, steps=0))
+    return _converge_exact(
+        Descent(problem, problem.linearise(iterate, True)), replace(QUICK, steps=0)
+    )
 
 
 def _stage(descent: Descent, noise: Floats, steps: int) -> bool:
-    """Whether the search converged at this noise."""
+    """Runs one stage of annealing at this noise, and returns whether it converged."""
     problem = descent.problem
     if descent.iterate.noise is not noise:
         descent.linear = descent.linear.with_noise(noise)
@@ -94,7 +105,14 @@ def _stage(descent: Descent, noise: Floats, steps: int) -> bool:
 def anneal(
     descent: Descent, target: Floats, options: SolverOptions, hopeless: float = np.inf
 ) -> Solution:
-    """Lowers the noise to the target in stages, each of which starts near its own minimum."""
+    """Lowers the noise to the target in stages, and returns the solution there.
+
+    Each stage starts near its own minimum. If a path is too sensitive to do without it, a slight
+    noise remains, which `Iterate.slack` marks.
+
+    Raises:
+        NotFiniteError: If the model is not finite, or a stage's cost is above `hopeless`.
+    """
     problem, exact = descent.problem, not target.any()
     descent.linear = replace(descent.linear, iterate=replace(descent.iterate, slack=exact))
     for _ in range(MOST_STAGES):
@@ -106,7 +124,7 @@ def anneal(
         if enough or (noise == target).all():
             break
         if problem.budget.exhausted:
-            return replace(_finished(descent, options), converged=False)
+            return replace(_converge_exact(descent, options), converged=False)
         if not effect < SLIGHT:
             _stage(descent, np.maximum(noise / ANNEALING_FACTOR, target), 8)
             if hopeless < np.inf and descent.cost() > hopeless:
@@ -118,11 +136,13 @@ def anneal(
                 descent.cost() + 4 * loose_tolerance(problem) + DECISIVE,
             )
             descent.linear = linear.with_noise(lower)
-            if (problem.noise_given or descent.prospect() < limit) and _stage(descent, lower, 4):
+            if (problem.noise_given or descent.predicted_cost() < limit) and _stage(
+                descent, lower, 4
+            ):
                 continue
         # A path can be too sensitive to be pinned down any further, and little is left to gain.
         descent.linear, descent.stuck = linear, False
         break
     if exact:
-        return _finished(descent, options)
-    return scored(problem, replace(descent.iterate, noise=target), False, options)
+        return _converge_exact(descent, options)
+    return by_scoring(problem, replace(descent.iterate, noise=target), False, options)

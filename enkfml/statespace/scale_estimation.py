@@ -1,4 +1,4 @@
-"""A first look at the data: roughly where the state is, how much it varies and how fast."""
+"""Estimates from the data alone roughly where the state is, how much it varies and how fast."""
 
 from __future__ import annotations
 
@@ -22,21 +22,22 @@ INVERSIONS = 40
 
 @dataclass(frozen=True, eq=False)
 class ScaleEstimate:
-    """Of the model's own variables. For those that are not seen it is a guess."""
+    """Holds the first estimates for the model's variables. For hidden ones they are guesses."""
 
     scales: Scales
+    #: The variables that the observations depend on.
     seen: Mask
     #: Those whose size is known, and those whose tendency is mostly a hidden variable.
     sized: Mask
     driven: Mask
-    #: `(nodes, n_state)`.
+    #: The data as states, interpolated to `(nodes, n_state)`.
     path: Floats
-    #: For each group of columns.
+    #: The first size of error for each group of columns.
     errors: Floats
 
 
 def _measure(record: Record, column: Floats, noise: float | None = None) -> tuple[float, ...]:
-    """`measure_field` on the values that are present, with the series kept apart."""
+    """Returns a column's centre, spread, speed and noise, with the series kept apart."""
     times, values, end = [], [], 0.0
     for rows in np.split(np.arange(len(column)), np.unique(record.table.first)[1:]):
         if len(rows := rows[~np.isnan(column[rows])]):
@@ -50,7 +51,7 @@ def _measure(record: Record, column: Floats, noise: float | None = None) -> tupl
 
 
 def _instant_values(record: Record) -> Floats:
-    """The values as if each were of an instant: angles unwrapped, and sums as rates."""
+    """Returns the values as if each were of an instant: angles unwrapped, and sums as rates."""
     kinds = record.kinds
     values = np.clip(record.values, kinds.low, kinds.high)
     for column in np.flatnonzero(kinds.turn):
@@ -63,6 +64,7 @@ def _instant_values(record: Record) -> Floats:
 
 
 def _first_errors(measurement: Measurement, values: Floats) -> Floats:
+    """Returns a first size of error for each group, from second differences."""
     record, kinds, sizes = measurement.record, measurement.record.kinds, []
     for k, column in enumerate(values.T):
         if kinds.errors[k] == LOGNORMAL:
@@ -77,8 +79,10 @@ def _first_errors(measurement: Measurement, values: Floats) -> Floats:
 
 
 def _inverted(operator: ObservationOperator, values: Floats, start: Floats, unit: Floats) -> Floats:
-    """For each row, the state nearest to start that gives its values; NaN for what they do not
-    depend on."""
+    """Returns for each row the state nearest to `start` that gives its values, by Gauss-Newton.
+
+    A variable that they do not depend on is NaN.
+    """
     states, present = np.tile(start, (len(values), 1)), ~np.isnan(values)
     size = np.ma.masked_invalid(values).std(axis=0).filled(0)
     size = np.where(size > 0, size, 1)
@@ -102,6 +106,7 @@ def _inverted(operator: ObservationOperator, values: Floats, start: Floats, unit
 
 
 def _direct(operator: ObservationOperator, values: Floats) -> Floats:
+    """Returns the values as states, for an operator that picks variables. The rest are NaN."""
     states = np.full((len(values), operator.n_state), np.nan)
     for column, variable in enumerate(np.asarray(operator.indices)):
         states[:, variable] = np.where(
@@ -111,6 +116,7 @@ def _direct(operator: ObservationOperator, values: Floats) -> Floats:
 
 
 def _interpolated(record: Record, states: Floats, levels: Floats) -> Floats:
+    """Returns the states at the nodes, with a series' level for a variable that it never has."""
     path = np.empty((len(record.times), states.shape[1]))
     for part, level in zip(record.parts, levels, strict=True):
         rows = np.flatnonzero((part.start <= record.node_of_row) & (record.node_of_row < part.stop))
@@ -125,6 +131,12 @@ def _interpolated(record: Record, states: Floats, levels: Floats) -> Floats:
 def estimate_scales(
     measurement: Measurement, priors: list[PriorTable], derivatives: Sequence[tuple[int, int]]
 ) -> ScaleEstimate:
+    """Returns the scales, a path and the errors from which a fit starts.
+
+    Args:
+        priors: The prior of each series' first state.
+        derivatives: The pairs of a variable and the variable that is its rate.
+    """
     record, operator = measurement.record, measurement.operator
     values = _instant_values(record)
     expected, doubt = np.moveaxis(np.array([prior.moments() for prior in priors]), 1, 0)
@@ -177,8 +189,10 @@ def estimate_scales(
 
 
 def with_hidden_sizes(found: ScaleEstimate, transition: Floats, interval: float) -> ScaleEstimate:
-    """Sizes each hidden variable so that it could drive those whose size is known, given the
-    typical size of the transition."""
+    """Returns the estimate with each hidden variable sized to drive those of known size.
+
+    `transition` has the typical absolute entries of the Jacobian over one interval.
+    """
     spread, speed, known = found.scales.spread.copy(), found.scales.speed.copy(), found.sized.copy()
     driven = found.driven.copy()
     while not known.all():

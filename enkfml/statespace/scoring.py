@@ -1,8 +1,8 @@
-"""Maximum likelihood for a system that is driven by noise.
+"""Fisher scoring with Levenberg-Marquardt damping, for a system that is driven by noise.
 
-There the spreads of the innovations depend on the parameters, and leaving that out, as a fit of
-the path does, biases them. So nudged copies of an extended Kalman filter give the derivatives of
-the whole cost, for Fisher scoring.
+There the spreads of the innovations depend on the parameters, and leaving that out, as a fit of the
+path does, biases them. So the derivatives of the whole cost are taken, by finite differences
+between copies of an extended Kalman filter.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ MOST_TRIALS = 8
 
 
 class Scoring:
-    """A search from a guess. `noise` says whether the model noise is to be estimated."""
+    """Searches over the parameters and the errors, and over the model noise too if `noise`."""
 
     def __init__(self, problem: Problem, iterate: Iterate, noise: bool) -> None:
         self.problem, self.iterate, self.damping = problem, iterate, 0.0
@@ -43,7 +43,11 @@ class Scoring:
         self.cost, self.share = np.inf, 1.0
 
     def _smooth(self) -> None:
-        """The operator, errors that are not normal and the anchors go by the smoothed path."""
+        """Linearises again about the smoothed path.
+
+        The operator and errors that are not normal are always linearised there. The model is so
+        only at the anchored nodes, where the filter is too unsure of its own state.
+        """
         tolerance = 1e-3 * len(self.iterate.path)
         self.linear: Linearisation = optimise_path(
             self.problem, self.iterate, self.iterate.path, tolerance, False
@@ -51,8 +55,11 @@ class Scoring:
         self.iterate = self.linear.iterate
 
     def filtered(self, changes: Floats) -> tuple[Floats, Floats]:
-        """`(values, copies)` innovations and spreads. Each row of changes is for one copy: of u,
-        and then relative ones of the variances."""
+        """Returns the `(values, copies)` innovations and spreads of perturbed copies of the filter.
+
+        Each row of `changes` is for one copy: a change of u, and then relative ones of the
+        variances.
+        """
         problem, iterate, observations = self.problem, self.iterate, self.linear.seen.observations
         n, path, count = problem.variables, iterate.path, len(iterate.u)
         parameters = problem.prior.values(iterate.u + changes[:, :count])
@@ -89,12 +96,18 @@ class Scoring:
         return np.concatenate(innovations), np.concatenate(spreads)
 
     def _merit(self, change: Floats, innovations: Floats, spreads: Floats) -> float:
+        """Returns the merit that a step must lower: the cost, up to a constant and one weight.
+
+        The weight on the spreads' term allows for the degrees of freedom that the parameters use
+        up.
+        """
         u = self.iterate.u + change[: len(self.iterate.u)]
         with np.errstate(all="ignore"):
             total = (innovations @ innovations + u @ u) / 2 + self.share * np.log(spreads).sum()
         return float(total) if np.isfinite(total) else np.inf
 
     def _trial(self, change: Floats) -> float:
+        """Returns the merit after a change, or infinity if the filter fails there."""
         try:
             innovations, spreads = self.filtered(change[None])
         except NotFiniteError:
@@ -102,8 +115,10 @@ class Scoring:
         return self._merit(change, innovations[:, 0], spreads[:, 0])
 
     def expand(self) -> tuple[Floats, float]:
-        """Sets the cost and the quadratic. Returns the triangle of the whole problem, with the
-        target as its last column, and the merit that a step has to beat."""
+        """Sets the cost and the quadratic, and returns the least-squares problem and the merit.
+
+        The problem is a triangle over u and the variances, with the target as its last column.
+        """
         u, count = self.iterate.u, len(self.iterate.u)
         sizes = self.problem.prior.sizes(u)[1] if count else u
         fd_steps = np.append(
@@ -114,21 +129,22 @@ class Scoring:
         if not np.vdot(columns, columns) < 1e200:
             raise NotFiniteError
         of_variances = columns[:, 1 + count :]
-        of_variances *= (self.unknowns.spent(self.iterate) == 0) | (
-            columns[:, 0] @ of_variances < 0
-        )
-        self.innovations, self.spreads = innovations[:, 0], spreads[:, 0]
-        self.cost = self.linear.cost(self.innovations, self.spreads)
+        of_variances *= self.unknowns.movable(self.iterate, columns[:, 0] @ of_variances)
+        here = innovations[:, 0], spreads[:, 0]
+        self.cost = self.linear.cost(*here)
         data = Quadratic.from_residuals(np.zeros(0), columns)
         rows = np.column_stack([data.triangle, data.target])
         self.quadratic = self._marginal(rows)
         prior_rows = np.column_stack([np.eye(count, len(fd_steps)), -u])
         whole = steps.factor(np.vstack([rows, prior_rows]))[: len(fd_steps)]
-        return whole, self._merit(0 * fd_steps, self.innovations, self.spreads)
+        return whole, self._merit(0 * fd_steps, *here)
 
     def _marginal(self, rows: Floats) -> Quadratic:
-        """The quadratic in u, allowing for not knowing the variances. None of those can fall by
-        more than all of itself, and the unit prior on their relative changes says so."""
+        """Returns the quadratic in u, with the variances marginalised out.
+
+        No variance can fall by more than all of itself, which a unit prior on its relative change
+        says.
+        """
         count, others = len(self.iterate.u), len(self.unknowns)
         order = np.r_[count : count + others, :count, -1]
         stacked = np.vstack([rows[:, order], np.eye(others, len(order))])
@@ -136,7 +152,7 @@ class Scoring:
         return Quadratic(self.iterate.u, triangle[:, others:-1], triangle[:, -1])
 
     def step(self, tolerance: float) -> tuple[float, bool]:
-        """The gain that was on offer, and whether a move was made."""
+        """Tries one step, and returns the gain that was predicted and whether it moved."""
         count, (whole, merit) = len(self.iterate.u), self.expand()
         offered = steps.bounded_step(whole[:, :-1], whole[:, -1], count)[1]
         if offered < tolerance:
@@ -160,7 +176,7 @@ class Scoring:
         return offered, False
 
     def converge(self, tolerance: float, most: int) -> float:
-        """Returns the gain that is still on offer."""
+        """Takes up to `most` steps, and returns the gain that the last one predicted."""
         problem, offered = self.problem, np.inf
         for _ in range(most):
             if problem.budget.exhausted:

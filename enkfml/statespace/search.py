@@ -1,4 +1,7 @@
-"""Takes a guess to an optimum, and decides on the way whether the equations are exact."""
+"""Multistart search for the optimum, with a choice between exact equations and model noise.
+
+`search` calls `solve` on each start. The choice is by penalised likelihood: `Solution.score`.
+"""
 
 from __future__ import annotations
 
@@ -13,24 +16,27 @@ from enkfml.statespace import variances
 from enkfml.statespace.budget import SECOND
 from enkfml.statespace.initialisation import Initialisation, Start
 from enkfml.statespace.problem import SMOOTH, Iterate, Linearisation, NotFiniteError, Problem
-from enkfml.statespace.refinement import MOST_STAGES, anneal, loose_tolerance, scored
+from enkfml.statespace.refinement import MOST_STAGES, anneal, by_scoring, loose_tolerance
 from enkfml.statespace.solution import DECISIVE, Solution, SolverOptions, noise_penalty
-from enkfml.statespace.trajectory import Descent, expanded
+from enkfml.statespace.trajectory import Descent, quadratic_of
 
-#: What may go on second opinions.
+#: The work that may be spent on further starts and checks, once there is a solution.
 SPARE_WORK = 1.5 * SECOND
 MOST_STARTS = 8
 
 
 def _cost_if_exact(problem: Problem, linear: Linearisation) -> float:
-    """What the linearised problem expects, with the parameters and errors fitted anew."""
+    """Returns the cost that the linearisation predicts with no noise, or infinity if it cannot.
+
+    The parameters and the errors are fitted anew for it.
+    """
     iterate = linear.iterate
     try:
         linear = (
             linear if linear.shift.shape[2] > len(iterate.u) else problem.linearise(iterate, True)
         )
         linear = linear.with_noise(0 * iterate.noise)
-        triangle, target = expanded(linear)[0].with_prior()
+        triangle, target = quadratic_of(linear)[0].with_prior()
     except NotFiniteError:
         return np.inf
     change = np.linalg.solve(triangle, target)
@@ -43,11 +49,18 @@ def _cost_if_exact(problem: Problem, linear: Linearisation) -> float:
         linear, gain = variances.rescored(problem, linear, False, 1.0)
         if gain < 0.1:
             break
-    return linear.cost(*linear.here()[:2])
+    return linear.cost_here()
 
 
-def _followed(descent: Descent) -> tuple[Linearisation, float]:
-    """Lets the likelihood lead the noise down, for as long as that pays."""
+def _first_descent(problem: Problem, iterate: Iterate) -> Descent:
+    """Returns the Gauss-Newton search, roughly converged at the large noise of a start."""
+    descent = Descent(problem, iterate, np.median(iterate.path, axis=0))
+    descent.converge(10 * loose_tolerance(problem), 12)
+    return descent
+
+
+def _estimate_noise(descent: Descent) -> tuple[Linearisation, float]:
+    """Updates the noise and the path in turn, and returns the best linearisation and its cost."""
     loose, best, lowest = loose_tolerance(descent.problem), descent.linear, np.inf
     for _ in range(MOST_STAGES):
         descent.rescore(noise=True)
@@ -63,13 +76,16 @@ def _followed(descent: Descent) -> tuple[Linearisation, float]:
 def _with_noise(
     problem: Problem, iterates: Sequence[Iterate], options: SolverOptions, hope: float
 ) -> Solution | None:
-    """A fit of the path may overreach where there is much noise, so there are tamer guesses,
-    for if the search neither converges nor gets under the cost that was hoped for. It also tends
-    to take the noise off hidden variables, so with those a second opinion is asked if cheap."""
+    """Returns the best fit with model noise from these iterates, or None if all fail.
+
+    A fit of the path may overreach where there is much noise, so the next iterate is tried unless
+    the search converges or its cost is under `hope`. A fit of the path also tends to take the noise
+    off hidden variables, so with those the second iterate is tried anyway, if that is cheap.
+    """
     found, seen = [], problem.measurement.operator.columns
     for iterate in iterates:
         with suppress(NotFiniteError):
-            found.append(scored(problem, iterate, True, options))
+            found.append(by_scoring(problem, iterate, True, options))
             again = len(found) == 1 and seen < problem.model.n_state
             if again and problem.budget.spent < SPARE_WORK / 2:
                 continue
@@ -81,7 +97,7 @@ def _with_noise(
 def _without_noise(
     problem: Problem, start: Iterate | Linearisation, options: SolverOptions, rival: float
 ) -> Solution | None:
-    """Gives up once it is far behind the cost of its rival."""
+    """Returns the fit of exact equations, or None if it fails or costs far more than `rival`."""
     with suppress(NotFiniteError):
         descent = Descent(problem, start)
         hopeless = rival + 4 * DECISIVE + len(problem.measurement.values) / 4
@@ -90,28 +106,36 @@ def _without_noise(
 
 
 def path_only(start: Start) -> Solution:
-    """The first phase alone. Where there is much noise it is biased, but it is cheap."""
-    problem = start.problem
-    descent = Descent(problem, start.iterate, np.median(start.iterate.path, axis=0))
-    descent.converge(10 * loose_tolerance(problem), 12)
-    linear, cost = _followed(descent)
-    return Solution(problem, linear, expanded(linear)[0], cost, converged=False, noisy=True)
+    """Returns the fit after steps 1 and 2 of `solve`: cheap, but biased if there is much noise."""
+    linear, cost = _estimate_noise(_first_descent(start.problem, start.iterate))
+    return Solution(
+        start.problem, linear, quadratic_of(linear)[0], cost, converged=False, noisy=True
+    )
 
 
 def solve(start: Start, noise: Floats | None, options: SolverOptions) -> Solution:
-    """noise is None to estimate it."""
+    """Returns the optimum from one start, with this model noise, or estimating it if that is None.
+
+    1. Fit the path and the parameters at the start's large noise. If the noise is given, anneal to
+       it and stop.
+    2. Estimate the noise roughly, along with the path.
+    3. If the linearisation predicts that exact equations do as well, fit them. Stop if they do.
+    4. Fit with noise, by Fisher scoring.
+    5. If there is no exact fit yet, try one if it looks promising, is cheap, or step 4 failed.
+    6. Return the fit with the lower score.
+
+    Raises:
+        NotFiniteError: If neither kind of fit succeeds.
+    """
     problem, iterate, budget = start.problem, start.iterate, start.problem.budget
     if noise is not None:
-        iterate, problem.noise_given = (
-            replace(iterate, noise=np.maximum(iterate.noise, noise)),
-            True,
-        )
-    descent = Descent(problem, iterate, np.median(iterate.path, axis=0))
-    descent.converge(10 * loose_tolerance(problem), 12)
+        iterate = replace(iterate, noise=np.maximum(iterate.noise, noise))
+        problem.noise_given = True
+    descent = _first_descent(problem, iterate)
     if noise is not None:
         return anneal(descent, noise, options)
     warm, penalty, exact = descent.linear, noise_penalty(problem), None
-    linear, cost = _followed(descent)
+    linear, cost = _estimate_noise(descent)
     if _cost_if_exact(problem, linear) < cost + penalty:
         exact = _without_noise(problem, linear, options, cost)
         if exact and exact.converged and exact.cost < cost + penalty / 2:
@@ -135,7 +159,10 @@ def solve(start: Start, noise: Floats | None, options: SolverOptions) -> Solutio
 
 
 def reconsidered(solution: Solution, options: SolverOptions) -> Solution:
-    """Terms that were added since the noise was estimated may have left no need for it."""
+    """Returns a fit of exact equations if that now scores better, or else the solution.
+
+    Terms that were added since the noise was estimated may have left no need for it.
+    """
     problem = solution.problem
     if solution.noisy and _cost_if_exact(problem, solution.linear) < solution.score:
         exact = _without_noise(problem, solution.iterate, options, solution.cost) or solution
@@ -143,8 +170,8 @@ def reconsidered(solution: Solution, options: SolverOptions) -> Solution:
     return solution
 
 
-def _beyond_doubt(solution: Solution) -> bool:
-    """Exact equations that leave nothing but the errors that were stated cannot be bettered."""
+def _passes_chi_square(solution: Solution) -> bool:
+    """Returns whether exact equations leave only the stated errors, so no start can do better."""
     measurement = solution.problem.measurement
     stated = (measurement.group == measurement.groups).all() and measurement.normal
     if not (stated and solution.converged) or not solution.iterate.exact:
@@ -154,14 +181,17 @@ def _beyond_doubt(solution: Solution) -> bool:
 
 
 def search(starts: Initialisation, noise: Floats | None, options: SolverOptions) -> list[Solution]:
-    """The optimum from each start that was worth trying, best first."""
+    """Returns the optimum from each start that was tried, best first, or none if all failed.
+
+    It stops once the best passes a chi-square test, several starts agree, or the work is spent.
+    """
     found: list[Solution] = []
     work, needed = 0.0, 3 if starts.centred else 4
     for tried, start in enumerate(starts, 1):
         extended = (
             None if noise is None else np.pad(noise, (0, len(start.iterate.noise) - len(noise)))
         )
-        if found:  # a second opinion must not take much longer than the first
+        if found:  # a further start must not take much longer than the first
             start.problem.budget.limit = max(SPARE_WORK, 2 * work / tried) * (
                 1 if found[0].converged else 4
             )
@@ -172,7 +202,7 @@ def search(starts: Initialisation, noise: Floats | None, options: SolverOptions)
             continue
         found.sort(key=lambda solution: solution.score)
         agreed = sum(other.score < found[0].score + 0.5 for other in found)
-        if _beyond_doubt(found[0]) or (agreed >= needed and found[0].converged):
+        if _passes_chi_square(found[0]) or (agreed >= needed and found[0].converged):
             break
         allowed = SPARE_WORK * (1 if found[0].converged and starts.centred else 8)
         if tried >= MOST_STARTS * (2 - starts.centred) or work * (1 + 1 / tried) > allowed:

@@ -1,4 +1,4 @@
-"""Chooses the terms of a linear least-squares problem that its data support."""
+"""Stepwise regression: chooses the terms of a linear least-squares problem by an extended BIC."""
 
 from __future__ import annotations
 
@@ -13,13 +13,15 @@ NEGLIGIBLE = 1e-6
 
 
 def term_penalty(values: int, terms: int) -> float:
-    """What a term must take off the sum of squares: Schwarz's ln(values), and ln(terms) for
-    having been picked from among them."""
+    """Returns what a term must take off the sum of squares in order to be kept.
+
+    It is Schwarz's ln(values), and ln(terms) for having been picked from among them.
+    """
     return float(np.log(max(values, 3)) + np.log(max(terms, 1)))
 
 
 def _eliminate(design: Floats, target: Floats, penalty: Floats, kept: Mask) -> Mask:
-    """Drops the least useful term while it is not worth its price."""
+    """Returns the terms that backward elimination keeps, by Wald statistics and penalties."""
     kept, columns = kept.copy(), np.flatnonzero(kept)
     basis, triangle = np.linalg.qr(design[:, columns])
     # Rows of the covariance's root. Conditioning on a zero is a projection of them.
@@ -38,7 +40,7 @@ def _eliminate(design: Floats, target: Floats, penalty: Floats, kept: Mask) -> M
 
 
 def _best_move(design: Floats, target: Floats, penalty: Floats, kept: Mask) -> tuple[float, Mask]:
-    """The cost of this set, and the best set that is one addition, removal or exchange away."""
+    """Returns the cost of this set, and the best set one addition, removal or exchange away."""
     inside, outside = np.flatnonzero(kept), np.flatnonzero(~kept)
     basis, triangle = np.linalg.qr(design[:, inside])
     residual = target - basis @ (basis.T @ target)
@@ -60,6 +62,7 @@ def _best_move(design: Floats, target: Floats, penalty: Floats, kept: Mask) -> t
 
 
 def _descend(design: Floats, target: Floats, penalty: Floats, kept: Mask) -> tuple[float, Mask]:
+    """Makes the best move until none helps, and returns the cost and the set of terms."""
     for _ in range(4 * len(kept) + 1):
         cost, moved = _best_move(design, target, penalty, kept)
         if (moved == kept).all():
@@ -75,7 +78,7 @@ def supported_terms(
     optional: Mask | None = None,
     start: Mask | None = None,
 ) -> Mask:
-    """The columns that minimise |target - design c|^2 plus the penalty of each that is kept.
+    """Returns the mask of columns that minimises |target - design c|^2 plus their penalties.
 
     The search is local, from all of the terms, from none and from `start`.
 

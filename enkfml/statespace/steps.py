@@ -1,4 +1,4 @@
-"""Steps towards the minimum of a quadratic approximation."""
+"""Least-squares steps: in a trust region (Moré 1978), and with limits on the variances."""
 
 from __future__ import annotations
 
@@ -14,16 +14,16 @@ AFFORDABLE = 4e6
 #: In one step a variance falls to no less than this share, and grows by no more than this factor.
 SHRINK, GROW = 0.1, 10.0
 #: A variance about which there is less information than this has no effect that is left to lose.
-SPENT = 1e-7
+NO_INFORMATION = 1e-7
 
 
 def factor(rows: Floats) -> Floats:
-    """The triangle of a QR decomposition."""
+    """Returns the triangle of a QR decomposition."""
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def triangle_of(design: Floats, order: Any = slice(None)) -> Floats:
-    """A square R with R'R = design'design, for the columns in this order."""
+    """Returns a square triangle R with R'R = design'design, for the columns in this order."""
     rows, columns = design.shape
     if rows * columns**2 < AFFORDABLE:
         return factor(np.vstack([design[:, order], np.zeros((columns, columns))]))
@@ -35,7 +35,7 @@ def triangle_of(design: Floats, order: Any = slice(None)) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """What the data add to the cost for a change of u: |triangle change - target|^2 / 2."""
+    """Approximates the data's cost after a change of u, as |triangle change - target|^2 / 2."""
 
     u: Floats
     triangle: Floats
@@ -43,19 +43,19 @@ class Quadratic:
 
     @classmethod
     def from_residuals(cls, u: Floats, columns: Floats) -> Quadratic:
-        """The first column has the residuals, and the others their derivatives."""
+        """Returns the quadratic from a column of residuals followed by their Jacobian."""
         whole = triangle_of(columns, np.roll(np.arange(columns.shape[1]), -1))
         return cls(u, whole[:-1, :-1], -whole[:-1, -1])
 
     def with_prior(self) -> tuple[Floats, Floats]:
-        """The triangle and target of the whole cost."""
+        """Returns the triangle and the target with the standard normal prior of u added."""
         count = len(self.u)
         rows = np.block([[self.triangle, self.target[:, None]], [np.eye(count), -self.u[:, None]]])
         whole = factor(rows) if count else np.zeros((0, 1))
         return whole[:count, :count], whole[:count, count]
 
     def step(self, unit: Floats, radius: float) -> tuple[Floats, float, float]:
-        """The best change within `radius` units; its gain; and the gain of the best of all."""
+        """Returns the best change within `radius` units, its gain, and the gain with no limit."""
         triangle, target = self.with_prior()
         change, most = np.linalg.solve(triangle, target).astype(float), float(target @ target) / 2
         if np.linalg.norm(change / unit) <= radius:
@@ -74,10 +74,10 @@ class Quadratic:
 
 
 def scores(innovations: Floats, spreads: Floats, steps: Floats, share: float) -> Floats:
-    """Residuals and their derivatives whose least squares is a step of Fisher scoring.
+    """Returns residuals, then their Jacobian, whose least squares is a step of Fisher scoring.
 
     Args:
-        innovations, spreads: `(values, 1 + unknowns)`: at the point, then nudged by each step.
+        innovations, spreads: `(values, 1 + unknowns)`: at the point, then after each step.
         share: The weight of the spreads' logarithms. Under 1, it allows for the degrees of
             freedom that the parameters use up.
     """
@@ -92,12 +92,14 @@ def scores(innovations: Floats, spreads: Floats, steps: Floats, share: float) ->
 
 
 def bounded_step(triangle: Floats, target: Floats, free: int) -> tuple[Floats, float]:
-    """Minimises |triangle change - target|, where all but the first `free` entries are relative
-    changes of variances, which are limited. Returns the change and its gain."""
+    """Returns the change that minimises |triangle change - target|, and its gain.
+
+    All but the first `free` entries are relative changes of variances, which are limited.
+    """
     inner, aim = triangle[free:, free:], target[free:]
     size, change = np.linalg.norm(inner, axis=0), np.zeros(len(target))
     if (live := size > 1e-9).any():
-        low = np.where(size**2 < SPENT, 0, SHRINK - 1)
+        low = np.where(size**2 < NO_INFORMATION, 0, SHRINK - 1)
         bounds = (low * size)[live], ((GROW - 1) * size)[live]
         design = inner[:, live] / size[live]
         if live.sum() == 1:  # which spares the import, a third of a short command's time

@@ -1,7 +1,8 @@
-"""Gauss-Newton on the path and the parameters together, at a given noise.
+"""Trust-region Gauss-Newton on the parameters, with an iterated Kalman smoother for the path.
 
-With much noise the path follows the data and the problem is nearly linear, so it has few false
-minima. With none the path solves the equations, and the minimum is that of least squares.
+The model noise is fixed during a step. With much noise the path follows the data and the problem is
+nearly linear, so it has few false minima. With none the path solves the equations, and the minimum
+is that of least squares. These are weak-constraint and strong-constraint 4D-Var.
 """
 
 from __future__ import annotations
@@ -15,13 +16,16 @@ from enkfml.statespace import variances
 from enkfml.statespace.problem import COST, SMOOTH, Iterate, Linearisation, NotFiniteError, Problem
 from enkfml.statespace.steps import Quadratic
 
+#: The most passes of the smoother for a path, retreats from an overflow, and trials of a step.
 MOST_SWEEPS, MOST_RETREATS, MOST_TRIALS = 8, 5, 10
 #: For each value, a misfit from which more sweeps will not bring a trial back.
 HOPELESS = 10.0
 
 
-def linearised(problem: Problem, iterate: Iterate, safe: Floats, parameters: bool) -> Linearisation:
-    """Where the model or the operator is not finite, the path retreats towards a safe one."""
+def _linearised(
+    problem: Problem, iterate: Iterate, safe: Floats, parameters: bool
+) -> Linearisation:
+    """Returns a finite linearisation, moving the path towards `safe` wherever it is not finite."""
     for _ in range(MOST_RETREATS):
         linear = problem.linearise(iterate, parameters)
         seen = linear.seen.observations
@@ -49,8 +53,15 @@ def optimise_path(
     parameters: bool = True,
     ceiling: float = np.inf,
 ) -> tuple[Linearisation, float]:
-    """The best path for these parameters, and its misfit. Gives up on one above the ceiling."""
-    linear, before, length = linearised(problem, iterate, safe, False), np.nan, 1.0
+    """Returns the linearisation about the best path for these parameters, and its misfit.
+
+    Args:
+        safe: A path or a state at which the model is finite.
+        tolerance: The change of the misfit at which to stop.
+        parameters: Whether the linearisation needs the derivatives by u.
+        ceiling: It returns early, perhaps without those, if the misfit will stay above this.
+    """
+    linear, before, length = _linearised(problem, iterate, safe, False), np.nan, 1.0
     swing, complete = np.inf, not parameters
     for sweep in range(MOST_SWEEPS + 1):
         found = linear.here(SMOOTH)
@@ -71,39 +82,32 @@ def optimise_path(
             iterate = replace(iterate, path=problem.moved(path, length * found.means[..., 0]))
             # One sweep is usually enough, so the first already takes the costly derivatives.
             complete = not parameters or (sweep == 0 and misfit < ceiling)
-            linear = linearised(problem, iterate, path, parameters and complete)
+            linear = _linearised(problem, iterate, path, parameters and complete)
     if not complete:
-        linear = linearised(problem, linear.iterate, linear.iterate.path, True)
+        linear = _linearised(problem, linear.iterate, linear.iterate.path, True)
     return linear, misfit + (swing if sweep == MOST_SWEEPS else 0)
 
 
-def expanded(linear: Linearisation) -> tuple[Quadratic, float]:
-    """The quadratic in the parameters, and the misfit that it starts from."""
+def quadratic_of(linear: Linearisation) -> tuple[Quadratic, float]:
+    """Returns the quadratic in u, and the misfit at the iterate."""
     columns = linear.solve(COST).innovations
     if not np.vdot(columns, columns) < 1e200:
         raise NotFiniteError
     return Quadratic.from_residuals(linear.iterate.u, columns), linear.misfit(columns[:, 0])
 
 
-def _rough(iterate: Iterate) -> float:
-    return max(1.0, len(iterate.path) / 100)
-
-
 class Descent:
-    """A search that can be carried on after the noise has been changed."""
+    """Holds a Gauss-Newton search, which can be carried on after the noise has been changed."""
 
     def __init__(
         self, problem: Problem, start: Iterate | Linearisation, safe: Floats | None = None
     ) -> None:
         if isinstance(start, Iterate):
-            start = optimise_path(
-                problem, start, start.path if safe is None else safe, _rough(start)
-            )[0]
-        self.problem, self.linear, self.radius = (
-            problem,
-            start,
-            2 * np.sqrt(len(start.iterate.u) + 1),
-        )
+            tolerance = max(1.0, len(start.path) / 100)
+            safe = start.path if safe is None else safe
+            start = optimise_path(problem, start, safe, tolerance)[0]
+        self.problem, self.linear = problem, start
+        self.radius = 2 * np.sqrt(len(start.iterate.u) + 1)
         self._expanded: tuple[Linearisation, Quadratic, float] | None = None
         self.refresh()
         #: Whether the last step was promised a gain and found none.
@@ -114,23 +118,25 @@ class Descent:
         return self.linear.iterate
 
     def _quadratic(self) -> tuple[Quadratic, float]:
+        """Returns `quadratic_of` the present linearisation, which is worked out only once."""
         if self._expanded is None or self._expanded[0] is not self.linear:
-            self._expanded = self.linear, *expanded(self.linear)
+            self._expanded = self.linear, *quadratic_of(self.linear)
         return self._expanded[1:]
 
     def refresh(self) -> None:
+        """Brings `quadratic` up to date with the linearisation."""
         self.quadratic = self._quadratic()[0]
 
     def cost(self) -> float:
-        return self.linear.cost(*self.linear.here()[:2])
+        return self.linear.cost_here()
 
-    def prospect(self) -> float:
-        """The cost that the linearisation expects at its optimum."""
+    def predicted_cost(self) -> float:
+        """Returns the cost that the linearisation predicts at its optimum."""
         target = self._quadratic()[0].with_prior()[1]
         return self.cost() - float(target @ target) / 2
 
     def step(self, tolerance: float) -> float:
-        """Moves if that helps. Returns the gain that was on offer before the move."""
+        """Takes a step if one lowers the misfit, and returns the gain predicted before it."""
         problem, u, self.stuck = self.problem, self.iterate.u, False
         self.quadratic, misfit = self._quadratic()
         unit = problem.prior.sizes(u)[0] if len(u) else u
@@ -165,12 +171,13 @@ class Descent:
         return offered
 
     def _slight(self, departure: Floats) -> bool:
-        """Whether a change of the path is small beside the errors of the observations."""
+        """Returns whether a change of the path is small beside the errors of the observations."""
         observations, nodes = self.linear.seen.observations, self.problem.measurement.nodes
         seen = np.einsum("ki,ki->k", observations.weights, departure[nodes]) / observations.std
         return bool(np.mean(seen**2) < 0.01)
 
     def converge(self, tolerance: float, most: int) -> bool:
+        """Takes up to `most` steps, and returns whether the predicted gain fell below tolerance."""
         for _ in range(most):
             if self.step(tolerance) < tolerance:
                 return True

@@ -1,4 +1,7 @@
-"""The sizes of the model noise and of the observation errors, as unknowns."""
+"""Estimates the variances of the model noise and of the errors, at a fixed linearisation.
+
+Normal ones take steps of Fisher scoring, and the others steps of expectation-maximisation.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from enkfml._native.core import LinearObservations
-from enkfml._types import Floats
+from enkfml._types import Floats, Mask
 from enkfml.statespace import steps
-from enkfml.statespace.problem import COVARIANCE, Iterate, Linearisation, Problem
+from enkfml.statespace.problem import COST, COVARIANCE, Iterate, Linearisation, Problem
 
 #: The relative change of a variance from which a derivative is taken.
 FD_STEP = 1e-4
@@ -19,7 +22,7 @@ FINEST = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Variances:
-    """Each row is one unknown, with ones for the variables or groups of columns that share it."""
+    """Lists the unknown variances: a row for each, with ones for the variables or groups in it."""
 
     noise: Floats
     errors: Floats
@@ -27,6 +30,7 @@ class Variances:
 
     @classmethod
     def of(cls, problem: Problem, iterate: Iterate, noise: bool) -> Variances:
+        """Returns the unknowns: the normal errors not given, and if `noise` each field's noise."""
         measurement, fields = problem.measurement, np.full(problem.variables, -1)
         fields[: len(problem.fields)] = problem.fields
         kinds = np.unique(fields[(iterate.noise > 0) & noise])
@@ -40,21 +44,22 @@ class Variances:
         return len(self.noise)
 
     def factors(self, change: Floats) -> tuple[Floats, Floats]:
-        """What relative changes of the variances multiply the noise and the errors by."""
+        """Returns the factors on the noise and on the errors, for relative changes of variance."""
         return np.sqrt(1 + change @ self.noise), np.sqrt(1 + change @ self.errors)
 
     def changed(self, iterate: Iterate, change: Floats) -> Iterate:
+        """Returns the iterate after these relative changes, with no error taken below its floor."""
         noise, errors = self.factors(change)
         sizes = np.maximum(iterate.errors * errors, np.minimum(self.least, iterate.errors))
         return replace(iterate, noise=iterate.noise * noise, errors=sizes)
 
-    def spent(self, iterate: Iterate) -> Floats:
-        """1 for each unknown that is as small as it may be."""
-        return np.asarray(self.errors @ (iterate.errors <= self.least))
+    def movable(self, iterate: Iterate, gradient: Floats) -> Mask:
+        """Returns the unknowns that are above their floor, or that the cost's gradient raises."""
+        return np.asarray((self.errors @ (iterate.errors <= self.least) == 0) | (gradient < 0))
 
 
 def unfitted_share(problem: Problem, triangle: Floats) -> float:
-    """The share of the values that the parameters leave free, given the data's triangle."""
+    """Returns the residual degrees of freedom per value, from the data's triangle."""
     information = np.linalg.svd(triangle, compute_uv=False) ** 2
     used = float(np.sum(information / (1 + information)))
     return max(1 - used / len(problem.measurement.values), 0.1)
@@ -63,20 +68,23 @@ def unfitted_share(problem: Problem, triangle: Floats) -> float:
 def rescored(
     problem: Problem, linear: Linearisation, noise: bool, share: float
 ) -> tuple[Linearisation, float]:
-    """After a step of Fisher scoring on the linearised problem, and what that gained."""
+    """Returns the linearisation after a step of Fisher scoring on the variances, and its gain.
+
+    `noise` says whether the model noise is among them, and `share` is from `unfitted_share`.
+    """
     unknowns, observations = Variances.of(problem, linear.iterate, noise), linear.seen.observations
     if not len(unknowns):
         return linear, 0.0
     local_shift = np.ascontiguousarray(linear.shift[..., :1])
 
-    def passed(change: Floats) -> tuple[Floats, Floats]:
+    def filtered(change: Floats) -> tuple[Floats, Floats]:
         factor, errors = unknowns.factors(change)
         std = observations.std * np.append(errors, 1)[problem.measurement.group]
         other = LinearObservations(
             observations.span, observations.first, observations.weights, observations.values, std
         )
         found = other.solve(
-            linear.transition, local_shift, linear.iterate.noise * factor, linear.continuous, 0
+            linear.transition, local_shift, linear.iterate.noise * factor, linear.continuous, COST
         )
         return found[0][:, 0], found[1]
 
@@ -86,17 +94,17 @@ def rescored(
     here = linear.here()
     perturbed = [
         (here.innovations[:, 0], here.spreads),
-        *map(passed, FD_STEP * np.eye(len(unknowns))),
+        *map(filtered, FD_STEP * np.eye(len(unknowns))),
     ]
     innovations, spreads = (np.column_stack(part) for part in zip(*perturbed, strict=True))
     columns = steps.scores(innovations, spreads, np.full(len(unknowns), FD_STEP), share)
     if not np.isfinite(columns).all():
         return linear, 0.0
-    columns[:, 1:] *= (unknowns.spent(linear.iterate) == 0) | (columns[:, 0] @ columns[:, 1:] < 0)
+    columns[:, 1:] *= unknowns.movable(linear.iterate, columns[:, 0] @ columns[:, 1:])
     quadratic = steps.Quadratic.from_residuals(np.zeros(0), columns)
     change = steps.bounded_step(quadratic.triangle, quadratic.target, 0)[0]
     for length in (1, 0.4, 0.1):
-        if (gain := cost(*perturbed[0]) - cost(*passed(length * change))) > 0:
+        if (gain := cost(*perturbed[0]) - cost(*filtered(length * change))) > 0:
             iterate = unknowns.changed(linear.iterate, length * change)
             return problem.with_errors(linear.with_noise(iterate.noise), iterate.errors), gain
     return linear, 0.0
@@ -105,7 +113,10 @@ def rescored(
 def profiled(
     problem: Problem, linear: Linearisation, root: Floats | None
 ) -> tuple[Linearisation, float]:
-    """Likewise for the errors that are not normal. root is that of the covariance of u."""
+    """Returns the linearisation after `Measurement.profile` has updated the errors, and its gain.
+
+    `root` is that of the covariance of u, or None to take u as known.
+    """
     measurement = problem.measurement
     if not measurement.profiled.any():
         return linear, 0.0

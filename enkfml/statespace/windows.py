@@ -9,12 +9,13 @@ import numpy as np
 from enkfml._native.core import Engine, Ensemble, Propagator, count_steps
 from enkfml._types import Floats
 
+#: The points of the Gauss-Legendre rule, and the most pieces of an interval that it is used on.
 POINTS, MOST_PIECES = 5, 16
 _PLACES, _WEIGHTS = np.polynomial.legendre.leggauss(POINTS)
 
 
 class Accumulating(Propagator):
-    """The state is the model's, then the integral of each quantity since the last reset.
+    """Advances the model's state, followed by the integral of each quantity since its reset.
 
     Args:
         observe: From `(members, n_state)` states to the `(members, count)` quantities.
@@ -35,7 +36,7 @@ class Accumulating(Propagator):
         self._sums, self._resets = slice(n_state, n_state + count), set(resets.tolist())
 
     def _rule(self, t0: float, t1: float) -> tuple[Floats, Floats]:
-        """Times and weights, once the model has shown what steps it takes over the interval."""
+        """Returns the quadrature's times and weights, given the model's last step size."""
         step = self._inner.step or t1 - t0
         if not self._continuous:
             steps = count_steps(t0, t1, step)
