@@ -57,7 +57,7 @@ def most_lags(table: Table, width: int) -> int:
 
 
 def _nested(design: Floats, target: Floats, sizes: Indices) -> tuple[float, Floats]:
-    """Returns the corrected criterion and the weights of the best so many first columns."""
+    """Returns the least corrected AIC, and its weights, among fits to the first `sizes` columns."""
     design, target = design[~np.isnan(target)], target[~np.isnan(target)]
     weights, rows = np.zeros(design.shape[1]), len(target)
     if not len(sizes := sizes[sizes < rows - 2]):
@@ -72,7 +72,10 @@ def _nested(design: Floats, target: Floats, sizes: Indices) -> tuple[float, Floa
 
 
 def autoregression(table: Table, usual: Predictor) -> Lagged:
-    """Regresses each column's anomalies on the inputs and its own past, or on every column's."""
+    """Returns the regression of the anomalies from `usual` on the inputs and on past anomalies.
+
+    Each column reads its own past or that of every column, whichever has the lower criterion.
+    """
     columns, inputs = table.values.shape[1], table.inputs.shape[1]
     lags, width = most_lags(table, 1 + inputs), columns + inputs
     blank = Lagged(**vars(usual), lags=lags, weights=np.zeros(0))

@@ -14,6 +14,7 @@ from enkfml.validation.verdict import Verdict, innovation_doubts, sentence, weig
 
 #: Observations per coefficient below which the prior still shapes the answer.
 ENOUGH_PER_PARAMETER = 10
+#: The standard deviations from zero at which a coefficient counts as clear.
 SIGNIFICANT = 2.0
 #: Climates differ if they do by this share of the spread, and by this many times as much as those
 #: of at least so many observed variables.
@@ -43,7 +44,7 @@ def _has_odd_hidden_climate(result: Any, rows: slice) -> bool:
 
 
 def verdict(result: Any) -> Verdict:
-    """Of a `Result`. Scores its second half, where each forecast came before its value."""
+    """Returns the verdict on a `Result`, from forecasts of the second half of its record."""
     count, unknowns = int((~np.isnan(result.observed)).sum()), result.parameter_mean.shape[1]
     half, replay = len(result.times) // 2, Replay(result)
     if (skill := replay.skill(half)) is None:

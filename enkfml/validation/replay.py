@@ -24,7 +24,7 @@ MOST_WORK = 300_000
 
 
 class Replay:
-    """result is a `Result`, which is not imported since it imports this."""
+    """Makes forecasts and a free run from a `Result`, which is untyped since it imports this."""
 
     def __init__(self, result: Any) -> None:
         self._result, origin = result, result.origin
@@ -36,7 +36,10 @@ class Replay:
         )
 
     def _run(self, rows: slice, path: Floats, parameters: Floats) -> Floats:
-        """Adds up the states from those of `(rows, n_state, members)`; NaN if they blow up."""
+        """Returns a run over these rows, as `(rows, n_state, members)`, or NaN if it blows up.
+
+        `path` has the first states, and then the noise to add at each row. It is overwritten.
+        """
         lanes = Ensemble(self._n + len(parameters), path.shape[2])
         lanes.values[self._n :] = parameters[:, None]
         course = Course(self._propagator, self._engine, np.array(self._result.times[rows]), self._n)
@@ -46,8 +49,8 @@ class Replay:
             return path
         return path * np.nan
 
-    def _seen(self, states: Floats) -> Floats:
-        """From `(count, n_state)`."""
+    def _observed(self, states: Floats) -> Floats:
+        """Returns the scored columns for `(count, n_state)` states."""
         origin = self._result.origin
         if origin.seen is not None:
             return np.asarray(states[:, origin.seen[self._columns]])
@@ -56,8 +59,11 @@ class Replay:
         )
         return np.reshape(seen, (len(states), -1))[:, self._columns]
 
-    def _ahead(self, row: int, leads: Indices, rng: np.random.Generator) -> Floats:
-        """`(leads, members, columns)`. The run kept no correlations, so the members have none."""
+    def _members(self, row: int, leads: Indices, rng: np.random.Generator) -> Floats:
+        """Returns a `(leads, members, columns)` forecast from a row.
+
+        The run kept no correlations, so the first states have none.
+        """
         result = self._result
         rows = slice(row, min(row + leads[-1] + 1, len(result.times)))
         path = paired_normals(rng, (rows.stop - row, self._n), MEMBERS)
@@ -66,12 +72,15 @@ class Replay:
         path[0] = result.state_mean[row, :, None] + result.state_std[row, :, None] * path[0]
         states = self._run(rows, path, result.parameter_mean[row])[np.minimum(leads, len(path) - 1)]
         with np.errstate(all="ignore"):
-            seen = self._seen(states.transpose(0, 2, 1).reshape(-1, self._n))
+            seen = self._observed(states.transpose(0, 2, 1).reshape(-1, self._n))
         return seen.reshape(len(leads), MEMBERS, -1)
 
     def skill(self, known: int) -> Skill | None:
-        """Of the rows from this one on. The first lead is the filter's own forecast, if every
-        time was recorded, and only that has intervals."""
+        """Returns the skill on the rows from `known` on, or None if nothing can be scored.
+
+        If every time was recorded, the first lead is the filter's own forecast. Only that has
+        intervals.
+        """
         result, origin, columns = self._result, self._result.origin, self._columns
         rows = len(result.times)
         if known < 1 or rows - known < 2 or not len(columns):
@@ -93,11 +102,12 @@ class Replay:
         )
 
     def _forecasts(self, table: Table, direct: bool, origins: Indices, leads: Indices) -> Forecasts:
+        """Returns the forecasts. The model is run only if `direct`: its operator can be applied."""
         result, origin, columns = self._result, self._result.origin, self._columns
         rng = np.random.default_rng(0)
         mean, low, high = np.full((3, len(origins), len(leads), len(columns)), np.nan)
         if direct:
-            members = np.stack([self._ahead(row, leads, rng) for row in origins.tolist()])
+            members = np.stack([self._members(row, leads, rng) for row in origins.tolist()])
             mean = consensus(members, table.values)[0]
         if (np.diff(origin.cycles) == 1).all():
             at = np.ix_(origins + 1, columns)
@@ -111,7 +121,7 @@ class Replay:
         return Forecasts(leads, mean, low, high)
 
     def bounded(self, known: int) -> bool:
-        """Whether the last equations, run over the rows from this one on, stay near the states."""
+        """Returns whether a free run from row `known`, with the last parameters, stays bounded."""
         result = self._result
         rows = slice(known, min(len(result.times), known + max(LONGEST_LEAD, MOST_WORK // self._n)))
         path = np.zeros((rows.stop - known, self._n, 1))

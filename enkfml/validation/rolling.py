@@ -14,8 +14,9 @@ from enkfml.data.table import Table
 from enkfml.validation.baselines import simple_forecasts
 from enkfml.validation.skill import Forecasts, Skill, scored
 
-#: The share of a record that a fit is not shown, so that it can be judged on it.
+#: The share of a record that is held out to judge a fit on, which must exceed so many rows.
 UNSEEN_SHARE, FEWEST_UNSEEN = 0.25, 3
+#: The most leads that are scored, and the longest in rows.
 MOST_LEADS, LONGEST_LEAD = 5, 64
 #: Origins times the longest lead, and the range of the number of origins.
 STEPS, FEWEST_ORIGINS, MOST_ORIGINS = 4000, 30, 300
@@ -36,7 +37,7 @@ def leads_up_to(longest: float) -> Indices:
 
 
 def _spread_out(rows: Indices, most: int) -> Indices:
-    """Picks them unevenly, so that they cannot all fall on one phase of a cycle."""
+    """Returns up to `most` rows, spaced unevenly so as not to share one phase of a cycle."""
     if len(rows) <= most:
         return rows
     places = np.arange(most) + np.arange(most) * (np.sqrt(5) - 1) / 2 % 1
@@ -45,7 +46,7 @@ def _spread_out(rows: Indices, most: int) -> Indices:
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """The rows of a table from `known` on, and the forecasts that are to be made of them."""
+    """Holds the test set: a table's rows from `known` on, and the forecasts to be made of them."""
 
     table: Table
     known: int
@@ -76,7 +77,7 @@ class Stretch:
 
     @cached_property
     def truth(self) -> Floats:
-        """`(origins, leads, columns)`, with NaN where there is no value to forecast."""
+        """The values to forecast, as `(origins, leads, columns)`, with NaN where there is none."""
         return self.table.targets(self.origins, self.leads)[1]
 
     @cached_property

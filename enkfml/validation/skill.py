@@ -17,12 +17,13 @@ LEVEL = 0.9
 HALF_WIDTH = 1.6449
 #: A forecast that overflowed counts as this many standard deviations of the data off.
 WORST = 100.0
-STRETCHES = 8
+#: The standard error of a comparison comes from the means of so many batches of origins.
+BATCHES = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Forecasts:
-    """Each array of values is `(origins, leads, columns)`."""
+    """Holds forecasts and their intervals. Each array of values is `(origins, leads, columns)`."""
 
     #: How many rows ahead each looks.
     leads: Indices
@@ -52,13 +53,14 @@ class Forecasts:
 
 
 def _mean(values: Floats, axis: int | tuple[int, ...]) -> Floats:
+    """Returns the mean of what is not NaN, and NaN with no warning if there is nothing."""
     with np.errstate(invalid="ignore"):
         return np.asarray(np.nansum(values, axis) / np.sum(~np.isnan(values), axis))
 
 
 @dataclass(frozen=True, eq=False)
 class Skill:
-    """Forecast errors on unseen values.
+    """Holds the errors of forecasts of unseen values, for a model and for the simple methods.
 
     Attributes:
         leads: How many rows ahead.
@@ -89,26 +91,31 @@ class Skill:
         return self.versus(self.rival())[0]
 
     def rival(self) -> str:
-        """The simple method that does best."""
+        """Returns the name of the simple method that does best."""
         return max(
             (name for name in self.squares if name != MODEL), key=lambda n: self.versus(n)[0]
         )
 
     def versus(self, other: str | Skill, floor: float = 1e-12) -> tuple[float, float]:
-        """The logarithm of the model's error over that of a simple method, or of another model
-        on the same forecasts, averaged over leads and columns; and its standard error. Errors
-        well below floor, in standard deviations of the data, count as equal."""
+        """Returns the logarithm of the model's error over another's, and its standard error.
+
+        It is averaged over leads and columns, and is negative if the model is better.
+
+        Args:
+            other: The name of a simple method, or another model's skill on the same forecasts.
+            floor: Errors well below this, in standard deviations of the data, count as equal.
+        """
         theirs = self.squares[other] if isinstance(other, str) else other.squares[MODEL]
         pair = np.stack([self.squares[MODEL], theirs]) + floor**2
         means = _mean(pair, 1)
         ratio = float(_mean(np.log(means[0] / means[1]), (0, 1))) / 2
-        # Neighbouring forecasts share their errors, so the scatter is taken between stretches.
+        # Neighbouring forecasts share their errors, so the standard error is by batch means.
         shares = pair / means[:, None]
         influence = _mean(shares[0] - shares[1], (1, 2)) / 2
         influence = influence[~np.isnan(influence)]
         if len(influence) < 2:
             return ratio, np.inf
-        parts = [part.mean() for part in np.array_split(influence, min(STRETCHES, len(influence)))]
+        parts = [part.mean() for part in np.array_split(influence, min(BATCHES, len(influence)))]
         return ratio, float(np.std(parts, ddof=1) / np.sqrt(len(parts)))
 
     def __str__(self) -> str:

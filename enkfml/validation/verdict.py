@@ -1,4 +1,7 @@
-"""Weighs what is known of a fit or a run into a verdict."""
+"""Turns checks of skill, coverage, innovations and a free run into a verdict.
+
+Each check may add a doubt or a remark. One doubt makes the verdict "do not rely on this fit".
+"""
 
 from __future__ import annotations
 
@@ -47,6 +50,7 @@ class Verdict:
 
     @property
     def reliable(self) -> bool:
+        """Whether its forecasts could be scored, and there is no doubt."""
         return self.skill is not None and not self.doubts
 
     def _headline(self) -> str:
@@ -87,7 +91,8 @@ def _called(method: str) -> str:
     return names.get(method, f"{'an' if method[0] in 'aeiou' else 'the'} {method}")
 
 
-def _against_simple_methods(skill: Skill, doubts: list[str], remarks: list[str]) -> None:
+def _check_skill(skill: Skill, doubts: list[str], remarks: list[str]) -> None:
+    """Adds a doubt if a simple method is better overall, or else remarks on leads where one is."""
     errors, rival = skill.errors, skill.rival()
     ratio, scatter = skill.versus(rival)
     if "mean" in errors and (errors[MODEL] ** 2 > MOST_UNEXPLAINED * errors["mean"] ** 2).all():
@@ -104,7 +109,8 @@ def _against_simple_methods(skill: Skill, doubts: list[str], remarks: list[str])
                 remarks.append(f"{_ahead(skill.leads[won].tolist())}, {_called(method)} is better.")
 
 
-def _coverage(skill: Skill, doubts: list[str], remarks: list[str]) -> None:
+def _check_coverage(skill: Skill, doubts: list[str], remarks: list[str]) -> None:
+    """Adds a doubt if the intervals are too narrow at any lead, or a remark if too wide."""
     # Forecasts that overlap share their errors, so they count for fewer.
     independent = np.minimum(skill.counts, 4 * skill.counts[0] / skill.leads)
     chance = 2 * np.sqrt(LEVEL * (1 - LEVEL) / independent)
@@ -121,7 +127,9 @@ def _coverage(skill: Skill, doubts: list[str], remarks: list[str]) -> None:
 def innovation_doubts(
     innovations: Floats, times: Floats, clock: Clock, advice: str, settled: int = 0, found: int = 0
 ) -> list[str]:
-    """From `(times, columns)` one-step errors in units of their expected size.
+    """Returns doubts about the innovations' size, their autocorrelation at lag 1, and outliers.
+
+    The innovations are `(times, columns)` one-step errors, in units of their expected size.
 
     Args:
         advice: What to do about an outlier.
@@ -159,12 +167,12 @@ def weigh(
     doubts: Sequence[str] = (),
     remarks: Sequence[str] = (),
 ) -> Verdict:
-    """Adds what the forecasts and the free run show to the caller's own findings."""
+    """Returns the verdict: the caller's findings, and what the forecasts and the free run show."""
     against: list[str] = []
     noted: list[str] = []
     if skill is not None:
-        _against_simple_methods(skill, against, noted)
-        _coverage(skill, against, noted)
+        _check_skill(skill, against, noted)
+        _check_coverage(skill, against, noted)
     if bounded:
         noted.append("A free run stays bounded.")
     elif bounded is not None:
