@@ -1,4 +1,4 @@
-"""What sets one estimator's fits apart from another's."""
+"""The interface through which a `Fit` asks for what depends on its estimator."""
 
 from __future__ import annotations
 
@@ -29,9 +29,10 @@ class Findings(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Backend:
-    """A subclass's fields are plain data, and part of the format of a saved fit.
+    """Holds what an estimator keeps of a fit, and does the work that depends on the estimator.
 
-    Each method is given the `Fit` that the backend belongs to.
+    A subclass's fields are plain data, and part of the format of a saved fit. Each method is given
+    the `Fit` that the backend belongs to.
     """
 
     #: Whether the columns are the cells of a field.
@@ -46,13 +47,15 @@ class Backend:
         raise NotImplementedError
 
     def skill(self, fit: Fit) -> Skill | None:
-        """Fits the model again without the end of the record, and scores its forecasts of that."""
+        """Refits without the end of the record, and returns the skill of forecasts of that end."""
         return None
 
     def findings(self, fit: Fit) -> Findings:
+        """Returns the estimator's own checks for the verdict, such as those of residuals."""
         raise NotImplementedError
 
     def plot(self, fit: Fit) -> Figure:
+        """Returns the figure for `Fit.plot`."""
         raise NotImplementedError
 
     def first_state(self, fit: Fit, series: int) -> tuple[float, Floats]:
@@ -65,15 +68,19 @@ class Backend:
         return fit.parameter_mean[: fit.model.n_parameters]
 
     def profile(self, fit: Fit, name: str, level: float) -> tuple[float, float]:
+        """Returns the ends of a parameter's profile-likelihood interval."""
         raise ValueError(f"a fit by the method {self.method()!r} has no likelihood to profile")
 
     def parameter_names(self, fit: Fit) -> tuple[str, ...]:
+        """Returns the name of each entry of `fit.parameter_mean`."""
         return tuple(fit.model.parameter_names)
 
     def statement(self, fit: Fit) -> Statement:
+        """Returns the equations as terms, with the estimates that they refer to."""
         return Statement(fit.model.traits().equations, fit.parameter_mean, fit.parameter_std)
 
     def learned_model(self, fit: Fit) -> Model:
+        """Returns the model with its parameters fixed at their estimates."""
         return fit.model.fix(fit.parameter_mean)
 
     def summary(self, fit: Fit) -> str:

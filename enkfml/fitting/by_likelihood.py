@@ -1,4 +1,7 @@
-"""The general estimator: the most probable parameters and states, by their likelihood."""
+"""The "likelihood" estimator: maximum a posteriori parameters, with the states integrated out.
+
+This module runs the solver in `enkfml.statespace`. `likelihood` makes a `Fit` of its solution.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +30,7 @@ from enkfml.statespace.record import Record, start_times
 from enkfml.statespace.search import search
 from enkfml.statespace.solution import ROUGH, THOROUGH, Solution
 
-#: Of the derivatives of the state at every node, at 8 bytes each.
+#: The most derivatives of the state that a fit may hold over all nodes, at 8 bytes each.
 MOST_NUMBERS = 1.5e8
 #: Another optimum is a rival if its log-likelihood is this close, and it is this many standard
 #: deviations away.
@@ -35,6 +38,7 @@ RIVAL, APART = 2.0, 4.0
 
 
 def _noise(model_noise: Any, n_state: int) -> Floats | None:
+    """Returns the given model noise for each variable, or None if it is to be estimated."""
     if isinstance(model_noise, str):
         _checks.choice("model_noise", model_noise, ["auto"])
     if model_noise is None or isinstance(model_noise, str):
@@ -43,7 +47,10 @@ def _noise(model_noise: Any, n_state: int) -> Floats | None:
 
 
 def _without_derivatives(model: Model, series: Observations) -> Observations:
-    """Columns with no names, one for each variable but the derivatives, are of those."""
+    """Returns the series, with an operator if its unnamed columns omit just the derivatives.
+
+    So one column is enough for an equation of second order.
+    """
     plain = np.setdiff1d(range(model.n_state), [rate for _, rate in model.traits().derivatives])
     count = series.values.shape[1]
     if series.names is None and series.operator is None and len(plain) == count < model.n_state:
@@ -52,7 +59,8 @@ def _without_derivatives(model: Model, series: Observations) -> Observations:
     return series
 
 
-def check_size(model: Model, record: Record) -> None:
+def _check_size(model: Model, record: Record) -> None:
+    """Raises a `ValueError` if the linearisation would take too much memory."""
     n, nodes = model.n_state, len(record.times)
     if (numbers := nodes * n * (3 * n + model.n_parameters)) > MOST_NUMBERS:
         raise ValueError(
@@ -62,8 +70,8 @@ def check_size(model: Model, record: Record) -> None:
         )
 
 
-def _rivals(found: list[Solution]) -> list[str]:
-    """A note, if another start ended somewhere else and did as well."""
+def _rival_notes(found: list[Solution]) -> list[str]:
+    """Returns a note if another start did as well at a distant optimum, or else no notes."""
     best = found[0]
     prior, posterior = best.problem.prior, Posterior(best)
     std = np.linalg.norm(prior.root @ posterior.root, axis=1)
@@ -79,25 +87,28 @@ def _rivals(found: list[Solution]) -> list[str]:
 
 
 def by_likelihood(request: Request) -> Fit:
-    """Searches for the optimum, and returns the fit there."""
-    checked, series, prior, select = request.model, request.series, request.prior, request.select
+    """Returns the fit at the best optimum that a search from several starts finds.
+
+    It lays out the record, makes the starts, searches from them, and selects terms if asked to.
+    """
+    model, series, prior, select = request.model, request.series, request.prior, request.select
     state, model_noise, time = request.state, request.model_noise, request.time
-    series = tuple(_without_derivatives(checked, one) for one in series)
-    states = state_priors(state, len(series), checked.state_names)
-    noise, starts_at = _noise(model_noise, checked.n_state), start_times(series, time)
-    record = Record(series, starts_at, isinstance(checked, Flow))
-    check_size(checked, record)
+    series = tuple(_without_derivatives(model, one) for one in series)
+    states = state_priors(state, len(series), model.state_names)
+    noise, starts_at = _noise(model_noise, model.n_state), start_times(series, time)
+    record = Record(series, starts_at, isinstance(model, Flow))
+    _check_size(model, record)
     for one, start in zip(series, starts_at, strict=True):
-        used = {name: u for name, u in one.inputs.items() if name in checked.traits().inputs}
+        used = {name: u for name, u in one.inputs.items() if name in model.traits().inputs}
         warn_outside(used, start, one.times[-1], one.clock, forecast=False)
     with numerical_guard():
-        starts = Initialisation(checked, record, states, prior)
+        starts = Initialisation(model, record, states, prior)
         if not (found := search(starts, noise, ROUGH if select else THOROUGH)):
             raise DivergenceError(
                 "the fit failed: the model overflows, or is not defined, near every start that was "
                 "tried. Give parameters= and state= priors nearer the truth, and check the unit "
                 "of time"
             )
-        best, notes = (select_terms(found[0]), []) if select else (found[0], _rivals(found))
+        best, notes = (select_terms(found[0]), []) if select else (found[0], _rival_notes(found))
         periods = periods_of(series[0].clock, [one.times for one in series])
         return finished(best, starts.scales, periods, notes)

@@ -1,4 +1,8 @@
-"""`fit`: a model's parameters, states and noise from a whole record, and its estimators."""
+"""`fit` estimates a model's parameters, states and noise from a whole record.
+
+It puts its arguments in a `Request`, picks one of `ESTIMATORS`, runs it, and warns of the fit's
+notes. The verdict is worked out later, when the `Fit` is first asked for it or printed.
+"""
 
 from __future__ import annotations
 
@@ -27,16 +31,16 @@ from enkfml.statespace.record import as_series
 
 #: A model on a grid with more variables than this is fitted by a filter, if it can be.
 MOST_DENSE = 60
-#: The most rows and work for a second opinion, and the most log-likelihood that the vague prior of
-#: a first state costs.
-MOST_SHOT, SECOND_OPINION, FIRST_STATE = 500, 4e6, 12.0
+#: The most rows and work for a check by shooting, and the most log-likelihood that the vague prior
+#: of a first state costs.
+CHECKED_ROWS, CHECK_WORK, FIRST_STATE_COST = 500, 4e6, 12.0
 
 
 class Estimator(NamedTuple):
-    """One way to fit a model."""
+    """Describes one way to fit a model, and the requests that it is for."""
 
     run: Callable[[Request], Fit]
-    #: The arguments that it honours, and the properties of the observations.
+    #: The names that it accepts, of those that `Request.given` can return.
     takes: frozenset[str]
     #: The kind of model that it is for, and of those, the ones that it fits by default.
     kind: type[Model] = Model
@@ -58,32 +62,36 @@ def _by_filter(r: Request) -> Fit:
     return fit_by_filter(r.model, r.series[0], *given, state=state, time=r.time)
 
 
-def _by_likelihood(request: Request) -> Fit:
-    """The likelihood's own search starts from a path through the data, which says little of hidden
-    variables or of wide bounds. For the user's own equations, shooting gives a second opinion."""
+def _by_likelihood_or_shooting(request: Request) -> Fit:
+    """Returns the fit by likelihood, or that by shooting if a check finds it clearly better.
+
+    The likelihood's search starts from a path through the data, which says little of hidden
+    variables or of wide bounds. So the user's own equations are checked on a short record if they
+    have either, or if the fit fails or warns. Naming `method="likelihood"` skips the check.
+    """
     model, given = request.model, set(request.given())
-    cheap = sum(map(len, request.series)) <= MOST_SHOT and model.n_state <= MOST_DENSE
+    cheap = sum(map(len, request.series)) <= CHECKED_ROWS and model.n_state <= MOST_DENSE
     if not (cheap and given <= ESTIMATORS["shooting"].takes and model.traits().probed_prior):
         return by_likelihood(request)
     try:
         found = by_likelihood(request)
     except DivergenceError as error:
         try:
-            return by_shooting(request, SECOND_OPINION)
+            return by_shooting(request, CHECK_WORK)
         except DivergenceError:
             raise error from None
-    hidden = np.sum(~np.isnan(found.observation_std)) < model.n_state - len(
-        model.traits().derivatives
-    )
-    if not (hidden or found.notes or np.isfinite(request.prior.table[3]).any()):
+    observed = np.sum(~np.isnan(found.observation_std))
+    hidden = observed < model.n_state - len(model.traits().derivatives)
+    bounded_above = np.isfinite(request.prior.table[3]).any()
+    if not (hidden or found.notes or bounded_above):
         return found
     try:
-        other = by_shooting(request, SECOND_OPINION)
+        other = by_shooting(request, CHECK_WORK)
     except DivergenceError:
         return found
     # The likelihood is summed over the first states, where shooting takes the best of them.
     unknowns = other.backend.unknowns  # type: ignore[attr-defined]
-    credit = FIRST_STATE * np.count_nonzero(unknowns.widths[unknowns.parameters :])
+    credit = FIRST_STATE_COST * np.count_nonzero(unknowns.widths[unknowns.parameters :])
     gain = other.log_likelihood - found.log_likelihood
     in_doubt = found.notes or (other.unidentified and not found.model_noise.any())
     if gain > credit or (in_doubt and gain > 0):
@@ -98,12 +106,13 @@ def _by_likelihood(request: Request) -> Fit:
     )
 
 
+#: Sets of names for `Estimator.takes`.
 _PRIORS = frozenset({"parameters", "std", "model_noise=0"})
 _STATES = _PRIORS | {"state", "time", "log-normal errors"}
 _GENERAL = _STATES | {"model_noise", "select", "covariance", "errors", "limits", "window"}
 _GENERAL |= {"a prior as members"}
 _EXPERIMENT = {"each", "starts", "constants", "measured outputs", "first values", "several series"}
-#: In the order in which they are preferred.
+#: The estimators by the name that `method` takes, in the order in which they are preferred.
 ESTIMATORS = {
     "weak form": Estimator(
         _by_weak_form, _PRIORS | {"model_noise", "select", "a prior as members"}, PDE
@@ -126,7 +135,8 @@ ESTIMATORS = {
 def _chosen(request: Request, method: str | None) -> Callable[[Request], Fit]:
     """Returns the estimator that is named, or else the first that suits and takes every argument.
 
-    `PDE` and `Modes` go to another estimator only for what is special to that one.
+    `PDE` and `Modes` keep their own estimator, and its refusals, unless the request has something
+    outside `_GENERAL`, such as several series.
     """
     given = set(request.given())
     usable = [name for name, one in ESTIMATORS.items() if isinstance(request.model, one.kind)]
@@ -142,7 +152,8 @@ def _chosen(request: Request, method: str | None) -> Callable[[Request], Fit]:
         raise ValueError(
             f"the method {name!r} takes no {', '.join(refused)}; leave that out{other}"
         )
-    return _by_likelihood if (method, name) == (None, "likelihood") else ESTIMATORS[name].run
+    by_default = method is None and name == "likelihood"
+    return _by_likelihood_or_shooting if by_default else ESTIMATORS[name].run
 
 
 def fit(

@@ -1,4 +1,4 @@
-"""What a fit of a whole record found."""
+"""`Fit`, the result of every estimator. What differs between them is left to its `Backend`."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class Fit:
         model: As given to `fit`, or as chosen by `discover`.
         series: The observations. Arrays over time have the rows of each series in turn.
         parameter_mean: The most probable values, and exactly 0 for a dropped term.
-        parameter_covariance: Of their errors.
+        parameter_covariance: The covariance of their errors.
         state_mean: `(times, n_state)`. It is given all of the observations if `method` is
             "likelihood", and otherwise those up to its time.
         state_std: Its standard deviations.
@@ -83,9 +83,9 @@ class Fit:
     backend: Backend
     #: The warnings about the record itself, which are no reason to doubt the fit.
     remarks: Sequence[str] = ()
-    #: Of the seasons that were looked for.
+    #: The periods of the seasons that were looked for.
     periods: Sequence[float] = ()
-    #: Of its forecasts of unseen values, if they have been made already.
+    #: The skill of its forecasts of unseen values, if they have been made already.
     skill: Skill | None = None
     #: If its intervals were calibrated, the `widening` and `floor` of its filter.
     calibration: Mapping[str, Floats] | None = None
@@ -97,12 +97,12 @@ class Fit:
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        """One for each column of `state_mean`."""
+        """The name of each column of `state_mean`."""
         return tuple(self.model.state_names)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """One for each entry of `parameter_mean`."""
+        """The name of each entry of `parameter_mean`."""
         return self.backend.parameter_names(self)
 
     @property
@@ -112,7 +112,7 @@ class Fit:
 
     @property
     def parameter_correlation(self) -> Floats:
-        """Between the parameters' errors. One that is known or dropped is correlated with none."""
+        """The correlations of the parameters' errors. A known or dropped parameter has none."""
         std = np.where(self.parameter_std > 0, self.parameter_std, 1)
         correlation = np.clip(self.parameter_covariance / std / std[:, None], -1, 1)
         np.fill_diagonal(correlation, 1)
@@ -120,6 +120,7 @@ class Fit:
 
     @property
     def clock(self) -> Clock:
+        """The conversion between the times as numbers and as they were given."""
         return self.series[0].clock
 
     @property
@@ -164,8 +165,9 @@ class Fit:
 
     @cached_property
     def _verdict(self) -> Verdict:
+        """The verdict, worked out on first use since it takes another fit."""
         doubts, skill = [sentence(note) for note in self.notes], self.skill
-        with held_warnings():  # the scores tell
+        with held_warnings():  # the verdict reports what goes wrong in the refit
             try:
                 skill = skill or self.backend.skill(self)
             except DivergenceError:
@@ -256,7 +258,7 @@ class Fit:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
-            """Programs written for a class of fit for each estimator find its fields here too."""
+            """Returns a field of the backend, which older programs expect to find on the fit."""
             if name in getattr(vars(self).get("backend"), "__dataclass_fields__", ()):
                 return getattr(self.backend, name)
             raise AttributeError(f"'Fit' object has no attribute {name!r}")

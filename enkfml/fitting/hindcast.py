@@ -1,4 +1,4 @@
-"""Forecasts of the part of a record that a fit has not seen, and free runs along it."""
+"""Monte Carlo hindcasts from a Kalman filter's states, and free runs, for a fit's verdict."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from enkfml.statespace.solution import Solution
 from enkfml.validation.free_run import consensus, paired_normals, stays_near
 from enkfml.validation.skill import Forecasts
 
+#: The size of each forecast's ensemble.
 MEMBERS = 32
 #: How many times the steps of the fitted path a run may take.
 SLOWER = 5
@@ -25,7 +26,10 @@ LOOSER = 10.0
 
 
 def _run(course: Course, lanes: Ensemble, path: Floats, resolution: Floats, pace: float) -> None:
-    """A run that takes many times the usual steps for each node has blown up, and is NaN."""
+    """Runs the model in place on `path`, which has the first states and then the noise to add.
+
+    A run that takes many times `pace`, the usual steps for each node, has blown up and becomes NaN.
+    """
     course.most_steps = int(SLOWER * pace * len(path)) + 400
     try:
         course.run(lanes, path, resolution)
@@ -37,26 +41,31 @@ class Forecaster:
     """Runs ensembles from the filter's state at any row, with the parameters of an earlier part.
 
     Args:
-        path: For the whole record. The filter is linearised about it, and the forecasts are not.
+        problem: That of the whole record.
+        path: The whole record's. The filter is linearised about it, and the forecasts are not.
+        earlier: The fit of the earlier part, which gives the parameters, noise and errors.
         logged: The problem has the logarithms of these columns, and the forecasts do not.
     """
 
     def __init__(self, problem: Problem, path: Floats, earlier: Solution, logged: Logged) -> None:
         self.logged = logged
         self._problem = problem = problem.with_prior(earlier.problem.prior)
-        self._guess, self._rng = replace(earlier.iterate, path=path), np.random.default_rng(0)
-        linear = problem.linearise(self._guess, True)
+        self._iterate, self._rng = replace(earlier.iterate, path=path), np.random.default_rng(0)
+        linear = problem.linearise(self._iterate, True)
         self._filtered = linear.solve(FILTER)
-        self._resolution = LOOSER * problem.resolution(self._guess, linear.seen)
+        self._resolution = LOOSER * problem.resolution(self._iterate, linear.seen)
         self._pace = sum(course.steps for course in problem.courses) / len(path)
         self._root = Posterior(earlier).members_root()
         self._noise = symmetric_root(noise_covariance(earlier.linear))
         self._scales = np.zeros(problem.record.values.shape)
         at = problem.measurement.rows, problem.measurement.columns
-        self._scales[at] = problem.measurement.scales(self._guess.errors)
+        self._scales[at] = problem.measurement.scales(self._iterate.errors)
 
     def members(self, origin: int, rows: Indices) -> Floats:
-        """`(rows, members, columns)`, without the errors of observation."""
+        """Returns a `(rows, members, columns)` forecast from a row, without observation errors.
+
+        The members differ in their parameters, their first state and their model noise.
+        """
         problem, record, n = self._problem, self._problem.record, self._problem.variables
         first, wanted = record.node_of_row[origin], record.node_of_row[rows]
         nodes = slice(first, wanted.max() + 1)
@@ -64,12 +73,12 @@ class Forecaster:
         draws = paired_normals(self._rng, (nodes.stop - first, n), MEMBERS)
         path = self._noise @ draws * np.sqrt(record.span[nodes].clip(0))[:, None, None]
         mean, root = self._filtered.means[first], self._filtered.roots[first]
-        path[0] = self._guess.path[first, :, None] + mean[:, :1] + mean[:, 1:] @ change
+        path[0] = self._iterate.path[first, :, None] + mean[:, :1] + mean[:, 1:] @ change
         path[0] += root @ draws[0]
         path[0] = np.where(problem.positive[:, None], np.abs(path[0]), path[0])
         series = int(np.searchsorted(record.starts, first, "right")) - 1
         course = Course(problem.propagators[series], problem.engine, record.times[nodes], n)
-        lanes = lanes_for(n, problem.prior.values(self._guess.u + change.T))
+        lanes = lanes_for(n, problem.prior.values(self._iterate.u + change.T))
         _run(course, lanes, path, self._resolution[nodes], self._pace)
         states = path[wanted - first].transpose(0, 2, 1).reshape(-1, n)
         with np.errstate(all="ignore"):
@@ -77,6 +86,7 @@ class Forecaster:
         return seen.reshape(len(rows), MEMBERS, -1)
 
     def forecasts(self, origins: Indices, leads: Indices) -> Forecasts:
+        """Returns the forecasts from each origin, whose intervals include observation errors."""
         record = self._problem.record
         rows, truth = record.table.targets(origins, leads)
         # A lead past the end of its series is not scored, so it need not be run.
@@ -97,8 +107,10 @@ class Forecaster:
 
 
 def bounded(problem: Problem, iterate: Iterate) -> bool:
-    """Whether runs without noise, from the start and the middle of each series, stay near the
-    range of the fitted states."""
+    """Returns whether runs without noise stay near the range of the fitted states.
+
+    They begin at the start and at the middle of each series.
+    """
     record, n = problem.record, problem.variables
     lanes = lanes_for(n, problem.prior.values(iterate.u)[None])
     problem.linearise(iterate, False)

@@ -34,10 +34,12 @@ class Trial:
 
 
 def _some(items: Sequence[str]) -> str:
+    """Returns the first few items as a list in text, with "..." if there are more."""
     return ", ".join(items[:MOST_LISTED]) + ", ..." * (len(items) > MOST_LISTED)
 
 
 def _sizes(names: Sequence[str], sizes: Floats) -> str:
+    """Returns the first few sizes that are above zero, each after its name."""
     return _some(
         [f"{name} {size:.3g}" for name, size in zip(names, sizes, strict=True) if size > 0]
     )
@@ -50,7 +52,7 @@ def unidentified_note(group: Sequence[str]) -> str:
 
 
 def details(fit: Any) -> str:
-    """The noise, the errors and the strongest correlations."""
+    """Returns the lines on the noise, the observation errors and the strongest correlations."""
     columns = fit.series[0].names or [f"column {k}" for k in range(len(fit.observation_std))]
     noise = _sizes(fit.state_names, fit.model_noise)
     lines = [f"Model noise, per square root of time: {noise}" if noise else "No model noise."]
@@ -66,6 +68,7 @@ def details(fit: Any) -> str:
 
 
 def trials(tried: Sequence[Trial]) -> str:
+    """Returns the table of the models that `discover` tried, or "" if there are none."""
     if not tried:
         return ""
     width = max(len(trial.name) for trial in tried)

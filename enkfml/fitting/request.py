@@ -19,7 +19,7 @@ from enkfml.models.readout import Outputs
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """`fit` describes the fields. Each keyword is None or False if it was not given."""
+    """Holds the arguments that `fit` describes. A keyword that was not given is None or False."""
 
     model: Model
     series: tuple[Observations, ...]
@@ -40,7 +40,11 @@ class Request:
         )
 
     def given(self) -> list[str]:
-        """Returns the names of all that the user has asked for, which an estimator must take."""
+        """Returns the names of all that an estimator must accept in order to take this request.
+
+        They are the keywords that were given, and features of the model and the data such as
+        "limits".
+        """
         values = {field.name: getattr(self, field.name) for field in fields(self)[2:]}
         if isinstance(noise := self.model_noise, str) and noise == "auto":  # the default
             del values["model_noise"]
