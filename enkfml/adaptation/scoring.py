@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from enkfml._native.core import Cycle, Scores
+from enkfml._native.core import Cycle, Scores, Step
 from enkfml._types import Floats
+from enkfml.data.scales import Scales
 from enkfml.statespace.solution import DECISIVE
 
 #: The most cycles that are scored together.
@@ -16,6 +17,8 @@ MOST_CYCLES = 256
 WILDEST = 16.0
 #: A run that perfect forecasts would beat by less than this for each value is doing well.
 HEADROOM = 0.1
+#: So many cycles show skill if they leave less than this share of the climate's headroom.
+RECENT, SKILL = 16, 0.85
 #: Neighbouring cycles share their errors, so scatter is taken between so many stretches.
 BLOCKS = 8
 
@@ -62,20 +65,35 @@ def new_scores() -> Scores:
     return Scores(MOST_CYCLES, WILDEST)
 
 
-def _rows(cycle: Cycle, count: int) -> Floats:
+def _rows(scores: Scores, end: int, count: int) -> Floats:
+    return scores.table[np.arange(end - count, end) % MOST_CYCLES]
+
+
+def _scores(cycle: Cycle) -> Scores:
     scores = cycle.parts["scores"]
     assert isinstance(scores, Scores)
-    return scores.table[np.arange(cycle.cycles - count, cycle.cycles) % MOST_CYCLES]
+    return scores
 
 
 def score_of(cycle: Cycle, count: int) -> Score:
     """Returns the score of the last `count` cycles that have been run."""
-    return Score(*_rows(cycle, count).sum(axis=0).tolist())
+    return Score(*_rows(_scores(cycle), cycle.cycles, count).sum(axis=0).tolist())
 
 
 def costs_of(cycle: Cycle, count: int) -> Floats:
     """Returns the `Score.cost` of each of the last `count` cycles."""
-    return np.asarray(_rows(cycle, count)[:, 1:].sum(axis=1) / 2)
+    return np.asarray(_rows(_scores(cycle), cycle.cycles, count)[:, 1:].sum(axis=1) / 2)
+
+
+def climate_headroom(scales: Scales) -> float:
+    """Returns the headroom of forecasts that know only the mean and spread of the data."""
+    return float(np.mean(np.log1p((scales.spread / scales.noise) ** 2)) / 2)
+
+
+def beats_climate(scores: Scores, step: Step) -> bool:
+    """Returns whether the forecasts of the last few cycles have been better than the climate's."""
+    score = Score(*_rows(scores, step.cycle, RECENT).sum(axis=0).tolist())
+    return score.count > 0 and score.headroom < HEADROOM + SKILL * climate_headroom(step.scales)
 
 
 def is_better(costs: Floats, rival: Floats, errors: float) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 
 from enkfml._native.core import Cycle, Ensemble, Inflation
 from enkfml._types import Floats
-from enkfml.adaptation.scoring import HEADROOM, MOST_CYCLES, Score, score_of
+from enkfml.adaptation.scoring import HEADROOM, MOST_CYCLES, Score, climate_headroom, score_of
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.scales import Scales
 from enkfml.errors import DivergenceError
@@ -100,18 +100,13 @@ class Search:
     def scales(self) -> Scales:
         return self._starts.measure(self._batches)
 
-    @property
-    def _climate(self) -> float:
-        """The headroom of forecasts that know only the mean and spread of the data."""
-        return float(np.mean(np.log1p((self.scales.spread / self.scales.noise) ** 2)) / 2)
-
     def standing(self) -> Run:
         """Returns the run that the cycle holds."""
         score, inflation = score_of(self._cycle, self._scored), self._cycle.parts["inflation"]
         assert isinstance(inflation, Inflation)
         consistent = score.surprise < 1.1 + 4 * np.sqrt(2 / max(score.count, 1))
         noisy = inflation.noise_share(self._cycle.interval) > NOISY
-        skilful = score.headroom < HEADROOM or score.headroom < self._climate / 2
+        skilful = score.headroom < HEADROOM or score.headroom < climate_headroom(self.scales) / 2
         return Run(score, bool(consistent and skilful and not noisy), self._cycle.state())
 
     def _try(self, scales: Scales, begin: Callable[[], object]) -> Run:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from enkfml._native.core import Cycle, Engine, Part, Seldom, Step
+from enkfml._native.core import Cycle, Engine, Part, Scores, Seldom, Step, TransformAnalysis
 from enkfml.adaptation import mixing
 from enkfml.adaptation.errors import ErrorEstimate
 from enkfml.adaptation.first_ensemble import FirstState
@@ -17,7 +17,7 @@ from enkfml.adaptation.half_width import HalfWidth
 from enkfml.adaptation.inflation import FiniteSize, FiniteSizeFactor, Hybrid
 from enkfml.adaptation.refit import MOST_ROWS
 from enkfml.adaptation.renewal import Renewal
-from enkfml.adaptation.scoring import new_scores
+from enkfml.adaptation.scoring import beats_climate, new_scores
 from enkfml.adaptation.spread_limit import SpreadLimit
 from enkfml.analysis.sampling import Streams
 from enkfml.filters.forecast import Forecast
@@ -115,6 +115,20 @@ def _await_host(parts: Parts, step: Step) -> None:
         parts.first_state.held = None
 
 
+def _iterate_if_skilful(
+    scores: Scores, iterate: Stage, forecast: Forecast, plain: list[Stage], step: Step
+) -> None:
+    """Until a surrogate has some skill its tangent means nothing, and iterations would only chase
+    false minima. The ETKF's regression over the whole spread is the safer guide till then."""
+    if not step.batch.is_direct or beats_climate(scores, step):
+        iterate(step)
+        return
+    forecast.advance(step)
+    for stage in plain:
+        if step.count:
+            stage(step)
+
+
 def _present(*stages: Any) -> list[Stage]:
     return [stage for stage in stages if stage is not None]
 
@@ -134,20 +148,25 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
     ):
         mix = mixing.periodic_mixing(parts.streams, settings.members)
 
-    if settings.variant.iterative:
-        moving: list[Stage] = [analysis]
-        analysing = []
-    else:
-        moving = [forecast.advance, *[forecast.take_handed] * settings.traits.external]
-        analysing = _present(
+    def analysing_by(update: Stage) -> list[Stage]:
+        return _present(
             parts.finite_size and observe,
             parts.finite_size and parts.finite_size.choose,
             parts.inflation.apply,
             keep_constraints,
             observe,
             parts.screen and partial(parts.screen.apply, observe=observe),
-            analysis,
+            update,
         )
+
+    scores = {"scores": new_scores()} if settings.searches or parts.half_width else {}
+    moving: list[Stage] = [forecast.advance, *[forecast.take_handed] * settings.traits.external]
+    analysing = analysing_by(analysis)
+    if settings.variant.iterative:
+        moving, analysing = [analysis], []
+        if scores and settings.parameters.default.any() and not settings.traits.probed_prior:
+            plain = analysing_by(TransformAnalysis(parts.observer.observed, serial=False).update)
+            moving = [partial(_iterate_if_skilful, scores["scores"], analysis, forecast, plain)]
     learning = _present(
         Seldom(None, parts.observer.conclude).run,
         _share_forcing(settings),
@@ -160,7 +179,6 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
         _limit_spread(settings),
     )
 
-    scores = {"scores": new_scores()} if settings.searches or parts.half_width else {}
     cycle = Cycle(Step(parts.engine, parts.streams), parts.by_name() | scores | others)
     cycle.forecasting = [
         parts.errors.fill,

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +16,7 @@ from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.data.likelihood import nearest_turn
 from enkfml.data.scales import Scales
+from enkfml.errors import DivergenceError
 from enkfml.filters.filter import Filter
 from enkfml.fitting import hindcast, plotting, warm_start
 from enkfml.fitting.backend import Backend, Findings
@@ -89,9 +89,10 @@ class Likelihood(Backend):
         return start, self.estimate.iterate.path[node, : fit.model.n_state]
 
     def _forecaster(self, problem: Problem) -> hindcast.Forecaster | None:
-        """Returns a forecaster fitted without the end of the record, or None if that fails.
+        """Returns a forecaster fitted without the end of the record, or None if it is too short.
 
         The refit starts from the whole record's optimum, and keeps its terms and its kind of noise.
+        If it fails, `DivergenceError` is raised.
         """
         rows, iterate = len(problem.record.values), self.estimate.iterate
         seen = seen_rows(rows)
@@ -99,10 +100,11 @@ class Likelihood(Backend):
             return None
         head = problem.head(seen)
         path = head.record.carried(iterate.path, problem.record)
-        with suppress(NotFiniteError):
+        try:
             earlier = refine(head, replace(iterate, path=path), self.estimate.noisy, QUICK)
             return hindcast.Forecaster(problem, iterate.path, earlier, self.logged)
-        return None
+        except NotFiniteError:
+            raise DivergenceError("the fit without the end of the record failed") from None
 
     def skill(self, fit: Fit) -> Skill | None:
         forecaster, table = self._forecaster(self.problem(fit)), table_of(fit.series, fit.periods)
@@ -166,7 +168,10 @@ class Likelihood(Backend):
 
     def plot(self, fit: Fit) -> Figure:
         problem, known = self.problem(fit), self.estimate
-        record, forecaster = problem.record, self._forecaster(problem)
+        record, forecaster = (
+            problem.record,
+            self._forecaster(problem) if fit.verdict().skill else None,
+        )
         states = known.iterate.path[record.node_of_row]
         fitted = exponentiated(problem.measurement.operator(states, record.windows), self.logged)
         values = nearest_turn(record.kinds, exponentiated(record.values, self.logged), fitted)

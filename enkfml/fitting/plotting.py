@@ -129,7 +129,7 @@ def _skill(axes: Any, skill: Skill | None) -> None:
         axes.set_ylim(bottom=0)
     axes.set_xticks(skill.leads, map(str, skill.leads))
     axes.xaxis.minorticks_off()
-    axes.set_xlabel("rows ahead")
+    axes.set_xlabel("steps ahead")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), **SMALL)
 
 

@@ -119,7 +119,7 @@ class Skill:
         return ratio, float(np.std(parts, ddof=1) / np.sqrt(len(parts)))
 
     def __str__(self) -> str:
-        rows = {"rows ahead": [str(lead) for lead in self.leads]}
+        rows = {"steps ahead": [str(lead) for lead in self.leads]}
         rows |= {name: [f"{e:.3g}" for e in errors] for name, errors in self.errors.items()}
         if not np.isnan(self.coverage).all():
             rows["90% intervals hold"] = ["" if np.isnan(c) else f"{c:.0%}" for c in self.coverage]

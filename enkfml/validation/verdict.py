@@ -68,8 +68,10 @@ class Verdict:
 
     def __str__(self) -> str:
         lines = [f"Verdict: {self._headline()}"]
+        # Under a list of doubts, a plain remark would read as one more.
+        remarks = (f"{'Note: ' * bool(self.doubts)}{remark}" for remark in self.remarks)
         lines += [
-            fill(f"- {line}", 100, subsequent_indent="  ") for line in self.doubts + self.remarks
+            fill(f"- {line}", 100, subsequent_indent="  ") for line in (*self.doubts, *remarks)
         ]
         return "\n".join(lines if self.skill is None else [*lines, "", str(self.skill)])
 

@@ -151,3 +151,13 @@ def test_a_shared_parameter_hears_from_its_whole_region_alone(kind):
     information = 30 * 0.2**2
     assert_allclose(kf.parameters.mean(axis=0), moved[::30] / (1 + 1 / information), rtol=0.15)
     assert_allclose(kf.parameters.std(axis=0), 0.2 / np.sqrt(1 + information), rtol=0.1)
+
+
+def test_a_cold_iterative_filter_iterates_once_its_forecasts_have_skill():
+    twin = ek.simulate(ek.Lorenz96(40), cycles=120, interval=0.5, seed=0)
+    plain, iterative = (
+        kind(ek.Monomial(40), seed=0).run(twin.observations) for kind in (ek.ETKF, ek.IEnKF)
+    )
+    assert_allclose(iterative.state_mean[:4], plain.state_mean[:4])
+    assert iterative.iterations[80:].mean() > 2
+    assert iterative.rmse(twin.truth, 80) < plain.rmse(twin.truth, 80)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import enkfml as ek
+from enkfml.fitting import likelihood
 
 pytestmark = pytest.mark.filterwarnings("error::enkfml.FilterWarning")
 
@@ -219,3 +220,14 @@ def test_published_estimates(data):
     ill = ek.Observations(boys.times, boys.values, names=["I"], errors="counts")
     found = ek.fit(cases.EPIDEMIC, ill, state=ek.Normal([762, 1], 0), time=0, model_noise=0)
     assert_allclose((found.parameter_mean - [1.727, 0.541]) / [0.042, 0.037], 0, atol=0.5)
+
+
+def test_a_refit_that_fails_is_a_doubt(monkeypatch, rng):
+    def fail(*arguments):
+        raise likelihood.NotFiniteError
+
+    times = np.arange(60) / 10
+    record = ek.Observations(times, np.exp(-times / 2) + rng.normal(0, 0.02, 60))
+    found = ek.fit(ek.Equations("x' = -k*x"), record, method="likelihood")
+    monkeypatch.setattr(likelihood, "refine", fail)
+    assert "blows up" in found.verdict().doubts[0]
