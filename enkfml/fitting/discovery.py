@@ -14,7 +14,7 @@ import numpy as np
 
 from enkfml._blas import one_thread
 from enkfml._progress import progress_bar
-from enkfml._types import Floats
+from enkfml._types import Floats, Indices
 from enkfml.data.observations import Observations
 from enkfml.data.seasons import periods_of
 from enkfml.errors import DivergenceError, warn
@@ -48,6 +48,17 @@ def _widening(shortfalls: Sequence[Floats]) -> Floats:
     return np.maximum(factors, 1)
 
 
+def _extended(leads: Indices, factors: Floats, rows: int) -> tuple[Floats, Floats]:
+    """Returns the factors for longer leads too, up to the length of the record.
+
+    No forecast has tested those, so they grow as the error of a drift that is estimated from half
+    of the record does, beside that of a random walk.
+    """
+    longer = np.geomspace(leads[-1], max(rows, leads[-1] + 1), 6)
+    growth = np.sqrt((rows / 2 + longer[1:]) / (rows / 2 + leads[-1]))
+    return np.append(leads, longer[1:]), np.append(factors, factors[-1] * growth)
+
+
 def _judged(contest: Contest, winner: Entry) -> Fit | None:
     """Returns the winner's fit to the whole record, with its skill on the last quarter.
 
@@ -68,10 +79,10 @@ def _judged(contest: Contest, winner: Entry) -> Fit | None:
         return None
     fit = winner.whole()
     lowest = np.fmin.reduce(np.vstack([one.values for one in fit.series]))
-    leads = choice.leads * contest.stride * interval_of(fit.series)
+    leads, factors = _extended(choice.leads * contest.stride, _widening(shortfalls), len(fit.times))
     skill = skill and replace(skill, leads=skill.leads * contest.stride)
     calibration = {
-        "widening": np.array([leads, _widening(shortfalls)]),
+        "widening": np.array([leads * interval_of(fit.series), factors]),
         "floor": np.where(lowest >= 0, 0, -np.inf),
     }
     return replace(fit, skill=skill, calibration=calibration)

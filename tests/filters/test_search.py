@@ -153,6 +153,7 @@ def test_a_shared_parameter_hears_from_its_whole_region_alone(kind):
     assert_allclose(kf.parameters.std(axis=0), 0.2 / np.sqrt(1 + information), rtol=0.1)
 
 
+@quiet
 def test_a_cold_iterative_filter_iterates_once_its_forecasts_have_skill():
     twin = ek.simulate(ek.Lorenz96(40), cycles=120, interval=0.5, seed=0)
     plain, iterative = (
