@@ -22,7 +22,6 @@ from enkfml.fitting.stacking import NONLINEAR, Stack
 from enkfml.statespace.budget import SECOND
 from enkfml.statespace.problem import NotFiniteError
 from enkfml.statespace.record import interval_of, table_of
-from enkfml.statespace.selection import term_penalty
 from enkfml.statespace.solution import BRISK
 from enkfml.validation.rolling import Forecaster, Stretch, seen_rows
 from enkfml.validation.skill import Skill
@@ -154,7 +153,7 @@ class Contest:
         count = int(np.count_nonzero(~np.isnan(steps.table.values[:seen]).all(axis=1)))
         best = int(np.argmin(count * costs[:, :, 0].min(axis=1) + np.arange(len(versions))))
         cost, terms = costs[best].T
-        penalty = term_penalty(count, len(LIBRARIES + RICH_LIBRARIES)) * np.maximum(terms[1:], 1)
+        penalty = np.log(count) * np.maximum(terms[1:], 1) + np.log(len(LIBRARIES + RICH_LIBRARIES))
         penalty += np.log(count)  # the level alone is learned row by row, which costs it this much
         self._evident = bool((2 * count * (cost[0] - cost[1:]) + 2 * terms[1:] > penalty).any())
         return versions[best]

@@ -177,7 +177,11 @@ class Candidate:
             found = refine(kept, replace(last.iterate, path=path), last.noisy, ROUGH)
             u = head.prior.coordinates(kept.prior.latent(found.iterate.u))
             full = expanded_at(head, replace(found.iterate, u=u), last.noisy)
-            found = reconsidered(select_terms(full, _priced(found, head, options)), options)
+            chosen = select_terms(full, _priced(found, head, options))
+            # A choice that fails leaves every term in, and the last one is the better guess.
+            if chosen.problem is head and not kept.prior.varies.all():
+                chosen = refine(kept, found.iterate, last.noisy, options)
+            found = reconsidered(chosen, options)
         self.solution, budget.limit = found, np.inf
         self._path = (
             found.iterate.path if len(path) == len(self._start.iterate.path) else self._followed()
