@@ -19,6 +19,8 @@ SIGNIFICANT = 2.0
 #: Climates differ if they do by this share of the spread, and by this many times as much as those
 #: of at least so many observed variables.
 UNLIKE, SCATTERS, FEWEST_OBSERVED = 0.15, 3.0, 4
+#: The ratio of squared errors at which an earlier start was no use.
+FAR_WORSE = 2.0
 
 
 def _has_odd_hidden_climate(result: Any, rows: slice) -> bool:
@@ -43,6 +45,18 @@ def _has_odd_hidden_climate(result: Any, rows: slice) -> bool:
     return False
 
 
+def _has_late_start(result: Any, half: int) -> bool:
+    """Returns whether a search found the model only after this row, with far worse ones before."""
+    if (time := result.settings.get("restarted")) is None:
+        return False
+    squares = np.ma.masked_invalid((result.observed - result.predicted_mean)[half:] ** 2)
+    before = np.asarray(result.times)[half:] <= time
+    if before.all() or not before.any():
+        return False
+    ratios = squares[before].mean(axis=0) / (squares[~before].mean(axis=0) + 1e-300)
+    return bool(np.mean(ratios > FAR_WORSE) > 0.5)
+
+
 def verdict(result: Any) -> Verdict:
     """Returns the verdict on a `Result`, from forecasts of the second half of its record."""
     count, unknowns = int((~np.isnan(result.observed)).sum()), result.parameter_mean.shape[1]
@@ -54,6 +68,12 @@ def verdict(result: Any) -> Verdict:
         doubts.append(
             "The variables that are never observed have another mean or variance than those that "
             "are, so the model may be a false one. Observe more of them, or give priors."
+        )
+    if _has_late_start(result, half):
+        time = result.origin.clock.show(result.settings["restarted"])
+        doubts.append(
+            f"The model was found only at time {time}, and the estimates before that are far "
+            "worse. Leave them out, or run the record again with these parameters as the prior."
         )
     recorded = len(result.times) / (int(result.origin.cycles[-1]) + 1)
     if count / recorded < ENOUGH_PER_PARAMETER * unknowns:

@@ -162,3 +162,13 @@ def test_a_cold_iterative_filter_iterates_once_its_forecasts_have_skill():
     assert_allclose(iterative.state_mean[:4], plain.state_mean[:4])
     assert iterative.iterations[80:].mean() > 2
     assert iterative.rmse(twin.truth, 80) < plain.rmse(twin.truth, 80)
+
+
+@quiet
+def test_a_model_that_is_found_late_is_doubted():
+    twin = ek.simulate(ek.Lorenz96(40), cycles=400, seed=0)
+    result = ek.ETKF(ek.Monomial(40), seed=0).run(twin.observations)
+    late = replace(result, settings=dict(result.settings) | {"restarted": twin.times[300]})
+    assert late.verdict().reliable
+    late = replace(late, predicted_mean=late.predicted_mean + 2.0 * (np.arange(400) < 300)[:, None])
+    assert any("found only at time" in doubt for doubt in late.verdict().doubts)
