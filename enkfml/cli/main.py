@@ -69,6 +69,8 @@ def _terminate_as_interrupt() -> Iterator[None]:
         # A job in the background ignores SIGINT, but must still stop.
         (interrupt if callable(interrupt) else signal.default_int_handler)(signal.SIGINT, frame)
 
+    if signal.getsignal(signal.SIGINT) is signal.SIG_DFL:  # as _startup.py leaves it
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     earlier = signal.signal(signal.SIGTERM, handle)
     try:
         yield

@@ -1,7 +1,9 @@
 import argparse
 import re
+import signal
 import subprocess
 import sys
+from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -208,3 +210,20 @@ def test_a_point_of_a_measured_field(data, capsys):
     file = str(data("ostia_monthly.nc"))
     assert main(["learn", file, "--where", "lat=0,lon=-120", "--degree", "1"]) == 0
     assert "dsurface_temperature/dt" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")
+def test_ctrl_c_stops_a_fit_with_a_message(tmp_path):
+    sunspots = str(files("enkfml") / "samples/sunspots.csv")
+    with subprocess.Popen(
+        [sys.executable, "-u", "-m", "enkfml", "fit", sunspots],
+        cwd=tmp_path,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        assert "interrupted" in process.communicate()[1]
+    assert (process.returncode, [p.name for p in tmp_path.iterdir()]) == (130, ["wave.csv"])
