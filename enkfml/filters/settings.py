@@ -124,7 +124,7 @@ class Settings:
         if not isinstance(rotate, bool | np.bool_ | None):
             raise TypeError(f"rotate must be True or False, not {rotate!r}")
         n_global = len(global_rows)
-        default_members = _default_members(model, n_global, local)
+        default_members = _default_members(model, n_global, len(traits.parameter_groups), local)
         members = _members(options.get("members"), state, parameters, default_members)
         if inflation is None and 0 < n_global < members - ROOM_FOR_PLACEBO:
             global_rows, given = np.append(global_rows, np.int32(n + learned)), np.append(given, 0)
@@ -213,10 +213,12 @@ def _model_noise(given: Any, n: int, adaptive: bool) -> tuple[Floats, NoiseRecip
     return _checks.deviations("model_noise", given, n), None, False
 
 
-def _default_members(model: Model, n_global: int, local: bool) -> int:
+def _default_members(model: Model, n_global: int, shared: int, local: bool) -> int:
     """Room for every parameter and for the state, or for a neighbourhood of it, with a margin
     against sampling error. Multiples of 8 fill the vector registers."""
-    wanted = n_global + 1 + 28 if local else 8 + 1.2 * (n_global + min(model.n_state, 160))
+    wanted = 8 + 1.2 * (n_global + min(model.n_state, 160))
+    if local:  # a parameter that many sites share is global to all of them
+        wanted = n_global + 1 + 28 + min(shared, 40)
     if n_global and not local:  # members are cheap while the state is small
         wanted = max(wanted, min(3 * (n_global + model.n_state), 512 / model.n_state))
     return max(32, 8 * int(np.ceil(wanted / 8)))
