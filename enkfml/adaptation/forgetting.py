@@ -45,9 +45,10 @@ class Forgetting(Review):
         """Returns how far the model's own error accounts for steps that keep to one direction.
 
         Parameters that were widened for those would follow that error, and end wherever it did.
+        Until its second review, a run that needs noise may only be slow to learn.
         """
         noisy = self._refitted and self._inflation.noise_share(step.usual) > NOISY
-        return noisy * max(0, 1 - FIRST_REVIEW / (step.cycle + 1))
+        return noisy * max(0, 1 - 2 * FIRST_REVIEW / (step.cycle + 1))
 
     def begin(self, ensemble: Ensemble) -> None:
         rows = self._rows[ensemble.std[self._rows] > 0]
