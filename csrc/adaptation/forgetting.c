@@ -179,7 +179,8 @@ static ek_status widen_within_prior(const ek_context *context, const ek_forgetti
 }
 
 ek_status ek_forgetting_review(const ek_context *context, const ek_forgetting *scheme,
-                               const ek_ensemble *z, double excuse, double *matrix, double *workspace)
+                               const ek_ensemble *z, double excuse, double *matrix,
+                               double *workspace)
 {
     const ek_kernels *kernels = context->kernels;
     const ek_index n = z->members, r = scheme->rank, width = ek_padded(n);

@@ -41,6 +41,7 @@ size_t ek_forgetting_workspace(const ek_forgetting *scheme, ek_index members);
  * for the state too, whose dependence on the parameters must stay as it is. excuse, from 0
  * to 1, is how far steps that keep to one direction are put down to an error in the model. */
 ek_status ek_forgetting_review(const ek_context *context, const ek_forgetting *scheme,
-                               const ek_ensemble *ensemble, double excuse, double *matrix, double *workspace);
+                               const ek_ensemble *ensemble, double excuse, double *matrix,
+                               double *workspace);
 
 #endif

@@ -93,7 +93,8 @@ def climate_headroom(scales: Scales) -> float:
 def beats_climate(scores: Scores, step: Step) -> bool:
     """Returns whether the forecasts of the last few cycles have been better than the climate's."""
     score = Score(*_rows(scores, step.cycle, RECENT).sum(axis=0).tolist())
-    return score.count > 0 and score.headroom < HEADROOM + SKILL * climate_headroom(step.scales)
+    excess = score.headroom - HEADROOM
+    return score.count > 0 and (excess < 0 or excess < SKILL * climate_headroom(step.scales))
 
 
 def is_better(costs: Floats, rival: Floats, errors: float) -> bool:
