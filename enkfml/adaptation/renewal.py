@@ -53,7 +53,11 @@ class Renewal(Part):
         self._damping = self.own("damping", np.array([FIRST_STEP]))
 
     def restore(self, state: dict[str, Any]) -> None:
-        super().restore({"damping": np.array([FIRST_STEP])} | state)  # formats 1 and 2 have none
+        if "damping" not in state:  # in formats 1 and 2 it followed a schedule, outside the walk
+            damping = min(max(1000 / (state["totals"][1] + 1), 0.1), 0.3)
+            state = state | {"damping": np.array([damping]), "walk": damping * state["walk"]}
+            state["totals"] = state["totals"] * [damping**2, 1, 1]
+        super().restore(state)
 
     def begin(self, ensemble: Ensemble) -> None:
         rows = self._rows[ensemble.std[self._rows] > 0]
