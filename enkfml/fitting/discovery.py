@@ -31,7 +31,7 @@ FEWEST_ROWS, MOST_COLUMNS = 12, 16
 def _trials(entries: Sequence[Entry], chosen: Sequence[str]) -> tuple[Trial, ...]:
     def trial(entry: Entry) -> Trial:
         score = float(np.exp(entry.skill.score)) if entry.skill else np.nan
-        mark = "chosen" if len(chosen) == 1 else "in the chosen mean"
+        mark = "chosen" if entry.name == chosen[0] else "averaged with the chosen"
         return Trial(entry.name, score, entry.terms, mark if entry.name in chosen else entry.fault)
 
     return tuple(
