@@ -1,6 +1,7 @@
 import field_systems as systems
 import numpy as np
 import pytest
+import setups
 import xarray as xr
 
 import enkfml as ek
@@ -96,3 +97,10 @@ def test_a_filter_learns_it_from_the_default_prior():
     model = PDE(obs, 2, periodic=True, degree=2)
     result = ek.ETKF(model, members=48, seed=0).run(obs)
     np.testing.assert_allclose(result.parameter_mean[-1], coefficients(model, truth), atol=0.05)
+
+
+@pytest.mark.long
+def test_a_very_noisy_field_is_fitted_with_all_of_its_terms():
+    case = setups.kuramoto_sivashinsky(0)
+    found = ek.fit(case.surrogate, case.twin.observations)
+    assert found.parameter_mean == pytest.approx(case.coefficients, abs=0.05)

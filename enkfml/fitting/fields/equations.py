@@ -89,7 +89,15 @@ class OnGrid(OnField):
         first = max(1, len(fit.series[0]) - max(RUN_UP, MOST_REFINED // fit.model.n_state))
         free, mean = fit.parameter_std > 0, fit.parameter_mean.copy()
         with held_warnings():
-            members = self._filter_from(fit, first, REFINING, {"seed": 0}).parameters
+            try:
+                members = self._filter_from(fit, first, REFINING, {"seed": 0}).parameters
+            except DivergenceError:
+                if not free.all():
+                    raise
+                # Loose estimates give ill-posed equations, and the default prior is steadier.
+                kf = suited_filter(fit.model, model_noise=self.given_noise, seed=0)
+                kf.run(fit.series[0][first:])
+                members = kf.parameters
         covariance = np.zeros_like(fit.parameter_covariance)
         mean[free], covariance[np.ix_(free, free)] = members.mean(axis=0), np.cov(members.T)
         if np.trace(covariance) > np.trace(fit.parameter_covariance) and not fit.model_noise.any():
