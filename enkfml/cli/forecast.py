@@ -152,18 +152,17 @@ def _members(source: _Source, times: Floats, inputs: Any) -> tuple[list[str], Fl
     A measured variable has the error of measuring it. Other measured quantities come last.
     """
     kf, columns, measured = source.kf, source.intake("columns"), {}
-    states = np.moveaxis(kf.forecast(times, inputs), 2, 0)
+    states = {}
+    if not isinstance(kf.model, Recursion):  # whose other variables are only its memory
+        members = np.moveaxis(kf.forecast(times, inputs), 2, 0)
+        states = dict(zip(kf.model.state_names, members, strict=True))
     if columns is not None and (columns.indices is not None or columns.operator is not None):
         for k, values in enumerate(np.moveaxis(kf.predict(times, inputs), 2, 0)):
             if columns.indices is None:
                 measured[source.names[k] if source.names else f"column {k}"] = values
             elif columns.indices[k] >= 0:
                 measured[kf.model.state_names[columns.indices[k]]] = values
-    # The other variables of a time-series model are only its memory.
-    hidden = (
-        {} if isinstance(kf.model, Recursion) else zip(kf.model.state_names, states, strict=True)
-    )
-    found = dict(hidden) | measured
+    found = states | measured
     return list(found), np.stack(list(found.values()), axis=2), list(measured)
 
 

@@ -225,12 +225,14 @@ class Contest:
             return fit, bounded and self._can_forecast(fit)
 
         def whole() -> Fit:
-            if not fitted()[1]:
+            fit, bounded = fitted()
+            if not bounded:
                 raise DivergenceError("it blows up")
-            return fitted()[0]
+            return fit
 
         def text() -> str:
-            return fitted()[0].equations() + "\nSome free runs of it blow up." * (not fitted()[1])
+            fit, bounded = fitted()
+            return fit.equations() + "\nSome free runs of it blow up." * (not bounded)
 
         forecaster = refit(self.choice.known)
         self._tell()

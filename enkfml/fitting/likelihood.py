@@ -168,10 +168,8 @@ class Likelihood(Backend):
 
     def plot(self, fit: Fit) -> Figure:
         problem, known = self.problem(fit), self.estimate
-        record, forecaster = (
-            problem.record,
-            self._forecaster(problem) if fit.verdict().skill else None,
-        )
+        record = problem.record
+        forecaster = self._forecaster(problem) if fit.verdict().skill else None
         states = known.iterate.path[record.node_of_row]
         fitted = exponentiated(problem.measurement.operator(states, record.windows), self.logged)
         values = nearest_turn(record.kinds, exponentiated(record.values, self.logged), fitted)

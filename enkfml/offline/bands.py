@@ -57,10 +57,9 @@ class BandedLETKF:
         every = np.arange(len(values))
         own = np.array_split(every, comm.size)[comm.rank] if comm else every
         order, nowhere = np.append(own, np.setdiff1d(every, own)), np.zeros((1, where.shape[1]))
-        analysis = self._analysis(nowhere)
-        self.parameters = self._update(analysis, np.zeros((1, members)), order, len(own), add_up)[
-            1:
-        ]
+        blank = np.zeros((1, members))
+        analysed = self._update(self._analysis(nowhere), blank, order, len(own), add_up)
+        self.parameters = analysed[1:]
 
     def _analysis(self, points: Floats) -> LocalAnalysis:
         latitude, longitude, *level = points.T
