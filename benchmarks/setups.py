@@ -111,17 +111,16 @@ def multilayer(seed: int, cycles: int = 1000) -> Case:
     places = {f"layer[{k}]": row for k, row in enumerate(index)}
     places |= {f"column[{k}]": column for k, column in enumerate(index.T)}
 
-    def forcing(t: float, x: np.ndarray, p: np.ndarray) -> np.ndarray:
-        return (p[:, :32, None] + p[:, None, 32:]).reshape(x.shape)
+    def rest(t: float, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """The forcing, and the exchange between layers, which is known."""
+        layers = x.reshape(-1, 32, 40)
+        exchange = np.diff(layers, 2, 1, layers[:, :1], layers[:, -1:])
+        return (exchange + p[:, :32, None] + p[:, None, 32:]).reshape(x.shape)
 
-    offsets = [(-1, 0), (1, 0), *((0, k) for k in range(-2, 3))]
-    stencil = ek.Stencil((32, 40), stencil=offsets, periodic=(False, True), step=0.05)
-    across = [n for n in stencil.parameter_names if "*" in n and ("i-1" in n or "i+1" in n)]
-    across += ["x[i,j]: x[i-1,j]^2", "x[i,j]: x[i+1,j]^2"]
-    model = stencil.fix(dict.fromkeys(across, 0))
-    model += ek.ODE(forcing, index.size, list(places), local_parameters=places)
-    terms = {"1": 6, "x[i,j]": -3, "x[i-1,j]": 1, "x[i+1,j]": 1}
-    terms |= {"x[i,j-2]*x[i,j-1]": -1, "x[i,j-1]*x[i,j+1]": 1}
+    offsets = [(0, k) for k in range(-2, 3)]
+    model = ek.Stencil((32, 40), stencil=offsets, periodic=(False, True), step=0.05)
+    model += ek.ODE(rest, index.size, list(places), local_parameters=places)
+    terms = {"1": 6, "x[i,j]": -1, "x[i,j-2]*x[i,j-1]": -1, "x[i,j-1]*x[i,j+1]": 1}
     terms = {f"x[i,j]: {name}": value for name, value in terms.items()}
     terms |= {f"layer[{k}]": value for k, value in enumerate(np.linspace(2, -2, 32))}
     case = _twin(model, terms, seed, cycles=cycles)

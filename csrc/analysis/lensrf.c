@@ -263,23 +263,42 @@ static void solve_by_series(const problem *p, const ek_series *series)
     }
 }
 
+/* out += factor times row i of the matrix */
+static void scatter(const ek_sparse *matrix, ek_index i, double factor, double *out)
+{
+    for (int64_t k = matrix->start[i]; k < matrix->start[i + 1]; k++)
+        out[matrix->index[k]] += factor * matrix->value[k];
+}
+
+/* Fills dense with G. In state space each source adds the product of its column of H and its row
+ * of B H^T, which costs far less than one step of the series. */
+static void form_dense(const problem *p)
+{
+    const ek_sparse *transpose = &p->job->transpose;
+    const ek_index count = p->job->observed.count, stride = ek_padded(count);
+    double *row = p->eigenvalues;
+    memset(p->dense, 0, (size_t)(count * stride) * sizeof(double));
+    for (ek_index s = 0; s < p->sources; s++) {
+        const ek_rows near = ek_rows_of(&p->job->neighbours, p->job->source_site[s], 0, NULL);
+        const double *covariance = p->covariance + p->start[s];
+        if (!in_state_space(p->job)) {
+            for (ek_index r = 0; r < near.count; r++)
+                p->dense[s * stride + near.index[r]] += covariance[r];
+            continue;
+        }
+        memset(row, 0, (size_t)count * sizeof(double));
+        for (ek_index r = 0; r < near.count; r++)
+            scatter(transpose, near.index[r], covariance[r], row);
+        for (int64_t k = transpose->start[s]; k < transpose->start[s + 1]; k++)
+            for (ek_index j = 0; j < count; j++)
+                p->dense[transpose->index[k] * stride + j] += transpose->value[k] * row[j];
+    }
+}
+
 static ek_status solve_by_eigenvectors(const problem *p)
 {
-    const ek_index count = p->job->observed.count, width = p->width, stride = ek_padded(count);
-    const size_t bytes = (size_t)(count * width) * sizeof(double);
-    double *v = p->stage->residuals;
-    /* G, a block of columns at a time, as its product with the identity. */
-    memset(p->weight, 0, (size_t)width * sizeof(double));
-    for (ek_index first = 0; first < count; first += width) {
-        const ek_index columns = ek_min(width, count - first);
-        memset(p->other, 0, bytes);
-        memset(v, 0, bytes);
-        for (ek_index k = 0; k < columns; k++)
-            p->other[(first + k) * width + k] = 1;
-        take_step(&(step){p, p->weight, p->other, 1, 0, v});
-        for (ek_index j = 0; j < count; j++)
-            memcpy(p->dense + j * stride + first, v + j * width, (size_t)columns * sizeof(double));
-    }
+    const ek_index count = p->job->observed.count, width = p->width;
+    form_dense(p);
     ek_status status = ek_eigen(p->stage->context, count, p->dense, p->eigenvalues, p->lapack);
     if (status != EK_OK)
         return status;
@@ -292,7 +311,7 @@ static ek_status solve_by_eigenvectors(const problem *p)
             p->other[k * width + column] *=
                 value < LOWEST ? 0 : ek_function_at(function_of(p, column), value);
     }
-    product = ek_cross_product(count, count, width, p->dense, p->other, v);
+    product = ek_cross_product(count, count, width, p->dense, p->other, p->stage->residuals);
     p->kernels->product(&product);
     return EK_OK;
 }

@@ -27,10 +27,17 @@ RESTART_GAP = 4
 
 
 class FirstParameters:
-    """The rows after the state: the parameters, and perhaps a placebo."""
+    """The rows after the state: the parameters, and perhaps a placebo.
 
-    def __init__(self, model: Model, traits: Traits, prior: PriorTable) -> None:
+    Args:
+        global_rows: The parameters that are drawn first, and uncorrelated with the others.
+    """
+
+    def __init__(
+        self, model: Model, traits: Traits, prior: PriorTable, global_rows: Indices
+    ) -> None:
         self._model, self._traits, self._prior = model, traits, prior
+        self._global_rows = global_rows
         self._drawn: tuple[Floats, Any] | None = None
 
     @cached_property
@@ -55,8 +62,8 @@ class FirstParameters:
 
     def _draw_normals(self, engine: Engine, ensemble: Ensemble, rng: np.random.Generator) -> None:
         n, end = self._model.n_state, self._model.n_state + self._model.n_parameters
-        rows, local = np.arange(n, end, dtype=np.int32), self._traits.parameter_sites >= 0
-        shared = rows[~local]
+        rows, shared = np.arange(n, end, dtype=np.int32), self._global_rows
+        local = ~np.isin(rows, shared)
         if self._prior.members is not None:
             ensemble.write(n, self._prior.members)
         elif end > n:

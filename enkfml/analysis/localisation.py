@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 MOST_PAIRS = 1_000_000_000
 FEW_PLACES = 512
+#: The accuracy of the least eigenvalue of the weights between more places than that.
+LANCZOS = 1e-3
 
 
 def gaspari_cohn(r: Floats) -> Floats:
@@ -125,8 +127,10 @@ class Localisation:
             return max(0.0, -float(np.linalg.eigvalsh(dense)[0]))
         matrix = csr_array((near.value, near.index, near.start), shape=(len(scaled),) * 2)
         start = np.sin(np.arange(len(scaled)) ** 2.0)
-        lowest = eigsh(matrix, 1, which="SA", v0=start, tol=1e-2, return_eigenvectors=False)[0]
-        return max(0.0, -1.1 * float(lowest))  # Lanczos approaches it from above
+        # ARPACK's tolerance is relative, so it would never settle on an eigenvalue near zero.
+        matrix.setdiag(2)
+        lowest = eigsh(matrix, 1, which="SA", v0=start, tol=LANCZOS, return_eigenvectors=False)[0]
+        return max(0.0, LANCZOS + 1.1 * float(1 - lowest))  # it approaches from above
 
     @cached_property
     def site_deficit(self) -> float:

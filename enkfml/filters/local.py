@@ -47,15 +47,15 @@ class LocalFilter(Filter):
         check_room(parts.settings.members, settings.n_global, taper)
         if taper is not None:
             settings.warn_if_crowded()
-        sites = np.append(settings.traits.parameter_sites, np.int32(-1))[
-            : settings.rows - len(grid)
-        ]
+        sites = np.append(settings.traits.parameter_sites, np.int32(-1))
+        sites[settings.global_rows - len(grid)] = -1
+        sites = sites[: settings.rows - len(grid)]
         widths = half_width
         if half_width is None:
             widths = default_half_width(
                 grid, max(2, parts.settings.members - 1 - settings.n_global)
             )
-        groups = settings.traits.parameter_groups
+        groups = {k: own for k, own in settings.traits.parameter_groups.items() if sites[k] >= 0}
         analysis = LocalAnalysis(keywords["form"], grid, sites, widths, taper, groups)
         keywords["taper"], widths = analysis.taper, analysis.localisation.half_width
         if half_width is None and settings.traits.repeatable:

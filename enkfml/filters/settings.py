@@ -21,6 +21,8 @@ from enkfml.models.model import Model
 from enkfml.models.traits import Traits
 
 ROOM_FOR_PLACEBO, MOST_GROWN = 8, 192
+#: A local filter's default members: for the state, and at most for parameters that sites share.
+ROOM_FOR_STATE, MOST_SHARED = 28, 96
 #: Where quality control is on by default, it rejects values this many standard deviations out.
 REJECT = 5.0
 #: Stands in a prior for a first value that the model gives.
@@ -95,8 +97,6 @@ class Settings:
             table = state.table.copy()
             table[:2, traits.started[state.default[traits.started]]] = np.array([[FROM_MODEL], [0]])
             state = PriorTable(table)
-        is_global = traits.parameter_sites < 0 if local else np.ones(learned, bool)
-        global_rows = (n + np.flatnonzero(is_global)).astype(np.int32)
         inflation = check_inflation(options.get("inflation"))
         if isinstance(inflation, FiniteSize | Hybrid) and (local or variant.iterative):
             kind = "a local" if local else "an iterative"
@@ -123,9 +123,14 @@ class Settings:
             raise ValueError("an iterative filter runs the model again, so it cannot take External")
         if not isinstance(rotate, bool | np.bool_ | None):
             raise TypeError(f"rotate must be True or False, not {rotate!r}")
-        n_global = len(global_rows)
-        default_members = _default_members(model, n_global, len(traits.parameter_groups), local)
+        is_global, shared = (traits.parameter_sites < 0) | (not local), [*traits.parameter_groups]
+        default_members = _default_members(model, int(is_global.sum()), len(shared) * local, local)
         members = _members(options.get("members"), state, parameters, default_members)
+        # Localisation loses the correlations between shared parameters, and with them the patterns
+        # that the observations hardly see. So they are localised only for want of members.
+        is_global[shared] |= members > is_global.sum() + len(shared) + ROOM_FOR_STATE // 2
+        global_rows = (n + np.flatnonzero(is_global)).astype(np.int32)
+        n_global = len(global_rows)
         if inflation is None and 0 < n_global < members - ROOM_FOR_PLACEBO:
             global_rows, given = np.append(global_rows, np.int32(n + learned)), np.append(given, 0)
         return cls(
@@ -217,8 +222,8 @@ def _default_members(model: Model, n_global: int, shared: int, local: bool) -> i
     """Room for every parameter and for the state, or for a neighbourhood of it, with a margin
     against sampling error. Multiples of 8 fill the vector registers."""
     wanted = 8 + 1.2 * (n_global + min(model.n_state, 160))
-    if local:  # a parameter that many sites share is global to all of them
-        wanted = n_global + 1 + 28 + min(shared, 40)
+    if local:
+        wanted = n_global + 1 + ROOM_FOR_STATE + 1.25 * min(shared, MOST_SHARED)
     if n_global and not local:  # members are cheap while the state is small
         wanted = max(wanted, min(3 * (n_global + model.n_state), 512 / model.n_state))
     return max(32, 8 * int(np.ceil(wanted / 8)))

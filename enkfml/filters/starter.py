@@ -33,11 +33,11 @@ class Starter:
     def __init__(self, parts: Parts, cycle: Cycle, time: float | None) -> None:
         settings, self._parts, self._cycle, self.time = parts.settings, parts, cycle, time
         model, self._blank = settings.model, cycle.state()
-        self._parameters = FirstParameters(model, settings.traits, settings.parameters)
+        self._rows = settings.global_rows[: settings.n_global]
+        self._parameters = FirstParameters(model, settings.traits, settings.parameters, self._rows)
         self._estimator = ScaleEstimator(
             model, settings.traits, settings.state, bool(settings.reject)
         )
-        self._rows = settings.global_rows[: settings.n_global]
         #: Whether the parameters have default priors, so that nothing is known of them.
         self.cold = bool(settings.parameters.default.any())
 
