@@ -48,10 +48,11 @@ class Table:
         """Returns the table of one series."""
         return cls(times, values, np.zeros(len(times), np.int32), sampled(inputs, times), periods)
 
-    def head(self, rows: int) -> Table:
-        """Returns the first so many rows."""
-        times, values, first = self.times[:rows], self.values[:rows], self.first[:rows]
-        return Table(times, values, first, self.inputs[:rows], self.periods)
+    def head(self, rows: int, start: int = 0) -> Table:
+        """Returns the first so many rows, less any before `start`."""
+        own = slice(start, rows)
+        first = np.maximum(self.first[own] - start, 0)
+        return Table(self.times[own], self.values[own], first, self.inputs[own], self.periods)
 
     def targets(self, origins: Indices, leads: Indices) -> tuple[Indices, Floats]:
         """The rows that far after each origin, and their values: NaN past the series' end."""

@@ -19,7 +19,8 @@ from enkfml.data.observations import Observations
 from enkfml.data.seasons import periods_of
 from enkfml.errors import DivergenceError, warn
 from enkfml.fitting import fields, screening
-from enkfml.fitting.contest import FAILED, Contest, Entry
+from enkfml.fitting.contest import FAILED, Contest
+from enkfml.fitting.entries import Entry
 from enkfml.fitting.fitted import Fit, Trial
 from enkfml.statespace.guard import numerical_guard
 from enkfml.statespace.record import as_series, interval_of
@@ -65,7 +66,7 @@ def _judged(contest: Contest, winner: Entry) -> Fit | None:
     Its intervals are widened by their record, as in split conformal prediction. It returns
     None for an equation that is withdrawn.
     """
-    choice, last = contest.choice, contest.last
+    choice, last, stride = contest.split.choice, contest.split.last, contest.split.stride
     assert winner.forecaster is not None
     shortfalls, skill = (
         [winner.forecaster(choice.origins, choice.leads).shortfalls(choice.truth)],
@@ -79,8 +80,8 @@ def _judged(contest: Contest, winner: Entry) -> Fit | None:
         return None
     fit = winner.whole()
     lowest = np.fmin.reduce(np.vstack([one.values for one in fit.series]))
-    leads, factors = _extended(choice.leads * contest.stride, _widening(shortfalls), len(fit.times))
-    skill = skill and replace(skill, leads=skill.leads * contest.stride)
+    leads, factors = _extended(choice.leads * stride, _widening(shortfalls), len(fit.times))
+    skill = skill and replace(skill, leads=skill.leads * stride)
     calibration = {
         "widening": np.array([leads * interval_of(fit.series), factors]),
         "floor": np.where(lowest >= 0, 0, -np.inf),
@@ -94,7 +95,8 @@ def _best(contest: Contest) -> Fit:
             if (found := _judged(contest, winner)) is None:
                 continue
             chosen = getattr(found.backend, "families", [winner.name])
-            return replace(found, tried=_trials(contest.entries, chosen))
+            text = contest.best_equation(winner)
+            return replace(found, tried=_trials(contest.entries, chosen), best_equation=text)
         except DivergenceError:
             winner.fault = FAILED
     raise DivergenceError(

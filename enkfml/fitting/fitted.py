@@ -83,6 +83,8 @@ class Fit:
     backend: Backend
     #: The warnings about the record itself, which are no reason to doubt the fit.
     remarks: Sequence[str] = ()
+    #: If `discover` could not use the best equation that it found: that, and its score, as text.
+    best_equation: str = ""
     #: The periods of the seasons that were looked for.
     periods: Sequence[float] = ()
     #: The skill of its forecasts of unseen values, if they have been made already.
@@ -265,7 +267,8 @@ class Fit:
 
     def __str__(self) -> str:
         summary = f"{self.backend.summary(self)}\nMethod: {self.method}"
-        parts = [self.equations(), summary, report.trials(self.tried), self.verdict()]
+        parts = [self.equations(), summary, self.best_equation]
+        parts += [report.trials(self.tried), str(self.verdict())]
         return "\n\n".join(str(part) for part in parts if part)
 
     def __repr__(self) -> str:

@@ -2,7 +2,7 @@
 
 A mean of forecasts is seldom much worse than the best of them, and the best is hard to pick from a
 few (Bates and Granger 1969). A family's weight falls with its score in rolling forecasts, the more
-steeply the more rows have been forecast.
+steeply the more origins have been scored.
 """
 
 from __future__ import annotations
@@ -10,87 +10,95 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
+from enkfml.data.table import Table
 from enkfml.errors import DivergenceError
-from enkfml.fitting.families import lagged
+from enkfml.fitting.families import lagged, nonlinear
 from enkfml.fitting.families.predictors import Combination, Steps, Trainer
 from enkfml.fitting.families.smoothing import smoothing
+from enkfml.fitting.families.tuning import NEGLIGIBLE_ERROR, tuned
 from enkfml.validation.rolling import LONGEST_LEAD, Stretch
 
-#: Each family's trainer, or the first guess of one that is tuned; and its weight before any
-#: forecast, which is the larger the safer it is on a short record. Tuning flatters a score.
+SAFEST = "exponential smoothing"
+#: Each family's trainer, and its weight before any forecast, which is the larger the safer it is
+#: on a short record.
 FAMILIES: dict[str, tuple[Trainer, float]] = {
-    "exponential smoothing": (smoothing, 4.0),
+    SAFEST: (smoothing, 4.0),
     "autoregression of the changes": (lagged.integrated, 2.0),
     "autoregression": (lagged.linear, 1.0),
     "autoregression about a trend": (partial(lagged.linear, trend=True), 0.5),
-    "polynomial regression on lags": (lagged.Features(2, degree=2), 0.1),
-    "kernel regression on lags": (lagged.Features(4, width=2.0), 0.1),
-    "analogues": (lagged.Features(4, neighbours=5), 0.1),
+    "polynomial regression on lags": (nonlinear.Monomials(), 0.5),
+    "kernel regression on lags": (nonlinear.Kernels(), 0.5),
+    "analogues": (nonlinear.Neighbours(), 0.5),
 }
-NONLINEAR = {name for name, (first, _) in FAMILIES.items() if isinstance(first, lagged.Features)}
 #: With fewer rows, a nonlinear regression would be tuned to chance.
-FEWEST_TUNED = 100
+FEWEST_TUNED = 150
 MOST_ORIGINS = 100
-#: Errors below this share of the data's spread are all as good. A lighter family is left out.
-NEGLIGIBLE_ERROR, LEAST_WEIGHT = 2e-3, 0.05
+#: A family with less weight is left out; and one with more is tuned again on the whole record.
+LEAST_WEIGHT, RETUNED = 0.05, 0.4
+
+
+def _ready(name: str, table: Table) -> Trainer | None:
+    """Returns a family's trainer, with settings chosen on this table, or None if it is short."""
+    trainer = FAMILIES[name][0]
+    if not isinstance(trainer, nonlinear.Regression):
+        return trainer
+    return tuned(trainer, table) if len(table.times) >= FEWEST_TUNED else None
 
 
 class Stack:
     """Scores the families on one stretch of a record after another.
 
-    Attributes:
-        trainers: By family, as they have been tuned.
+    Args:
+        seen: Their settings are chosen on so many first rows.
     """
 
-    def __init__(self, steps: Steps) -> None:
+    def __init__(self, steps: Steps, seen: int) -> None:
         self.steps, self._rows, self._known = steps, 0, list[int]()
-        self.trainers = {name: trainer for name, (trainer, _) in FAMILIES.items()}
-        self._scores: dict[str, list[float]] = {name: [] for name in FAMILIES}
+        own = {name: one for name in FAMILIES if (one := _ready(name, steps.table.head(seen)))}
+        self._trainers = own
+        self._trained = cache(lambda name, known: own[name](steps.table, known))
+        self._scores: dict[str, list[float]] = {name: [] for name in own}
 
-    def combined(self, weights: Mapping[str, float], steps: Steps, known: int) -> Combination:
+    def combined(self, weights: Mapping[str, float], known: int) -> Combination:
         """Returns the mean of these families, each fitted to so many first rows."""
-        return Combination(steps, [(self.trainers[n], w) for n, w in weights.items()], known)
+        trained = [(self._trained(name, known), weight) for name, weight in weights.items()]
+        return Combination(self.steps, trained, known)
 
     def validate(self, known: int, stop: int) -> None:
         """Fits each family to so many first rows, and scores its forecasts of those up to stop."""
+        stretch = Stretch.of(self.steps.table.head(stop), known, (stop - known) / 3, MOST_ORIGINS)
         # Logarithms are scored as they are, or the few largest values would decide.
-        head = replace(self.steps.head(stop), logged=())
-        stretch = Stretch.of(head.table, known, (stop - known) / 3, MOST_ORIGINS)
-
-        def score(trainer: Trainer) -> float:
+        steps, usable = replace(self.steps, logged=()), self.scored()
+        for name, scores in self._scores.items():
+            scores.append(np.inf)
             with suppress(DivergenceError):
-                found = Combination(head, [(trainer, 1.0)], known)
-                if skill := stretch.skill(partial(found.forecasts, members=1)):
-                    return skill.versus("autoregression", NEGLIGIBLE_ERROR)[0]
-            return np.inf
-
-        usable = set(self.scored()) - (NONLINEAR if known < FEWEST_TUNED else set())
-        promising = self.weights() if self._rows else usable
-        for name, trainer in self.trainers.items():
-            if name in promising and isinstance(trainer, lagged.Features):
-                self.trainers[name], found = lagged.tuned(trainer, head.table, known, score)
-            else:
-                found = score(trainer) if name in usable else np.inf
-            self._scores[name].append(found)
+                found = Combination(
+                    steps, [(self._trained(name, known), 1.0)] * (name in usable), known
+                )
+                if skill := stretch.skill(partial(found.forecasts, members=8)):
+                    scores[-1] = skill.versus("autoregression", NEGLIGIBLE_ERROR)[0]
         self._rows += stop - known
         self._known.append(known)
 
-    def stable_weights(self, steps: Steps) -> dict[str, float]:
-        """Returns the weights of the families that stay near the record, if they are fitted to all
-        of it and run on from its end."""
-        rows = len(steps.table.times)
+    def whole(self, steps: Steps) -> tuple[Combination, list[str]]:
+        """Returns the mean of the families that count, fitted to all of these rows, and
+        their names. One that blows up when it is run on from the end is left out."""
+        table, rows, kept = steps.table, len(steps.table.times), {}
         last, lead = np.array([[rows - 1], [min(rows // 2, 2 * LONGEST_LEAD)]], np.int32)
-        return {
-            name: weight
-            for name, weight in self.weights().items()
-            if np.isfinite(
-                self.combined({name: 1.0}, steps, rows).forecasts(last, lead, 1).mean
-            ).all()
-        }
+        for name, weight in self.weights().items():
+            trainer = _ready(name, table) if weight > RETUNED else self._trainers[name]
+            part = trainer(table, rows) if trainer else [], weight
+            with suppress(DivergenceError):
+                if np.isfinite(
+                    Combination(steps, [part], rows).forecasts(last, lead, 1).mean
+                ).all():
+                    kept[name] = part
+        kept = kept or {SAFEST: (smoothing(table, rows), 1.0)}
+        return Combination(steps, list(kept.values()), rows), list(kept)
 
     def scored(self) -> list[str]:
         """Returns the families that could be fitted to the first stretch."""
@@ -106,7 +114,7 @@ class Stack:
         scores = np.average(scores[:, shares > 0], 1, shares[shares > 0])
         if not np.isfinite(scores).any():
             return {}
-        weights = np.exp(-np.sqrt(self._rows) * (scores - scores.min()))
-        weights *= [weight for _, weight in FAMILIES.values()]
-        named = sorted(zip(FAMILIES, weights / weights.sum(), strict=True), key=lambda p: -p[1])
+        weights = np.exp(-np.sqrt(min(self._rows, MOST_ORIGINS)) * (scores - scores.min()))
+        weights *= [FAMILIES[name][1] for name in self._scores]
+        named = sorted(zip(self._scores, weights / weights.sum(), strict=True), key=lambda p: -p[1])
         return {name: float(weight) for name, weight in named if weight > LEAST_WEIGHT}

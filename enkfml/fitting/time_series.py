@@ -45,7 +45,7 @@ class TimeSeries(Backend):
     #: `(rows, columns)`: each row's prediction from those before, and its error over the noise.
     predicted: Floats
     innovations: Floats
-    #: The best differential equation that was found, and its score, as they are printed.
+    #: In some stored fits, what `Fit.best_equation` now holds.
     equation: str = ""
 
     def method(self) -> str:
@@ -89,7 +89,7 @@ class TimeSeries(Backend):
             bounded = False
         # A model of growth is right to leave the data's range, and claims no equations.
         doubts = innovation_doubts(self.innovations, fit.times, fit.clock, "leave it out")
-        return Findings(bounded or None, tuple(doubts))
+        return Findings(bounded or None, remarks=tuple(doubts))
 
     def filter(self, fit: Fit, options: dict[str, Any]) -> Filter:
         model, columns = fit.model, len(self.covariance)
@@ -117,7 +117,6 @@ def fitted(
     families: Sequence[str],
     series: Sequence[Observations],
     filled: Sequence[Observations],
-    equation: str,
 ) -> Fit:
     """Returns the fit of a combination that was trained on the whole of the filled series."""
     starts, steps, columns = np.cumsum([0, *map(len, filled)]), found.steps, len(found.covariance)
@@ -146,9 +145,8 @@ def fitted(
         periods=tuple(steps.table.periods),
         backend=TimeSeries(
             families=list(families),
-            covariance=found.covariance,
+            covariance=found.noise,
             predicted=steps.physical(found.predicted[rows]),
             innovations=found.errors[rows] / noise,
-            equation=equation,
         ),
     )

@@ -53,7 +53,7 @@ class Predictor:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Lagged(Predictor):
-    """A regression on the latest rows: ARX, or NARX with monomials or Gaussian kernels.
+    """A regression on the latest rows: ARX, or NARX with monomials or radial kernels.
 
     It reads the next inputs, and then each remembered row's anomalies and inputs, newest first.
     """
@@ -64,9 +64,13 @@ class Lagged(Predictor):
     #: The features are of the reads times this matrix, kept between these two rows of limits.
     basis: Floats | None = None
     limits: Floats | None = None
+    #: The weights of the amounts by which those coordinates pass their limits.
+    beyond: Floats | None = None
     #: For each monomial its factors, where -1 stands for none; or the centre of each kernel.
     factors: Indices | None = None
     centres: Floats | None = None
+    #: Whether the kernels are Cauchy's, 1 / (1 + r^2 / 2). Some stored fits have Gaussians.
+    cauchy: bool = False
 
     def memory_names(self, columns: Sequence[str], inputs: Sequence[str]) -> list[str]:
         return [f"{name}(t-{k + 1})" for k in range(self.lags) for name in (*columns, *inputs)]
@@ -74,26 +78,38 @@ class Lagged(Predictor):
     def remember(self, memory: Floats, values: Floats, inputs: Floats, times: Floats) -> Floats:
         return np.hstack([values - self.usual(times), inputs, memory])[:, : memory.shape[1]]
 
+    def coordinates(self, reads: Floats) -> Floats:
+        """Returns what the features are a function of, before it is kept within the limits."""
+        assert self.basis is not None
+        return reads @ self.basis
+
     def features(self, reads: Floats) -> Floats:
         """Returns the monomials or the kernels of the reads."""
-        if self.basis is None or self.limits is None:
+        if self.limits is None:
             return reads[:, :0]
-        z = np.clip(reads @ self.basis, *self.limits)
+        z = np.clip(self.coordinates(reads), *self.limits)
         if self.centres is not None:
-            apart = z @ self.centres.T
-            apart -= (z**2).sum(axis=1)[:, None] / 2
-            apart -= (self.centres**2).sum(axis=1) / 2
-            return np.exp(apart, out=apart)
+            # One product gives 1 + r^2 / 2, for the distance r between each row and each centre.
+            own, other = (np.einsum("ij,ij->i", x, x) / 2 for x in (z, self.centres))
+            far = np.column_stack([z, own + 1, np.ones(len(z))]) @ np.vstack(
+                [-self.centres.T, np.ones(len(other)), other]
+            )
+            return np.asarray(np.reciprocal(far, out=far) if self.cauchy else np.exp(1 - far))
         z = np.column_stack([z - self.limits.mean(axis=0), np.ones(len(z))])
         assert self.factors is not None
         return np.asarray(math.prod(z.T[factor] for factor in self.factors.T)).T
 
+    def anomalies(self, reads: Floats) -> Floats:
+        """Returns what the reads add to the usual values."""
+        weights, count = self.weights, reads.shape[1]
+        found = reads @ weights[:count] + self.features(reads) @ weights[count:-1] + weights[-1]
+        if self.beyond is not None and self.limits is not None:
+            z = self.coordinates(reads)
+            found += (z - np.clip(z, *self.limits)) @ self.beyond
+        return np.asarray(found)
+
     def predict(self, memory: Floats, inputs: Floats, times: Floats) -> Floats:
-        reads = np.hstack([inputs, memory])
-        linear, others, constant = np.split(self.weights, [reads.shape[1], -1])
-        return np.asarray(
-            self.usual(times) + constant + reads @ linear + self.features(reads) @ others
-        )
+        return self.usual(times) + self.anomalies(np.hstack([inputs, memory]))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -105,19 +121,17 @@ class Analogues(Lagged):
 
     neighbours: int
 
-    def predict(self, memory: Floats, inputs: Floats, times: Floats) -> Floats:
+    def anomalies(self, reads: Floats) -> Floats:
         from scipy.spatial import KDTree
 
         assert self.centres is not None
-        assert self.basis is not None
         if (tree := _TREES.get(self)) is None:
             tree = _TREES[self] = KDTree(self.centres)
-        z = np.hstack([inputs, memory]) @ self.basis
-        z = np.nan_to_num(z).clip(-1e100, 1e100)
+        z = np.nan_to_num(self.coordinates(reads)).clip(-1e100, 1e100)
         apart, found = map(np.asarray, tree.query(z, self.neighbours + 1))
         # A row of the fitted record is no analogue of itself.
         found = np.where(apart[:, :1] < 1e-9, found[:, 1:], found[:, :-1])
-        return np.asarray(self.usual(times) + self.weights[found].mean(axis=1))
+        return np.asarray(self.weights[found].mean(axis=1))
 
 
 #: A tree is no part of what is stored.

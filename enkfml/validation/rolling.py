@@ -36,7 +36,7 @@ def leads_up_to(longest: float) -> Indices:
     return np.unique(np.geomspace(1, longest, MOST_LEADS).round()).astype(np.int32)
 
 
-def _spread_out(rows: Indices, most: int) -> Indices:
+def spread_out(rows: Indices, most: int) -> Indices:
     """Returns up to `most` rows, spaced unevenly so as not to share one phase of a cycle."""
     if len(rows) <= most:
         return rows
@@ -69,7 +69,7 @@ class Stretch:
         leads = leads_up_to(min(longest, np.bincount(table.first).max() / 2))
         origins = np.arange(max(known, 1) - 1, rows - 1, dtype=np.int32)
         most = most or int(np.clip(STEPS / leads[-1], FEWEST_ORIGINS, MOST_ORIGINS))
-        origins = _spread_out(origins, most)
+        origins = spread_out(origins, most)
         # Before its first value, a series has only the prior to forecast from.
         begun = ~np.isnan(table.carried(table.values)[origins]).all(axis=1)
         begun &= ~np.isnan(table.targets(origins, leads)[1]).all(axis=(1, 2))

@@ -86,8 +86,7 @@ class Skill:
 
     @property
     def score(self) -> float:
-        """The logarithm of the model's error over that of the best simple method. Up to a
-        constant it is the logarithmic score of normal forecasts with the right spread."""
+        """The logarithm of the model's error over that of the best simple method."""
         return self.versus(self.rival())[0]
 
     def rival(self) -> str:
@@ -107,10 +106,9 @@ class Skill:
         """
         theirs = self.squares[other] if isinstance(other, str) else other.squares[MODEL]
         pair = np.stack([self.squares[MODEL], theirs]) + floor**2
-        means = _mean(pair, 1)
-        ratio = float(_mean(np.log(means[0] / means[1]), (0, 1))) / 2
+        ratio = log_score(pair[0], 0) - log_score(pair[1], 0)
         # Neighbouring forecasts share their errors, so the standard error is by batch means.
-        shares = pair / means[:, None]
+        shares = pair / _mean(pair, 1)[:, None]
         influence = _mean(shares[0] - shares[1], (1, 2)) / 2
         influence = influence[~np.isnan(influence)]
         if len(influence) < 2:
@@ -129,11 +127,33 @@ class Skill:
         return "\n".join([title, *map(str.rstrip, lines)])
 
 
+def spread_of(table: Table) -> Floats:
+    """Returns the standard deviation of each column, or NaN for one that has no values."""
+    return np.sqrt(_mean((table.values - _mean(table.values, 0)) ** 2, 0))
+
+
+def squared_errors(mean: Floats, truth: Floats, spread: Floats) -> Floats:
+    """Returns them in units of the spread, and NaN where there is no truth."""
+    return np.asarray(np.fmin(np.abs(mean - truth) / spread, WORST) ** 2 + 0 * truth)
+
+
+def log_score(squares: Floats, floor: float) -> float:
+    """Returns the mean over leads and columns of the logarithm of the root mean square error.
+
+    Up to a constant it is the logarithmic score of normal forecasts with the right spread.
+
+    Args:
+        squares: `(origins, leads, columns)`.
+        floor: Errors well below this count as equal.
+    """
+    return float(_mean(np.log(_mean(squares, 0) + floor**2), (0, 1))) / 2
+
+
 def scored(
     table: Table, truth: Floats, forecasts: Forecasts, methods: Mapping[str, Floats]
 ) -> Skill | None:
     """Returns the skill of a model and of the simple methods, or None if nothing can be scored."""
-    spread = np.sqrt(_mean((table.values - _mean(table.values, 0)) ** 2, 0))
+    spread = spread_of(table)
     known = ~np.isnan(truth + methods["autoregression"]) & (spread > 0)
     counts = known.sum(axis=(0, 2)).astype(np.int32)
     if not (used := counts > 0).any():
@@ -141,8 +161,7 @@ def scored(
     squares = {}
     with np.errstate(all="ignore"):
         for name, mean in {MODEL: forecasts.mean, **methods}.items():
-            miss = np.fmin(np.abs(mean - truth) / spread, WORST)
-            squares[name] = np.where(known, miss**2, np.nan)[:, used]
+            squares[name] = np.where(known, squared_errors(mean, truth, spread), np.nan)[:, used]
     inside = (forecasts.low <= truth) & (truth <= forecasts.high)
     coverage = _mean(np.where(known & ~np.isnan(forecasts.low), inside, np.nan), (0, 2))
     unit = float(spread[0]) if len(spread) == 1 else np.nan

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -82,8 +83,14 @@ class Library:
 
 
 #: Simplest first.
-LIBRARIES = Library(1), Library(2), Library(1, 2)
-RICH_LIBRARIES = Library(1, 2, friction=True), Library(3), Library(3, 2)
+LIBRARIES = (
+    Library(1),
+    Library(2),
+    Library(1, 2),
+    Library(1, 2, friction=True),
+    Library(3),
+    Library(3, 2),
+)
 
 
 def _with_friction(plain: Polynomial, scales: Scales) -> tuple[Equations, list[list[str]]]:
@@ -136,6 +143,7 @@ class Candidate:
         work: float,
     ) -> None:
         record, self._work = Record(series, start_times(series, None), True), work
+        self._library = library
 
         def starts_of(model: Model) -> Initialisation:
             prior = PriorTable.parse("parameters", None, model.n_parameters, tuple)
@@ -197,6 +205,18 @@ class Candidate:
             loose = replace(found.iterate, path=path, noise=np.maximum(found.iterate.noise, extra))
             path = optimise_path(problem, loose, path, len(path) / 100, False)[0].iterate.path
         return path
+
+    def kept(self) -> list[str]:
+        """Returns the names of the terms that the latest fit has."""
+        problem = self.solution.problem
+        return list(compress(problem.model.parameter_names, problem.prior.varies))
+
+    def fault(self) -> str:
+        """Returns why the latest fit is no model of this library's kind, or nothing if it is."""
+        if self._library.degree and not self.kept():
+            return "no term is supported"
+        lacks = self._library.friction and not any(n.endswith(": friction") for n in self.kept())
+        return "no friction is supported" * lacks
 
     def forecaster(self) -> hindcast.Forecaster:
         """Returns what forecasts the later rows with the latest fit."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,7 +15,7 @@ from enkfml.errors import DivergenceError
 from enkfml.models.recursion import Predictor, Recursion
 from enkfml.statespace.posterior import symmetric_root
 from enkfml.validation.free_run import consensus, paired_normals
-from enkfml.validation.skill import Forecasts
+from enkfml.validation.skill import HALF_WIDTH, LEVEL, Forecasts
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,21 +62,37 @@ class Steps:
         return values
 
 
+def usual_size(errors: Floats, robust: bool = True) -> Floats:
+    """Returns the standard deviation of normal noise that can stand in for each column of errors.
+
+    If a few errors make up most of the variance, noise of that size at every step would drown the
+    dynamics. So a robust size is no more than its intervals need in order to hold the errors.
+    """
+    sizes = np.zeros(errors.shape[1])
+    for column, own in enumerate(np.abs(errors).T):
+        if len(own := own[~np.isnan(own)]):
+            sizes[column] = size = np.sqrt(np.mean(own**2))
+            needed = np.quantile(own, LEVEL) / HALF_WIDTH + 2 * size / np.sqrt(len(own))
+            sizes[column] = min(size, needed) if robust else size
+    return sizes
+
+
 class Combination:
     """A weighted mean of predictors, with the noise of its one-step errors.
 
     Args:
-        trainers: Each with its weight. They are given the first `known` rows.
+        trained: What each family has made of the first `known` rows, and its weight.
 
     Attributes:
         predicted: For each row, from the rows before.
         states: The model's state at each row, in the table's units.
-        covariance: Of the noise in one step.
+        covariance: Of the errors in one step.
     """
 
-    def __init__(self, steps: Steps, trainers: Sequence[tuple[Trainer, float]], known: int) -> None:
+    def __init__(
+        self, steps: Steps, trained: Sequence[tuple[Sequence[Trained], float]], known: int
+    ) -> None:
         self.steps, table = steps, steps.table
-        trained = [(trainer(table, known), weight) for trainer, weight in trainers]
         parts = self.parts = [part for own, _ in trained for part in own]
         if not parts:
             raise DivergenceError("there are too few whole rows")
@@ -105,11 +122,19 @@ class Combination:
         least = (1e-9 * np.abs(present).max(axis=0)) ** 2 + 1e-200
         optimism = np.average([one.optimism for one in parts], weights=shares)
         self.covariance: Floats = optimism**2 * errors.T @ errors + np.diag(least)
+        self._known = known
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The covariance of the normal noise that drives forecasts."""
+        errors = self.errors[: self._known]
+        shares = usual_size(errors) / (usual_size(errors, robust=False) + 1e-300)
+        return self.covariance * np.outer(*[np.where(shares > 0, shares, 1)] * 2)
 
     def forecasts(self, origins: Indices, leads: Indices, members: int = 32) -> Forecasts:
         """Returns forecasts in the record's own units. With one member they have no noise."""
         table, columns = self.steps.table, len(self.steps.columns)
-        rng, root = np.random.default_rng(0), symmetric_root(self.covariance)
+        rng, root = np.random.default_rng(0), symmetric_root(self.noise)
         rows, state = origins.repeat(members), self.states[origins].repeat(members, axis=0)
         found, times = np.empty((len(leads), len(rows), columns)), table.times[rows]
         for lead in range(1, int(leads[-1]) + 1):

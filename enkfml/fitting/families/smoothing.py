@@ -6,7 +6,6 @@ Early gains are those of recursive least squares, so no first level or trend nee
 from __future__ import annotations
 
 import itertools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,14 +30,13 @@ TRENDS: tuple[list[Any], ...] = (
 SEASON_GAINS = (0.08, 0.25, 0.5)
 #: A season of more rows than this keeps its shape. The gains are chosen on so many last rows.
 MOST_SEASONS, MOST_ROWS = 60, 600
+FIRST_TURNS = 3
 
 
-def _seasons(table: Table) -> Predictor:
-    """Returns the supported harmonics, fitted to what a moving average leaves of the values."""
+def _shape(table: Table, frequencies: Floats) -> Predictor:
+    """Returns these harmonics, fitted to what a moving average leaves of the values."""
     from scipy.ndimage import convolve1d
 
-    periods = [period for period in table.periods if period <= np.ptp(table.times)]
-    frequencies = frequencies_in(table.times, table.values, periods)
     timed = np.zeros((2 + 2 * len(frequencies), table.values.shape[1]))
     if len(frequencies):
         rows = 1 / frequencies.min() / np.median(np.diff(table.times))
@@ -92,10 +90,10 @@ def smoothing(table: Table, known: int, dynamics: bool = True) -> list[Trained]:
         dynamics: If False, there is only a level: noise about a constant, or a random walk.
     """
     head, columns = table.head(known), table.values.shape[1]
-    usual = _seasons(head if dynamics else replace(head, periods=()))
-    anomalies, seasons = table.values - usual.usual(table.times), 1
-    if len(usual.frequencies):
-        rows = 1 / usual.frequencies[0] / np.median(np.diff(head.times))
+    periods = [period for period in head.periods if dynamics and period <= np.ptp(head.times)]
+    frequencies, seasons = frequencies_in(head.times, head.values, periods), 1
+    if len(frequencies):
+        rows = 1 / frequencies[0] / np.median(np.diff(head.times))
         seasons = round(rows) if abs(rows - round(rows)) < 0.01 and rows < MOST_SEASONS else 1
     kinds = TRENDS if dynamics else TRENDS[:1]
     grid = np.array(
@@ -106,9 +104,21 @@ def smoothing(table: Table, known: int, dynamics: bool = True) -> list[Trained]:
             for season in (SEASON_GAINS if seasons > 1 else [0])
         ]
     )
-    recent = slice(max(0, known - MOST_ROWS), known)
     gains = grid.T[1:, :, None].repeat(columns, axis=2)
-    costs = _run(anomalies[recent], table.first[recent] - recent.start, gains, seasons)[0]
+    # A season that changes is best started from its first few turns, and a steady one from all.
+    scored = head.head(known, max(0, known - MOST_ROWS))
+    early = [scored.head(FIRST_TURNS * seasons)] * (
+        1 < seasons < len(scored.times) / 2 / FIRST_TURNS
+    )
+
+    def tried(rows: Table) -> tuple[Floats, Predictor]:
+        """Schwarz's penalty allows for the rows that the shape has seen."""
+        shape = _shape(rows, frequencies)
+        costs = _run(scored.values - shape.usual(scored.times), scored.first, gains, seasons)[0]
+        return costs + len(frequencies) * np.log(min(len(rows.times), MOST_ROWS)), shape
+
+    costs, usual = min(map(tried, [head, *early]), key=lambda pair: pair[0].min(axis=0).sum())
+    anomalies = table.values - usual.usual(table.times)
     # Akaike's criterion, and a value that hardly wanders is taken not to.
     costs += (grid[:, 0] + (grid[:, 1] > 0) + (grid[:, 3] > SEASON_GAINS[0]))[:, None]
     picks, lowest = [], costs.min(axis=0)

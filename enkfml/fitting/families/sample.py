@@ -1,0 +1,61 @@
+"""The rows that a nonlinear regression on lags is fitted to, and runs of it from those rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from enkfml._types import Floats, Indices, Mask
+from enkfml.data.table import Table
+from enkfml.models.recursion import Lagged
+from enkfml.validation import autoregression as arx
+
+#: Of a longer table, only so many last rows are fitted.
+MOST_ROWS = 20_000
+
+
+class Sample:
+    """A table's anomalies from its usual values, laid out for regressions.
+
+    Args:
+        held: The rows that are kept back for a test. They may be read as lags, but are not fitted.
+
+    Attributes:
+        targets: `(rows, columns)` anomalies, and NaN where they are missing or not to be fitted.
+        width: The number of values in one lag: the columns, and then the inputs.
+    """
+
+    def __init__(self, table: Table, held: Mask | None = None) -> None:
+        self.table, self.usual = table, arx.usual_values(table)
+        self.targets = table.values - self.usual.usual(table.times)
+        self._lagged = np.hstack([np.nan_to_num(table.carried(self.targets)), table.inputs])
+        self.targets[:-MOST_ROWS] = np.nan
+        if held is not None:
+            self.targets[held] = np.nan
+        self.width, self._age = self._lagged.shape[1], np.arange(len(table.times)) - table.first
+
+    def rows(self, lags: int) -> Indices:
+        """Returns the rows that can be fitted with so many lags."""
+        whole = ~np.isnan(self.targets).any(axis=1)
+        return np.flatnonzero(whole & (self._age >= lags)).astype(np.int32)
+
+    def reads(self, rows: Indices, lags: int) -> Floats:
+        """Returns what a `Lagged` reads in order to predict these rows."""
+        earlier = np.maximum(rows[:, None] - np.arange(1, lags + 1), self.table.first[rows, None])
+        return np.hstack([self.table.inputs[rows], self._lagged[earlier].reshape(len(rows), -1)])
+
+    def run(
+        self, predictor: Lagged, rows: Indices, shocks: Floats
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """Yields the reads and the predicted anomalies of these rows, and of each later one.
+
+        Args:
+            shocks: For each step, the noise that is added before the next.
+        """
+        inputs, reads = self.table.inputs, self.reads(rows, predictor.lags)
+        for step, shock in enumerate(shocks, 1):
+            anomalies = predictor.anomalies(reads).clip(-1e50, 1e50)
+            yield reads, anomalies
+            following = inputs[np.minimum(rows + step, len(inputs) - 1)]
+            reads = np.hstack([following, anomalies + shock, reads[:, : -self.width]])
