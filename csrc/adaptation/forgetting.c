@@ -178,6 +178,28 @@ static ek_status widen_within_prior(const ek_context *context, const ek_forgetti
     return status;
 }
 
+/* Adds to the matrix the shift of the mean that the prior makes, if it gains this weight. */
+static void recall_prior(const ek_kernels *kernels, const ek_forgetting *scheme,
+                         const ek_ensemble *z, const review_space *space, double weight,
+                         double *matrix)
+{
+    const ek_index n = z->members, width = ek_padded(n);
+    double *apart = space->vector[0], *whitened = space->vector[1], *shift = space->vector[2];
+    memset(apart, 0, (size_t)ek_padded(scheme->count) * sizeof(double));
+    for (ek_index k = 0; k < scheme->count; k++)
+        apart[k] = scheme->origin[k] - z->mean[scheme->rows[k]];
+    times_vector(kernels, scheme->rank, scheme->count, scheme->to_prior, apart, whitened);
+    ek_row_times(kernels, whitened, scheme->rank, width, space->spread, shift);
+    /* A prior that the estimate has left far behind was too narrow, and counts as that much wider.
+     */
+    const double distance = ek_dot(kernels, ek_padded(scheme->rank), whitened, whitened);
+    weight = fmin(weight, 1 / (WIDEST * WIDEST)) / fmax(1, distance / (double)scheme->rank);
+    weight /= scheme->totals->carried * sqrt((double)(n - 1));
+    for (ek_index i = 0; i < n; i++)
+        for (ek_index j = 0; j < n; j++)
+            matrix[i * width + j] += weight * shift[i];
+}
+
 ek_status ek_forgetting_review(const ek_context *context, const ek_forgetting *scheme,
                                const ek_ensemble *z, double excuse, double *matrix,
                                double *workspace)
@@ -231,6 +253,7 @@ ek_status ek_forgetting_review(const ek_context *context, const ek_forgetting *s
     kernels->product(&product);
     for (ek_index i = 0; i < n; i++)
         matrix[i * width + i] += 1;
+    recall_prior(kernels, scheme, z, &space, 2 * t->false_rate * wait, matrix);
     t->carried = 1;
     t->reviewed = t->cycles;
     return status;

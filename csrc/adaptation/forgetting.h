@@ -5,6 +5,10 @@
  * parameter with no effect on the model, measures that false information, and twice as much is
  * given back: once for the spread that was wrongly taken, and once for the error that was added.
  *
+ * The same false information would move the mean of a combination that the data do not determine
+ * ever further. So the prior takes the place of what is given back (Kulhavy and Zarrop 1993), and
+ * draws the mean towards its own, in proportion to the variance that is left.
+ *
  * Everything is done in coordinates where the prior is the identity, so the outcome does not
  * depend on how the parameters are scaled or mixed. docs/methods.md has the whole scheme. */
 #ifndef EK_FORGETTING_H
@@ -27,6 +31,7 @@ typedef struct {
     int has_placebo;        /* as the ensemble's last row */
     const double *to_prior; /* (rank, count) in lanes: to where the prior is the identity */
     double *whitener;       /* (rank, rank) in lanes: on to where the last review's covariance is */
+    const double *origin;   /* the prior's mean */
     double *last_mean;
     double *sensitivity; /* of the mean to the logarithm of the covariance: a sum of recent steps */
     ek_forgetting_totals *totals;

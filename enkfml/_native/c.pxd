@@ -171,6 +171,7 @@ cdef extern from "adaptation/forgetting.h" nogil:
         int has_placebo
         const double *to_prior
         double *whitener
+        const double *origin
         double *last_mean
         double *sensitivity
         ek_forgetting_totals *totals

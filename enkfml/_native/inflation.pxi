@@ -88,7 +88,7 @@ cdef class Review(Part):
     cdef Inflation inflation
     cdef const int32_t[::1] rows
     cdef Ensemble to_prior, matrix
-    cdef readonly object whitener, last_mean, sensitivity, totals
+    cdef readonly object whitener, origin, last_mean, sensitivity, totals
 
     def __init__(self, Inflation inflation not None, Py_ssize_t members, bint has_placebo):
         self.inflation, self.matrix = inflation, Ensemble(members, members)
@@ -103,12 +103,13 @@ cdef class Review(Part):
         self.to_prior = Ensemble(rank, max(count, 1))
         self.to_prior.values[:, :count] = to_prior
         self.whitener = self.own("whitener", np.eye(rank, c.ek_padded(rank)))
+        self.origin = self.own("origin", np.zeros(count))
         self.last_mean = self.own("last_mean", np.zeros(count))
         self.sensitivity = self.own("sensitivity", np.zeros(c.ek_padded(rank)))
         self.totals = self.own("totals", np.zeros(sizeof(c.ek_forgetting_totals) // sizeof(double)))
         self.scheme = c.ek_forgetting(
             count, rank, &self.rows[0], self.scheme.has_placebo, self.to_prior.z.values,
-            data(self.whitener), data(self.last_mean), data(self.sensitivity),
+            data(self.whitener), data(self.origin), data(self.last_mean), data(self.sensitivity),
             <c.ek_forgetting_totals *>data(self.totals))
         self.scheme.totals.carried = 1
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from enkfml._native.core import Ensemble, Inflation, Review, Step
@@ -56,7 +58,11 @@ class Forgetting(Review):
             std = ensemble.std[rows]
             self.held = rows, _whitening(_anomalies(ensemble, rows) / std[:, None]) / std
             self.allocate()
-            self.last_mean[:] = ensemble.mean[rows]
+            self.origin[:] = self.last_mean[:] = ensemble.mean[rows]
+
+    def restore(self, state: dict[str, Any]) -> None:
+        # Before format 4 the prior's mean was not kept, and the latest estimate stands in for it.
+        super().restore({"origin": state["last_mean"]} | state)
 
     def resume_from(self, ensemble: Ensemble, age: int = 0) -> None:
         """Takes an ensemble that came from elsewhere as the outcome of the last review.

@@ -66,7 +66,10 @@ def new_scores() -> Scores:
 
 
 def _rows(scores: Scores, end: int, count: int) -> Floats:
-    return scores.table[np.arange(end - count, end) % MOST_CYCLES]
+    start = (end - count) % MOST_CYCLES
+    if start + count <= MOST_CYCLES:
+        return scores.table[start : start + count]
+    return scores.table[np.arange(start, start + count) % MOST_CYCLES]
 
 
 def _scores(cycle: Cycle) -> Scores:

@@ -9,7 +9,7 @@ from typing import Any
 from enkfml.data import packing
 from enkfml.models import recipes
 
-FORMAT = 3
+FORMAT = 4
 HEADER = "enkfml.json"
 
 

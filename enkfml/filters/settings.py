@@ -222,9 +222,11 @@ def _default_members(model: Model, n_global: int, shared: int, local: bool) -> i
     """Room for every parameter and for the state, or for a neighbourhood of it, with a margin
     against sampling error. Multiples of 8 fill the vector registers."""
     wanted = 8 + 1.2 * (n_global + min(model.n_state, 160))
+    # Members are cheap while the state is small.
     if local:
         wanted = n_global + 1 + ROOM_FOR_STATE + 1.25 * min(shared, MOST_SHARED)
-    if n_global and not local:  # members are cheap while the state is small
+        wanted = max(wanted, min(48, 4096 / model.n_state))
+    elif n_global:
         wanted = max(wanted, min(3 * (n_global + model.n_state), 512 / model.n_state))
     return max(32, 8 * int(np.ceil(wanted / 8)))
 

@@ -12,6 +12,7 @@ import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,14 @@ class Pass(NamedTuple):
     covariances: Floats
 
 
+def _after(columns: Floats, change: Floats | None) -> Floats:
+    """Returns the one column that values and their derivatives give after a change of u, if any."""
+    if change is None:
+        return columns
+    moved = columns @ np.append(1, change) if change.any() else columns[..., 0]
+    return np.ascontiguousarray(moved[..., None])
+
+
 @dataclass(frozen=True, eq=False)
 class Linearisation:
     """Holds the problem linearised about an iterate. `ek_linear` in fitting.h has the arrays."""
@@ -91,12 +100,22 @@ class Linearisation:
         they have a column for the iterate, and then their derivatives by u if the linearisation has
         those.
         """
-        shift = self.shift
-        if change is not None:
-            moved = shift @ np.append(1, change) if change.any() else shift[..., 0]
-            shift = np.ascontiguousarray(moved[..., None])
+        # Most of a pass goes to the covariances if the variables outnumber the columns. Then one
+        # pass with all the columns serves for every change of u, since it is linear in them.
+        _, variables, columns = self.shift.shape
+        if 1 < columns <= variables and (depth == SMOOTH or (depth == COST and change is None)):
+            whole = self._smoothed
+            innovations, means = (_after(own, change) for own in (whole.innovations, whole.means))
+            return whole._replace(innovations=innovations, means=means)
+        return self._pass(depth, change)
+
+    @cached_property
+    def _smoothed(self) -> Pass:
+        return self._pass(SMOOTH, None)._replace(roots=np.zeros(0))
+
+    def _pass(self, depth: int, change: Floats | None) -> Pass:
         found = self.seen.observations.solve(
-            self.transition, shift, self.iterate.noise, self.continuous, depth
+            self.transition, _after(self.shift, change), self.iterate.noise, self.continuous, depth
         )
         if change is None or not change.any():
             none = np.zeros(0)

@@ -23,6 +23,8 @@ MOST_UNEXPLAINED = 0.95
 SHORTFALL = 0.1
 #: An innovation of this size is pointed out, once this many rows have passed.
 WILD, SETTLING = 8.0, 16
+#: It must also be so many times the next largest, or than that size.
+APART = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +156,10 @@ def innovation_doubts(
         doubts.append("The errors follow a pattern in time, so the model misses something.")
     first = max(SETTLING, found)
     largest = np.abs(np.nan_to_num(innovations[first:])).max(axis=1, initial=0)
-    if largest.max(initial=0) >= WILD * max(1, size / 2):
+    # A chaotic system's forecasts fail now and then, by any amount up to the largest. A mistake
+    # stands apart from those.
+    ranked, limit = np.append(np.sort(largest)[::-1], 0), WILD * max(1, size / 2)
+    if ((ranked[:-1] >= limit) & (ranked[:-1] >= APART * np.minimum(ranked[1:], limit))).any():
         doubts.append(
             f"A value at time {clock.show(times[first + largest.argmax()])} is "
             f"{largest.max():.0f} standard deviations from its forecast. If it is a mistake, "

@@ -35,6 +35,8 @@ class Solution:
     misfit: float
     log_determinant: float
     iterations: int
+    #: Whether the problem's ensemble holds the analysis already.
+    propagated: bool = False
 
 
 def plausible_misfit(batch: CheckedBatch) -> float:
@@ -86,7 +88,7 @@ class GaussNewton:
             best = found if found.misfit < best.misfit else best
             if best.misfit < 2 * limit or problem.is_spent:
                 break
-        best.iterations = iterations
+        best.iterations, best.propagated = iterations, False  # later passes have overwritten it
         return best
 
     def minimise(
@@ -124,6 +126,13 @@ class GaussNewton:
                 seen = precision * slopes.dot(step)
                 length = math.sqrt(step.dot(step) + seen.dot(seen))
                 comparable, again = self._bundle or again, False
+                # The pass that makes the analysis can also show that one step was enough.
+                hopeful = iteration == 1 and self._bundle and weight == 1 and whitener is None
+                if hopeful and self._most > 1 and length >= self._tolerance:
+                    control, transform = weights.shift.copy(), weights.transform.copy()
+                    if problem.next_step(control, transform, batch) < self._tolerance:
+                        scores = weights.misfit, weights.log_determinant, 2
+                        return Solution(control, transform, best, *scores, propagated=True)
                 if not comparable:
                     shape, inverse = weights.transform.copy(), None
                     slopes = slopes * precision[:, None]

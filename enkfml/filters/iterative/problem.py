@@ -167,6 +167,20 @@ class Problem:
                 self._sampled = path.sample(t0, self._nodes, self._seen_after).T
         return work.within(self._ceiling)
 
+    def next_step(self, control: Floats, transform: Floats, batch: CheckedBatch) -> float:
+        """Runs the members of an analysis, and returns the length of Gauss-Newton's next step in
+        its standard deviations. It is infinite if they cannot tell it, or are not the analysis."""
+        plain = self.noise is None and not self.has_path and len(self._times) == 2
+        if not (plain and self._rows is not None and batch.std is not None):
+            return math.inf
+        if not self.propagate(control, transform):
+            return math.inf
+        mean, seen = self.work.mean.take(self._rows), self.work.values.take(self._rows, 0)
+        weighted = (batch.values - mean) / batch.std**2
+        # The members' anomalies are the slopes times the transform already.
+        pull = (weighted.dot(seen) - weighted.dot(mean)) / self._root - transform.dot(control)
+        return math.sqrt(pull.dot(pull))
+
     def ends(self) -> Floats:
         """The rows of the last pass, for each member."""
         return np.vstack([self.work.values, self._sampled]) if self.has_path else self.work.values

@@ -140,7 +140,7 @@ class IterativeUpdate:
         control, transform = solution.control, solution.transform
         path: list[Floats] | None = [] if reach > 1 else None
         plain = problem.noise is None
-        if plain and problem.propagate(control, transform, path):
+        if solution.propagated or (plain and problem.propagate(control, transform, path)):
             mixing = transform
         else:
             worth_a_pass = not plain and solution.iterations > 2

@@ -33,12 +33,19 @@ class Sample:
         self.targets[:-MOST_ROWS] = np.nan
         if held is not None:
             self.targets[held] = np.nan
-        self.width, self._age = self._lagged.shape[1], np.arange(len(table.times)) - table.first
+        rows, self.width = np.arange(len(table.times)), self._lagged.shape[1]
+        gaps = np.where(np.isnan(table.values).any(axis=1), rows, -np.inf)
+        self._age, self._since_gap = rows - table.first, rows - np.maximum.accumulate(gaps)
 
     def rows(self, lags: int) -> Indices:
-        """Returns the rows that can be fitted with so many lags."""
-        whole = ~np.isnan(self.targets).any(axis=1)
-        return np.flatnonzero(whole & (self._age >= lags)).astype(np.int32)
+        """Returns the rows to fit with so many lags.
+
+        A gap among the lags holds the last value, which would mislead the fit. So rows that read
+        one are left out, unless that loses most of them.
+        """
+        usable = ~np.isnan(self.targets).any(axis=1) & (self._age >= lags)
+        clean = usable & (self._since_gap > lags)
+        return np.flatnonzero(clean if 2 * clean.sum() > usable.sum() else usable).astype(np.int32)
 
     def reads(self, rows: Indices, lags: int) -> Floats:
         """Returns what a `Lagged` reads in order to predict these rows."""
