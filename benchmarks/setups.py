@@ -227,6 +227,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ek.FilterWarning)
     names, seeds = options.names or SETUPS, range(options.first, options.first + options.seeds)
     trust = "Trusted, ratio to 2", "Trusted, over 2"
-    table("Set-up", "RMSE, known", "Ratio to 1.2", "Ratio", *trust, "Covered", "Seconds")
+    if {*names} - {*others}:
+        table("Set-up", "RMSE, known", "Ratio to 1.2", "Ratio", *trust, "Covered", "Seconds")
     for name in names:
         others.get(name, partial(report, name))(seeds)

@@ -13,7 +13,7 @@ import enkfml.plot
 INTERNAL = {"build", "clock", "clock_for", "estimated", "joined", "latent", "layered"}
 INTERNAL |= {"locate", "numbered", "on", "origin", "pieces", "rebuilt", "since", "statement"}
 INTERNAL |= {"backend", "calibration", "from_plain", "periods", "to_plain", "update"}
-INTERNAL |= {"variables_at"}
+INTERNAL |= {"best_equation", "variables_at"}
 
 
 def surface():

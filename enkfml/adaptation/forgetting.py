@@ -61,8 +61,8 @@ class Forgetting(Review):
             self.origin[:] = self.last_mean[:] = ensemble.mean[rows]
 
     def restore(self, state: dict[str, Any]) -> None:
-        # Before format 4 the prior's mean was not kept, and the latest estimate stands in for it.
-        super().restore({"origin": state["last_mean"]} | state)
+        # Before format 4 the prior's mean was not kept. One that is so far away has no pull.
+        super().restore({"origin": state["last_mean"] + 1e100} | state)
 
     def resume_from(self, ensemble: Ensemble, age: int = 0) -> None:
         """Takes an ensemble that came from elsewhere as the outcome of the last review.

@@ -144,15 +144,17 @@ class FreeRun:
             kinds = self._kinds.columns(chosen)
             data = kinds, self._values[chosen], run.predicted[chosen, 0]
             best = float(scale[chosen][0]) or 0.1
+            poisson = -math.inf
+            if kinds.errors[0] == COUNTS:
+                poisson = likelihood.log_likelihood(*data, np.zeros(1)).sum()
             for reach in (3.0, 0.5, 0.1):
                 ladder = best * np.exp(np.linspace(-reach, reach, 7))
                 scores = likelihood.log_likelihood(*data, ladder[:, None]).sum(axis=1)
                 best = ladder[scores.argmax()]
-            poisson = kinds.errors[0] == COUNTS and (
-                scores.max()
-                < likelihood.log_likelihood(*data, 0 * ladder[:1]).sum() + likelihood.OVERDISPERSED
-            )
-            scale[chosen] = 0 if poisson else best / math.sqrt(spare)
+                if scores.max() < poisson + likelihood.OVERDISPERSED / 4:  # no finer rung will do
+                    break
+            plain = scores.max() < poisson + likelihood.OVERDISPERSED
+            scale[chosen] = 0 if plain else best / math.sqrt(spare)
         return scale
 
     def _residuals(self, run: Run, scale: Floats) -> tuple[Floats, Floats]:

@@ -20,7 +20,7 @@ from enkfml.data.wording import option
 from enkfml.models import recipes
 from enkfml.models.model import as_model
 
-FORMAT = 2
+FORMAT = 3
 HEADER = "enkfml-fit.json"
 #: What a series knows beside the arguments that it was made from.
 LABELS = ("clock", "numbered", "label", "units", "constants")

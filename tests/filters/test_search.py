@@ -9,7 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import enkfml as ek
 from enkfml.adaptation import starts
+from enkfml.analysis.localisation import Localisation, gaspari_cohn
+from enkfml.data.clock import Clock
 from enkfml.data.scales import Scales
+from enkfml.validation.verdict import innovation_doubts
 
 import cases
 
@@ -126,16 +129,19 @@ def test_the_conserving_start_keeps_the_sum_of_squares(rng):
 def test_the_half_width_narrows_where_that_forecasts_better():
     case = setups.spantini(0)
     seen, truth = case.twin.observations[:400], case.twin.truth[:400]
-    learned = ek.LETKF(case.known, seed=0).run(seen)
-    given = ek.LETKF(case.known, half_width=15.5, seed=0).run(seen)
+    learned = ek.LETKF(case.known, members=32, seed=0).run(seen)
+    given = ek.LETKF(case.known, half_width=15.5, members=32, seed=0).run(seen)
     assert given.settings["half_width"] == 15.5
     assert learned.settings["half_width"] < 10
     assert learned.rmse(truth, 200) < 0.75 * given.rmse(truth, 200)
 
 
 @pytest.mark.parametrize("kind", [ek.LETKF, ek.LEnSRF])
-def test_a_shared_parameter_hears_from_its_whole_region_alone(kind):
+@pytest.mark.parametrize("localised", [False, True])
+def test_a_shared_parameter_hears_from_its_whole_region_alone(kind, localised, monkeypatch):
     """Each half of a line is moved by one parameter, so the exact update is that of a mean."""
+    if localised:  # as if the members were too few to hold both as global ones
+        monkeypatch.setattr("enkfml.filters.settings.ROOM_FOR_STATE", 800)
     halves, moved = {"left": range(30), "right": range(30, 60)}, np.repeat([0.3, -0.2], 30)
     grid = ek.Grid.regular(60, periodic=False)
     model = ek.Map(
@@ -172,3 +178,50 @@ def test_a_model_that_is_found_late_is_doubted():
     assert late.verdict().reliable
     late = replace(late, predicted_mean=late.predicted_mean + 2.0 * (np.arange(400) < 300)[:, None])
     assert any("found only at time" in doubt for doubt in late.verdict().doubts)
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(3))
+def test_what_the_data_cannot_tell_stays_with_its_prior(seed):
+    """The forcing is a + b, so a - b has its prior, 0 +- 1.41, for its exact posterior."""
+    twin, terms = cases.lorenz96(4000, 20), {"x[n]": -1, "x[n-2]*x[n-1]": -1, "x[n-1]*x[n+1]": 1}
+    whole = ek.Monomial(20)
+    rest = whole.fix({name: terms.get(name, 0) for name in whole.parameter_names if name != "1"})
+    model = rest + ek.Monomial(20).fix(dict.fromkeys(whole.parameter_names[1:], 0))
+    result = ek.ETKF(model, members=24, parameters=ek.Normal(4, 1), seed=seed).run(
+        twin.observations
+    )
+    a, b = result.parameter_mean[1000:].T
+    assert abs(a[-1] + b[-1] - 8) < 0.1
+    assert np.sqrt(np.mean((a - b) ** 2)) < 1.41
+
+
+def test_a_nearly_linear_cycle_takes_two_passes_and_loses_nothing():
+    twin, passes = cases.lorenz96(60, 12), []
+
+    def advance(x, p, t0, t1):
+        passes.append(t1)
+        return ek.Lorenz96(12).advance(x, None, t0, t1)
+
+    options = {"members": 20, "state": ek.Normal(twin.truth[0], 0.3), "inflation": 1.02, "seed": 0}
+    usual = ek.IEnKF(ek.Map(advance, 12), **options).run(twin.observations)
+    assert np.median(np.unique(passes, return_counts=True)[1]) == 2
+    exact = ek.IEnKF(ek.Lorenz96(12), tolerance=1e-6, **options).run(twin.observations)
+    assert np.sqrt(np.mean(((usual.state_mean - exact.state_mean) / exact.state_std) ** 2)) < 0.1
+
+
+def test_weights_that_are_only_just_definite_have_no_deficit_to_speak_of():
+    where = Localisation(ek.Grid.regular((32, 40), (False, True)), (16.8, 10.5))
+    apart = np.abs(where.sites[:, None] - where.sites)
+    apart[..., 1] = np.minimum(apart[..., 1], where.box[1] - apart[..., 1])
+    lowest = np.linalg.eigvalsh(gaspari_cohn(np.minimum(np.linalg.norm(apart, axis=2), 2)))[0]
+    assert -lowest <= where.site_deficit < 0.01
+
+
+@pytest.mark.parametrize(
+    ("sizes", "doubted"), [([9], True), ([9, 7, 6, 5, 4], False), ([20, 19, 15, 11, 8, 6, 4], True)]
+)
+def test_a_wild_value_is_a_mistake_only_if_it_stands_apart(rng, sizes, doubted):
+    innovations = rng.standard_normal((3000, 4))
+    innovations[100 * np.arange(1, len(sizes) + 1), 0] = sizes
+    assert bool(innovation_doubts(innovations, np.arange(3000.0), Clock(), "")) == doubted

@@ -118,10 +118,11 @@ def test_format_2_still_loads(root, name):
 
 
 @pytest.mark.filterwarnings("ignore::enkfml.FilterWarning")
-def test_format_3_still_loads(root):
-    """An LETKF that is learning its half-width, and keeps its batches for a search."""
-    kf = ek.load(root / "tests/fixtures/checkpoint-3.npz")
-    expected = json.loads((root / "tests/fixtures/checkpoint-3.json").read_text())
+@pytest.mark.parametrize("version", [3, 4])
+def test_later_formats_still_load(root, version):
+    """An LETKF that keeps its batches and learns its half-width; an ETKF with its prior's mean."""
+    kf = ek.load(root / f"tests/fixtures/checkpoint-{version}.npz")
+    expected = json.loads((root / f"tests/fixtures/checkpoint-{version}.json").read_text())
     assert_allclose(cases.augmented(kf).mean(axis=0), expected["saved"], rtol=1e-12, atol=1e-14)
     kf.assimilate(*expected["call"])
     assert_allclose(cases.augmented(kf).mean(axis=0), expected["next"], rtol=1e-4, atol=1e-6)
@@ -172,7 +173,7 @@ def pickled(_):
 @pytest.mark.parametrize(
     ("entry", "change", "words"),
     [
-        ("enkfml.json", lambda b: b.replace(b'"format": 3', b'"format": 99'), "format 99"),
+        ("enkfml.json", lambda b: b.replace(b'"format": 4', b'"format": 99'), "format 99"),
         ("enkfml.json", lambda b: b.replace(b'"size": 12', b'"size": 2000000000'), "larger"),
         ("enkfml.json", lambda b: b.replace(b'"members": 20', b'"members": 9000'), "members"),
         ("enkfml.json", lambda b: b.replace(b'"Clock"', b'"Popen"'), "Popen"),

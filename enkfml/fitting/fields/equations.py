@@ -38,7 +38,7 @@ RUN_UP = 40
 WIDENING = 5.0
 #: If noise makes up this share of a field's spread, a filter refines the weak form's estimates.
 #: It starts so many times as wide, and runs through at most so many of the last values.
-NOISY, REFINING, MOST_REFINED = 0.4, 2.0, 40_000
+NOISY, REFINING, MOST_REFINED = 0.25, 2.0, 40_000
 #: A PDE that leaves this share of the time derivative's power is pointed out.
 MOST_UNEXPLAINED = 0.25
 
