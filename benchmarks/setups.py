@@ -19,7 +19,7 @@ from itertools import pairwise
 from typing import Any
 
 import field_systems
-import forecasts
+import forecast_cases
 import numpy as np
 from scipy.sparse import csr_array
 from timing import row, table
@@ -203,7 +203,7 @@ def wrong(seeds: range) -> None:
         ("heat_exchanger", "th' = a - b*th - c*q"),
         ("heat_exchanger", "th' = a - b*th - c*q + d*q^2"),
     ):
-        record, rows = forecasts.CASES[name]()[:2]
+        record, rows = forecast_cases.CASES[name]()[:2]
         model = ek.Equations(text, inputs=list(record.inputs))
         fit, errors = ek.fit(model, record[:rows]), []
         results = (ek.ETKF(model, seed=seed).run(record[:rows]) for seed in seeds)

@@ -22,6 +22,8 @@ FACTOR = 1.6
 MOST_STEPS = 3
 #: The most cycles in a trial, and between two.
 LONGEST_TRIAL, LONGEST_WAIT = 64, 2048
+#: A trial needs the headroom to have kept this share of what it was at the last review.
+STEADY = 0.7
 
 
 class HalfWidth:
@@ -36,17 +38,19 @@ class HalfWidth:
         self.widths, self._limits = widths, limits
         #: The cycle's state at the start of the next trial, once that has come.
         self._mark: dict[str, Any] | None = None
-        self._due, self._wait, self._headroom = 0, 0, np.inf
+        #: The headrooms are those of the last review, and of the last trial.
+        self._due, self._wait, self._headroom, self._tried = 0, 0, np.inf, np.inf
 
     def state(self) -> dict[str, Any]:
-        timing = self._due, self._wait, self._headroom
+        timing = self._due, self._wait, self._headroom, self._tried
         return {"widths": self.widths, "mark": self._mark, "timing": timing}
 
     def restore(self, state: dict[str, Any]) -> None:
         if state["widths"].shape != self.widths.shape or not (state["widths"] > 0).all():
             raise ValueError("its half-width does not suit its grid")
         self.widths, self._mark = state["widths"], state["mark"]
-        self._due, self._wait, self._headroom = state["timing"]
+        self._due, self._wait, self._headroom = state["timing"][:3]
+        self._tried = state["timing"][-1]  # format 3 has one headroom for both
 
     def forget(self) -> None:
         """Drops the start of the next trial, for a run that no longer follows from it."""
@@ -89,19 +93,21 @@ class HalfWidth:
             kept: The batches that end at the present.
         """
         present, widths, mark = cycle.state(), self.widths, self._mark
-        headroom = score_of(cycle, min(len(kept), LONGEST_TRIAL)).headroom
-        troubled, room = headroom > 1.5 * self._headroom + HEADROOM, headroom > HEADROOM
+        score = score_of(cycle, min(len(kept), LONGEST_TRIAL))
+        headroom = max(score.headroom, 3 / np.sqrt(max(score.count, 1)))  # less is mere chance
         count = 0 if mark is None else present["cycles"] - mark["cycles"]
-        if mark is not None and 0 < count <= len(kept):
+        # While the forecasts are improving fast, any answer would soon be out of date.
+        if mark is not None and 0 < count <= len(kept) and headroom > STEADY * self._headroom:
             # After the warm-up has gone back, the present run no longer follows from the mark.
             same = _same(mark["scales"], present["scales"])
             cost = costs_of(cycle, count) if same else self._cost(cycle, kept[-count:], widths)
             self.widths = self._trial(cycle, kept[-count:], cost)
             # Trials that change nothing grow rarer, and quickly so if there is little to gain.
-            longer = self._wait + count if room else 16 * (self._wait + count)
+            longer = (self._wait + count) * (1 if headroom > HEADROOM else 16)
             self._wait = min(longer, LONGEST_WAIT) if self.widths is widths else 0
-            self._due = present["cycles"] + self._wait
-        self._mark = present if troubled or present["cycles"] >= self._due else None
+            self._due, self._tried = present["cycles"] + self._wait, headroom
+        changed = not self._tried / 2 < headroom < 1.5 * self._tried + HEADROOM
+        self._mark = present if changed or present["cycles"] >= self._due else None
         self._headroom = headroom
 
 

@@ -142,7 +142,7 @@ class Contest:
         """Rich equations of second order are costly, so that order must first help a linear one."""
         first, second = (self._equations.get(Library(1, order)) for order in (1, 2))
         if library.order > 1 and first and first.skill and second and second.skill:
-            return _lead(second, first)[0] > 0
+            return _is_clearly_better(second, first)
         return True
 
     def _reduce(self) -> None:
