@@ -48,10 +48,18 @@ EK_UNROLLED void clear(ek_index count, double *values)
     memset(values, 0, (size_t)count * sizeof *values);
 }
 
-/* result (rows, columns) += a (rows, n) b (n, columns) */
-EK_UNROLLED void add_product(ek_index rows, ek_index n, ek_index columns, const double *a,
-                             const double *b, double *result)
+/* result (rows, columns) += a (rows, n) b (n, columns). Whole lanes go to the vector kernel. */
+EK_UNROLLED void add_product(const scratch *s, ek_index rows, ek_index n, ek_index columns,
+                             const double *a, const double *b, double *result)
 {
+    if (rows >= EK_LEAST_WIDE && columns % EK_LANES == 0) {
+        ek_product product = ek_plain_product(rows, n, columns, a, b, result);
+        product.a_row = n;
+        product.beta = 1;
+        product.base = result;
+        s->wide.kernels->product(&product);
+        return;
+    }
     for (ek_index i = 0; i < rows; i++) {
         if (columns == 1)
             result[i] += ek_inner(n, a + i * n, b);
@@ -74,12 +82,12 @@ EK_UNROLLED void take_in(ek_index n, ek_index columns, const ek_record *record,
             ? ek_wide_update(&s->wide, weights, record->std[j], s->gain, direction, shrink)
             : ek_root_update(n, weights, record->std[j], s->root, s->gain, direction, shrink);
     clear(columns, innovation);
-    add_product(1, n, columns, weights, s->mean, innovation);
+    add_product(s, 1, n, columns, weights, s->mean, innovation);
     innovation[0] -= record->values[j];
     const double scale = -1 / job->spreads[j];
     for (ek_index c = 0; c < columns; c++)
         innovation[c] *= scale;
-    add_product(n, 1, columns, s->gain, innovation, s->mean);
+    add_product(s, n, 1, columns, s->gain, innovation, s->mean);
 }
 
 EK_UNROLLED void predict(ek_index n, const double *transition, ek_forcing noise, double span,
@@ -111,7 +119,7 @@ EK_UNROLLED void filter(ek_index n, ek_index columns, const ek_record *record, c
             if (n >= EK_LEAST_WIDE)
                 ek_wide_load(&s->wide, s->root);
         } else {
-            add_product(n, n, columns, transition, s->spare, s->mean);
+            add_product(s, n, n, columns, transition, s->spare, s->mean);
             predict(n, transition, job->noise, record->span[k], s,
                     job->smooth ? s->rotations + k * n * n : NULL);
         }
@@ -128,11 +136,12 @@ EK_UNROLLED void filter(ek_index n, ek_index columns, const ek_record *record, c
 }
 
 /* result = a middle a', where result may be middle. */
-static void sandwich(ek_index n, const double *a, const double *middle, double *product,
+static void sandwich(const scratch *s, ek_index n, const double *a, const double *middle,
                      double *result)
 {
+    double *product = s->product;
     clear(n * n, product);
-    add_product(n, n, n, a, middle, product);
+    add_product(s, n, n, n, a, middle, product);
     for (ek_index i = 0; i < n; i++)
         for (ek_index j = 0; j <= i; j++)
             result[i * n + j] = result[j * n + i] = ek_inner(n, product + i * n, a + j * n);
@@ -144,14 +153,14 @@ EK_UNROLLED void take_back(ek_index n, ek_index columns, const ek_linear *job, e
 {
     const double *direction = s->directions + j * n, shrink = s->shrinks[j];
     clear(columns, s->along);
-    add_product(1, n, columns, direction, s->mean, s->along);
+    add_product(s, 1, n, columns, direction, s->mean, s->along);
     for (ek_index c = 0; c < columns; c++)
         s->along[c] = job->innovations[j * columns + c] - shrink * s->along[c];
-    add_product(n, 1, columns, direction, s->along, s->mean);
+    add_product(s, n, 1, columns, direction, s->along, s->mean);
     if (!job->covariances)
         return;
     clear(n, s->along);
-    add_product(n, n, 1, s->known, direction, s->along);
+    add_product(s, n, n, 1, s->known, direction, s->along);
     const double own = 1 + shrink * shrink * ek_inner(n, direction, s->along);
     for (ek_index a = 0; a < n; a++)
         for (ek_index b = 0; b < n; b++)
@@ -171,17 +180,17 @@ EK_UNROLLED void smooth(ek_index n, ek_index columns, const ek_record *record, c
             const double *rotation = s->rotations + (k + 1) * n * n;
             copy(block, s->mean, s->spare);
             clear(block, s->mean);
-            add_product(n, n, columns, rotation, s->spare, s->mean);
+            add_product(s, n, n, columns, rotation, s->spare, s->mean);
             if (job->covariances)
-                sandwich(n, rotation, s->known, s->product, s->known);
+                sandwich(s, n, rotation, s->known, s->known);
         }
         const double *root = job->roots + k * n * n;
-        add_product(n, n, columns, root, s->mean, job->means + k * block);
+        add_product(s, n, n, columns, root, s->mean, job->means + k * block);
         if (job->covariances) {
             double *covariance = job->covariances + k * n * n;
             for (ek_index i = 0; i < n * n; i++)
                 covariance[i] = (i % (n + 1) == 0) - s->known[i];
-            sandwich(n, root, covariance, s->product, covariance);
+            sandwich(s, n, root, covariance, covariance);
         }
         for (ek_index j = record->first[k + 1] - 1; j >= record->first[k]; j--)
             take_back(n, columns, job, j, s);

@@ -16,8 +16,11 @@ RUNG = 1.5
 LADDER = np.log(RUNG) * np.arange(-10, 7)
 LOG_PRIOR = -(LADDER**2) / 2
 FIRST_GUESS = {COUNTS: 0.2, LOGNORMAL: 0.2}
-#: A table's scales stay, and its evidence fades over 300 cycles.
-FADING = np.array([[1], [1 - 1 / 300]])
+#: A table's scales stay, and its evidence fades over so many of the cycles that it learns from.
+MEMORY = 300
+FADING = np.array([[1], [1 - 1 / MEMORY]])
+#: Once that memory is full, it learns from this share of the cycles, spaced by the golden ratio.
+SHARE, GOLDEN = 0.25, (5**0.5 - 1) / 2
 #: The most values of one time that an estimate learns from.
 MOST_VALUES = 16
 
@@ -67,15 +70,28 @@ def _unknown(errors: bytes, groups: bytes, estimated: bool) -> list[tuple[int, s
     return [(pair[0], _key(*pair), columns) for pair, columns in found.items()]
 
 
+def is_due(cycle: int) -> bool:
+    """Returns whether to learn from this cycle, which takes a quadrature for each scale."""
+    return cycle < MEMORY or cycle * GOLDEN % 1 < SHARE
+
+
 class ErrorScales(Part):
     """held maps each kind and group of values to the likelihood of a ladder of scales so far."""
+
+    #: The tables that were last read, and the best scale of each.
+    _read: tuple[object, dict[str, float]] = None, {}
 
     def current(self, errors: Indices, groups: Indices, std: Floats, estimated: bool) -> Floats:
         """The scale of each column. If it is estimated, std is a guess in the values' units."""
         scale, tables = std.copy(), self.held or {}
+        if self._read[0] is not tables:
+            self._read = tables, {}
+        best = self._read[1]
         for kind, key, columns in _unknown(_codes(errors), _codes(groups), estimated):
             if key in tables:
-                scale.put(columns, _best(kind, tables[key]))
+                if key not in best:
+                    best[key] = _best(kind, tables[key])
+                scale.put(columns, best[key])
             elif kind in FIRST_GUESS:
                 scale.put(columns, FIRST_GUESS[kind] * (kind != COUNTS))
         return scale

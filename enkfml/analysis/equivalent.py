@@ -61,6 +61,7 @@ class Scalars(NamedTuple):
     mean: Floats
     std: Floats
 
-    def posterior(self, columns: Any = slice(None)) -> Posterior:
-        """Returns the posterior of these columns."""
-        return Posterior(*scalar_posteriors(np.ascontiguousarray(np.array(self)[:, columns])))
+    def posterior(self, columns: Any = None) -> Posterior:
+        """Returns the posterior of these columns, or of all."""
+        table = np.array(self)
+        return Posterior(*scalar_posteriors(table if columns is None else table.take(columns, 1)))

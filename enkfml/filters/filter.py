@@ -65,9 +65,9 @@ class Filter:
 
     Args:
         model: The dynamics.
-        members: The size of the ensemble. The default suits the model. It doubles at the first
-            observations if a global filter is to learn from nothing and they number under a third
-            of the variables, unless `members` has been read by then.
+        members: The size of the ensemble. The default suits the model. It may grow at the first
+            observations if they leave most of the variables out, unless `members` has been read
+            by then.
         state: The prior: `Normal`, `LogNormal` or `Uniform`; a list with one for each variable;
             a dict by name, which may leave some out; or a `(members, n_state)` array. By
             default the state starts from the first observations.

@@ -11,7 +11,7 @@ import numpy as np
 from enkfml._native import core
 from enkfml._native.core import Bounds, Ensemble, Part, Step
 from enkfml._types import Floats, Indices
-from enkfml.adaptation.error_scales import ErrorScales
+from enkfml.adaptation.error_scales import ErrorScales, is_due
 from enkfml.adaptation.errors import ErrorEstimate
 from enkfml.analysis import expectation_propagation
 from enkfml.analysis.equivalent import Posterior, Scalars, through
@@ -122,7 +122,8 @@ class Observer(core.Observer):
             return
         problem, posterior, groups = self._solved
         table = np.array(problem)
-        self.scales.learn(table, problem.errors, groups, step.batch.std, step.estimated)
+        if is_due(step.cycle):
+            self.scales.learn(table, problem.errors, groups, step.batch.std, step.estimated)
         if step.estimated and np.count_nonzero(sized := problem.errors != COUNTS):
             self._errors.adopt(groups[sized], problem.scale[sized])
         if self._gain is not None:

@@ -23,6 +23,8 @@ from enkfml.models.traits import Traits
 ROOM_FOR_PLACEBO, MOST_GROWN = 8, 192
 #: A local filter's default members: for the state, and at most for parameters that sites share.
 ROOM_FOR_STATE, MOST_SHARED = 28, 96
+#: Its least members for a small state of which at most half is observed.
+SPARSE_LOCAL, SMALL_STATE = 48, 160
 #: Where quality control is on by default, it rejects values this many standard deviations out.
 REJECT = 5.0
 #: Stands in a prior for a first value that the model gives.
@@ -158,17 +160,19 @@ class Settings:
             global_rows=global_rows,
             may_grow=options.get("members") is None
             and state.members is None
-            and bool(parameters.default.any())
-            and traits.repeatable
-            and not local,
+            and bool((state if local else parameters).default.any())
+            and traits.repeatable,
         )
 
     def members_for(self, seen: int) -> int:
-        """Returns the default for a cold start whose first observations have so many values.
+        """Returns the default for a run whose first observations have so many values.
 
         Variables that are not observed are found through the members' correlations alone. Those
         need more members, which then cost less than the searches that they spare.
         """
+        if self.variant.local:  # its members are cheap only while the state is small
+            sparse = 0 < 2 * seen <= self.model.n_state <= SMALL_STATE
+            return max(self.members, SPARSE_LOCAL * sparse)
         sparse = 0 < 3 * seen < self.model.n_state
         return max(self.members, min(2 * self.members, MOST_GROWN) * sparse)
 
@@ -222,11 +226,9 @@ def _default_members(model: Model, n_global: int, shared: int, local: bool) -> i
     """Room for every parameter and for the state, or for a neighbourhood of it, with a margin
     against sampling error. Multiples of 8 fill the vector registers."""
     wanted = 8 + 1.2 * (n_global + min(model.n_state, 160))
-    # Members are cheap while the state is small.
     if local:
         wanted = n_global + 1 + ROOM_FOR_STATE + 1.25 * min(shared, MOST_SHARED)
-        wanted = max(wanted, min(48, 4096 / model.n_state))
-    elif n_global:
+    elif n_global:  # members are cheap while the state is small
         wanted = max(wanted, min(3 * (n_global + model.n_state), 512 / model.n_state))
     return max(32, 8 * int(np.ceil(wanted / 8)))
 
