@@ -38,8 +38,9 @@ class HalfWidth:
         self.widths, self._limits = widths, limits
         #: The cycle's state at the start of the next trial, once that has come.
         self._mark: dict[str, Any] | None = None
-        #: The headrooms are those of the last review, and of the last trial.
-        self._due, self._wait, self._headroom, self._tried = 0, 0, np.inf, np.inf
+        self._due, self._wait = 0, 0
+        #: The headroom at the last review, and at the last trial.
+        self._headroom = self._tried = np.inf
 
     def state(self) -> dict[str, Any]:
         timing = self._due, self._wait, self._headroom, self._tried

@@ -157,6 +157,7 @@ class Filter:
         if members != self._settings.members:
             state, lock = self.__getstate__(), self._lock
             state["options"]["members"] = members
+            state["runner"]["reviews"] = None  # the first half-width follows the members
             self.__setstate__(state)
             self._lock = lock
         self._may_grow = False

@@ -160,6 +160,7 @@ class Settings:
             global_rows=global_rows,
             may_grow=options.get("members") is None
             and state.members is None
+            and parameters.members is None
             and bool((state if local else parameters).default.any())
             and traits.repeatable,
         )

@@ -59,7 +59,7 @@ class Supervisor:
     def restore(self, state: dict[str, Any]) -> None:
         self._cycle.restore(state["cycle"])
         self.warm_up.restore(state["warm_up"])
-        if (own := state.get("reviews")) is None:  # formats 1 and 2 have none
+        if (own := state.get("reviews")) is None:  # as in formats 1 and 2
             self.forget()
             return
         self.kept, self._outcome, self._stop = list(own["kept"]), own["outcome"], own["stop"]

@@ -82,7 +82,7 @@ def _transformed(steps: Steps, positive: list[int], seen: int) -> tuple[Steps, b
     versions = [steps, *[steps.in_logarithms(positive)] * bool(positive)]
     trainers: list[Trainer] = [partial(smoothing, dynamics=False), smoothing, lagged.linear]
     # A skewed column may be the square of something, which logarithms would only hide.
-    trainers += [nonlinear.Monomials(2)]
+    trainers += [nonlinear.Monomials(lags=2, degree=2)]
     costs = np.array([[_one_step_cost(s.head(seen), t) for t in trainers] for s in versions])
     count = int(np.count_nonzero(~np.isnan(steps.table.values[:seen]).all(axis=1)))
     best = int(np.argmin(count * costs[:, :, 0].min(axis=1) + np.arange(len(versions))))
@@ -147,7 +147,7 @@ class Contest:
 
     def _reduce(self) -> None:
         """A linear equation in derivatives alone is the derivative of one of first order. If that
-        is exact, it gets the score, which differs only as forecasts update a hidden constant."""
+        is exact, the two are one model, so the simpler takes the other's place and its score."""
         first, second = (self._equations.get(Library(1, order)) for order in (1, 2))
         derived = second and second.kept and all(name.endswith("'") for name in second.kept)
         if first and second and derived and first.exact and not first.fault:
@@ -160,7 +160,7 @@ class Contest:
         shown = [] if winner in (*best, self._nothing) else best
         return next(filter(None, (entry.text() for entry in shown)), "")
 
-    def withdraws(self, entry: Entry, later: Skill) -> bool:
+    def withdraw_if_beaten(self, entry: Entry, later: Skill) -> bool:
         """Gives up the equations for the time-series model, if that or a simple method has clearly
         beaten this one on the last stretch. Returns whether it has."""
         spare, last = self._time_series, self.split.last

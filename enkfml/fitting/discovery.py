@@ -23,7 +23,7 @@ from enkfml.fitting.contest import FAILED, Contest
 from enkfml.fitting.entries import Entry
 from enkfml.fitting.fitted import Fit, Trial
 from enkfml.statespace.guard import numerical_guard
-from enkfml.statespace.record import as_series, interval_of
+from enkfml.statespace.record import as_series, interval_of, table_of
 from enkfml.validation.skill import LEVEL
 
 FEWEST_ROWS, MOST_COLUMNS = 12, 16
@@ -68,15 +68,12 @@ def _judged(contest: Contest, winner: Entry) -> Fit | None:
     """
     choice, last, stride = contest.split.choice, contest.split.last, contest.split.stride
     assert winner.forecaster is not None
-    shortfalls, skill = (
-        [winner.forecaster(choice.origins, choice.leads).shortfalls(choice.truth)],
-        None,
-    )
+    shortfalls, skill = [choice.shortfalls(winner.forecaster(choice.origins, choice.leads))], None
     if len(last.origins) and (forecaster := winner.refit(last.known)) is not None:
         forecasts = forecaster(last.origins, last.leads)
         skill = last.skill(lambda *_: forecasts.widened(_widening(shortfalls)))
-        shortfalls.append(forecasts.shortfalls(last.truth))
-    if skill is not None and contest.withdraws(winner, skill):
+        shortfalls.append(last.shortfalls(forecasts))
+    if skill is not None and contest.withdraw_if_beaten(winner, skill):
         return None
     fit = winner.whole()
     lowest = np.fmin.reduce(np.vstack([one.values for one in fit.series]))
@@ -110,6 +107,13 @@ def _checked(given: Sequence[Observations]) -> tuple[list[Observations], list[st
         raise ValueError(
             f"observations has {rows} times, and comparing models needs at least {FEWEST_ROWS}; "
             "write the equations, and use fit"
+        )
+    if not np.any(
+        np.fmax.reduce(values := table_of([one for one, _ in cleaned]).values)
+        > np.fmin.reduce(values)
+    ):
+        raise DivergenceError(
+            "no column of observations ever changes, so there is nothing to model"
         )
     if (columns := given[0].values.shape[1]) > MOST_COLUMNS:
         raise ValueError(

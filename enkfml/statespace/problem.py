@@ -34,7 +34,7 @@ FD_STEP = 1e-6
 COST, FILTER, SMOOTH, COVARIANCE = range(4)
 #: How many times more steps a pass may take than the first did.
 SLOWER = 16
-#: From so many variables, the filter in C works on whole vector registers.
+#: From so many variables, the filter in C works on whole vector registers: EK_LEAST_WIDE.
 WIDE = 12
 
 

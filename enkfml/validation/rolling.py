@@ -84,6 +84,11 @@ class Stretch:
     def _simple(self) -> dict[str, Floats]:
         return simple_forecasts(self.table, self.known, self.origins, self.leads)
 
+    def shortfalls(self, forecasts: Forecasts) -> Floats:
+        """Returns `Forecasts.shortfalls`, but NaN for a column of which nothing was known."""
+        unseen = np.isnan(self.table.values[: self.known]).all(axis=0)
+        return forecasts.shortfalls(np.where(unseen, np.nan, self.truth))
+
     def skill(self, forecaster: Forecaster) -> Skill | None:
         """Scores a model beside the simple methods, or returns None if nothing can be scored."""
         if not len(self.origins):

@@ -23,7 +23,7 @@ MOST_UNEXPLAINED = 0.95
 SHORTFALL = 0.1
 #: An innovation of this size is pointed out, once this many rows have passed.
 WILD, SETTLING = 8.0, 16
-#: It must also be so many times the next largest, or than that size.
+#: It must also be so many times the next smaller one, or so many times that size.
 APART = 1.5
 
 
@@ -158,7 +158,8 @@ def innovation_doubts(
     largest = np.abs(np.nan_to_num(innovations[first:])).max(axis=1, initial=0)
     # A chaotic system's forecasts fail now and then, by any amount up to the largest. A mistake
     # stands apart from those.
-    ranked, limit = np.append(np.sort(largest)[::-1], 0), WILD * max(1, size / 2)
+    peaks = largest[np.diff(largest, prepend=0) >= 0]  # a mistake echoes in the rows after it
+    ranked, limit = np.append(np.sort(peaks)[::-1], 0), WILD * max(1, size / 2)
     if ((ranked[:-1] >= limit) & (ranked[:-1] >= APART * np.minimum(ranked[1:], limit))).any():
         doubts.append(
             f"A value at time {clock.show(times[first + largest.argmax()])} is "

@@ -224,4 +224,15 @@ def test_weights_that_are_only_just_definite_have_no_deficit_to_speak_of():
 def test_a_wild_value_is_a_mistake_only_if_it_stands_apart(rng, sizes, doubted):
     innovations = rng.standard_normal((3000, 4))
     innovations[100 * np.arange(1, len(sizes) + 1), 0] = sizes
+    innovations[101, 0] = -0.8 * sizes[0]  # its echo
     assert bool(innovation_doubts(innovations, np.arange(3000.0), Clock(), "")) == doubted
+
+
+@quiet
+def test_a_local_filter_grows_for_a_sparse_network_as_if_it_had_been_asked_to():
+    seen, model = cases.lorenz96(20, observed=range(0, 40, 4)).observations, ek.Lorenz96(40)
+    grown = ek.LETKF(model, seed=0).run(seen)
+    cases.assert_same_results(grown, ek.LETKF(model, members=48, seed=0).run(seen))
+    assert ek.LETKF(model, seed=0).run(cases.lorenz96(5).observations).settings["members"] == 32
+    given = 0.01 * np.random.default_rng(0).standard_normal((40, 18))
+    assert ek.LETKF(ek.Monomial(40), parameters=given, seed=0).run(seen).settings["members"] == 40

@@ -168,3 +168,30 @@ def test_an_autoregression_of_the_changes_continues_a_parabola():
     (found,) = lagged.integrated(table, 40)
     predicted = found.predictor.predict(found.memories, table.inputs, table.times)
     assert_allclose(predicted[20:], table.values[20:], rtol=1e-6)
+
+
+def gauss_map(rng, rows=260):
+    values = [0.3]
+    for noise in rng.normal(0, 0.01, rows - 1):
+        values.append(np.exp(-6.2 * values[-1] ** 2) - 0.5 + noise)
+    return np.array(values)
+
+
+@pytest.mark.long
+def test_columns_that_repeat_each_other_are_both_forecast(rng):
+    values = gauss_map(rng)
+    found = ek.discover(ek.Observations(np.arange(260), np.column_stack([values, values])))
+    expected = np.exp(-6.2 * values[-1] ** 2) - 0.5
+    assert_allclose(found.predict([260]).mean(axis=1), expected, atol=0.02)
+
+
+@pytest.mark.long
+def test_a_column_that_starts_late_does_not_widen_the_intervals(rng):
+    values, times = gauss_map(rng), np.arange(260)
+    both = np.column_stack([values, np.where(times > 200, values, np.nan)])
+    assert ek.discover(ek.Observations(times, both)).predict([260]).std() < 2 * values.std()
+
+
+def test_a_record_that_never_changes_is_refused_for_that():
+    with pytest.raises(ek.DivergenceError, match="ever changes"):
+        ek.discover(ek.Observations(np.arange(300), np.ones(300)))

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from enkfml.data.table import Table
-from enkfml.fitting.families.predictors import Trained
+from enkfml.fitting.families.predictors import Trained, optimism
 from enkfml.models.recursion import Lagged
 from enkfml.validation import autoregression as arx
 
@@ -20,9 +19,8 @@ def trained(predictor: Lagged, table: Table, known: int, terms: float) -> list[T
         terms: The number for one column, less for those that a ridge holds back.
     """
     memories = arx.memories(predictor, table, np.arange(len(table.times), dtype=np.int32))
-    share = min(terms / known, 0.5)
     count = round(terms * table.values.shape[1])
-    return [Trained(predictor, memories, count, math.sqrt((1 + share) / (1 - share)))]
+    return [Trained(predictor, memories, count, optimism(terms, known))]
 
 
 def linear(table: Table, known: int, trend: bool = False) -> list[Trained]:

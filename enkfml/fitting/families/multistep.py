@@ -30,6 +30,11 @@ def kernel_slopes(predictor: Lagged, reads: Floats, kernels: Floats) -> Floats:
     return np.asarray(pulls - (weights @ kernels.T)[:, :, None] * z)
 
 
+def _variances(errors: Floats) -> Floats:
+    """Returns the mean square of each column, in which a missing error is 0."""
+    return np.asarray(np.sum(errors**2, axis=0) / np.count_nonzero(errors, axis=0).clip(1) + 1e-300)
+
+
 class _Objective:
     """The errors of forecasts, as a function of the weights."""
 
@@ -40,9 +45,8 @@ class _Objective:
         reads = sample.reads(rows, predictor.lags)
         self._design, self._targets = self._terms(reads), sample.targets[rows]
         self._origins = spread_out(rows, MOST_RUNS // columns)
-        self._truth = replace(table, values=sample.targets).targets(self._origins - 1, self._leads)[
-            1
-        ]
+        fitted = replace(table, values=sample.targets)
+        self._truth = fitted.targets(self._origins - 1, self._leads)[1]
         self._reach = 3 * np.ptp(self._targets, axis=0)
         self._penalties = np.zeros(predictor.weights.shape)
         self._penalties[reads.shape[1] : -1] = start.penalties / start.variances
@@ -64,7 +68,7 @@ class _Objective:
             errors.append(
                 np.nan_to_num(self._truth[:, k] - found[lead - 1]).clip(-self._reach, self._reach)
             )
-        cost = sum(len(own) * np.log(np.mean(own**2, axis=0) + 1e-300).sum() for own in errors)
+        cost = sum(np.count_nonzero(own, axis=0) @ np.log(_variances(own)) for own in errors)
         return errors, list(reads), float(cost + np.sum(self._penalties * weights**2))
 
     def normal_equations(
@@ -78,7 +82,7 @@ class _Objective:
         assert predictor.basis is not None
         count, columns = path[0].shape[1], np.arange(weights.shape[1])
         own = columns[:, None] + np.arange(sample.table.inputs.shape[1], count, sample.width)
-        precisions = [1 / (np.mean(e**2, axis=0) + 1e-300) for e in errors]
+        precisions = [1 / _variances(own) for own in errors]
         matrix = precisions[0][:, None, None] * self.products
         matrix += self._penalties.T[:, None] * np.eye(len(weights))
         pull = ((self._design.T @ errors[0]) * precisions[0] - self._penalties * weights).T
@@ -114,7 +118,10 @@ def fitted_to_leads(start: Regressed, sample: Sample, lead: int) -> Regressed:
             # The damping limits the change of the predictions one row ahead.
             damped = matrix + damping * objective.products / start.variances[:, None, None]
             damped = damped / unit / unit.swapaxes(1, 2) + 1e-14 * np.eye(len(weights))
-            change = (np.linalg.solve(damped, pull[:, :, None] / unit) / unit)[:, :, 0].T
+            try:
+                change = (np.linalg.solve(damped, pull[:, :, None] / unit) / unit)[:, :, 0].T
+            except np.linalg.LinAlgError:  # some columns repeat each other
+                return start
             if (found := objective.errors(weights + change))[2] < cost:
                 weights, (errors, path, cost), damping = weights + change, found, damping / 4
                 break

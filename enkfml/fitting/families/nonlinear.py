@@ -62,15 +62,17 @@ class Regression:
         """Yields, for each step of a coordinate search, the changes to try on the best so far."""
         raise NotImplementedError
 
-    def features(self, reads: int) -> int:
+    def fewest_features(self, reads: int) -> int:
         """Returns the fewest features that it needs for so many reads."""
         return 4 * reads
 
     def suits(self, sample: Sample) -> bool:
-        """Returns whether the sample has the rows for it, and it is not too large."""
+        """Returns whether the sample has the rows for it and varies, and it is not too large."""
         reads = self.lags * sample.width + sample.table.inputs.shape[1]
-        room = min(MOST_FEATURES, len(sample.rows(self.lags)) / ROWS_PER_FEATURE)
-        return reads <= MOST_READS and self.features(reads) <= room
+        targets = sample.targets[sample.rows(self.lags)]
+        room = min(MOST_FEATURES, len(targets) / ROWS_PER_FEATURE)
+        fits = reads <= MOST_READS and self.fewest_features(reads) <= room
+        return fits and bool(np.ptp(targets, axis=0).any())
 
     def __call__(self, table: Table, known: int) -> list[Trained]:
         if not self.suits(sample := Sample(table.head(known))):
@@ -111,7 +113,7 @@ class Monomials(Regression):
     #: The penalty, over the one that forecasts best a row ahead.
     ridge: float = 1.0
 
-    def features(self, reads: int) -> int:
+    def fewest_features(self, reads: int) -> int:
         return math.comb(reads + self.degree, reads)
 
     def fit(self, sample: Sample, fit: Fitter) -> Regressed:

@@ -31,6 +31,12 @@ class Trained:
     optimism: float = 1.0
 
 
+def optimism(terms: float, rows: int) -> float:
+    """Returns `Trained.optimism` for a fit of so many terms, by Akaike's final prediction error."""
+    share = min(terms / rows, 0.5)
+    return float(np.sqrt((1 + share) / (1 - share)))
+
+
 #: Fits one predictor or several to so many first rows of a table.
 Trainer: TypeAlias = Callable[[Table, int], Sequence[Trained]]
 
@@ -120,8 +126,8 @@ class Combination:
         errors, seen = np.nan_to_num(self.errors[:known]), ~np.isnan(self.errors[:known])
         errors = errors / np.sqrt(np.maximum(seen.sum(axis=0), 1))
         least = (1e-9 * np.abs(present).max(axis=0)) ** 2 + 1e-200
-        optimism = np.average([one.optimism for one in parts], weights=shares)
-        self.covariance: Floats = optimism**2 * errors.T @ errors + np.diag(least)
+        factor = np.average([one.optimism for one in parts], weights=shares)
+        self.covariance: Floats = factor**2 * errors.T @ errors + np.diag(least)
         self._known = known
 
     @cached_property

@@ -13,7 +13,7 @@ import numpy as np
 from enkfml._types import Floats, Indices
 from enkfml.data.seasons import frequencies_in, waves
 from enkfml.data.table import Table
-from enkfml.fitting.families.predictors import Trained
+from enkfml.fitting.families.predictors import Trained, optimism
 from enkfml.models.recursion import Predictor, Smoothing, smoothed
 from enkfml.statespace.solution import DECISIVE
 
@@ -130,13 +130,12 @@ def smoothing(table: Table, known: int, dynamics: bool = True) -> list[Trained]:
     last = _run(anomalies, table.first, np.moveaxis(np.array(picks), 2, 0)[1:], seasons, memories)[
         1
     ]
-    share = min(2 * len(usual.frequencies) / known, 0.5)
     return [
         Trained(
             Smoothing(**vars(usual), gains=last[:, k], seasons=seasons),
             memories[k].reshape(len(anomalies), -1),
             int(np.count_nonzero(usual.timed) + np.count_nonzero(pick[:, 0])),
-            np.sqrt((1 + share) / (1 - share)),
+            optimism(2 * len(frequencies), known),
         )
         for k, pick in enumerate(picks)
     ]
