@@ -108,13 +108,9 @@ def _checked(given: Sequence[Observations]) -> tuple[list[Observations], list[st
             f"observations has {rows} times, and comparing models needs at least {FEWEST_ROWS}; "
             "write the equations, and use fit"
         )
-    if not np.any(
-        np.fmax.reduce(values := table_of([one for one, _ in cleaned]).values)
-        > np.fmin.reduce(values)
-    ):
-        raise DivergenceError(
-            "no column of observations ever changes, so there is nothing to model"
-        )
+    values = table_of([one for one, _ in cleaned]).values
+    if not np.any(np.fmax.reduce(values) > np.fmin.reduce(values)):
+        raise DivergenceError("no column ever changes, so there is nothing to model")
     if (columns := given[0].values.shape[1]) > MOST_COLUMNS:
         raise ValueError(
             f"observations has {columns} columns, and discover takes up to {MOST_COLUMNS}; select "
