@@ -123,10 +123,11 @@ def test_a_measured_series_is_forecast_better_than_by_persistence():
 
 @pytest.mark.parametrize("method", ["LETKF", "LEnSRF"])
 def test_local_forcing(method):
-    scores = systems.local_forcing(0, method)
-    assert scores["rmse"] <= 0.22
-    assert scores["correlation"] >= 0.95
-    assert 0.85 < scores["covered"] < 1
+    runs = [systems.local_forcing(seed, method) for seed in range(3)]
+    assert max(scores["rmse"] for scores in runs) <= 0.22
+    assert min(scores["correlation"] for scores in runs) >= 0.95
+    # The errors of one run's forcings are correlated, so its coverage varies widely.
+    assert 0.85 < np.mean([scores["covered"] for scores in runs]) < 1
 
 
 def test_a_forcing_is_found_at_sites_that_are_not_observed():
