@@ -75,10 +75,10 @@ class Stack:
         steps, usable = replace(self.steps, logged=()), self.scored()
         for name, scores in self._scores.items():
             scores.append(np.inf)
+            if name not in usable:
+                continue
             with suppress(DivergenceError):
-                found = Combination(
-                    steps, [(self._trained(name, known), 1.0)] * (name in usable), known
-                )
+                found = Combination(steps, [(self._trained(name, known), 1.0)], known)
                 if skill := stretch.skill(partial(found.forecasts, members=8)):
                     scores[-1] = skill.versus("autoregression", NEGLIGIBLE_ERROR)[0]
         self._rows += stop - known
