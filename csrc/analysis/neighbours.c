@@ -7,14 +7,16 @@
 
 #define REACH (2 - 1e-9)
 #define FARTHEST_CELL 1e15
-enum { AXES = 3, AROUND = 27 };
+enum { AXES = 3, AROUND = 27, AT_ONCE = 128 };
 
 typedef struct {
     const ek_places *places;
     ek_index buckets;
-    int64_t *first, *filled; /* of each bucket's sites; of each site's entries */
+    int64_t *first; /* of each bucket's sites */
     int32_t *order;
-    double *sorted; /* the sites' points in that order */
+    /* In that order: the sites' points, and the end of their entries so far. */
+    double *sorted;
+    int64_t *filled;
     int64_t cells[AXES];
     double per_width[AXES];
 } cell_index;
@@ -90,38 +92,50 @@ static int buckets_around(const cell_index *index, const double *point, ek_index
     return count;
 }
 
+/* The squared distance of some sites from a point, along the axes that have cells. It is beyond the
+ * reach for those whose level is. */
+static inline void measure(ek_index d, int count, const double *restrict site, const double *point,
+                           const double *wrap, double *restrict squares)
+{
+    for (int j = 0; j < count; j++, site += d) {
+        double sum = d > AXES && fabs(site[AXES] - point[AXES]) >= REACH ? 4 : 0;
+        for (ek_index a = 0; a < ek_min(d, AXES); a++) {
+            const double direct = fabs(site[a] - point[a]), back = wrap[a] - direct;
+            sum += direct * direct < back * back ? direct * direct : back * back;
+        }
+        squares[j] = sum;
+    }
+}
+
 /* Adds one source to the row of each site in reach: to the count alone if weight is NULL.
- * Returns the number of those sites. */
+ * Returns the number of those sites, if it counts. */
 static inline int64_t visit(const cell_index *index, ek_index d, ek_index source, int32_t *column,
                             double *weight)
 {
     const double *point = index->places->source + source * d;
-    double wrap[AXES];
+    double wrap[AXES], squares[AT_ONCE];
     for (ek_index a = 0; a < ek_min(d, AXES); a++)
         wrap[a] = index->cells[a] ? index->places->period[a] : INFINITY;
     ek_index around[AROUND];
     int64_t pairs = 0;
     for (int k = buckets_around(index, point, around); k--;)
         for (int64_t at = index->first[around[k]], end = index->first[around[k] + 1]; at < end;
-             at++) {
-            const double level = d > AXES ? fabs(index->sorted[at * d + AXES] - point[AXES]) : 0;
-            if (level >= REACH)
-                continue;
-            double squares = 0;
-            for (ek_index a = 0; a < ek_min(d, AXES); a++) {
-                const double direct = fabs(index->sorted[at * d + a] - point[a]);
-                const double gap = direct < wrap[a] - direct ? direct : wrap[a] - direct;
-                squares += gap * gap;
+             at += AT_ONCE) {
+            const int count = (int)ek_min(AT_ONCE, end - at);
+            const double *site = index->sorted + at * d;
+            int64_t *filled = index->filled + at;
+            measure(d, count, site, point, wrap, squares);
+            for (int j = 0; !weight && j < count; j++) {
+                filled[j] += squares[j] < REACH * REACH;
+                pairs += squares[j] < REACH * REACH;
             }
-            if (!(squares < REACH * REACH))
-                continue;
-            const int64_t entry = index->filled[index->order[at]]++;
-            pairs++;
-            if (weight) {
-                column[entry] = (int32_t)source;
-                weight[entry] = ek_gaspari_cohn(sqrt(squares), 1);
-                if (level > 0)
-                    weight[entry] *= ek_gaspari_cohn(level, 1);
+            for (int j = 0; weight && j < count; j++) {
+                if (!(squares[j] < REACH * REACH))
+                    continue;
+                const double level = d > AXES ? fabs(site[j * d + AXES] - point[AXES]) : 0;
+                column[filled[j]] = (int32_t)source;
+                weight[filled[j]++] = ek_weight_within_reach(sqrt(squares[j])) *
+                                      (level > 0 ? ek_weight_within_reach(level) : 1);
             }
         }
     return pairs;
@@ -147,8 +161,10 @@ int ek_count_neighbours(const ek_places *places, int64_t most, int64_t *start, d
         if ((most -= visit_source(&index, j, NULL, NULL)) < 0)
             return 0;
     start[0] = 0;
+    for (ek_index at = 0; at < places->sites; at++)
+        start[index.order[at] + 1] = index.filled[at];
     for (ek_index i = 0; i < places->sites; i++)
-        start[i + 1] = start[i] + index.filled[i];
+        start[i + 1] += start[i];
     return 1;
 }
 
@@ -157,7 +173,8 @@ void ek_fill_neighbours(const ek_places *places, const int64_t *start, int32_t *
 {
     ek_arena arena = ek_arena_on(workspace);
     const cell_index index = lay_out(&arena, places);
-    memcpy(index.filled, start, (size_t)places->sites * sizeof(int64_t));
+    for (ek_index at = 0; at < places->sites; at++)
+        index.filled[at] = start[index.order[at]];
     for (ek_index j = 0; j < places->sources; j++)
         visit_source(&index, j, column, weight);
 }

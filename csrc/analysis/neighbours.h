@@ -12,6 +12,15 @@ typedef struct {
     const double *period;        /* of each axis, or 0 */
 } ek_places;
 
+/* The weight of Gaspari and Cohn at r half-widths, for r under 2. */
+static inline double ek_weight_within_reach(double r)
+{
+    const double rest = (2 - r) * (2 - r);
+    if (r < 1)
+        return 1 + r * r * (-5.0 / 3 + r * (5.0 / 8 + r * (0.5 - r / 4)));
+    return rest * rest * (r * (r + 2) - 0.5) / (12 * r);
+}
+
 size_t ek_neighbours_workspace(const ek_places *places);
 
 /* Fills the sites + 1 row starts of a sparse matrix. Returns 0 once there are over most entries. */

@@ -4,14 +4,13 @@
 #include <string.h>
 
 #include "analysis/local.h"
+#include "analysis/neighbours.h"
 #include "api/observations.h"
 
 double ek_gaspari_cohn(double distance, double half_width)
 {
-    const double r = fabs(distance) / half_width, rest = (2 - r) * (2 - r);
-    if (r < 1)
-        return 1 + r * r * (-5.0 / 3 + r * (5.0 / 8 + r * (0.5 - r / 4)));
-    return r < 2 ? rest * rest * (r * (r + 2) - 0.5) / (12 * r) : 0;
+    const double r = fabs(distance) / half_width;
+    return r < 2 ? ek_weight_within_reach(r) : 0;
 }
 
 static int all_within(const int32_t *indices, int64_t count, ek_index low, ek_index stop)

@@ -1,20 +1,9 @@
 #include "linalg/householder.h"
 
-#include <math.h>
 #include <string.h>
 
 /* Columns before a block of lanes are skipped. Those within it hold values that nothing reads. */
 static ek_index block_of(ek_index column) { return column / EK_LANES * EK_LANES; }
-
-/* A vector has this first entry and sum of squares. Changes the entry so that the vector, times
- * scale, is the v of its reflection, and returns what the reflection leaves of it. */
-static double reflect_onto_first(double *first, double squares, double *scale)
-{
-    const double length = copysign(sqrt(squares), *first), half = length * (length + *first);
-    *scale = half > 1e-280 ? 1 / sqrt(half) : 0;
-    *first += length;
-    return -length;
-}
 
 /* Finds reflector j, which clears a row after its column j + 1. */
 static const double *clear_row(const ek_kernels *kernels, const double *row, ek_index j,
@@ -26,7 +15,7 @@ static const double *clear_row(const ek_kernels *kernels, const double *row, ek_
     kernels->rescale(&tail, n - from, NULL, NULL, NULL, v + from);
     memset(v, 0, (size_t)(j + 1) * sizeof(double));
     const double squares = ek_dot(kernels, tail.width, v + from, v + from);
-    reduction->beside[j] = reflect_onto_first(v + j + 1, squares, &scale);
+    reduction->beside[j] = ek_reflect_first(v + j + 1, squares, &scale);
     ek_row_times(kernels, &scale, 1, tail.width, v + from, v + from);
     return v;
 }
@@ -42,7 +31,7 @@ static void clear_column(const ek_kernels *kernels, double *top, const ek_rows *
         u[i] = block->values[i * block->stride + j];
     const ek_index length = ek_padded(block->count);
     const double left =
-        reflect_onto_first(&first, first * first + ek_dot(kernels, length, u, u), &scale);
+        ek_reflect_first(&first, first * first + ek_dot(kernels, length, u, u), &scale);
     ek_row_times(kernels, &scale, 1, length, u, u);
     first *= scale;
     kernels->combine(block, u, first, top, p);
@@ -52,24 +41,8 @@ static void clear_column(const ek_kernels *kernels, double *top, const ek_rows *
 
 void ek_tridiagonalise(const ek_kernels *kernels, double *matrix, ek_reduction *reduction)
 {
-    const ek_index n = reduction->order = reduction->n, width = reduction->width;
-    double *v = reduction->scratch, *p = v + width;
-    memset(v, 0, (size_t)width * sizeof(double));
-    for (ek_index j = 0; j < n - 1; j++) {
-        const ek_index from = block_of(j + 1), next = j + 1;
-        double *corner = matrix + next * width + from;
-        const ek_rows block = {n - next, width - from, width, corner, NULL};
-        reduction->diagonal[j] = matrix[j * width + j];
-        memcpy(v + from, clear_row(kernels, matrix + j * width, j, reduction) + from,
-               (size_t)(ek_padded(n) - from) * sizeof(double));
-        kernels->combine(&block, v + next, 0, NULL, p + from);
-        const double along = ek_dot(kernels, block.width, p + from, v + from) / 2;
-        kernels->subtract_outer(1, block.width, 0, p + from, &along, v + from, NULL, NULL);
-        kernels->subtract_outer(block.count, block.width, width, corner, v + next, p + from,
-                                p + next, v + from);
-    }
-    reduction->diagonal[n - 1] = matrix[(n - 1) * (width + 1)];
-    reduction->beside[n - 1] = 0;
+    reduction->order = reduction->n;
+    kernels->tridiagonalise(matrix, reduction);
 }
 
 void ek_bidiagonalise(const ek_kernels *kernels, ek_index rows, double *matrix,

@@ -88,6 +88,6 @@ static void product(const ek_product *whole)
         pass.base = pass.c;
         pass.beta = 1;
     }
-    if (whole->symmetric)
+    if (whole->symmetric && !whole->unfinished)
         mirror(whole->rows, whole->width, whole->c_row, whole->c);
 }

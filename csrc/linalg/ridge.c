@@ -58,6 +58,7 @@ void ek_gram(const ek_kernels *kernels, const ek_regression *problem, ek_index w
         ek_product product = ek_cross_product(width, count, width, chunk, chunk, gram);
         product.beta = 1;
         product.base = first ? gram : NULL;
+        product.unfinished = first + count < problem->rows.count;
         kernels->product(&product);
     }
 }

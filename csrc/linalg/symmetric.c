@@ -51,7 +51,7 @@ int ek_small_eigen(const ek_kernels *kernels, ek_index n, double *matrix, double
 {
     const ek_index width = ek_padded(n);
     double *beside = workspace, *scratch = beside + width, size = 0;
-    ek_reduction reduction = {n, width, n, eigenvalues, beside, scratch + 2 * width, scratch};
+    ek_reduction reduction = {n, width, n, eigenvalues, beside, scratch + 4 * width, scratch};
     ek_tridiagonalise(kernels, matrix, &reduction);
     ek_reduced_basis(kernels, &reduction, matrix);
     for (ek_index i = 0; i < n; i++)

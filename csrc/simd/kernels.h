@@ -17,6 +17,7 @@ typedef struct {
     double alpha, beta;
     const double *base; /* laid out like c; may be c, or NULL */
     int symmetric;      /* the result is known to be symmetric, so compute half of it */
+    int unfinished;     /* more is to be added, so the other half need not be filled in yet */
 } ek_product;
 
 /* count rows of a matrix: the first ones, or those that index lists. */
@@ -25,6 +26,8 @@ typedef struct {
     const double *values;
     const int32_t *index;
 } ek_rows;
+
+typedef struct ek_reduction ek_reduction; /* see linalg/householder.h */
 
 struct ek_kernels {
     const char *name;
@@ -52,6 +55,7 @@ struct ek_kernels {
                            const double *a, const double *x, const double *b, const double *y);
     /* Multiplies x by I - v v^T for each row v in turn. Row r is zero up to column r. */
     void (*reflect)(const ek_rows *reflectors, int backwards, double *x);
+    void (*tridiagonalise)(double *matrix, const ek_reduction *reduction);
     /* Integrates the members [first, first + width) of this table's vector width. */
     void (*integrate)(const ek_integration *job, ek_index first, double *scratch);
     /* Does the job for one block of members. */
@@ -86,7 +90,7 @@ static inline ek_product ek_plain_product(ek_index rows, ek_index depth, ek_inde
 {
     ek_index width = ek_padded(columns);
     return (ek_product){rows, width, depth, a, ek_padded(depth), 1, b, width, c, width,
-                        1,    0,     NULL,  0};
+                        1,    0,     NULL,  0, 0};
 }
 
 /* c = a^T b, a being (depth, rows) and b (depth, columns). */

@@ -1,6 +1,7 @@
 /* Compiled once per instruction set, with EK_ISA and EK_WIDTH set by the build. */
 #include "linalg/product_kernel.h"
 #include "linalg/row_kernels.h"
+#include "linalg/tridiagonal_kernel.h"
 #include "models/runge_kutta_kernel.h"
 #include "models/step_kernel.h"
 
@@ -21,6 +22,7 @@ const ek_kernels TABLE(EK_ISA) = {
     .clenshaw = clenshaw,
     .subtract_outer = subtract_outer,
     .reflect = reflect,
+    .tridiagonalise = tridiagonalise,
     .integrate = integrate,
     .step = step_block,
 };

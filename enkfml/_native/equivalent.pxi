@@ -44,6 +44,25 @@ def scalar_posteriors(const double[:, ::1] problems not None):
     return result
 
 
+def correlations(const double[:, :] members not None, const double[:] mean not None,
+                 const double[:] std not None):
+    """Returns the correlations of the columns, and the greatest size of one between two."""
+    cdef Py_ssize_t i, j, k, n = members.shape[0], count = members.shape[1]
+    require(n > 1 and count == mean.shape[0] == std.shape[0], "columns")
+    result = new_array((count, count))
+    cdef double *out = data(result)
+    cdef double total, closest = 0
+    for i in range(count):
+        for j in range(i + 1):
+            total = 0
+            for k in range(n):
+                total += (members[k, i] - mean[i]) * (members[k, j] - mean[j])
+            out[i * count + j] = out[j * count + i] = total / std[i] / std[j] / (n - 1)
+            if j < i:
+                closest = max(closest, abs(out[i * count + j]))
+    return result, closest
+
+
 def scale_evidence(const double[:, ::1] problems not None, list columns, scales, double least):
     """The log-evidence of these values for each scale. A value counts for no less than least,
     against its own best scale."""

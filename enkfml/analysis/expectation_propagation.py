@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from enkfml._native.core import correlations
 from enkfml._types import Floats
 from enkfml.analysis.equivalent import Posterior, Scalars
 
@@ -24,11 +25,10 @@ def _given_others(prior: Floats, misses: Floats, errors: Floats) -> tuple[Floats
 def reconciled(problem: Scalars, members: Floats, alone: Posterior) -> Scalars:
     """The problem with each prior informed by the other values, by expectation propagation
     (Minka 2001). members has the latent forecasts, and alone is the problem's posterior."""
-    anomalies = (members - problem.mean) / problem.std
-    correlation = anomalies.T.dot(anomalies) / (len(members) - 1)
-    pairs = np.abs(correlation) > ALIKE
-    if np.count_nonzero(pairs) == np.count_nonzero(pairs.diagonal()):
+    correlation, closest = correlations(members, problem.mean, problem.std)
+    if not closest > ALIKE:
         return problem
+    pairs = np.abs(correlation) > ALIKE
     alike = np.flatnonzero((pairs.sum(axis=0) > 1) & (alone.exact == 0))
     misses, errors = (alone.value - problem.mean) / problem.std, alone.error / problem.std
     # An outlier that came first would be believed, so the most usual values start.

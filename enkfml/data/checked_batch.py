@@ -169,7 +169,7 @@ class CheckedBatch:
 
     @property
     def has_window(self) -> bool:
-        return self.kinds is not None and bool(self.kinds.window.any())
+        return self.kinds is not None and bool(np.count_nonzero(self.kinds.window))
 
     @property
     def has_path(self) -> bool:

@@ -121,15 +121,15 @@ class Observer(core.Observer):
         if step.shown is None or self._solved is None:
             return
         problem, posterior, groups = self._solved
-        table = np.array(problem)
         if is_due(step.cycle):
-            self.scales.learn(table, problem.errors, groups, step.batch.std, step.estimated)
+            given = problem.errors, groups, step.batch.std, step.estimated
+            self.scales.learn(np.array(problem), *given)
         if step.estimated and np.count_nonzero(sized := problem.errors != COUNTS):
             self._errors.adopt(groups[sized], problem.scale[sized])
         if self._gain is not None:
             self._narrow(step, posterior, self._gain)
-        if step.predicted is None:
-            core.give_shapes(step, table, posterior.widening, self._local)
+        if step.predicted is None and (self.link or max(posterior.widening.tolist()) > 1):
+            core.give_shapes(step, np.array(problem), posterior.widening, self._local)
 
     def _narrow(self, step: Step, posterior: Posterior, gain: Floats) -> None:
         def predict(rows: Floats) -> Floats:
