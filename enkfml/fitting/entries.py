@@ -72,7 +72,7 @@ class TimeSeriesEntry(Entry):
         self._ending = ", in logarithms" * bool(stack.steps.logged)
         found = stack.combined(weights, split.choice.known)
         self.name, self.terms = name + self._ending, max(part.terms for part in found.parts)
-        self.skill = split.choice.skill(partial(found.forecasts, members=4))
+        self.skill = split.choice.skill(partial(found.forecasts, members=2))
         self.forecaster = found.forecasts
 
     def refit(self, known: int) -> Forecaster | None:

@@ -85,9 +85,11 @@ class Lagged(Predictor):
 
     def features(self, reads: Floats) -> Floats:
         """Returns the monomials or the kernels of the reads."""
-        if self.limits is None:
-            return reads[:, :0]
-        z = np.clip(self.coordinates(reads), *self.limits)
+        assert self.limits is not None
+        return self._features_at(np.clip(self.coordinates(reads), *self.limits))
+
+    def _features_at(self, z: Floats) -> Floats:
+        assert self.limits is not None
         if self.centres is not None:
             # One product gives 1 + r^2 / 2, for the distance r between each row and each centre.
             own, other = (np.einsum("ij,ij->i", x, x) / 2 for x in (z, self.centres))
@@ -102,10 +104,11 @@ class Lagged(Predictor):
     def anomalies(self, reads: Floats) -> Floats:
         """Returns what the reads add to the usual values."""
         weights, count = self.weights, reads.shape[1]
-        found = reads @ weights[:count] + self.features(reads) @ weights[count:-1] + weights[-1]
-        if self.beyond is not None and self.limits is not None:
-            z = self.coordinates(reads)
-            found += (z - np.clip(z, *self.limits)) @ self.beyond
+        found = reads @ weights[:count] + weights[-1]
+        if self.limits is not None:
+            inside = np.clip(z := self.coordinates(reads), *self.limits)
+            found += self._features_at(inside) @ weights[count:-1]
+            found += 0 if self.beyond is None else (z - inside) @ self.beyond
         return np.asarray(found)
 
     def predict(self, memory: Floats, inputs: Floats, times: Floats) -> Floats:
@@ -125,11 +128,13 @@ class Analogues(Lagged):
         from scipy.spatial import KDTree
 
         assert self.centres is not None
-        if (tree := _TREES.get(self)) is None:
-            tree = _TREES[self] = KDTree(self.centres)
-        z = np.nan_to_num(self.coordinates(reads)).clip(-1e100, 1e100)
+        if self not in _TREES:  # a tree cuts along the axes, so they are made the principal ones
+            axes = np.linalg.eigh(np.atleast_2d(np.cov(self.centres.T)))[1]
+            _TREES[self] = KDTree(self.centres @ axes), axes
+        tree, axes = _TREES[self]
+        z = np.nan_to_num(self.coordinates(reads)).clip(-1e100, 1e100) @ axes
         # With many lags, the search spends most of its time in proving that none is nearer.
-        apart, found = map(np.asarray, tree.query(z, self.neighbours + 1, eps=1))
+        apart, found = map(np.asarray, tree.query(z, self.neighbours + 1, eps=2))
         # A row of the fitted record is no analogue of itself.
         found = np.where(apart[:, :1] < 1e-9, found[:, 1:], found[:, :-1])
         return np.asarray(self.weights[found].mean(axis=1))

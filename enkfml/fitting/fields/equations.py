@@ -18,6 +18,7 @@ from enkfml.filters.filter import Filter
 from enkfml.filters.letkf import LETKF
 from enkfml.filters.warm_start import carry_on
 from enkfml.fitting.export import variables_of
+from enkfml.fitting.fields.averaging import averaged
 from enkfml.fitting.fields.derivatives import chosen_terms
 from enkfml.fitting.fields.field_fit import OnField
 from enkfml.fitting.fitted import Fit
@@ -221,8 +222,11 @@ def fit_by_filter(
     noise: Any = None,
     **options: Any,
 ) -> Fit:
-    """The first pass starts cold. The second starts near the answer, and has only the terms that
-    the first supported, so that the cold start leaves no mark."""
+    """Returns the fit by two passes of a filter, at a cost that is linear in the variables.
+
+    The first pass starts cold. The second starts near the answer, and has only the terms that the
+    first supported, so that the cold start leaves no mark. Its estimates are averaged.
+    """
     options |= {"model_noise": noise, "seed": 0}
     with held_warnings():  # those of the second pass are kept
         kf = suited_filter(model, parameters=prior if model.n_parameters else None, **options)
@@ -250,10 +254,7 @@ def fit_by_filter(
             result = kf.run(observations)
     mean, covariance = np.zeros(len(kept)), np.zeros((len(kept), len(kept)))
     if kept.any():
-        mean[kept], covariance[np.ix_(kept, kept)] = (
-            kf.parameters.mean(axis=0),
-            np.cov(kf.parameters.T),
-        )
+        mean[kept], covariance[np.ix_(kept, kept)] = averaged(result, kf.parameters)
     errors = np.ma.masked_invalid(result.observed_std[-max(1, len(observations) // 4) :]).mean(
         axis=0
     )
