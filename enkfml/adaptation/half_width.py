@@ -32,10 +32,11 @@ class HalfWidth:
     Args:
         widths: The first guess, for each axis.
         limits: Two rows: the widths below and above which there is no difference to be made.
+        first: The cycle before which there is no trial.
     """
 
-    def __init__(self, widths: Floats, limits: Floats) -> None:
-        self.widths, self._limits = widths, limits
+    def __init__(self, widths: Floats, limits: Floats, first: int) -> None:
+        self.widths, self._limits, self._first = widths, limits, first
         #: The cycle's state at the start of the next trial, once that has come.
         self._mark: dict[str, Any] | None = None
         self._due, self._wait = 0, 0
@@ -57,12 +58,18 @@ class HalfWidth:
         """Drops the start of the next trial, for a run that no longer follows from it."""
         self._mark = None
 
-    def _cost(self, cycle: Cycle, batches: list[CheckedBatch], widths: Floats) -> Floats:
+    def _cost(
+        self, cycle: Cycle, batches: list[CheckedBatch], widths: Floats, rival: Floats | None = None
+    ) -> Floats:
+        """Returns each cycle's cost. It is infinite if the run fails, or trails a rival halfway."""
         assert self._mark is not None
-        self.widths = widths
+        self.widths, half = widths, len(batches) // 2
         cycle.restore(self._mark)
         try:
-            cycle.run(batches)
+            cycle.run(batches[:half])
+            if rival is not None and costs_of(cycle, half).sum() > rival[:half].sum():
+                return np.full(len(batches), np.inf)
+            cycle.run(batches[half:])
         except DivergenceError:
             return np.full(len(batches), np.inf)
         return costs_of(cycle, len(batches))
@@ -78,7 +85,8 @@ class HalfWidth:
                     widths[axis] = min(best[axis], widest[axis]) * factor
                     if not narrowest[axis] < widths[axis] < FACTOR * widest[axis]:
                         break
-                    if not is_better(cost := self._cost(cycle, batches, widths), lowest, errors):
+                    cost = self._cost(cycle, batches, widths, lowest)
+                    if not is_better(cost, lowest, errors):
                         break
                     best, lowest = widths, cost
                 if best is not before:
@@ -95,7 +103,7 @@ class HalfWidth:
         """
         present, widths, mark = cycle.state(), self.widths, self._mark
         score = score_of(cycle, min(len(kept), LONGEST_TRIAL))
-        headroom = max(score.headroom, 3 / np.sqrt(max(score.count, 1)))  # less is mere chance
+        headroom = max(score.headroom, score.chance)
         count = 0 if mark is None else present["cycles"] - mark["cycles"]
         # While the forecasts are improving fast, any answer would soon be out of date.
         if mark is not None and 0 < count <= len(kept) and headroom > STEADY * self._headroom:
@@ -108,7 +116,8 @@ class HalfWidth:
             self._wait = min(longer, LONGEST_WAIT) if self.widths is widths else 0
             self._due, self._tried = present["cycles"] + self._wait, headroom
         changed = not self._tried / 2 < headroom < 1.5 * self._tried + HEADROOM
-        self._mark = present if changed or present["cycles"] >= self._due else None
+        due = present["cycles"] >= (self._first if changed else self._due)
+        self._mark = present if due else None
         self._headroom = headroom
 
 

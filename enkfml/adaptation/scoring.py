@@ -55,6 +55,11 @@ class Score:
         return (self.squares + self.widening - self.count) / 2 / max(self.count, 1)
 
     @property
+    def chance(self) -> float:
+        """The headroom that chance alone could give."""
+        return 3 / max(self.count, 1) ** 0.5
+
+    @property
     def surprise(self) -> float:
         """The mean squared normalised innovation, which is 1 if the filter's spread is right."""
         return self.squares / max(self.count, 1)

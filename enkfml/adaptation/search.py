@@ -163,8 +163,7 @@ class Search:
 def review(search: Search, holder: Run, last: Outcome, cold: bool) -> tuple[Run, Outcome]:
     """Returns the run that is to carry on, after a search if one is called for."""
     assert holder.state is not None
-    cycle, headroom = holder.state["cycles"], holder.score.headroom
-    chance = 3 / np.sqrt(max(holder.score.count, 1))
+    cycle, headroom, chance = holder.state["cycles"], holder.score.headroom, holder.score.chance
     if headroom < HEADROOM + chance * holder.exact or (holder.exact and not cold):
         return holder, Outcome()
     if holder.score.mean_cost > last.cost + headroom / 3 + chance + HEADROOM:

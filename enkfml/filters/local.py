@@ -11,6 +11,7 @@ from enkfml import _checks
 from enkfml._native.core import Step
 from enkfml._types import Floats
 from enkfml.adaptation.half_width import HalfWidth
+from enkfml.adaptation.search import FIRST_REVIEW
 from enkfml.analysis.local import LocalAnalysis, check_room
 from enkfml.analysis.localisation import default_half_width, half_width_limits
 from enkfml.filters.assembly import Parts, Stage
@@ -59,7 +60,9 @@ class LocalFilter(Filter):
         analysis = LocalAnalysis(keywords["form"], grid, sites, widths, taper, groups)
         keywords["taper"], widths = analysis.taper, analysis.localisation.half_width
         if half_width is None and settings.traits.repeatable:
-            parts.half_width = HalfWidth(widths, half_width_limits(grid))
+            # What suits a model that has yet to be learned may slow the learning down.
+            first = FIRST_REVIEW * bool(settings.parameters.default.any())
+            parts.half_width = HalfWidth(widths, half_width_limits(grid), first)
         else:
             keywords["half_width"] = _plain(widths)
         observed, bounded = parts.observer.observed, parts.forecast.bounded_state

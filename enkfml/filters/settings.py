@@ -191,7 +191,8 @@ class Settings:
     @property
     def searches(self) -> bool:
         """Whether a run that does badly is challenged by other starts."""
-        varies = (self.parameters.table[1] != 0)[self.traits.parameter_sites < 0].any()
+        learned = self.global_rows[: self.n_global] - self.model.n_state
+        varies = (self.parameters.table[1, learned] != 0).any()
         return bool(varies) and self.inflation is None and self.traits.repeatable
 
     def bounds(self) -> Bounds | None:
