@@ -1,5 +1,8 @@
-"""What the state must keep to, whatever noise, inflation and analyses do: sums that the members
-share and the model conserves, quantities that cannot be negative, and angles on one turn."""
+"""Constraints on the state, which noise, inflation and analyses must not break.
+
+They are sums that the members share and the model conserves, quantities that cannot be negative,
+and angles that stay on one turn.
+"""
 
 from __future__ import annotations
 
@@ -35,14 +38,14 @@ class Known:
 
 
 def _rounding(state: Floats) -> float:
-    """Members that came in single precision share a sum no better than that."""
+    """Returns the relative tolerance for a shared sum, which is wider for single-precision data."""
     with np.errstate(over="ignore"):
         single = (state.astype(np.float32) == state).all() and np.ptp(state, axis=1).any()
     return 1e-6 if single else ROUNDING
 
 
 def _unchanging(changes: Floats, size: Floats, rounding: float) -> Floats:
-    """The combinations of rows that are zero in every column, leaving out single rows."""
+    """Returns the combinations of rows that are zero in every column, leaving out single rows."""
     changes, size = changes / size[:, None], size[:, None]
     moving = np.abs(changes).max(axis=1) > rounding
     left, widths, _ = np.linalg.svd(changes[moving])
@@ -58,7 +61,7 @@ def _size(state: Floats) -> Floats:
 
 
 class Constraints(Part):
-    """held is None while there are none."""
+    """Finds and enforces the constraints. `held` is a `Known`, or None while there are none."""
 
     def __init__(self, n_state: int, bounds: Bounds | None, looks_for_sums: bool) -> None:
         bounds = bounds if bounds is not None and bounds.rows[0] < n_state else None
@@ -82,7 +85,7 @@ class Constraints(Part):
         ensemble.update_moments(engine)
 
     def begin(self, ensemble: Ensemble) -> None:
-        """Until the model has been tried, every combination that the members share counts."""
+        """Takes every combination that the members share for a sum, until the model is tried."""
         if not (self._looks_for_sums and 1 < self._n < min(MOST_VARIABLES, ensemble.members)):
             return
         state = self._state(ensemble)
@@ -112,7 +115,7 @@ class Constraints(Part):
             self._noted = kinds, rows, self.held
 
     def look(self, step: Step, integrate: Callable[[Ensemble], bool]) -> None:
-        """Before a forecast, reads the batch and tries whether the model keeps the sums."""
+        """Reads the batch before a forecast, and tests once whether the model keeps the sums."""
         self.read(step.batch)
         if self.held is not None and not self.held.verified and step.end > step.start:
             sums = self._kept_sums(step, integrate)
@@ -122,7 +125,10 @@ class Constraints(Part):
                 self.held = None
 
     def _kept_sums(self, step: Step, integrate: Callable[[Ensemble], bool]) -> Floats:
-        """The members alone cannot tell: identical ones keep every difference at zero."""
+        """Returns the shared sums that the model conserves, from a run of perturbed members.
+
+        The members alone cannot tell: identical ones keep every difference at zero.
+        """
         state, probe = self._state(step.source), step.source.copy()
         shares = step.streams.at(step.cycle, Purpose.CLIMATE).random(state.shape)
         size = _size(state)
@@ -139,7 +145,7 @@ class Constraints(Part):
         return _unchanging(np.hstack([anomalies, changes[:, usable]]), size, _rounding(state))
 
     def note(self, step: Step) -> None:
-        """After the model alone."""
+        """Unwraps the angles and updates the sums' totals, after the model alone has run."""
         if np.count_nonzero(self.held.turn):
             with np.errstate(all="ignore"):  # members may have overflowed
                 self._unwrap(step.engine, step.target, self.held.turn)
@@ -147,7 +153,10 @@ class Constraints(Part):
             self._note_totals(step)
 
     def _note_totals(self, step: Step) -> None:
-        """An input may have added to a sum, alike for every member."""
+        """Updates the totals, and drops the sums that the members no longer share.
+
+        An input may have added to a sum, alike for every member.
+        """
         known, target = self.held, step.target
         with np.errstate(all="ignore"):
             state = self._state(target)
@@ -159,7 +168,7 @@ class Constraints(Part):
 
     @staticmethod
     def _unwrap(engine: Engine, ensemble: Ensemble, turn: Floats) -> None:
-        """Members that point the same way are put on the same turn."""
+        """Puts the members of each angle on the same turn, if they point the same way."""
         for row in np.flatnonzero(turn):
             angles = ensemble.values[row]
             pointer = np.exp(2j * np.pi * (angles - angles[0]) / turn[row]).mean()

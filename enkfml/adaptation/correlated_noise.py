@@ -65,7 +65,10 @@ class CorrelatedNoise:
 
 
 def _unrolled(grid: Grid) -> Floats:
-    """Points between which straight lines measure distance, across seams and on the sphere too."""
+    """Returns the grid's points in coordinates where straight lines measure distance.
+
+    That holds across the seams of periodic axes, and on the sphere too.
+    """
     if grid.radius:
         return np.asarray(grid.radius * on_unit_sphere(*grid.points.T[:2]))
     columns = []
@@ -78,7 +81,7 @@ def _unrolled(grid: Grid) -> Floats:
 
 
 class _Space:
-    """What is costly to work out about a grid, and is shared by a filter's forecasts."""
+    """A grid's geometry, which is costly to work out, so a filter's forecasts share it."""
 
     def __init__(self, grid: Grid, fields: Indices) -> None:
         points, rng = _unrolled(grid), np.random.default_rng(0)
@@ -106,8 +109,11 @@ _SPACES: WeakKeyDictionary[Grid, _Space] = WeakKeyDictionary()
 
 
 class _SmoothNoise(Noise):
-    """The filter's own estimator gives the size. For the length, products of the innovations at
-    pairs of cells are compared with what the members expected before the noise was added."""
+    """Adds noise with a Matern correlation, and estimates its length.
+
+    The filter's own estimator gives the size. For the length, products of the innovations at pairs
+    of cells are compared with what the members expected before the noise was added.
+    """
 
     def __init__(
         self,

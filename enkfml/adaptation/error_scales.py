@@ -34,7 +34,10 @@ def _codes(array: Indices) -> bytes:
 
 
 def _best(kind: int, table: Floats) -> float:
-    """table has rows of scale and log-likelihood, and its first column is for Poisson counts."""
+    """Returns the most probable scale, interpolated between the rungs, or 0 for Poisson counts.
+
+    `table` has a row of scales and one of log-likelihoods. Its first column is for Poisson counts.
+    """
     ladder = (table[1, 1:] + LOG_PRIOR).tolist()
     top = min(max(ladder.index(max(ladder)), 1), len(ladder) - 2)
     if kind == COUNTS and table[1, 1 + top] < table[1, 0] + OVERDISPERSED:
@@ -50,7 +53,7 @@ def _blank(guess: float) -> Floats:
 
 
 def known_dispersion(groups: Indices, dispersions: Floats) -> dict[str, Floats]:
-    """What `ErrorScales` would hold after some tens of counts with these dispersions."""
+    """Returns what `ErrorScales` would hold after tens of counts with these dispersions."""
     tables = {}
     for group, dispersion in zip(groups.tolist(), dispersions.tolist(), strict=True):
         table = tables[_key(COUNTS, group)] = _blank(dispersion or FIRST_GUESS[COUNTS])
@@ -76,13 +79,19 @@ def is_due(cycle: int) -> bool:
 
 
 class ErrorScales(Part):
-    """held maps each kind and group of values to the likelihood of a ladder of scales so far."""
+    """Estimates each scale from the likelihood of a ladder of candidate values.
+
+    `held` maps each kind and group of values to a table of those scales and their log-likelihoods.
+    """
 
     #: The tables that were last read, and the best scale of each.
     _read: tuple[object, dict[str, float]] = None, {}
 
     def current(self, errors: Indices, groups: Indices, std: Floats, estimated: bool) -> Floats:
-        """The scale of each column. If it is estimated, std is a guess in the values' units."""
+        """Returns the scale of each column's error.
+
+        If the scales are `estimated`, `std` is a first guess in the values' units.
+        """
         scale, tables = std.copy(), self.held or {}
         if self._read[0] is not tables:
             self._read = tables, {}
@@ -99,7 +108,7 @@ class ErrorScales(Part):
     def learn(
         self, problems: Floats, errors: Indices, groups: Indices, std: Floats, estimated: bool
     ) -> None:
-        """problems is an array of `Scalars`."""
+        """Adds one cycle's log-likelihoods to the tables. `problems` is an array of `Scalars`."""
         tables = dict(self.held or {})
         for kind, key, columns in _unknown(_codes(errors), _codes(groups), estimated):
             columns = columns[:: 1 + (len(columns) - 1) // MOST_VALUES]

@@ -27,7 +27,7 @@ class ErrorEstimate(ErrorTable):
         self._fields, self._bounds, self._predicted = fields, bounds, predicted
 
     def groups(self, batch: CheckedBatch) -> Indices:
-        """The column of the table for each value."""
+        """Returns the column of the table for each value."""
         if batch.indices is not None:
             return self._fields[batch.indices]
         return np.full(len(batch.columns), self.table.shape[1] - 1, np.int32)
@@ -41,10 +41,8 @@ class ErrorEstimate(ErrorTable):
             std[:-1] = np.bincount(fields, guess) / np.bincount(fields) / 2
         if (unknown := groups[std[groups] == 0]).size:
             predicted = self._predicted(step, step.batch, step.source)
-            miss, spread = (
-                np.abs(step.batch.values - predicted).mean(),
-                predicted.std(axis=0).mean(),
-            )
+            miss = np.abs(step.batch.values - predicted).mean()
+            spread = predicted.std(axis=0).mean()
             # Bounded by the spread, so that one wild value cannot set it.
             std[unknown] = min(miss, 4 * spread or np.inf) / 2 or 1.0
 
@@ -54,13 +52,19 @@ class ErrorEstimate(ErrorTable):
         self.table[2, groups] += 1
 
     def report(self) -> Floats | None:
-        """For each variable, or for the indirect observations if there were any."""
+        """Returns the estimated std of each variable, or None if nothing is estimated.
+
+        If there were indirect observations, it returns their one std instead.
+        """
         std, _, cycles = self.table
         estimated = np.where(cycles > 0, std, np.nan)
         return estimated[-1 if cycles[-1] else self._fields] if std.any() else None
 
     def confounded(self, scales: Scales, memory: Floats) -> Mask:
-        """The variables whose error cannot be told from model noise: only memory separates them."""
+        """Returns which variables have an error that cannot be told from model noise.
+
+        Only the forecast's memory of the last analysis separates the two.
+        """
         std, _, cycles = self.table[:, self._fields]
         all_error = std**2 > MOST_SHARE * (scales.spread**2 + scales.noise**2)
         return np.asarray((cycles > 0) & (all_error | (memory[self._fields] < LEAST_MEMORY)))

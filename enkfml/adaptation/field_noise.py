@@ -20,9 +20,12 @@ MOST_MEMORY = 0.7
 
 @dataclass(frozen=True, eq=False)
 class FieldNoise:
-    """The covariance that the first rows of the state gain in each step of this length. Between
+    """A recipe for model noise with a known covariance in space.
+
+    The first rows of the state gain `covariance` in each step of length `interval`. Between
     analyses, each step's noise has the correlation `memory` with the last one's, or more if the
-    innovations show more."""
+    innovations show more.
+    """
 
     covariance: SpatialCovariance
     interval: float
@@ -34,7 +37,7 @@ class FieldNoise:
 
 
 class KnownNoise(Noise):
-    """held is the last draw since an analysis, or None."""
+    """Adds the noise of a `FieldNoise`. `held` is the last draw since an analysis, or None."""
 
     def __init__(self, recipe: FieldNoise, *arguments: Any) -> None:
         super().__init__(*arguments)

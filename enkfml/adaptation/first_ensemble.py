@@ -1,4 +1,4 @@
-"""From the `state=` and `parameters=` arguments to a first ensemble."""
+"""Draws the first ensemble from the `state=` and `parameters=` arguments."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ RESTART_GAP = 4
 
 
 class FirstParameters:
-    """The rows after the state: the parameters, and perhaps a placebo.
+    """Draws the rows after the state: the parameters, and perhaps a placebo.
 
     Args:
         global_rows: The parameters that are drawn first, and uncorrelated with the others.
@@ -42,7 +42,7 @@ class FirstParameters:
 
     @cached_property
     def _rest(self) -> Traits:
-        """Of the model without the parameters that have a prior, which are held at its centre."""
+        """The traits of the model with each parameter that has a prior fixed at its centre."""
         prior = self._prior
         return self._traits if prior.default.all() else self._model.fix(prior.moments()[0]).traits()
 
@@ -107,8 +107,11 @@ class FirstState(Part):
         rng: np.random.Generator,
         batch: CheckedBatch | None = None,
     ) -> CheckedBatch | None:
-        """Returns what is left of the batch. A variable with no prior starts from its first
-        normal observation, which is exact for a flat prior and uses that observation up."""
+        """Draws the state into the ensemble, and returns what is left of the batch.
+
+        A variable with no prior starts from its first normal observation, which is exact for a flat
+        prior and uses that observation up.
+        """
         (mean, std), default = prior.table[:2].copy(), prior.default
         if default.any():
             assert scales is not None
@@ -133,7 +136,7 @@ class FirstState(Part):
         return batch
 
     def start(self, step: Step) -> None:
-        """If one is due, draws a new state at the batch's time, under the same parameters."""
+        """Draws a new state at the batch's time if one is due, and keeps the parameters."""
         if self.held is None and not step.restarted:
             return
         prior = self._blank if step.restarted else self.held
@@ -148,7 +151,10 @@ class FirstState(Part):
         step.past = step.past and step.past.cut_off(step.engine)
 
     def can_restart(self, step: Step, batch: CheckedBatch) -> bool:
-        """After an outage, or now and then for a model that is being learned from nothing."""
+        """Returns whether a forecast that overflowed may start again from this batch.
+
+        It may after an outage, or now and then for a model that is being learned from nothing.
+        """
         outage = step.end - step.start > OUTAGE * step.usual > 0
         cold = self._cold and step.cycle > self._restarted[0] + RESTART_GAP
         known = step.scales is not None and batch.indices is not None

@@ -15,7 +15,7 @@ DEPENDENT = 1e-11
 
 
 def _whitening(anomalies: Floats) -> Floats:
-    """W for which W anomalies has orthonormal rows, as many as their rank."""
+    """Returns W such that W @ anomalies has orthonormal rows, as many as the anomalies' rank."""
     if len(anomalies) < anomalies.shape[1]:
         triangle = np.linalg.qr(anomalies.T, "r")
         if np.abs(np.diag(triangle)).min() > 1e-6:
@@ -31,7 +31,7 @@ def _anomalies(ensemble: Ensemble, rows: Indices) -> Floats:
 
 
 class Forgetting(Review):
-    """Widens the parameters of each review.
+    """Widens the spread of the global parameters at each review.
 
     Args:
         refitted: Whether a search can fit them anew, should they be stuck in the wrong place.
@@ -61,7 +61,7 @@ class Forgetting(Review):
             self.origin[:] = self.last_mean[:] = ensemble.mean[rows]
 
     def restore(self, state: dict[str, Any]) -> None:
-        # Before format 4 the prior's mean was not kept. One that is so far away has no pull.
+        # Checkpoint formats 1 to 3 lack the prior's mean. One that is so far away has no pull.
         super().restore({"origin": state["last_mean"] + 1e100} | state)
 
     def resume_from(self, ensemble: Ensemble, age: int = 0) -> None:

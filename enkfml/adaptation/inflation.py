@@ -75,13 +75,16 @@ def check_inflation(inflation: object) -> tuple[float, float] | FiniteSize | Hyb
 
 
 class FiniteSizeFactor(Part):
-    """held is the hybrid scheme's factor for model error."""
+    """Computes the inflation of `FiniteSize` and `Hybrid`.
+
+    `held` is the hybrid scheme's factor for model error.
+    """
 
     def __init__(self, scheme: FiniteSize | Hybrid, observed: Observed) -> None:
         self._scheme, self._observed, self.held = scheme, observed, 1.0
 
     def choose(self, step: Step) -> None:
-        """Call once the forecast has been observed, and before it is inflated."""
+        """Sets `step.factor`. The forecast must have been observed, but not yet inflated."""
         scheme, observed = self._scheme, self._observed
         if isinstance(scheme, Hybrid):
             spread = float(np.einsum("ij,ij", observed.anomalies, observed.anomalies))

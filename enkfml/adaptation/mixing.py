@@ -20,6 +20,9 @@ def rotate(step: Step) -> None:
 
 
 def periodic_mixing(streams: Streams, members: int) -> Callable[[Step], None]:
-    """One rotation serves every time, and costs nothing to draw."""
+    """Returns a stage that mixes the members every `INTERVAL` cycles.
+
+    One rotation serves every time, so no cycle has the cost of drawing one.
+    """
     matrix = Ensemble.of(rotation(streams.at(0, Purpose.ROTATION), members))
     return Mixing(matrix, INTERVAL).mix

@@ -24,7 +24,7 @@ class NoiseRecipe(Protocol):
         """Whether the filter is to estimate each field's noise, for the part to read."""
 
     def build(self, model: Model, *arguments: Any) -> Noise:
-        """The part, from the model and the arguments of `Noise`."""
+        """Returns the part that adds the noise, from the model and the arguments of `Noise`."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Covariance:
 
 
 class CovariedNoise(Noise):
-    """Independent noise along the covariance's own axes."""
+    """Adds noise with a given covariance, as independent noise along its principal axes."""
 
     def __init__(self, matrix: Floats, estimator: Any, members: int, *arguments: Any) -> None:
         unit = np.sqrt(np.diag(matrix))

@@ -35,7 +35,10 @@ MOST_TAKEN = 8.0
 
 
 class Renewal(Part):
-    """held is None, or the rows that vary and their prior spread."""
+    """Renews the local parameters' spread, and damps the steps of their mean.
+
+    `held` is None, or the rows that vary and their prior spread.
+    """
 
     def __init__(self, members: int, rows: Indices, global_rows: Indices) -> None:
         self._members, self._rows, self._global_rows = members, rows, global_rows
@@ -53,7 +56,7 @@ class Renewal(Part):
         self._damping = self.own("damping", np.array([FIRST_STEP]))
 
     def restore(self, state: dict[str, Any]) -> None:
-        if "damping" not in state:  # in formats 1 and 2 it followed a schedule, outside the walk
+        if "damping" not in state:  # formats 1 and 2 imply it by a schedule, outside the walk
             damping = min(max(1000 / (state["totals"][1] + 1), 0.1), 0.3)
             state = state | {"damping": np.array([damping]), "walk": damping * state["walk"]}
             state["totals"] = state["totals"] * [damping**2, 1, 1]

@@ -23,7 +23,10 @@ WILD = 30.0
 
 
 def _as_direct(batch: CheckedBatch) -> CheckedBatch | None:
-    """The batch as values of single variables; a matrix gives weighted means at its peaks."""
+    """Returns the batch as values of single variables, or None if its operator is no matrix.
+
+    Each row of a matrix counts as a weighted mean, at the variable that it weights most.
+    """
     if batch.indices is not None:
         return batch
     if batch.operator is None or callable(batch.operator):
@@ -38,7 +41,7 @@ def _as_direct(batch: CheckedBatch) -> CheckedBatch | None:
 
 
 def _as_normal(batch: CheckedBatch, interval: float) -> CheckedBatch:
-    """Rough normal values at an instant, in place of other kinds."""
+    """Returns the batch with rough normal values at an instant in place of other kinds."""
     kinds = batch.kinds
     if kinds is None:
         return batch
@@ -58,7 +61,7 @@ def _without_outliers(table: Floats) -> Floats:
 
 
 def _tabulate(history: Sequence[CheckedBatch], n_state: int, interval: float) -> Floats:
-    """`(2, times, n_state)`: the values and their errors, NaN where there are none."""
+    """Returns the `(2, times, n_state)` values and their errors, NaN where there are none."""
     values, errors = table = np.full((2, len(history), n_state), np.nan)
     first = history[0]
     if first.is_direct and all(b.indices is first.indices and b.std is first.std for b in history):
@@ -88,8 +91,11 @@ def _climate(model: Model, traits: Traits, rng: Callable[[], np.random.Generator
 
 
 class ScaleEstimator:
-    """What the data do not tell comes from the state's prior, then from the model's attractor,
-    then from the variables that were observed."""
+    """Estimates the centre, spread, speed and noise of each variable from the data.
+
+    What the data do not tell comes from the state's prior, then from the model's attractor, then
+    from the variables that were observed.
+    """
 
     def __init__(self, model: Model, traits: Traits, state: PriorTable, rejects: bool) -> None:
         self._model, self._traits, self._state, self._rejects = model, traits, state, rejects
@@ -117,7 +123,7 @@ class ScaleEstimator:
         return with_derivatives(scales, rates_unseen) if rates_unseen else scales
 
     def _from_data(self, history: Sequence[CheckedBatch], times: Floats, interval: float) -> Floats:
-        """Rows of centre, spread, speed and noise, NaN where the data do not tell."""
+        """Returns rows of centre, spread, speed and noise, NaN where the data do not tell."""
         values, errors = _tabulate(history, self._model.n_state, interval)
         measured = np.empty((self._model.n_state, 4))
         for group in self._groups:

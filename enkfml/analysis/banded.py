@@ -1,8 +1,8 @@
-"""The LEnSRF's functions of a sparse matrix whose spectrum is too wide for a series.
+"""Zolotarev's rational approximation, for the LEnSRF's functions of a sparse matrix.
 
-Zolotarev's rational approximation (Hale, Higham and Trefethen 2008) makes each a sum of shifted
-inverses, whose number grows only as the logarithm of the width. The reverse Cuthill-McKee order
-puts the matrix in a band, for LAPACK's Cholesky factor.
+It serves when the spectrum is too wide for a series. Each function becomes a sum of shifted
+inverses, whose number grows only as the logarithm of the width (Hale, Higham and Trefethen 2008).
+The reverse Cuthill-McKee order puts the matrix in a band, for LAPACK's Cholesky factor.
 """
 
 from __future__ import annotations

@@ -17,7 +17,7 @@ from enkfml._types import Floats
 
 
 def through(link: Bounds | None, array: Floats, to_physical: bool) -> Floats:
-    """Changes the variable of an array whose last axis is the column."""
+    """Maps an array to physical or to latent variables. Its last axis is the column."""
     if link is None:
         return array
     rows = array.reshape(-1, array.shape[-1]).T
@@ -25,7 +25,7 @@ def through(link: Bounds | None, array: Floats, to_physical: bool) -> Floats:
 
 
 class Posterior(NamedTuple):
-    """Each field has one number for each column."""
+    """The posteriors of `Scalars`. Each field has one number for each column."""
 
     #: The normal equivalent, and by how much the spread that it leaves is too small.
     value: Floats

@@ -1,4 +1,8 @@
-"""Corrections to normal equivalents that were found one value at a time."""
+"""Expectation propagation (Minka 2001), for the normal equivalents of correlated values.
+
+The equivalents are first found one value at a time. This module corrects them, and the ensemble
+that they lead to.
+"""
 
 from __future__ import annotations
 
@@ -16,15 +20,17 @@ SWEEPS, MOST_STEPS = 2, 12
 
 
 def _given_others(prior: Floats, misses: Floats, errors: Floats) -> tuple[Floats, Floats]:
-    """The mean and variance of each quantity, given all the values but its own."""
+    """Returns the mean and variance of each quantity, given all the values but its own."""
     inverse = np.linalg.inv(prior + np.diag(errors**2 + 1e-10))
     total = 1 / np.diag(inverse)
     return misses - inverse @ misses * total, np.maximum(total - errors**2, 1e-12)
 
 
 def reconciled(problem: Scalars, members: Floats, alone: Posterior) -> Scalars:
-    """The problem with each prior informed by the other values, by expectation propagation
-    (Minka 2001). members has the latent forecasts, and alone is the problem's posterior."""
+    """Returns the problem with each prior informed by the other values.
+
+    `members` has the latent forecasts, and `alone` is the problem's own posterior.
+    """
     correlation, closest = correlations(members, problem.mean, problem.std)
     if not closest > ALIKE:
         return problem
@@ -50,8 +56,11 @@ def reconciled(problem: Scalars, members: Floats, alone: Posterior) -> Scalars:
 def onto_posterior(
     rows: Floats, gain: Floats, predict: Callable[[Floats], Floats], mean: Floats, std: Floats
 ) -> Floats:
-    """An update is linear in the latent rows, and can leave a function of them far wider than its
-    posterior. Then the members move along the `(rows, values)` gain until it is not."""
+    """Returns the rows, moved so that what they predict is not far wider than its posterior.
+
+    An update is linear in the latent rows, and can leave a function of them far too wide. The
+    members then move along the `(rows, values)` gain.
+    """
     seen = predict(rows)
     width = seen.std(axis=0, ddof=1)
     wide = width > 1.5 * std

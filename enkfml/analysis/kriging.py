@@ -1,4 +1,4 @@
-"""An ensemble analysis in which the newest model noise is known exactly, rather than sampled."""
+"""Local kriging: an ensemble analysis that takes the newest model noise from its covariance."""
 
 from __future__ import annotations
 
@@ -34,8 +34,10 @@ def increments(
     misfits: Floats,
     wanted: Indices | None = None,
 ) -> tuple[Floats, Floats]:
-    """The Kalman gain times the misfits, tile by tile: `(layers, cells, columns)`. And at each
-    cell, how many times larger than expected the squares of the mean misfits around it are.
+    """Returns the Kalman gain times the misfits, and the surprise at each cell.
+
+    The increments are `(layers, cells, columns)`, and are solved tile by tile. The surprise is how
+    many times larger than expected the squares of the mean misfits around a cell are.
 
     The forecast's covariance is that of the members before the noise was added, tapered, plus
     `size` times that of the noise, which acts on the first layer only.

@@ -41,7 +41,10 @@ def check_room(members: int, n_global: int, taper: float | None) -> None:
 
 
 def grouped(site: Indices, sites: int) -> Sparse:
-    """The rows at each site. A row whose site is negative is at none."""
+    """Returns a sparse matrix that lists the rows at each site.
+
+    A row whose site is negative is left out.
+    """
     rows = np.flatnonzero(site >= 0)
     start = np.append(0, np.cumsum(np.bincount(site[rows], minlength=sites)))
     rows = rows[np.argsort(site[rows], kind="stable")]
@@ -61,7 +64,10 @@ class Network:
 
 
 class LocalAnalysis:
-    """The ensemble's rows are the grid's variables, and then parameters at the given variables.
+    """The analysis of the LETKF or the LEnSRF, according to `form`.
+
+    The ensemble's rows are the grid's variables, and then the parameters. Each parameter is placed
+    at the variable in `parameter_sites`, or is global if that is negative.
 
     Args:
         groups: For each parameter that several variables share, those variables.
@@ -87,7 +93,7 @@ class LocalAnalysis:
         self.resize(half_width)
 
     def resize(self, half_width: object) -> None:
-        """Builds the geometry for this half-width, which `widths` then is."""
+        """Builds the geometry for this half-width, and keeps the half-width as `widths`."""
         self.widths, self.localisation = half_width, Localisation(self._grid, half_width)
         site_of, parameter_sites = self.localisation.site_of, self._parameter_sites
         self._row_site = np.append(
@@ -109,7 +115,7 @@ class LocalAnalysis:
         return last if same else None
 
     def _on_grid(self, variables: Indices) -> Network:
-        """The sources are these state variables."""
+        """Returns the network whose sources are these state variables."""
         if network := self._cached(variables):
             return network
         where = self.localisation
@@ -127,7 +133,10 @@ class LocalAnalysis:
         return self._network
 
     def _off_grid(self, points: Floats, own: int, rows: int) -> Network:
-        """The sources are at these points. The first own of them have rows, before the others."""
+        """Returns the network whose sources are at these points.
+
+        The first `own` sources have rows in the ensemble, ahead of its other rows.
+        """
         network = self._cached(points)
         if network and len(network.source_site) == own and network.site_rows.columns == rows:
             return network
@@ -157,7 +166,10 @@ class LocalAnalysis:
         return self._network
 
     def _rows_at(self, position: Indices, own: int) -> Sparse:
-        """position is the site of each source that has a row, and then of each of the grid's."""
+        """Returns the rows at each site, for an ensemble that starts with `own` sources' rows.
+
+        `position` has the new site of each of those sources, and then of each of the grid's sites.
+        """
         moved = np.where(self._row_site < 0, -1, position[own:][self._row_site])
         return grouped(np.concatenate([position[:own], moved]), int(position.max()) + 1)
 
@@ -176,7 +188,7 @@ class LocalAnalysis:
         return self.localisation.grid.points[variables]
 
     def _state_operator(self, batch: CheckedBatch, linear: bool) -> Any:
-        """H, if the analysis is to be done in state space."""
+        """Returns H as a sparse matrix if the analysis is in state space, and otherwise None."""
         linear = linear and not callable(batch.operator)
         if self.form == "state" and not linear:
             raise ValueError("form='state' needs indices or a matrix as operator, and no bounds")
@@ -198,9 +210,10 @@ class LocalAnalysis:
         predicted: Floats | None,
         linear: bool = True,
     ) -> float:
-        """Returns the misfit. predicted is None if the observations are rows of the ensemble.
+        """Analyses the ensemble in place, and returns the misfit.
 
-        linear says that the state's rows are the variables themselves, not latent ones.
+        `predicted` is None if the observations are rows of the ensemble. `linear` says that the
+        state's rows are the variables themselves, not latent ones.
         """
         if self._shared is None:
             return self._update(engine, ensemble, observed, batch, predicted, linear)
@@ -268,9 +281,10 @@ class LocalAnalysis:
         correlated: tuple[Floats, Floats] | None = None,
         add_up: Callable[[Floats], None] | None = None,
     ) -> float:
-        """extended starts with a blank row for each observation that this process accounts for.
+        """Analyses an ensemble that has rows for the observations too, and returns the misfit.
 
-        correlated holds predictions and their whitener, for covariances that are to be localised
+        `extended` starts with a blank row for each observation that this process accounts for.
+        `correlated` holds predictions and their whitener, for covariances that are to be localised
         before they are whitened.
         """
         own, matrix = extended.rows - len(self._row_site), None
@@ -321,7 +335,7 @@ class LocalAnalysis:
         )
 
     def _regress(self, engine: Engine, before: Ensemble, after: Ensemble) -> None:
-        """The paper's form: the parameters follow the state through the pseudo-inverse."""
+        """Regresses the global parameters on the state, by the paper's pseudo-inverse."""
         n, rows = len(self.localisation.grid), self._global_rows
         anomalies = before.values - before.mean[:, None]
         increments = after.values[:n] - before.values[:n]

@@ -23,7 +23,7 @@ LANCZOS = 1e-3
 
 
 def gaspari_cohn(r: Floats) -> Floats:
-    """The weight at r half-widths, for r below 2."""
+    """Returns the Gaspari-Cohn weight at r half-widths, for r below 2."""
     near = 1 + r * r * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
     # Factored, so that it stays positive and accurate as it goes to zero.
     far = np.square(np.square(2 - r)) * (r * (r + 2) - 0.5) / (12 * np.maximum(r, 1))
@@ -44,8 +44,10 @@ def check_half_width(half_width: object, grid: Grid) -> Floats:
 
 
 def distinct(points: Floats) -> tuple[Floats, Indices]:
-    """The distinct points in sorted order, which keeps neighbours close in memory, and where
-    each of the given ones went."""
+    """Returns the distinct points in sorted order, and the index of each given point among them.
+
+    The order keeps neighbours close in memory.
+    """
     order = np.lexsort(points.T[::-1])
     new = np.append(True, np.diff(points[order], axis=0).any(axis=1))
     position = np.empty(len(points), np.int32)
@@ -54,7 +56,7 @@ def distinct(points: Floats) -> tuple[Floats, Indices]:
 
 
 class Localisation:
-    """Works in coordinates where the half-width is 1 along every axis."""
+    """A grid's sites and weights, in coordinates where the half-width is 1 along every axis."""
 
     def __init__(self, grid: Grid, half_width: object) -> None:
         self.grid, self.half_width = grid, check_half_width(half_width, grid)
@@ -84,7 +86,7 @@ class Localisation:
         return cKDTree(scaled, boxsize=self.box if self.box.any() else None)
 
     def weights(self, sites: Floats, sources: Floats) -> Sparse:
-        """From each of these scaled places to the sources within reach."""
+        """Returns the weights from each site to the sources within reach. Both are scaled."""
         box = self.box
         points = np.ascontiguousarray(sites), np.ascontiguousarray(sources)
         # A sample of the sites tells a hopeless case quickly.
@@ -104,7 +106,7 @@ class Localisation:
         return self.weights(self.sites, self.sites)
 
     def deficit(self, scaled: Floats) -> float:
-        """How far below zero an eigenvalue of the weights among these places can be.
+        """Returns how far below zero an eigenvalue of the weights among these places can be.
 
         Only weights that reach more than halfway around a periodic axis are indefinite.
         """
@@ -138,7 +140,7 @@ class Localisation:
 
 
 def default_half_width(grid: Grid, directions: int) -> Any:
-    """The half-width that holds about as many sites as the ensemble has directions to resolve."""
+    """Returns a half-width that holds about as many sites as the ensemble has directions."""
     if grid.layered:  # with a third of the levels' range
         north, east = np.unique(grid.points[:, :2], axis=0).T
         columns = Grid.sphere(north, east, grid.radius or 1)
@@ -161,8 +163,10 @@ def default_half_width(grid: Grid, directions: int) -> Any:
 
 
 def half_width_limits(grid: Grid) -> Floats:
-    """Returns two rows of half-widths, one for each axis. Below the first no place reaches its
-    neighbour, and the second spans the grid."""
+    """Returns two rows, with the least and the greatest useful half-width along each axis.
+
+    Below the first no place reaches its neighbour, and the second spans the grid.
+    """
     gaps = [np.diff(np.unique(axis)) for axis in grid.points.T[2 * bool(grid.radius) :]]
     limits = [[gap.min() / 2, gap.sum()] if len(gap) else [0, 0] for gap in gaps]
     if grid.radius:

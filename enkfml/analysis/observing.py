@@ -12,7 +12,7 @@ from enkfml.data.checked_batch import CheckedBatch
 def observe_predicted(
     engine: Engine, observed: Observed, predicted: Floats, batch: CheckedBatch
 ) -> None:
-    """predicted is `(members, observations)`."""
+    """Fills `observed` with the whitened Y and d of `(members, observations)` predictions."""
     assert batch.std is not None
     members, count = predicted.shape
     lanes = Ensemble(count, members)

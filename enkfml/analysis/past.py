@@ -12,7 +12,10 @@ from enkfml._types import Floats
 
 @dataclass(frozen=True)
 class Past:
-    """Oldest first. A cycle starts by pushing, which makes a copy for it to change in place."""
+    """A smoother's past ensembles, oldest first.
+
+    A cycle starts by calling `pushed`, which makes a copy for the cycle to change in place.
+    """
 
     lag: int
     times: Floats
@@ -50,7 +53,7 @@ class Past:
         return Past(self.lag, times, stacked, settled, min(self.unbroken + 1, self.lag))
 
     def moments(self, count: int, bounds: Bounds | None) -> Floats:
-        """`(count, 2, rows)`: the mean and standard deviation at the oldest times."""
+        """Returns the `(count, 2, rows)` mean and standard deviation at the oldest times."""
         settled = self.settled[:count]
         moments = self.stacked.moments[:, : settled.size].reshape(2, *settled.shape)
         moments = moments.swapaxes(0, 1).copy()
@@ -70,14 +73,16 @@ class Past:
         return self
 
     def narrowed(self, engine: Engine, matrix: Ensemble, variance: Floats) -> Past:
-        """Multiplies the anomalies by a matrix. What they lose of the variance is settled."""
+        """Multiplies the anomalies by a matrix, and adds the lost variance to `settled`."""
         self.stacked.multiply(engine, matrix)
         lost = np.maximum(variance - self.variance, 0)
         return Past(self.lag, self.times, self.stacked, self.settled + lost)
 
     def across_noise(self, engine: Engine, before: Ensemble | None, after: Ensemble) -> Past:
-        """Keeps the covariance with the present, which a square-root noise step would change.
-        before is None for random noise, which leaves it alone."""
+        """Restores the covariance with the present, which a square-root noise step changes.
+
+        `before` is None for random noise, which leaves that covariance alone.
+        """
         if before is None:
             return replace(self, unbroken=0)
         from scipy.linalg import lstsq
@@ -88,5 +93,8 @@ class Past:
         return self.narrowed(engine, Ensemble.of(link.T), self.variance)
 
     def cut_off(self, engine: Engine) -> Past:
-        """For a present that no longer follows from the past: nothing more can be learned of it."""
+        """Moves all of the variance to `settled`, so that no later observation changes the past.
+
+        This is for a present that no longer follows from the past.
+        """
         return self.narrowed(engine, Ensemble(*(self.stacked.members,) * 2), self.variance)

@@ -24,7 +24,7 @@ class Pace:
     discrete: bool
 
     def quadrature(self, start: float, end: float) -> tuple[Floats, Floats]:
-        """Times and weights for the mean over an interval."""
+        """Returns the times and weights that give the mean over an interval."""
         if self.discrete and not self.step:
             raise ValueError("window needs to know when the model's values change; give it a step")
         if self.discrete:
@@ -38,7 +38,10 @@ class Pace:
 
 
 def is_within_reach(batch: CheckedBatch, start: float) -> Mask:
-    """Not so the means and sums that end at the start, since what they cover is unknown."""
+    """Returns which values a forecast from `start` can predict.
+
+    It cannot predict the means and sums that end at the start, since what they cover is unknown.
+    """
     if batch.kinds is None:
         return np.ones(len(batch.values), bool)
     ends = batch.time if batch.times is None else batch.times
@@ -51,8 +54,10 @@ def within_reach(batch: CheckedBatch, start: float) -> CheckedBatch:
 
 
 def plan(batch: CheckedBatch, start: float, pace: Pace) -> list[tuple[float, Floats]]:
-    """The times to look at the state, in order, each with its weight in every value. A window
-    reaches back to the time before its own."""
+    """Returns the times to sample the state at, in order, each with its weight in every value.
+
+    A window reaches back to the time before its own.
+    """
     count = len(batch.values)
     times = np.full(count, batch.time) if batch.times is None else batch.times
     window = np.zeros(count, np.int32) if batch.kinds is None else batch.kinds.window
@@ -88,8 +93,11 @@ def sample(
 
 
 def noise_shares(start: float, nodes: list[tuple[float, Floats]]) -> Floats:
-    """`(1 + values, patterns)`: a root of the covariance that a random walk of unit variance at
-    the last node gives to its own end, and to each value."""
+    """Returns a `(1 + values, patterns)` root of the covariance that a random walk causes.
+
+    The walk has unit variance at the last node. The first row is for its own end, and the others
+    are for the values.
+    """
     times = np.array([start, *(time for time, _ in nodes)])
     later = np.cumsum([weight for _, weight in nodes[::-1]], axis=0)[::-1]
     steps = np.vstack([np.ones(len(nodes)), later.T]) * np.sqrt(np.diff(times) / np.ptp(times))

@@ -12,17 +12,23 @@ FAR, HUGE = 100.0, 1e6
 
 
 def ceiling(largest: float) -> float:
-    """From the largest size of any mean or spread before the forecast."""
+    """Returns the size at which a member has overflowed.
+
+    `largest` is the largest size of any mean or spread before the forecast.
+    """
     return min(HUGE * largest or np.inf, 1e150)
 
 
 def _middle(values: Floats) -> Floats:
-    """The median of each row, at a fraction of the cost of asking for that."""
+    """Returns the upper median of each row, at a fraction of the cost of `np.median`."""
     return np.sort(values)[:, values.shape[1] // 2, None]
 
 
 def lost_members(values: Floats, earlier: Floats) -> Mask:
-    """values is `(rows, members)`, and earlier has each row's mean and spread before."""
+    """Returns which members have overflowed, or are on their way to it.
+
+    `values` is `(rows, members)`, and `earlier` has each row's mean and spread before the forecast.
+    """
     lost = np.asarray(~(np.abs(values) < ceiling(np.abs(earlier).max())).all(axis=0))
     if 2 * lost.sum() <= len(lost):
         rest = values[:, ~lost]
@@ -33,7 +39,10 @@ def lost_members(values: Floats, earlier: Floats) -> Mask:
 
 
 def replacement(rng: np.random.Generator, lost: Mask) -> Floats:
-    """`(survivors, lost)` weights that draw new members from the survivors' mean and covariance."""
+    """Returns `(survivors, lost)` weights that draw new members from the survivors.
+
+    The new members are drawn with the survivors' mean and covariance.
+    """
     survivors = int((~lost).sum())
     draws = rng.standard_normal((survivors, int(lost.sum())))
     return np.asarray((draws - draws.mean(axis=0)) / np.sqrt(survivors - 1) + 1 / survivors)

@@ -21,8 +21,11 @@ class Purpose(IntEnum):
 
 
 class Streams:
-    """A separate stream for each cycle and purpose. No draw depends on an earlier one, so a
-    cycle that fails, a forecast or a checkpoint leaves later numbers as they were."""
+    """A separate stream of random numbers for each cycle and purpose.
+
+    No draw depends on an earlier one, so a cycle that fails, a forecast or a checkpoint leaves
+    later numbers as they were.
+    """
 
     def __init__(self, seed: int, *key: int) -> None:
         # The 1 sets these numbers apart from those of a twin experiment with the same seed.
@@ -30,7 +33,7 @@ class Streams:
         self._origin, self._generator = self._bits.state, np.random.Generator(self._bits)
 
     def at(self, cycle: int, purpose: Purpose) -> np.random.Generator:
-        """Valid until the next call."""
+        """Returns the generator for this cycle and purpose. It is valid until the next call."""
         self._bits.state = self._origin
         # A golden-ratio stride: streams a power of two apart would share their low bits.
         self._bits.advance((8 * cycle + purpose) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128)
@@ -41,7 +44,7 @@ class Streams:
 
 
 def centred_basis(members: int) -> Floats:
-    """Orthonormal rows that span the anomalies. They must not be changed."""
+    """Returns orthonormal rows that span the anomalies. They are cached: do not change them."""
     return (_kept_basis if members <= LARGEST_BY_HAND else _basis)(members)
 
 
@@ -55,21 +58,29 @@ _kept_basis = functools.lru_cache(maxsize=4)(_basis)
 
 
 def free_directions(engine: Engine, ensemble: Ensemble, kept: Indices, needed: int) -> Floats:
-    """Orthonormal directions that leave the kept rows' correlations alone, if there is room."""
+    """Returns orthonormal directions that leave the kept rows' correlations alone.
+
+    If there are too few of those, it returns all the directions of the anomalies.
+    """
     directions = ensemble.free_directions(engine, kept)
     roomy = len(directions) >= min(needed, LEAST_ROOM)
     return directions if roomy else centred_basis(ensemble.members)
 
 
 def normals_along(rng: np.random.Generator, count: int, directions: Floats) -> Floats:
-    """Standard normal coordinates. They are drawn per member and projected, so that the noise
-    that they stand for depends on the span of the directions and not on their choice."""
+    """Returns `count` rows of standard normal coordinates along the directions.
+
+    They are drawn per member and projected, so that the noise that they stand for depends on the
+    span of the directions and not on their choice.
+    """
     return rng.standard_normal((count, directions.shape[1])) @ directions.T
 
 
 def standard_anomalies(rng: np.random.Generator, count: int, directions: Floats) -> Floats:
-    """`(count, members)` rows of unit sample variance within the span of these orthonormal
-    directions. If there are enough directions, the rows are also exactly uncorrelated."""
+    """Draws `(count, members)` rows of unit sample variance in the span of orthonormal directions.
+
+    If there are enough directions, the rows are also exactly uncorrelated.
+    """
     draws = normals_along(rng, count, directions)
     if LARGEST_BY_HAND < count <= len(directions):
         columns, triangle = np.linalg.qr(draws.T)
@@ -84,7 +95,7 @@ def standard_anomalies(rng: np.random.Generator, count: int, directions: Floats)
 
 
 def rotation(rng: np.random.Generator, members: int) -> Floats:
-    """A uniformly random orthogonal matrix that keeps the mean."""
+    """Returns a uniformly random orthogonal matrix that keeps the mean."""
     basis = centred_basis(members)
     turned = standard_anomalies(rng, members - 1, basis) / np.sqrt(members - 1)
     return np.asarray(basis.T @ turned + 1 / members)

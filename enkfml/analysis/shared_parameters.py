@@ -17,7 +17,7 @@ from enkfml.analysis.localisation import Localisation
 
 
 class SharedParameters:
-    """The copies follow the ensemble's own rows.
+    """Adds copies of the shared parameters after an ensemble's rows, and sums their increments.
 
     Args:
         groups: For each row of the ensemble that is shared, the variables that share it.

@@ -1,4 +1,7 @@
-"""Covariances in space that are never formed whole, and random fields drawn from them."""
+"""Matern covariances in space, and random fields drawn by Vecchia's (1988) approximation.
+
+The covariance matrix is never formed whole.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,10 @@ JITTER = 1e-7
 
 
 def squared_distances(first: Floats, second: Floats) -> Floats:
-    """Between the rows of two sets of points, which may be stacked along earlier axes."""
+    """Returns the squared distances between the rows of two sets of points.
+
+    The sets may be stacked along earlier axes.
+    """
     origin = first[..., :1, :]
     first, second = first - origin, second - origin
     squares = first @ (-2 * np.swapaxes(second, -1, -2))
@@ -30,22 +36,25 @@ def squared_distances(first: Floats, second: Floats) -> Floats:
 
 
 def matern(squares: Floats, smoothness: Any) -> Floats:
-    """Matern correlations of orders 1/2, 3/2 and 5/2, mixed with three weights that sum to 1."""
+    """Returns a mixture of the Matern correlations of orders 1/2, 3/2 and 5/2.
+
+    `squares` are squared distances, and `smoothness` has three weights that sum to 1.
+    """
     distance = np.sqrt(squares)
     polynomial = 1 + (1 - smoothness[0]) * distance + smoothness[2] / 3 * squares
     return np.asarray(polynomial * np.exp(-distance))
 
 
-def tiles(points: Floats, size: int = TILE) -> list[Indices]:
-    """Compact groups of at most `size` points, by halving along the longest side."""
+def tiles(points: Floats) -> list[Indices]:
+    """Splits the points into compact groups of at most `TILE`, by halving the longest side."""
     done, waiting = [], [np.arange(len(points), dtype=np.int32)]
     while waiting:
         group = waiting.pop()
-        if len(group) <= size:
+        if len(group) <= TILE:
             done.append(group)
             continue
         along = points[group, np.ptp(points[group], axis=0).argmax()]
-        count = -(-len(group) // size)
+        count = -(-len(group) // TILE)
         waiting += np.split(
             group[np.argsort(along, kind="stable")], [len(group) * (count // 2) // count]
         )
@@ -53,7 +62,10 @@ def tiles(points: Floats, size: int = TILE) -> list[Indices]:
 
 
 def nearest(points: Floats, centres: Floats, count: int) -> Indices:
-    """`(centres, count)` points, nearest first; all of them if there are no more."""
+    """Returns the `(centres, count)` indices of the points nearest each centre, nearest first.
+
+    If there are fewer than `count` points, it returns all of them.
+    """
     from scipy.spatial import cKDTree
 
     found = cKDTree(points).query(centres, min(count, len(points)))[1]
@@ -85,7 +97,7 @@ class SpatialCovariance:
     reach: float = np.inf
 
     def between(self, rows: Indices, columns: Indices, squares: Floats | None = None) -> Floats:
-        """One block of the matrix. `squares` are its squared distances, if they are at hand."""
+        """Returns one block of the matrix. `squares` are its squared distances, if known."""
         if squares is None:
             squares = squared_distances(self.points[rows], self.points[columns])
         block = matern(squares, self.smoothness)
@@ -111,9 +123,12 @@ class SpatialCovariance:
 
     @cached_property
     def _recipe(self) -> list[tuple[Indices, Indices, Floats, Floats]]:
-        """For each block in turn: its cells, the earlier cells that it depends on, the regression
-        on those, and a root of what is left (Vecchia 1988). Coarse sets of cells come before
-        fine ones, so that blocks interpolate and large scales are kept."""
+        """The blocks in which `colour` draws a field, in order (Vecchia 1988).
+
+        Each has its cells, the earlier cells that it depends on, the regression on those, and a
+        root of what is left. Coarse sets of cells come before fine ones, so that blocks interpolate
+        and large scales are kept.
+        """
         count = len(self.points)
         order = np.random.default_rng(0).permutation(count).astype(np.int32)
         blocks = [(order[:FIRST_BLOCK], order[:0])]

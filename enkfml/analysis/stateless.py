@@ -1,4 +1,4 @@
-"""One analysis, with nothing kept between calls."""
+"""The ETKF, LETKF and LEnSRF as single analyses, with nothing kept between calls."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from enkfml.data.grid import Grid, as_grid
 def check_observations(
     members: int, predicted: ArrayLike, values: object, std: object, covariance: object, places: Any
 ) -> tuple[Floats, CheckedBatch]:
-    """The predictions of the observations that are present, and those observations."""
+    """Checks the observations, and returns the predictions and the batch of those not missing."""
     if std is None and covariance is None:
         raise TypeError("give the observation error as std or covariance")
     _checks.integer("the number of members", members, 2, _checks.MAX_MEMBERS)
@@ -43,7 +43,7 @@ def etkf(
     covariance: ArrayLike | None = None,
     out: Floats | None = None,
 ) -> Floats:
-    """The ETKF analysis, with the symmetric square root.
+    """Computes the ETKF analysis, with the symmetric square root.
 
     Args:
         ensemble: `(members, variables)`. To learn parameters, include them as columns.
@@ -135,7 +135,7 @@ def letkf(
     covariance: ArrayLike | None = None,
     workers: int = 1,
 ) -> Floats:
-    """The LETKF analysis. The arguments that `etkf` has mean the same here.
+    """Computes the LETKF analysis. The arguments that `etkf` has mean the same here.
 
     Args:
         grid: The place of each column of the ensemble, apart from the global ones.
@@ -174,7 +174,7 @@ def lensrf(
     covariance: ArrayLike | None = None,
     workers: int = 1,
 ) -> Floats:
-    """The LEnSRF analysis, in observation space. It takes the arguments of `letkf`.
+    """Computes the LEnSRF analysis, in observation space. It takes the arguments of `letkf`.
 
     Returns:
         The analysis, in the shape of the ensemble.

@@ -1,1 +1,1 @@
-"""One shared cycle, and a small class for each variant."""
+"""The ensemble Kalman filters: one shared cycle, and a small class for each variant."""

@@ -30,7 +30,7 @@ Stage: TypeAlias = Callable[[Step], None]
 
 
 class Parts:
-    """Those that a filter's settings do not call for are None."""
+    """The parts of one filter. A part that the settings do not call for is None."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings, model, members = settings, settings.model, settings.members
@@ -70,7 +70,7 @@ class Parts:
         return self.settings.model.state_names[found[0]] if found.size else None
 
     def by_name(self) -> dict[str, Part]:
-        """The names are those of the checkpoint format."""
+        """Returns the parts that have a state, under the names that checkpoints use."""
         names = [
             "errors",
             "screen",
@@ -85,8 +85,10 @@ class Parts:
 
 
 def _share_forcing(settings: Settings) -> Stage | None:
-    """The data cannot tell a constant from the mean of a local forcing, so the constant takes it
-    all. No tendency changes."""
+    """Returns a stage that moves the mean of a local forcing into the constant term, or None.
+
+    The data cannot tell the two apart, and the move changes no tendency.
+    """
     if settings.traits.redundancy is None or np.isfinite(settings.parameters.table[2]).any():
         return None
     constant, forcings = settings.traits.redundancy
@@ -102,7 +104,10 @@ def _share_forcing(settings: Settings) -> Stage | None:
 
 
 def _limit_spread(settings: Settings) -> Stage | None:
-    """It is for the variables of a field that have no prior, in a cold start."""
+    """Returns the stage that limits the spread in a cold start, or None if none is needed.
+
+    It limits the variables that have no prior and whose field has several variables.
+    """
     fields = settings.traits.fields
     limited = settings.state.default & (np.bincount(fields)[fields] > 1)
     cold = settings.searches and settings.parameters.default.any()
@@ -110,7 +115,10 @@ def _limit_spread(settings: Settings) -> Stage | None:
 
 
 def _await_host(parts: Parts, step: Step) -> None:
-    """A forecast from the host is a better first state than the observations are."""
+    """Cancels the draw of a first state from the observations if the host gave a forecast.
+
+    The host's forecast is the better first state.
+    """
     if HANDED.get() is not None:
         parts.first_state.held = None
 
@@ -118,8 +126,11 @@ def _await_host(parts: Parts, step: Step) -> None:
 def _iterate_if_skilful(
     scores: Scores, iterate: Stage, forecast: Forecast, plain: list[Stage], step: Step
 ) -> None:
-    """Until a surrogate has some skill its tangent means nothing, and iterations would only chase
-    false minima. The ETKF's regression over the whole spread is the safer guide till then."""
+    """Runs the iterative analysis, or the ETKF's stages `plain` while the model has no skill.
+
+    Until a surrogate has some skill its tangent means nothing, and iterations would only chase
+    false minima. The ETKF's regression over the whole spread is the safer guide till then.
+    """
     if not step.batch.is_direct or beats_climate(scores, step):
         iterate(step)
         return
@@ -134,7 +145,10 @@ def _present(*stages: Any) -> list[Stage]:
 
 
 def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
-    """The cycle. The analysing stages are skipped at a time with no observations."""
+    """Builds the cycle from the parts and the analysis.
+
+    The analysing stages are skipped at a time with no observations.
+    """
     settings, forecast, observe = parts.settings, parts.forecast, parts.observer.observe
     keep_constraints = Seldom(forecast.constraints, forecast.constraints.enforce).run
     mix: Stage | None = None

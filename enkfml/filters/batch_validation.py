@@ -52,7 +52,7 @@ def count_of(batch: FullBatch) -> int:
 
 
 def _check_for_filter(settings: Settings, observations: Observations) -> None:
-    """Refuses, or warns of, what only `fit` takes."""
+    """Refuses, or warns of, features of a series that only `fit` supports."""
     std, values = observations.std, observations.values
     if std is not None and np.isnan(std[:1]).any() and (np.isnan(std) & ~np.isnan(values)).any():
         raise ValueError(
@@ -97,7 +97,10 @@ class BatchValidator:
         self._forecast.use(state["inputs"])
 
     def clock_for(self, theirs: Clock) -> Clock:
-        """The clock to use with observations on theirs. The unit is open until the first cycle."""
+        """Returns the clock to use with observations that are on the clock `theirs`.
+
+        Unless the user gave a time unit, it may change until the first cycle.
+        """
         ours = self.clock
         if self._runner.time is not None and theirs.dated != ours.dated:
             kinds = ("dates", "numbers") if theirs.dated else ("numbers", "dates")
@@ -125,8 +128,11 @@ class BatchValidator:
     def with_inputs(
         self, given: object, theirs: Clock | None = None, late: bool = False
     ) -> dict[str, Input]:
-        """The inputs so far, continued by these; or if they are late, filled in with them. Those
-        that the model does not use are left out."""
+        """Returns the inputs so far, continued by those `given`.
+
+        Inputs that are `late` are spliced in instead. Those that the model does not use are left
+        out.
+        """
         inputs, clock = dict(self._forecast.inputs), self.clock
         for name, later in check_inputs(given, theirs or clock).items():
             if name not in self._settings.traits.inputs:
@@ -158,7 +164,7 @@ class BatchValidator:
         self._forecast.use({})
 
     def _remembered(self, width: int, operator: Any) -> CheckedBatch | None:
-        """The columns whose errors carry on, if these values are of the same ones."""
+        """Returns the remembered columns, with their errors, if the new values are of those."""
         known = self.columns
         if not (self.remembers and known is not None and known.width == width):
             return None
@@ -166,7 +172,10 @@ class BatchValidator:
         return known if not by_index or np.array_equal(operator, known.indices) else None  # type: ignore[arg-type]
 
     def batches(self, observations: Any) -> Iterator[CheckedBatch]:
-        """A series is checked at once, and other batches as they come."""
+        """Returns an iterator of checked batches.
+
+        An `Observations` is checked at once, and other batches as they come.
+        """
         if not isinstance(observations, Observations):
             return self.checked(_as_batches(observations))
         clock = self.clock_for(observations.clock)
@@ -207,7 +216,10 @@ class BatchValidator:
                 self.columns = columns
 
     def _times(self, time: Any) -> tuple[float | Floats, Clock, Clock | None]:
-        """As numbers; the clock for that; and the clock of the series that they came from."""
+        """Returns the times as numbers, the clock that they are on, and their series' clock.
+
+        The last is None unless the time came from a series.
+        """
         clock = self.clock
         if type(time) in NUMBERS:
             return _checks.number("time", time), clock, None
@@ -220,7 +232,7 @@ class BatchValidator:
         return times if times.ndim else _checks.number("time", times), clock, None
 
     def _one_time(self, time: float, batch: FullBatch) -> tuple[CheckedBatch, CheckedBatch]:
-        """With all of its columns, and with those that have values."""
+        """Returns two checked batches: one of all the columns, and one of those with values."""
         model, operator, locations, names = self._settings.model, *batch[3:5], batch.names
         if operator is None and names is None and hasattr(batch.values, "iloc"):
             labels = list(getattr(batch.values, "index", ()))
@@ -228,10 +240,8 @@ class BatchValidator:
         values = np.atleast_1d(_checks.floats("values", batch.values))
         std, covariance = batch.std, batch.covariance
         kinds = check_kinds(values, batch.errors, batch.limits, batch.window)
-        operator, labelled = (
-            check_operator(operator, values.size),
-            names is not None or locations is not None,
-        )
+        operator = check_operator(operator, values.size)
+        labelled = names is not None or locations is not None
         if operator is None and labelled:
             names = None if names is None else _checks.names("names", names)
             points = None if locations is None else _checks.places("locations", locations)

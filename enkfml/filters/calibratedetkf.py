@@ -15,9 +15,9 @@ from enkfml.models.model import Model
 
 
 class CalibratedETKF(ETKF):
-    """An ETKF whose `predict` widens its members as far as past forecasts have called for.
+    """An ETKF whose `predict` widens the ensemble by factors calibrated on past forecasts.
 
-    They widen further while its own latest innovations are larger than those forecasts' were.
+    The factors grow while the latest innovations are larger than those of the calibration.
 
     Args:
         widening: Two rows: how far ahead in model time, and the factor for that lead.

@@ -20,11 +20,8 @@ class EnKF(Filter):
     """
 
     def _analysis(self, parts: Parts) -> Stage:
-        observed, weights, n = (
-            parts.observer.observed,
-            Weights(parts.settings.members),
-            parts.settings.members,
-        )
+        observed, n = parts.observer.observed, parts.settings.members
+        weights = Weights(n)
 
         def update(step: Step) -> None:
             rng = step.streams.at(step.cycle, Purpose.PERTURBATION)

@@ -25,7 +25,11 @@ class FastPath:
         self._places: dict[Any, int] = {}
 
     def check(self, batch: FullBatch) -> CheckedBatch | None:
-        """None unless it is arrays of normal values of single variables, at a numbered time."""
+        """Returns the checked batch, or None if the batch needs the full checks.
+
+        It accepts only arrays of values of single variables, with normal errors, at a time that is
+        a number.
+        """
         time, values, std, indices, locations, covariance, names, errors, limits, window, _ = batch
         others = covariance is None and names is None and errors is None and limits is None
         if not (others and window is None and type(time) in NUMBERS and math.isfinite(time)):

@@ -1,4 +1,4 @@
-"""The filter for a field whose model noise is known from a fit."""
+"""The perturbed-observation EnKF for a field whose model noise is known from a fit."""
 
 from __future__ import annotations
 
@@ -51,10 +51,11 @@ def _update(noise: KnownNoise, step: Step) -> None:
 
 
 class FieldFilter(Filter):
-    """What `Fit.filter()` gives for a measured field: an EnKF whose gain takes the newest model
-    noise from its formula rather than from the members, and is solved tile by tile.
+    """The EnKF that `Fit.filter()` gives for a measured field.
 
-    The members' mean then has next to no sampling error, however many cells there are.
+    Its gain takes the newest model noise from its formula rather than from the members, and is
+    solved tile by tile. The members' mean then has next to no sampling error, however many cells
+    there are.
     """
 
     def _analysis(self, parts: Parts) -> Stage:

@@ -1,4 +1,4 @@
-"""What users see of every filter."""
+"""`Filter`, the base class that holds the public interface of every filter."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def _until(stop: threading.Event, batches: Iterator[CheckedBatch]) -> Iterator[C
 
 
 def _spell_out(kind: type[Filter]) -> None:
-    """Shows `help` and editors the keywords that `**options` stands for."""
+    """Lists the keywords that `**options` stands for in the signature, for `help` and editors."""
     signature = inspect.signature(kind.__init__)
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     if len(own) < len(signature.parameters):
@@ -121,7 +121,10 @@ class Filter:
     def _construct(
         self, model: Model | Any, options: Options, variant: Variant, keywords: dict[str, Any]
     ) -> None:
-        """keywords are those that only this kind of filter takes."""
+        """Checks the options and builds the filter.
+
+        `keywords` are the options that only this kind of filter takes.
+        """
         self._settings = Settings.check(as_model(model), options, variant)
         self._keywords, self._lock = keywords, threading.RLock()
         time, parts = options.get("time"), Parts(self._settings)
@@ -138,7 +141,7 @@ class Filter:
         self.source: dict[str, Any] | None = None
 
     def _analysis(self, parts: Parts) -> Stage:
-        """The stage that updates the step's target from `parts.observer.observed`."""
+        """Returns the stage that updates the step's target from `parts.observer.observed`."""
         raise TypeError("Filter is a base class; use ETKF, LETKF or another of its kinds")
 
     @property
@@ -180,12 +183,12 @@ class Filter:
         return self._validator.clock
 
     def clock_for(self, theirs: Clock) -> Clock:
-        """The clock that it would be on after observations on theirs."""
+        """Returns the clock that the filter would have after observations on the clock `theirs`."""
         return self._validator.clock_for(theirs)
 
     @property
     def cycles(self) -> int:
-        """How many it has run."""
+        """The number of cycles that have been run."""
         return self._runner.cycle.cycles
 
     @property
@@ -286,9 +289,10 @@ class Filter:
     def stream(
         self, observations: Observations | Iterable[Any], cycles: int = 1000
     ) -> Iterator[Result]:
-        """Like `run`, but yields a result for each stretch of `cycles`, so memory stays bounded.
+        """Assimilates a series as `run` does, but yields a result for each stretch of `cycles`.
 
-        A smoother's last `lag` rows in a stretch have seen only that stretch's observations.
+        Memory thus stays bounded. A smoother's last `lag` rows in a stretch have seen only that
+        stretch's observations.
         """
         _checks.integer("cycles", cycles, 1)
         with self._lock:
@@ -320,7 +324,7 @@ class Filter:
         return {"filter": type(self).__name__, **shared, **self._keywords}
 
     def forecast(self, times: Any, inputs: Mapping[str, Input] | None = None) -> Floats:
-        """The `(times, members, n_state)` ensemble at later times, with model noise.
+        """Returns the `(times, members, n_state)` ensemble at later times, with model noise.
 
         The filter stays as it was. `inputs` continue the model's inputs, for this forecast only.
         """
@@ -329,10 +333,10 @@ class Filter:
         return forecast.states()
 
     def predict(self, times: Any, inputs: Mapping[str, Input] | None = None) -> Floats:
-        """What would be measured at these times, now or later: `(times, members, columns)`.
+        """Returns the `(times, members, columns)` values that would be measured, now or later.
 
-        The columns are those of the latest observations, and each value has a draw of their
-        error. A mean or sum is over the interval since the time before, and NaN at the present.
+        The columns are those of the latest observations, and each value has a draw of their error.
+        A mean or sum is over the interval since the time before, and NaN at the present.
         """
         with self._lock:
             columns = self._validator.columns
@@ -346,7 +350,7 @@ class Filter:
         return forecast.measurements(columns, scale)
 
     def reset(self, state: PriorLike | None = None, time: Any = None) -> None:
-        """Starts a new series from the same system: the parameters carry on, and no inputs.
+        """Starts a new series from the same system, keeping the parameters but not the inputs.
 
         Args:
             state: The new prior; by default the one that the filter was made with.
@@ -380,7 +384,7 @@ class Filter:
         saving.save(state, probe, path)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The one account of a filter that checkpoints, copies and pickles all use."""
+        """Returns the filter's whole state, which checkpoints, copies and pickles all use."""
         with self._lock:
             undecided = {"members": None} if self._may_grow else {}
             return {

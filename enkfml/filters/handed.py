@@ -11,18 +11,14 @@ from enkfml.errors import warn
 from enkfml.filters.settings import Settings
 
 
-def checked_forecast(settings: Settings, forecast: ArrayLike | None, time: object) -> Floats | None:
-    """Returns the `(members, n_state)` forecast, and names the members that have crashed."""
-    if forecast is None:
-        return None
+def checked_forecast(settings: Settings, forecast: ArrayLike, time: object) -> Floats:
+    """Returns the `(members, n_state)` forecast, and warns of members that are not finite."""
     if not settings.traits.external:
         raise ValueError("forecast is for an External model; the filter runs this one itself")
     if np.ndim(time):  # type: ignore[arg-type]
         raise ValueError("forecast is for one time, so time must be one too")
-    members, shape = (
-        _checks.floats("forecast", forecast),
-        (settings.members, settings.model.n_state),
-    )
+    members = _checks.floats("forecast", forecast)
+    shape = settings.members, settings.model.n_state
     if members.shape != shape:
         raise ValueError(
             f"forecast must have shape (members, n_state) = {shape}, not {members.shape}"

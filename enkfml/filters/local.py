@@ -1,4 +1,4 @@
-"""What the two local filters share."""
+"""The base class of the two local filters, the LETKF and the LEnSRF."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class LocalFilter(Filter):
                 "the model grid=, or use the ETKF"
             )
         half_width, taper = keywords["half_width"], keywords["taper"]
-        check_room(parts.settings.members, settings.n_global, taper)
+        check_room(settings.members, settings.n_global, taper)
         if taper is not None:
             settings.warn_if_crowded()
         sites = np.append(settings.traits.parameter_sites, np.int32(-1))
@@ -53,9 +53,7 @@ class LocalFilter(Filter):
         sites = sites[: settings.rows - len(grid)]
         widths = half_width
         if half_width is None:
-            widths = default_half_width(
-                grid, max(2, parts.settings.members - 1 - settings.n_global)
-            )
+            widths = default_half_width(grid, max(2, settings.members - 1 - settings.n_global))
         groups = {k: own for k, own in settings.traits.parameter_groups.items() if sites[k] >= 0}
         analysis = LocalAnalysis(keywords["form"], grid, sites, widths, taper, groups)
         keywords["taper"], widths = analysis.taper, analysis.localisation.half_width

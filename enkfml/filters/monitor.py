@@ -1,4 +1,4 @@
-"""Watches a run, and warns of what deserves a look."""
+"""Watches a run, and warns of overflows, divergence and errors that cannot be told apart."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ REVIEWS = (64, 256, 1024)
 
 
 class Monitor(Watch):
-    """held has the latest warning of each kind."""
+    """Keeps a run's counts and warnings. `held` maps each kind of warning to its latest message."""
 
     def __init__(self, confounded: Callable[[Step], str | None]) -> None:
         super().__init__(LOST, WILDEST)
@@ -40,7 +40,7 @@ class Monitor(Watch):
 
     @contextmanager
     def repeating(self, notes: dict[str, str]) -> Iterator[None]:
-        """While cycles run again, the warnings that they have given are not given twice."""
+        """Suppresses the kinds of warning in `notes`, while the cycles that gave them run again."""
         self._given = notes
         try:
             yield
@@ -49,7 +49,7 @@ class Monitor(Watch):
 
     @contextmanager
     def silenced(self) -> Iterator[None]:
-        """While other runs are tried, their troubles are not noted."""
+        """Ignores overflows, restarts and divergence while other runs are tried."""
         self.quiet = True
         try:
             yield
@@ -57,7 +57,7 @@ class Monitor(Watch):
             self.quiet = False
 
     def judge(self, kind: str, message: str | None) -> None:
-        """Notes a finding that holds until it is withdrawn, by a message of None."""
+        """Notes a warning of this kind, or withdraws it if the message is None."""
         if message is not None:
             self._note(kind, message)
         elif kind in self.held:

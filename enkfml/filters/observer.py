@@ -66,8 +66,11 @@ class Observer(core.Observer):
         step.forecast = self.observed.forecast
 
     def _link(self, step: Step) -> Bounds | None:
-        """A bounded variable has its own. For anything else that is seen of a bounded state, the
-        logarithm is taken if it makes the members more symmetric."""
+        """Returns the bounds that define each value's latent variable, or None if there are none.
+
+        A bounded variable uses its own bounds. Any other observation of a bounded state uses the
+        logarithm, if that makes the members more symmetric.
+        """
         bounds, predicted = self._forecast.bounds, step.predicted
         if bounds is None or not self._forecast.bounded_state:
             return None
@@ -82,7 +85,10 @@ class Observer(core.Observer):
         return Bounds(np.where(logs, 0, -np.inf), np.full(len(logs), np.inf))
 
     def _make_normal(self, step: Step) -> None:
-        """The step has no predicted values if they are rows of the ensemble."""
+        """Sets `step.gaussian` to the normal equivalents of the step's observations.
+
+        `step.predicted` is None if the observed quantities are rows of the ensemble.
+        """
         batch, plain = step.batch, _plain(step.count)
         kinds, direct = batch.kinds or plain, step.predicted is None
         if not direct:
@@ -117,7 +123,10 @@ class Observer(core.Observer):
         step.scores, step.log_likelihood = alone.score, math.fsum(alone.log_evidence)
 
     def conclude(self, step: Step) -> None:
-        """After the analysis, which gave the posterior's mean and variance: its shape."""
+        """Learns the error scales, and gives the members the shape of the posterior.
+
+        It runs after the analysis, which gives them only the posterior's mean and variance.
+        """
         if step.shown is None or self._solved is None:
             return
         problem, posterior, groups = self._solved
@@ -147,7 +156,7 @@ class Observer(core.Observer):
 class QualityControl(Part):
     """Drops outliers, unless so many persist that the filter is the one in the wrong.
 
-    held counts the cycles in a row that have had many.
+    `held` counts the cycles in a row in which over a quarter of the values were outliers.
     """
 
     def __init__(self, limit: float) -> None:

@@ -22,7 +22,7 @@ from enkfml.filters.runner import Runner
 
 
 class EnsembleForecast:
-    """A copy of all that a forecast needs, so that any number can run at once."""
+    """A forecast that works on a copy of the filter's state, so that several can run at once."""
 
     def __init__(self, runner: Runner, times: Any, inputs: Mapping[str, Input]) -> None:
         runner.cycle.refuse_if_busy()
@@ -43,7 +43,7 @@ class EnsembleForecast:
         self._forecast.draw_noise()
 
     def _steps(self, batch: CheckedBatch) -> Iterator[tuple[Step, Floats]]:
-        """Each with its `(members, n_state)` state."""
+        """Advances to each time in turn, and yields the step and its `(members, n_state)` state."""
         forecast, step = self._forecast, Step(Engine(self._settings.variant.workers), self._streams)
         step.source, step.target = self._ensemble.copy(), self._ensemble
         step.end, step.usual, replaced = self._now, self._usual, 0
@@ -110,7 +110,7 @@ class EnsembleForecast:
 
 
 def error_scale(runner: Runner, columns: CheckedBatch) -> Floats:
-    """Of each column: as it was last given, or else as it is estimated."""
+    """Returns the scale of each column's error, as last given or else as estimated."""
     errors, kinds = runner.parts.errors, columns.kinds or Kinds.plain(columns.width)
     groups = errors.groups(columns)
     std = errors.table[0, groups] if columns.std is None else columns.std

@@ -21,7 +21,7 @@ MOST_AHEAD = 2**27
 
 
 def _report(runner: Runner) -> dict[str, Any]:
-    """What the filter has chosen or estimated."""
+    """Returns the settings that the filter has chosen or estimated."""
     parts, scales, model = runner.parts, runner.cycle.scales, runner.parts.settings.model
     if runner.cycle.ensemble is None:
         return {}
@@ -73,7 +73,7 @@ class Recorder(core.Recorder):
             self._add_smoothed(step.past, self.cycles, 1)
 
     def _add_smoothed(self, past: Any, cycle: int, count: int) -> None:
-        """The oldest times of the past at that cycle."""
+        """Records the smoothed moments of the `count` oldest times in `past`, as of `cycle`."""
         first = cycle - len(past.times)
         if count > 1 or first < 0 or not first % self.every:
             bounds = self._runner.parts.forecast.bounds
@@ -137,7 +137,7 @@ def make_result(
     columns: CheckedBatch | None = None,
     scores: Floats | None = None,
 ) -> Result:
-    """One with these estimates, and no observations."""
+    """Returns a `Result` with these estimates and no observations."""
     parts, estimates, statement = runner.parts, _estimates(runner, moments), None
     model, traits, scales = parts.settings.model, parts.settings.traits, runner.cycle.scales
 

@@ -16,8 +16,11 @@ LEAST_SPACING = 16
 
 
 class Rewind:
-    """Keeps two marks at most, each a state and the batches after it. The older is at least a lag
-    back. Since the same cycles run again, the result is that of having had the batch in order."""
+    """Keeps up to two marks to run again from, each a saved state and the batches after it.
+
+    The older mark is at least a lag back. Since the same cycles run again, the result is as if the
+    late batch had come in order.
+    """
 
     def __init__(self, cycle: Cycle, supervisor: Supervisor, monitor: Monitor, lag: int) -> None:
         self._cycle, self._supervisor, self._monitor, self._lag = cycle, supervisor, monitor, lag
@@ -45,7 +48,7 @@ class Rewind:
         return min(float(first["cycle"]["time"]), oldest) if kept else -math.inf
 
     def reach(self, start: float | None) -> float | None:
-        """The earliest time that it can take. start is that of the prior."""
+        """Returns the earliest time that a late batch may have. `start` is the prior's time."""
         times = [batch.time for mark in self._marks for batch in mark["batches"]]
         if times:
             mark = self._marks[0]["cycle"]

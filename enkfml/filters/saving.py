@@ -14,7 +14,10 @@ HEADER = "enkfml.json"
 
 
 def save(state: dict[str, Any], probe: Any, path: str | PathLike[str]) -> None:
-    """state is a filter's. probe is a time, states and parameters to try its model on, or None."""
+    """Writes the state of a filter to a checkpoint file.
+
+    `probe` is None, or a time, states and parameters on which to try the model.
+    """
     contents, model = dict(state), state["model"]
     contents["source"] = contents.pop("attributes")["source"]
     contents["model"], contents["probe"] = recipes.recipe(model), probe

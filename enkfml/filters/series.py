@@ -18,7 +18,10 @@ from enkfml.models.model import Model
 def cut_up(
     layout: CheckedBatch, times: Floats, observations: Observations
 ) -> Iterator[CheckedBatch]:
-    """layout says what the columns see, and has their errors if the series does not."""
+    """Yields a batch for each time of the series, without its missing values.
+
+    `layout` says what the columns observe, and has their errors if the series does not.
+    """
     std, covariance, kinds = observations.std, layout.covariance, observations.kinds or layout.kinds
     if std is None and layout.std is not None:
         std = np.broadcast_to(layout.std, observations.values.shape)
@@ -39,7 +42,7 @@ def cut_up(
 
 
 def _last_errors(observations: Observations) -> Floats | None:
-    """The std of each column's last value."""
+    """Returns the std of each column's last value, or None if the series gives none."""
     if observations.covariance is not None:
         return np.asarray(np.sqrt(np.diag(observations.covariance)))
     if observations.std is None or not len(observations):
@@ -49,7 +52,7 @@ def _last_errors(observations: Observations) -> Floats | None:
 
 
 def columns_of(model: Model, observations: Observations) -> CheckedBatch:
-    """What a series sees and how, as a batch with no values."""
+    """Returns a batch with no values that describes a series' columns and their errors."""
     kinds = observations.kinds.rows(-1) if observations.kinds and len(observations) else None
     std, covariance = _last_errors(observations), observations.covariance
     return replace(layout_of(model, observations), std=std, covariance=covariance, kinds=kinds)

@@ -23,7 +23,7 @@ from enkfml.models.traits import Traits
 ROOM_FOR_PLACEBO, MOST_GROWN = 8, 192
 #: A local filter's default members: for the state, and at most for parameters that sites share.
 ROOM_FOR_STATE, MOST_SHARED = 28, 96
-#: Its least members for a small state of which at most half is observed.
+#: A local filter's least members for a small state of which at most half is observed.
 SPARSE_LOCAL, SMALL_STATE = 48, 160
 #: Where quality control is on by default, it rejects values this many standard deviations out.
 REJECT = 5.0
@@ -50,7 +50,7 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Variant:
-    """What sets a kind of filter apart, beside its analysis."""
+    """The ways in which a kind of filter differs from the others, apart from its analysis."""
 
     local: bool = False
     #: Whether the analysis makes its own forecast.
@@ -117,10 +117,9 @@ class Settings:
             )
 
         method, reject, seed = (options.get(k) for k in ("noise_method", "reject", "seed"))
-        rotate, reject = (
-            options.get("rotate"),
-            REJECT if reject is None and traits.external else reject,
-        )
+        rotate = options.get("rotate")
+        if reject is None and traits.external:
+            reject = REJECT
         if traits.external and variant.iterative:
             raise ValueError("an iterative filter runs the model again, so it cannot take External")
         if not isinstance(rotate, bool | np.bool_ | None):
@@ -166,7 +165,7 @@ class Settings:
         )
 
     def members_for(self, seen: int) -> int:
-        """Returns the default for a run whose first observations have so many values.
+        """Returns the default ensemble size for a run whose first batch has `seen` values.
 
         Variables that are not observed are found through the members' correlations alone. Those
         need more members, which then cost less than the searches that they spare.
@@ -178,7 +177,7 @@ class Settings:
         return max(self.members, min(2 * self.members, MOST_GROWN) * sparse)
 
     def options(self) -> dict[str, Any]:
-        """The keywords that give these settings again."""
+        """Returns the keywords that give these settings again."""
         same = "members state parameters inflation noise_method rotate reject time_unit seed"
         n = self.model.n_state
         return {
@@ -211,7 +210,11 @@ class Settings:
 
 
 def _model_noise(given: Any, n: int, adaptive: bool) -> tuple[Floats, NoiseRecipe | None, bool]:
-    """The independent part, the recipe for any other, and whether it is estimated."""
+    """Parses `model_noise=`.
+
+    It returns the standard deviations of the independent noise, the recipe for any other noise, and
+    whether the noise is estimated.
+    """
     if given is None:
         return np.zeros(n), None, adaptive
     if isinstance(given, str):
@@ -225,8 +228,11 @@ def _model_noise(given: Any, n: int, adaptive: bool) -> tuple[Floats, NoiseRecip
 
 
 def _default_members(model: Model, n_global: int, shared: int, local: bool) -> int:
-    """Room for every parameter and for the state, or for a neighbourhood of it, with a margin
-    against sampling error. Multiples of 8 fill the vector registers."""
+    """Returns the default ensemble size.
+
+    It has room for every parameter and for the state, or for a neighbourhood of it, with a margin
+    against sampling error. Multiples of 8 fill the vector registers.
+    """
     wanted = 8 + 1.2 * (n_global + min(model.n_state, 160))
     if local:
         wanted = n_global + 1 + ROOM_FOR_STATE + 1.25 * min(shared, MOST_SHARED)

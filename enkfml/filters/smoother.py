@@ -1,4 +1,4 @@
-"""What the fixed-lag smoothers add to a filter."""
+"""The base class of the fixed-lag smoothers."""
 
 from __future__ import annotations
 
@@ -20,13 +20,11 @@ class Smoother(Filter):
     _base = True
 
     def smoothed(self) -> Result:
-        """The estimates at the last `lag` + 1 times, given every observation so far."""
+        """Returns the estimates at the last `lag` + 1 times, given every observation so far."""
         with self._lock:
             runner, parts = self._runner, self._runner.parts
-            present, past = (
-                parts.forecast.physical(parts.engine, runner.started()),
-                runner.cycle.past,
-            )
+            present = parts.forecast.physical(parts.engine, runner.started())
+            past = runner.cycle.past
             times, moments = past.times, past.moments(past.lag, parts.forecast.bounds)
             if runner.time is not None:
                 times = np.append(times, runner.time)

@@ -1,4 +1,4 @@
-"""Puts a filter's cycle at a start: its prior, a variation of it, or a whole-record fit."""
+"""Initialises a filter's cycle from its prior, a variation of it, or a whole-record fit."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from enkfml.models.flow import Flow
 
 
 class Starter:
-    """Each method that makes a start leaves the cycle ready for its first batch.
+    """Initialises the cycle. Each `begin` method leaves it ready for its first batch.
 
     Attributes:
         time: When the prior holds, or None for at the first observation.
@@ -46,7 +46,10 @@ class Starter:
         return self._estimator.measure(batches, lambda: self._parts.streams.at(0, Purpose.CLIMATE))
 
     def draw_state(self, prior: PriorTable, time: float | None, rng: np.random.Generator) -> None:
-        """Draws a new state. With no time, a default one waits for the first observations."""
+        """Draws a new state from the prior.
+
+        If `time` is None, a default prior waits for the first observations.
+        """
         cycle, first, ensemble = self._cycle, self._parts.first_state, self._cycle.ensemble
         assert ensemble is not None
         first.draw(self._parts.engine, ensemble, prior, cycle.scales, rng)
@@ -56,7 +59,7 @@ class Starter:
         cycle.past = Past.empty(lag, ensemble) if lag else None
 
     def _give_first_values(self, ensemble: Ensemble, prior: PriorTable) -> None:
-        """Works out those that the model gives, from each member's parameters."""
+        """Sets the first values that the model computes from each member's parameters."""
         parts, model = self._parts, self._parts.settings.model
         readout, n = parts.settings.traits.readout, model.n_state
         if readout is not None and (own := prior.table[0, readout.started] == FROM_MODEL).any():

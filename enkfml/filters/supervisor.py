@@ -59,7 +59,7 @@ class Supervisor:
     def restore(self, state: dict[str, Any]) -> None:
         self._cycle.restore(state["cycle"])
         self.warm_up.restore(state["warm_up"])
-        if (own := state.get("reviews")) is None:  # as in formats 1 and 2
+        if (own := state.get("reviews")) is None:  # as in checkpoint formats 1 and 2
             self.forget()
             return
         self.kept, self._outcome, self._stop = list(own["kept"]), own["outcome"], own["stop"]
@@ -178,7 +178,10 @@ class Supervisor:
         )
 
     def _can_restart(self, batches: list[CheckedBatch]) -> bool:
-        """A bounded state has no default prior, so it can start only where the user's holds."""
+        """Returns whether another run can start at the first of these batches.
+
+        A bounded state has no default prior, so it can start only where the user's prior holds.
+        """
         return len(batches) == self._cycle.cycles or not self._parts.forecast.bounded_state
 
     def _is_lost(self, outcome: Outcome, batches: list[CheckedBatch]) -> bool:
@@ -187,8 +190,11 @@ class Supervisor:
         return outcome.poor and direct and search.is_lost(ensemble, self._starter.measure(batches))
 
     def _is_doubtful(self, outcome: Outcome, batches: list[CheckedBatch]) -> bool:
-        """Noise may be part of a system. But it also lets a false model make what it likes of the
-        variables that are not measured, and nothing in the data then tells the two apart."""
+        """Returns whether a cold start forecasts poorly while some variables are not measured.
+
+        Noise may be part of a system. But it also lets a false model make what it likes of the
+        variables that are not measured, and nothing in the data then tells the two apart.
+        """
         traits = self._parts.settings.traits
         free = len(traits.fields) - len(traits.derivatives)
         sparse = outcome.poor and max((len(b.values) for b in batches), default=free) < free

@@ -1,4 +1,4 @@
-"""Lets a filter carry on from a record that was taken in some other way."""
+"""Warm start: lets a filter carry on from a record that it has not assimilated itself."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from enkfml.filters.series import columns_of
 def carry_on(kf: Filter, observations: Observations, scale: Floats | None = None) -> None:
     """Takes the filter's first ensemble to be the analysis at the end of these observations.
 
-    It remembers their columns, operator, errors, inputs and clock. scale has the size of each
-    column's error, as in data/likelihood.py, in place of the observations' own std.
+    The filter remembers their columns, operator, errors, inputs and clock. `scale` has the size of
+    each column's error, as in data/likelihood.py, in place of the observations' own std.
     """
     state, columns = kf.__getstate__(), columns_of(kf.model, observations)
     cycle, end = state["runner"]["cycle"], float(observations.times[-1])

@@ -52,7 +52,7 @@ def online_filter(
     reach: int | None = None,
     **options: Any,
 ) -> Filter:
-    """A filter that learns from a field in one pass, with noise that is correlated in space.
+    """Returns a filter that learns from a field in one pass, with noise correlated in space.
 
     Its model is a stencil, linear unless it has a degree; or for stations, their leading modes.
     """
@@ -71,7 +71,7 @@ def _learned(model: Model, observations: Observations) -> Fit:
 
 
 def discover_field(observations: Observations, period: Any, tell: Callable[[], object]) -> Fit:
-    """The best linear model of the anomalies, unless equations forecast the record's end better."""
+    """Fits the best linear model of the anomalies, or equations that forecast the end better."""
     if observations.kinds is not None or observations.covariance is not None:
         raise ValueError(
             "discover, on a field, takes values at an instant with independent normal errors; "

@@ -24,7 +24,10 @@ from enkfml.statespace.selection import supported_terms, term_penalty
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ByModes(Regressed):
-    """`prior` has the mean and the standard deviation of each parameter that has no bounds."""
+    """The estimator of a fit of `Modes`.
+
+    `prior` has the mean and the standard deviation of each parameter that has no bounds.
+    """
 
     prior: Floats
     select: bool
@@ -41,7 +44,10 @@ class ByModes(Regressed):
 def _row(
     reads: Floats, target: Floats, prior: Floats, select: bool, count: int
 ) -> tuple[Floats, Floats]:
-    """One equation's coefficients and their covariance, if its rows are worth `count` values."""
+    """Returns one equation's coefficients and their covariance, by regression with a normal prior.
+
+    The rows count as `count` independent values.
+    """
     left = target - reads @ np.linalg.lstsq(reads, target, rcond=None)[0]
     error = np.sqrt(left @ left / max(1, count - reads.shape[1])) + 1e-150
     widths = np.maximum(prior[1], 1e-9)

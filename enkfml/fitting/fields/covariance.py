@@ -27,7 +27,7 @@ DOUBTED_MAPS = 30
 
 
 def cell_std(maps: Floats, field: Indices) -> Floats:
-    """The root mean square of each column, drawn in towards that of its field."""
+    """Returns the root mean square of each column, shrunk towards that of its field."""
     counts = (~np.isnan(maps)).sum(axis=0)
     variance = np.nansum(maps**2, axis=0) / np.maximum(counts, 1)
     usual = np.bincount(field, variance * counts) / np.maximum(np.bincount(field, counts), 1)
@@ -37,7 +37,7 @@ def cell_std(maps: Floats, field: Indices) -> Floats:
 
 
 def filled(maps: Floats, covariance: SpatialCovariance) -> Floats:
-    """Each map with its gaps kriged from its own values."""
+    """Returns the maps, each with its gaps kriged from its own values."""
     whole = np.nan_to_num(maps)
     for row, missing in zip(whole, np.isnan(maps), strict=True):
         if missing.any():
@@ -48,7 +48,7 @@ def filled(maps: Floats, covariance: SpatialCovariance) -> Floats:
 
 
 class _Patches:
-    """Some cells of one map each, and the covariance that the other maps show among them."""
+    """Random patches of cells, each from one map, with the covariance that the other maps show."""
 
     def __init__(self, cells: Cells, maps: Floats, usable: Mask, samples: Floats | None) -> None:
         rng, counts = np.random.default_rng(0), usable.sum(axis=1)
@@ -76,9 +76,9 @@ class _Patches:
                 others = np.delete(samples[:, patch], slice(max(0, time - 2), time + 3), axis=0)
                 self.sampled[k] = others.T @ others / max(1, len(others))
 
-    def cost(self, guess: Floats) -> tuple[float, Floats]:
-        """Minus the log likelihood for each value at the best overall size, and its gradient."""
-        stretch, smoothness, white, share, reach = _unpacked(guess)
+    def cost(self, iterate: Floats) -> tuple[float, Floats]:
+        """Returns minus the mean log-likelihood, at the best overall size, and its gradient."""
+        stretch, smoothness, white, share, reach = _unpacked(iterate)
         squares = np.tensordot(stretch**2, self.squares, 1)
         distance, eye = np.sqrt(squares), np.eye(squares.shape[-1])
         smooth, decay = matern(squares, smoothness) * self.same, np.exp(-distance) * self.same
@@ -109,15 +109,19 @@ class _Patches:
         return float(value), np.array(gradient)
 
 
-def _unpacked(guess: Floats) -> tuple[Floats, Floats, float, float, float]:
-    """One over each axis's length; the smoothness; the white and sampled shares; the reach."""
-    rough, fine, white, share = 1 / (1 + np.exp(-guess[-5:-1]))
+def _unpacked(iterate: Floats) -> tuple[Floats, Floats, float, float, float]:
+    """Converts the optimiser's vector to the parameters of the covariance.
+
+    They are one over each axis's length, the smoothness, the white and sampled shares, and the
+    reach.
+    """
+    rough, fine, white, share = 1 / (1 + np.exp(-iterate[-5:-1]))
     smoothness = np.array([rough, (1 - rough) * (1 - fine), (1 - rough) * fine])
-    return np.exp(-guess[:-5]), smoothness, float(white), float(share), float(np.exp(guess[-1]))
+    return np.exp(-iterate[:-5]), smoothness, float(white), float(share), float(np.exp(iterate[-1]))
 
 
 def estimate(cells: Cells, maps: Floats, sampled: bool = True) -> SpatialCovariance:
-    """The covariance of `(times, cells)` maps of mean zero, which may have gaps."""
+    """Estimates the covariance of `(times, cells)` maps of mean zero, which may have gaps."""
     from scipy.optimize import minimize
 
     std = cell_std(maps, cells.field)

@@ -18,15 +18,15 @@ LEAST_GAIN = 0.05
 LEAST_PART = 1e-5
 
 
-def _search(form: WeakForm, field: int, prices: Floats, among: Mask, kept: Mask) -> Mask:
+def _search(form: WeakForm, field: int, penalty_factors: Floats, among: Mask, kept: Mask) -> Mask:
     coefficients = form.solved(field, kept)[0]
     for _ in range(4):
         design, target = form.whitened(field, coefficients)
         left, whole = float(np.sum((target - design @ coefficients) ** 2)), float(target @ target)
-        price = max(term_penalty(*design.shape), LEAST_GAIN * left, LEAST_PART * whole)
+        penalty = max(term_penalty(*design.shape), LEAST_GAIN * left, LEAST_PART * whole)
         before, kept = kept, np.zeros(len(kept), bool)
         kept[among] = supported_terms(
-            design[:, among], target, price * prices[among], start=before[among]
+            design[:, among], target, penalty * penalty_factors[among], start=before[among]
         )
         if (kept == before).all():
             break
@@ -35,14 +35,17 @@ def _search(form: WeakForm, field: int, prices: Floats, among: Mask, kept: Mask)
 
 
 def chosen_terms(form: WeakForm, field: int, terms: Sequence[Term], required: Mask) -> Mask:
-    """The search starts among the usual kinds of term: reactions, advection and linear ones.
-    Others can imitate those, so they cost more."""
+    """Returns which of the terms belong in a field's equation.
+
+    The search starts among the usual kinds of term: reactions, advection and linear ones. Others
+    can imitate those, so they have twice the penalty.
+    """
     usual = (
         np.array([not t.factors or sum(t.orders) * len(t.factors) <= 1 for t in terms]) | required
     )
-    prices = np.where(required, 0, np.where(usual, 1.0, 2.0))
+    penalty_factors = np.where(required, 0, np.where(usual, 1.0, 2.0))
     plain = form.uncorrected()
-    kept = _search(plain, field, prices, usual, usual)
-    kept = _search(plain, field, prices, np.ones_like(usual), kept)
+    kept = _search(plain, field, penalty_factors, usual, usual)
+    kept = _search(plain, field, penalty_factors, np.ones_like(usual), kept)
     # A term that only cancels the others' noise is of no use once that has been taken off.
-    return _search(form, field, prices, kept, kept) if kept.any() else kept
+    return _search(form, field, penalty_factors, kept, kept) if kept.any() else kept

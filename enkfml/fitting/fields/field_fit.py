@@ -1,4 +1,4 @@
-"""What every fit to a field can do: be drawn, and be judged."""
+"""The plotting and the forecast scores that all fits to a field share."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ DRAWN_TIMES = 120
 
 
 def seen_part(observations: Observations) -> int:
-    """Returns how many of its times a model is fitted to, when it is to forecast the others."""
+    """Returns how many of the first times a model is fitted to, when it is to forecast the rest."""
     return max(seen_rows(len(observations)), len(observations) - MOST_UNSEEN)
 
 
@@ -62,7 +62,7 @@ def skill_after(early: Fit, observations: Observations) -> Skill | None:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class OnField(Backend):
-    """What the estimators for fields and stations share."""
+    """The base class of the estimators for fields and stations."""
 
     is_field = True
 
@@ -77,7 +77,7 @@ class OnField(Backend):
         )
 
     def findings(self, fit: Fit) -> Findings:
-        """A run from the last state is bounded if it stays within ten times the record's range."""
+        """Reports whether a run from the last state stays within ten times the record's range."""
         times = fit.times[-1] + usual_interval(fit.times) * np.arange(0, 101, 10)
         try:
             path = fit.simulate(times, fit.state_mean[-1])

@@ -43,7 +43,7 @@ FILLING_MEMBERS, LISTED = 48, 6
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Regressed(OnField):
-    """The parameters are the coefficients that all the cells of a field share.
+    """The linear fit's estimator. Its parameters are the coefficients that a field's cells share.
 
     Attributes:
         linear: The arguments of the `LinearField` that the filter runs.
@@ -109,12 +109,12 @@ class Regressed(OnField):
 
 
 def _at_present(term: str) -> str:
-    """A term that is a bare name gets its time."""
+    """Returns the term with "(t)" added if it is a bare name."""
     return f"{term}(t)" if term.isidentifier() else term
 
 
 def kriged(record: Record) -> Record:
-    """With each map's gaps filled from its own values.
+    """Returns the record with each map's gaps filled from its own values.
 
     A climate from a cell's own few times is rough, and the filling would copy that. So on a short
     record the two are worked out in turn, at first with the cycles left to the kriging.
@@ -137,13 +137,13 @@ def kriged(record: Record) -> Record:
 def estimates(
     record: Record, climate: Climate, step: Recurrence, residuals: Floats
 ) -> tuple[LinearField, FieldNoise, Floats, Floats]:
-    """The model, its noise, and the mean and spread of its state at each of the record's rows."""
+    """Returns the model, its noise, and its state's mean and spread at each row of the record."""
     model, usual = record.model(climate, step), climate.at(record.times)
     stated = record.typical_errors
     # A residual has the error of the value that is forecast, and some of the last value's.
     variance = np.ma.masked_invalid(residuals**2).mean(axis=0).filled(1) + 1e-300
-    measuring = stated[record.cells.columns] ** 2 * (1 + step.matrix.diagonal() ** 2)
-    residuals = residuals * np.sqrt(np.maximum(1 - measuring / variance, LEAST_NOISE))
+    error_variance = stated[record.cells.columns] ** 2 * (1 + step.matrix.diagonal() ** 2)
+    residuals = residuals * np.sqrt(np.maximum(1 - error_variance / variance, LEAST_NOISE))
     noise = FieldNoise(covariance.estimate(record.cells, residuals), record.interval)
     whole = record.values if record.guesses is None else record.guesses
     mean = layered(whole - usual)[list(step.layers)].transpose(2, 0, 1).copy()
@@ -189,8 +189,11 @@ def common_fields(record: Record, model: LinearField, noise: FieldNoise) -> dict
 
 
 def _memory(step: Recurrence, noise: FieldNoise, leads: int, growth: float) -> float:
-    """The correlation of one step's noise with the next that makes the spread grow over these
-    leads as the errors did. Errors in the climate and the coefficients do not average out."""
+    """Returns the correlation of the noise between steps that best matches the errors' growth.
+
+    With it, the spread grows over these leads as the errors did. Errors in the climate and the
+    coefficients do not average out.
+    """
     field, rng = noise.covariance.field, np.random.default_rng(0)
     state = np.zeros((len(step.layers), len(field), 48))
     state[0] = noise.covariance.colour(rng.standard_normal(state.shape[1:]))
@@ -229,7 +232,7 @@ def fitted(record: Record, validation: Validation, recipe: Recipe, periods: Sequ
 def best_linear(
     record: Record, periods: Sequence[float], tell: Callable[[], object]
 ) -> tuple[Fit, Validation]:
-    """The recipe that forecasts best, fitted to the whole record."""
+    """Returns the whole-record fit of the recipe that forecasts best, and the validation."""
     record = kriged(record)
     validation = Validation(record)
     recipe = validation.best(tell)
@@ -245,7 +248,10 @@ def best_linear(
 
 
 def _trials(validation: Validation, chosen: Recipe) -> tuple[Trial, ...]:
-    """The best of each kind of recipe, beside plain damping, which is damped persistence."""
+    """Returns the best trial of each kind of recipe, scored against plain damping.
+
+    Plain damping is damped persistence, and is always listed.
+    """
     kinds: dict[str, Recipe] = {str(chosen): chosen}
     for recipe in sorted(validation.scores, key=validation.score):
         kinds.setdefault(str(recipe), recipe)

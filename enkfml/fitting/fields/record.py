@@ -38,7 +38,7 @@ def _forcing(name: str, observations: Observations, cells: Cells, frequencies: F
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Steps at which nothing was observed are rows of NaN.
+    """A record of fields at even steps. A step at which nothing was observed is a row of NaN.
 
     Attributes:
         values: `(times, cells)`.

@@ -1,4 +1,4 @@
-"""Fits a linear step to a record of anomalies."""
+"""Ridge regression of a field's anomalies on their earlier values, which gives a linear step."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ MOST_MODES = 24
 
 @dataclass(frozen=True)
 class Recipe:
-    """What a step is made of.
+    """The specification of a linear step.
 
     Attributes:
         before, level: Whether it reads those layers.
@@ -52,7 +52,10 @@ class Recipe:
         return (NOW, *[BEFORE] * self.before, *[LEVEL] * self.level)
 
     def reads(self, layer: int) -> bool:
-        """The forcings come after the state's layers, and are always read."""
+        """Returns whether the step reads this layer.
+
+        The forcings come after the state's layers, and are always read.
+        """
         return layer in self.layers or layer > LEVEL
 
     def __str__(self) -> str:
@@ -83,7 +86,10 @@ def _offsets(dimensions: int, ring: int) -> list[tuple[int, ...]]:
 
 
 def terms_of(cells: Cells, target: Field, forcings: list[str]) -> list[Term]:
-    """All that a field's next value may depend on. A cell of -1 stands for a value of zero."""
+    """Returns every term that a field's next value may depend on.
+
+    A cell of -1 stands for a value of zero.
+    """
     layout, terms = cells.layout, []
     own = cells.neighbours(target, ())
     present, lattice = own >= 0, layout.lattice(target)
@@ -224,7 +230,7 @@ class Regression:
         return csr_array((values.ravel(), columns.ravel(), starts), (count, count * len(layers)))
 
     def _coupling(self, recipe: Recipe, left: Floats) -> tuple[Floats, Floats]:
-        """The modes' matrix that best explains what is left, and what it predicts."""
+        """Returns the modes' matrix that best explains the residuals `left`, and its fit."""
         patterns, projection, amplitudes = self.modes
         count = min(recipe.modes, len(projection))
         reads = amplitudes[list(recipe.layers), :count].reshape(-1, left.shape[1])
@@ -236,8 +242,11 @@ class Regression:
         return coupling, patterns[:, :count] @ (coupling @ reads)
 
     def fit(self, recipe: Recipe) -> tuple[Recurrence, list[Shared]]:
-        """The shared stencil and the modes, each fitted in turn to what the other leaves; then
-        each cell's own coefficients."""
+        """Fits the recipe, and returns the step and each field's shared coefficients.
+
+        The shared stencil and the modes are each fitted in turn to what the other leaves. Each
+        cell's own coefficients come last.
+        """
         layers, count = [*recipe.layers, *range(3, len(self.known))], len(self.cells)
         known = self.known[layers]
         stacked = known.reshape(-1, known.shape[-1])

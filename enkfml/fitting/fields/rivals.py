@@ -23,7 +23,10 @@ SCREENED_VALUES, MOST_FIELDS, FEWEST_TIMES = 20_000, 3, 32
 
 
 def stencil_for(cells: Cells, reach: int | None = None, degree: int = 2) -> Stencil:
-    """On the record's own grid, with its mask. By default it reaches 2 on a line, and else 1."""
+    """Returns a `Stencil` on the record's own grid, with its mask.
+
+    By default it reaches 2 cells for one field on a line of over four, and otherwise 1.
+    """
     layout = cells.layout
     first, lattice = layout.fields[0], layout.lattice(layout.fields[0])
     shape = [size for size in first.shape if size > 1]
@@ -54,8 +57,11 @@ def stencil_for(cells: Cells, reach: int | None = None, degree: int = 2) -> Sten
 
 
 def _gain_from_products(validation: Validation, recipe: Recipe) -> float:
-    """The largest share of the errors, at any lead, that is explained in each half of the record
-    by products fitted in the other."""
+    """Returns the share of the linear model's errors that products of neighbours explain.
+
+    The products are fitted in one half of the record and tested in the other, and the worse half
+    counts. The result is the larger of the shares at the first and the last lead.
+    """
     cells, history = validation.record.cells, validation.folds[0].history[NOW]
     near = [t for t in validation.record.terms[0] if t.layer == NOW and t.ring <= 2]
     near = sorted(near, key=lambda term: term.ring)[:9]

@@ -32,8 +32,10 @@ def filter_at(
     stated: Floats,
     **options: Any,
 ) -> FieldFilter:
-    """A filter whose state at the end of the record has these moments. stated has the error of each
-    column, or 0 if the values are to be taken as they are."""
+    """Returns a filter whose state at the end of the record has this mean and std.
+
+    `stated` has the error of each column, or 0 if the values are to be taken as they are.
+    """
     floor = RESIDUAL_ERROR * noise.covariance.std
     options.setdefault("members", MANY_MEMBERS if len(floor) <= SMALL_GRID else MEMBERS)
     if fixed := options.keys() & {"state", "model_noise", "inflation", "time"}:

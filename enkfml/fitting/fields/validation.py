@@ -1,4 +1,4 @@
-"""Chooses a linear step by its forecasts of stretches that it was not fitted to."""
+"""Blocked cross-validation, which chooses a linear step by its forecasts of held-out stretches."""
 
 from __future__ import annotations
 
@@ -40,7 +40,10 @@ class Validation:
     def errors(
         self, recipe: Recipe, leads: int, stride: int
     ) -> Iterator[tuple[int, Indices, Floats]]:
-        """For each stretch and lead: the times forecast, and `(cells, times)` errors or NaN."""
+        """Yields the lead, the times forecast and their errors, for each stretch and lead.
+
+        The errors are `(cells, times)`, and NaN where nothing was measured.
+        """
         for held, fold in zip(self.stretches, self.folds, strict=True):
             step = fold.fit(recipe)[0].damped(self._damping.get(recipe, np.ones(1)))
             starts = np.arange(max(1, held[0] - 1), held[-1], stride)
@@ -55,8 +58,10 @@ class Validation:
                     yield lead, starts + lead, np.where(seen, error, np.nan)
 
     def score(self, recipe: Recipe) -> float:
-        """The logarithm of the mean squared error, averaged over the fields and the leads. The
-        differences between neighbours, one step ahead, count as one more lead."""
+        """Returns the log of the mean squared error, averaged over the fields and the leads.
+
+        The differences between neighbours, one step ahead, count as one more lead.
+        """
         if recipe not in self.scores:
             field, beside = self.record.cells.field, self.record.cells.beside
             squares, counts = np.zeros((2, self.leads + 1, field.max() + 1))
@@ -71,7 +76,10 @@ class Validation:
         return self.scores[recipe]
 
     def _beats(self, recipe: Recipe, best: Recipe) -> bool:
-        """A recipe that seems better is scored again, with what damping it needs to be stable."""
+        """Returns whether the recipe scores better than `best` by the margin.
+
+        A recipe that seems better is scored again, with the damping that it needs to be stable.
+        """
         if self.score(recipe) < self.score(best) - MARGIN and recipe not in self._damping:
             self._damping[recipe] = self.folds[0].fit(recipe)[0].damping()
             if (self._damping[recipe] < 1).any():
@@ -79,15 +87,17 @@ class Validation:
         return self.score(recipe) < self.score(best) - MARGIN
 
     def residuals(self, recipe: Recipe) -> Floats:
-        """`(times, cells)` errors one step ahead."""
+        """Returns the `(times, cells)` errors one step ahead."""
         result = np.full(self.record.values.shape, np.nan)
         for _, times, error in self.errors(recipe, 1, 1):
             result[times] = error.T
         return result
 
     def growth(self, recipe: Recipe) -> float:
-        """The logarithm of the squared error at the last lead over that at the first. It is raised
-        by its standard error, because a short record shows few of the slow changes."""
+        """Returns the log of the squared error at the last lead over that at the first.
+
+        It is raised by its standard error, because a short record shows few of the slow changes.
+        """
         field = self.record.cells.field
         sums = np.zeros((2, 2, len(self.stretches), field.max() + 1))
         for lead, times, error in self.errors(recipe, self.leads, self.stride):
@@ -102,7 +112,10 @@ class Validation:
         return float(np.mean(last - first) + np.std(last - first) * np.sqrt(len(first) - 1))
 
     def covariance(self, recipe: Recipe) -> Floats:
-        """Of the shared coefficients, by the jackknife, which needs no independence of cells."""
+        """Returns the jackknife covariance of the shared coefficients.
+
+        The jackknife does not need the cells to be independent.
+        """
         fits = np.array([flat(fold.fit(recipe)[1]) for fold in self.folds])
         fits -= fits.mean(axis=0)
         return np.asarray(fits.T @ fits * (len(fits) - 1) / len(fits))
@@ -127,7 +140,10 @@ class Validation:
         ]
 
     def best(self, tell: Callable[[], object]) -> Recipe:
-        """Changes one thing at a time, twice over, and keeps each change that helps."""
+        """Returns the best recipe of a greedy search.
+
+        The search changes one thing at a time, twice over, and keeps each change that helps.
+        """
         best = Recipe()
         for change in self._changes() * 2:
             for recipe in change(best):
