@@ -1,4 +1,4 @@
-"""Files that are written whole or not at all, and zip files of arrays that are read with care."""
+"""Writes files atomically, and reads zip files of arrays without trusting their headers."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ DAMAGE = (
 
 
 def flush(path: Path) -> None:
-    """Has a file, or a folder's list of names, written to the disk itself."""
+    """Forces a file, or a folder's list of names, out to the disk."""
     if path.is_dir() and sys.platform == "win32":
         return
     handle = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
@@ -48,7 +48,10 @@ def flush(path: Path) -> None:
 
 @contextmanager
 def naming_a_full_disk(path: str | PathLike[str]) -> Iterator[None]:
-    """Such errors come with no name, or with that of a draft."""
+    """Raises a full disk's error again with this path as its file name.
+
+    Such errors otherwise come with no name, or with that of a temporary file.
+    """
     try:
         yield
     except OSError as error:
@@ -79,7 +82,10 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
 
 
 def read_arrays(contents: zipfile.ZipFile) -> dict[str, Any]:
-    """Like numpy.load, but no header can make it allocate more than the entry holds."""
+    """Reads the .npy entries of a zip file, by name.
+
+    Unlike with numpy.load, no header can make it allocate more than the entry holds.
+    """
     arrays = {}
     for entry in contents.infolist():
         if not entry.filename.endswith(".npy"):

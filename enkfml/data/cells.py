@@ -18,14 +18,17 @@ SEAM = 1.5
 
 
 def layout_for(observations: Observations) -> FieldLayout:
-    """The record's layout. Plain columns are one field of stations, at their locations if any."""
+    """Returns the record's layout.
+
+    Plain columns are one field of stations, at their locations if they have any.
+    """
     if observations.layout is not None:
         return observations.layout
     return FieldLayout.of_columns(observations.values.shape[1], observations.locations)
 
 
 def wraps(values: Floats, axis: int) -> bool:
-    """Whether `(times, *shape)` values join up across the ends of one of their axes."""
+    """Returns whether `(times, *shape)` values join up across the ends of one of their axes."""
     ring = np.moveaxis(values[:: max(1, len(values) // 200)], axis, 0)
     if len(ring) < 6:
         return False
@@ -104,16 +107,16 @@ class Cells:
         return found
 
     def spread(self, values: Floats) -> Floats:
-        """Values for the cells, along the last axis, as all the columns with NaN in the others."""
+        """Expands the last axis from the cells to all the columns, with NaN in the others."""
         full = np.full((*values.shape[:-1], self.layout.size), np.nan)
         full[..., self.columns] = values
         return full
 
     def neighbours(self, of: Field, offset: tuple[int, ...]) -> Indices:
-        """For every place of a field, masked or not, the cell at an offset from it, or -1.
+        """Returns the cell at an offset from each place of a field, masked or not, or -1.
 
         The offset is along the field's lattice; among stations it is north and east, in steps of
-        their usual spacing. Past a bounded edge is the edge.
+        their usual spacing. An offset past a bounded edge gives the cell at the edge.
         """
         cell = np.full(self.layout.size, -1, np.int32)
         cell[self.columns] = np.arange(len(self))
@@ -137,7 +140,10 @@ class Cells:
         return near
 
     def flat_map(self, of: Field) -> Floats:
-        """Stations' distances north and east, in degrees of latitude; no columns if unknown."""
+        """Returns the stations' distances north and east, in degrees of latitude.
+
+        The result has no columns if their places are unknown.
+        """
         north, east = (self.layout.geographic(of, kind) for kind in ("latitude", "longitude"))
         if not (north and east):
             return np.empty((of.size, 0))
@@ -148,7 +154,7 @@ class Cells:
 
 
 def spacing(points: Floats) -> float:
-    """The usual distance from a place to the nearest other one."""
+    """Returns the median distance from a place to the nearest other one."""
     from scipy.spatial import cKDTree
 
     places = np.unique(points, axis=0)
@@ -159,7 +165,7 @@ def spacing(points: Floats) -> float:
 
 
 def _directions(layout: FieldLayout, periodic: tuple[str, ...]) -> list[Floats]:
-    """`(columns, 1 or 2)` coordinates for each direction in which the columns lie apart."""
+    """Returns `(columns, 1 or 2)` coordinates for each direction in which the columns lie apart."""
     found: dict[str, Floats] = {}
     for of in layout.fields:
         here: dict[str, Floats] = {}
@@ -190,7 +196,10 @@ def _directions(layout: FieldLayout, periodic: tuple[str, ...]) -> list[Floats]:
 
 
 def _likeness(values: Floats) -> Floats:
-    """Places for stations that have none: those whose changes are alike lie close together."""
+    """Returns coordinates for stations that have none.
+
+    Stations whose changes are alike lie close together.
+    """
     changes = np.nan_to_num(np.diff(values[-500:], axis=0, prepend=values[-1:]))
     changes /= np.linalg.norm(changes, axis=0) + 1e-300
     _, sizes, patterns = np.linalg.svd(changes, full_matrices=False)

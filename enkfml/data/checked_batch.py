@@ -83,7 +83,10 @@ def check_operator(operator: Any, count: int) -> Any:
 
 @dataclass(slots=True)
 class CheckedBatch:
-    """Exactly one of indices and operator says what is observed."""
+    """The validated observations of one time.
+
+    Either `indices` or `operator` says what is observed, never both.
+    """
 
     time: float
     values: Floats
@@ -107,7 +110,7 @@ class CheckedBatch:
     def layout(
         cls, width: int, operator: Any, locations: Floats | None, n_state: int
     ) -> CheckedBatch:
-        """A batch without values, from a checked operator."""
+        """Returns a batch without values, from a checked operator."""
         columns = np.arange(width, dtype=np.int32)
         if locations is not None and len(locations) != width:
             raise ValueError(f"locations has {len(locations)} points for {width} values")
@@ -189,7 +192,10 @@ class CheckedBatch:
         ]
 
     def normal_at_first(self) -> Mask:
-        """The values that are of the first time, and have normal errors, if only on a circle."""
+        """Returns a mask of the values that are of the first time and have normal errors.
+
+        Angles count as normal. Censored values, and means or sums over a window, do not.
+        """
         chosen = np.ones(len(self.values), bool)
         if self.times is not None:
             chosen &= self.times == self.first_time
@@ -204,14 +210,18 @@ class CheckedBatch:
         return self.indices is None and (self.operator is None or callable(self.operator))
 
     def without_function(self) -> CheckedBatch:
-        """For keeping. A function may change, so it is never called again: only its time stays."""
+        """Returns a batch that is safe to keep for later.
+
+        An operator that is a function may change, so it is never called again: of such a batch only
+        the time is kept.
+        """
         if not callable(self.operator):
             return self
         blank = self.only(np.zeros(len(self.values), bool))
         return replace(blank, operator=None, indices=None if self.values.size else blank.columns)
 
     def log_correlation(self) -> float:
-        """The log-determinant of the errors' correlation."""
+        """Returns the log-determinant of the errors' correlation matrix."""
         assert self.covariance is not None
         assert self.std is not None
         return float(np.linalg.slogdet(self.covariance / np.outer(self.std, self.std))[1])
@@ -237,7 +247,10 @@ class CheckedBatch:
         return _checks.finite("the result of operator", predicted[:, self.columns])
 
     def whitener(self) -> Floats:
-        """W with W R W^T = I. The symmetric root keeps each combination near its observation."""
+        """Returns W such that W R W^T = I, where R is the errors' covariance.
+
+        It uses the symmetric root, which keeps each combination near its own observation.
+        """
         assert self.covariance is not None
         assert self.std is not None
         values, vectors = np.linalg.eigh(self.covariance / self.std / self.std[:, None])
@@ -254,7 +267,10 @@ def checked_batch(
     n_state: int,
     kinds: Kinds | None = None,
 ) -> tuple[CheckedBatch, CheckedBatch]:
-    """With all of its columns, and with those that have a value. The operator is checked."""
+    """Returns the batch with all its columns, and the batch of those that have a value.
+
+    The operator must have passed `check_operator` already.
+    """
     vector = np.atleast_1d(_checks.floats("values", values)).copy()
     if vector.ndim != 1:
         raise ValueError(f"values must be one-dimensional, not of shape {vector.shape}")
@@ -277,7 +293,7 @@ def checked_batch(
 
 
 def stacked(batches: Sequence[CheckedBatch]) -> CheckedBatch:
-    """One batch at the last of their times. They must all be of the same columns."""
+    """Joins batches of the same columns into one, at the last of their times."""
     from scipy.linalg import block_diag
 
     def joined(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Each cell's own mean and cycles."""
+"""Harmonic regression for the mean and the cycles of each cell."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ MOST_HARMONICS = 4
 
 
 def cycles_of(clock: Clock, period: float | Sequence[float] | None) -> list[float]:
-    """Those given, or else the year and the day if the times are dates."""
+    """Returns the periods given, or else the year and the day if the times are dates."""
     if period is not None:
         return [_checks.positive("period", length) for length in np.ravel(period).tolist()]
     return [length for length in (clock.year, clock.day) if length and clock.dated]
 
 
 def harmonics(periods: Sequence[float], span: float, interval: float) -> Floats:
-    """The frequencies of these periods that a record is long enough, and dense enough, to show."""
+    """Returns the harmonics of these periods that a record is long and dense enough to show."""
     found: list[float] = []
     for period in periods:
         count = min(MOST_HARMONICS, int(2.1 * span / period)) if span > 0.95 * period else 0
@@ -35,19 +35,26 @@ def harmonics(periods: Sequence[float], span: float, interval: float) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Climate:
-    """`coefficients` has a column for each cell: its mean, then a cosine and a sine a frequency."""
+    """The mean and the cycles of each cell.
+
+    `coefficients` has a column for each cell: its mean, then a cosine and a sine for each
+    frequency.
+    """
 
     frequencies: Floats
     coefficients: Floats
 
     def at(self, times: Floats) -> Floats:
-        """`(times, cells)`."""
+        """Returns the `(times, cells)` values of the climate."""
         return seasons.waves(times, self.frequencies) @ self.coefficients
 
     @classmethod
     def fitted(cls, times: Floats, values: Floats, frequencies: Floats, field: Indices) -> Climate:
-        """Least squares on the values that are not NaN, with each harmonic shrunk by the share of
-        it that chance would give, as judged from the frequencies on either side."""
+        """Fits the climate by least squares to the values that are not NaN.
+
+        Each harmonic is shrunk by the share of it that chance would give, as judged from the
+        frequencies on either side.
+        """
         present = ~np.isnan(values)
         counts = np.maximum(present.sum(axis=0), 1)
         mean = np.nansum(values, axis=0) / counts

@@ -25,7 +25,10 @@ def _is_cftime(dates: Dates) -> bool:
 
 
 def _ticks(dates: Dates, calendar: str | None) -> np.ndarray[Any, np.dtype[np.int64]]:
-    """Microseconds since 1970. An ordinary date stands for the same date in the calendar."""
+    """Returns microseconds since 1970.
+
+    An ordinary date stands for the same date in the calendar.
+    """
     if calendar is None:
         return dates.astype(np.int64)
     cftime = _checks.optional("cftime", "io")
@@ -40,7 +43,10 @@ def _ticks(dates: Dates, calendar: str | None) -> np.ndarray[Any, np.dtype[np.in
 
 
 def as_dates(times: Any) -> Dates | None:
-    """The times as UTC datetime64, or cftime objects where those differ; None if not dates."""
+    """Returns the times as UTC datetime64, or None if they are not dates.
+
+    Dates in a calendar that datetime64 cannot hold stay cftime objects.
+    """
     try:
         array = np.asarray(times)
     except ValueError:
@@ -69,7 +75,7 @@ def _calendar_of(dates: Dates) -> str | None:
 
 
 def add_months(date: Any, months: int) -> Any:
-    """A datetime or cftime date so many months on. The last day of a month stays the last."""
+    """Adds months to a datetime or cftime date. The last day of a month stays the last."""
 
     def first_of(count: int) -> Any:
         year, month = divmod(12 * date.year + date.month - 1 + count, 12)
@@ -82,7 +88,10 @@ def add_months(date: Any, months: int) -> Any:
 
 @dataclass(frozen=True)
 class Clock:
-    """Dated time counts units from 1970, so that two files agree without a shared origin."""
+    """The unit and the calendar of model time.
+
+    Dated time counts units from 1970, so that two files agree without a shared origin.
+    """
 
     unit: str | None = None
     dated: bool = False
@@ -163,14 +172,17 @@ class Clock:
         return np.asarray(cftime.num2date(ticks, _TICKS, self.calendar) if ticks.size else ticks)
 
     def convert(self, times: Floats, other: Clock) -> Floats:
-        """Times on the other clock, as times on this one."""
+        """Converts times on the other clock to times on this one."""
         if not (self.dated and other.dated):
             return times
         self.check_calendar("observations", other.calendar)
         return times if self.unit == other.unit else self.numbers("times", other.dates(times))
 
     def following(self, time: float, interval: float, steps: int) -> Floats:
-        """The next times. Monthly, quarterly and yearly dates stay on the calendar."""
+        """Returns the next `steps` times, an interval apart.
+
+        Monthly, quarterly and yearly dates stay on the calendar.
+        """
         months = 12 * interval / self.year if self.dated and self.year else 0
         if round(months) and abs(months - round(months)) < 0.03 * months:
             (last,) = np.asarray(self.dates(np.array([time]))).tolist()

@@ -19,7 +19,10 @@ INSTANT, MEAN, SUM = range(len(WINDOWS))
 
 @dataclass(frozen=True, eq=False)
 class Kinds:
-    """The last axis of each array is the column. The limits may have a row for each time."""
+    """The error distribution, the limits and the window of each column.
+
+    The last axis of each array is the column. The limits may have a row for each time.
+    """
 
     #: Positions in ERRORS.
     errors: Indices
@@ -36,7 +39,7 @@ class Kinds:
 
     @classmethod
     def joined(cls, parts: Sequence[Kinds]) -> Kinds:
-        """The columns of each in turn, all of one time."""
+        """Concatenates the columns of parts that are each of one time."""
         names = "errors", "low", "high", "window"
         return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
@@ -65,7 +68,7 @@ class Kinds:
         return np.asarray(2 * np.pi * (self.errors == RADIANS) + 360 * (self.errors == DEGREES))
 
     def arguments(self) -> dict[str, Any]:
-        """The keywords that give these kinds."""
+        """Returns the keyword arguments that give these kinds."""
         return {
             "errors": [ERRORS[k] for k in self.errors],
             "limits": (self.low, self.high),
@@ -102,7 +105,10 @@ def _limits(limits: Any, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
 
 
 def check_kinds(values: Floats, errors: Any, limits: Any, window: Any) -> Kinds | None:
-    """None if every column is normal, uncensored and at an instant."""
+    """Returns the kinds of the columns, after checking the values against them.
+
+    The result is None if every column is normal, uncensored and at an instant.
+    """
     if errors is None and limits is None and window is None:
         return None
     count = values.shape[-1]

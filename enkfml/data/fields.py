@@ -78,7 +78,10 @@ class FieldLayout:
 
     @classmethod
     def from_arrays(cls, arrays: Sequence[xr.DataArray], time: str) -> FieldLayout:
-        """From named arrays that share the dimension `time`. Their values are not read."""
+        """Returns the layout of named arrays that share the dimension `time`.
+
+        Their values are not read.
+        """
         fields, coordinates = [], {}
         for array in arrays:
             dims = tuple(str(dim) for dim in array.dims if dim != time)
@@ -100,7 +103,7 @@ class FieldLayout:
 
     @classmethod
     def of_columns(cls, count: int, locations: Floats | None = None) -> FieldLayout:
-        """One field of stations, for a record that did not come from labelled arrays."""
+        """Returns one field of stations, for a record that did not come from labelled arrays."""
         places = np.empty((0, count)) if locations is None else locations.reshape(count, -1).T
         coordinates = {
             name: Coordinate(("station",), along)
@@ -122,7 +125,7 @@ class FieldLayout:
         return cls(fields, coordinates, plain["time_name"], plain["time_attributes"])
 
     def to_plain(self) -> dict[str, Any]:
-        """Dictionaries, lists, text and numbers, as JSON holds them."""
+        """Returns the layout as dictionaries, lists, text and numbers, which JSON can hold."""
 
         def stored(values: np.ndarray[Any, Any]) -> Any:
             return (values.astype(np.int64) if values.dtype.kind in "Mm" else values).tolist()
@@ -157,19 +160,22 @@ class FieldLayout:
         return tuple(f.name for f in self.fields)
 
     def columns(self, name: str) -> slice:
-        """The columns of one field."""
+        """Returns the columns of one field."""
         position = self.names.index(_checks.choice("the field", name, list(self.names)))
         first = sum(f.size for f in self.fields[:position])
         return slice(first, first + self.fields[position].size)
 
     def axis(self, of: Field, dim: str) -> np.ndarray[Any, Any]:
-        """The coordinate of a dimension, or else its indices."""
+        """Returns the coordinate of a dimension, or its indices if it has none."""
         along = self.coordinates.get(dim)
         own = along is not None and along.dims == (dim,)
         return along.values if along and own else np.arange(of.shape[of.dims.index(dim)])
 
     def column_names(self) -> list[str]:
-        """Such as `sst[-5.0,0.0]`. The stations of a lone field go by their own labels."""
+        """Returns a name for each column, such as `sst[-5.0,0.0]`.
+
+        The stations of a lone field go by their own labels.
+        """
         names = []
         for of in self.fields:
             axes = [self.axis(of, dim) for dim in of.dims]
@@ -180,7 +186,7 @@ class FieldLayout:
         return names
 
     def at_cells(self, of: Field, name: str) -> Floats:
-        """A numeric coordinate's value at each cell of a field."""
+        """Returns a numeric coordinate's value at each cell of a field."""
         along = self.coordinates[name]
         ordered = along.values.transpose([along.dims.index(d) for d in of.dims if d in along.dims])
         shape = [
@@ -189,7 +195,7 @@ class FieldLayout:
         return np.broadcast_to(ordered.reshape(shape), of.shape).astype(float).ravel()
 
     def geographic(self, of: Field, kind: str) -> str | None:
-        """The coordinate that gives a field's "latitude" or "longitude", if there is one."""
+        """Returns the name of a field's "latitude" or "longitude" coordinate, or None."""
         units, spelling = _GEOGRAPHIC[kind]
         stated, guessed = [], []
         for name, along in self.coordinates.items():
@@ -202,7 +208,7 @@ class FieldLayout:
         return next(iter(stated + guessed), None)
 
     def planar(self, of: Field) -> list[str]:
-        """The coordinates that place a field's stations on a plane, such as x and y."""
+        """Returns the names of the coordinates, such as x and y, that place stations on a plane."""
         return [
             name
             for name, along in self.coordinates.items()
@@ -213,7 +219,7 @@ class FieldLayout:
         ]
 
     def lattice(self, of: Field) -> tuple[str, ...]:
-        """The dimensions along which cells follow each other in space, as stations do not."""
+        """Returns the dimensions along which cells follow each other in space, unlike stations."""
         placing = [self.geographic(of, kind) for kind in _GEOGRAPHIC] + self.planar(of)
         placed = [self.coordinates[name].dims for name in placing if name]
         return tuple(
@@ -226,9 +232,9 @@ class FieldLayout:
         )
 
     def locations(self) -> Floats | None:
-        """Where each column is: along its dimensions, or at its station's latitude and longitude.
+        """Returns each column's coordinates, or its station's latitude and longitude.
 
-        None unless all the fields have the same numeric dimensions, three at most.
+        The result is None unless all the fields have the same numeric dimensions, three at most.
         """
         if len({of.dims for of in self.fields}) > 1:
             return None
@@ -245,8 +251,10 @@ class FieldLayout:
         return np.tile(places.astype(float), (len(self.fields), 1)) if usable else None
 
     def to_xarray(self, values: ArrayLike, times: ArrayLike, suffix: str = "") -> xr.Dataset:
-        """`(times, columns)` values as a Dataset, with each field as it came and named as it was,
-        plus the suffix."""
+        """Returns `(times, columns)` values as a Dataset.
+
+        Each field has its original dimensions, and its original name plus the suffix.
+        """
         xarray = _checks.optional("xarray", "io")
         table, when = np.asarray(values), np.asarray(times)
         if table.shape != (len(when), self.size):

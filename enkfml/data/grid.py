@@ -58,7 +58,7 @@ class Grid:
     def regular(
         cls, shape: int | Sequence[int], periodic: bool | Sequence[bool] = True, fields: int = 1
     ) -> Grid:
-        """Unit-spaced sites, ordered like a C array of shape `(fields, *shape)`."""
+        """Returns unit-spaced sites, ordered like a C array of shape `(fields, *shape)`."""
         sizes = [_checks.integer("shape", size, 1) for size in np.ravel(shape)]
         if np.size(periodic) not in (1, len(sizes)):
             raise ValueError(f"periodic must be one flag or {len(sizes)}, not {periodic}")
@@ -123,10 +123,8 @@ class Grid:
 
     def locate(self, name: str, locations: object) -> Floats:
         """Checks other points against this grid, and shapes them like its own."""
-        points, dimensions = (
-            (_checks.places if self.layered else _checks.finite)(name, locations),
-            self.points.shape[1],
-        )
+        check = _checks.places if self.layered else _checks.finite
+        points, dimensions = check(name, locations), self.points.shape[1]
         if points.ndim < 2 and (dimensions == 1 or points.size in (0, dimensions)):
             points = points.reshape(-1, dimensions)
         if points.ndim != 2 or points.shape[1] != dimensions:
@@ -152,8 +150,11 @@ class Grid:
         return None if shared else (tree, scale, box)
 
     def variables_at(self, points: Floats) -> Indices | None:
-        """The variable at each point, allowing for coordinates that were stored as float32, and
-        for longitudes under either convention."""
+        """Returns the variable at each point, or None unless every point picks out one.
+
+        It allows for coordinates that were stored as float32, and for longitudes under either
+        convention.
+        """
         if not len(points):
             return np.empty(0, np.int32)
         if (
@@ -175,13 +176,16 @@ def on_unit_sphere(latitude: Floats, longitude: Floats) -> Floats:
 
 
 def _wrapped(points: Floats, box: Floats) -> Floats:
-    """Twice, since the remainder of a tiny negative number rounds to the divisor."""
+    """Wraps the points into the box, along each axis where its length is not zero.
+
+    The remainder is taken twice, since that of a tiny negative number rounds to the divisor.
+    """
     length = np.where(box > 0, box, 1)
     return np.where(box > 0, points % length % length, points)
 
 
 def part_of(grid: Grid, variables: Indices | Mask) -> Grid:
-    """The places of some of the variables."""
+    """Returns the grid of some of the variables."""
     part = Grid(grid.points[variables], grid.period.tolist())
     part.radius = grid.radius
     return part

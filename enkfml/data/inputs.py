@@ -73,7 +73,10 @@ class Input:
         return f"<Input of {len(self.times):,} values{span}, between={self.between!r}>"
 
     def __call__(self, times: ArrayLike) -> Floats:
-        """The values at these times. At a jump it is the later value; impulses count as zero."""
+        """Returns the values at these times.
+
+        At a jump it is the later value. Impulses count as zero.
+        """
         dates = as_dates(times)
         if (dates is None) == (self.times.dtype.kind in "MO"):
             raise TypeError("times must be dates if the Input's are, and numbers if not")
@@ -106,13 +109,13 @@ class Input:
         return pieces
 
     def on(self, clock: Clock, name: str = "the Input") -> Input:
-        """The same input in model time."""
+        """Returns the same input in model time."""
         if self.times.dtype.kind not in "MO":
             return self
         return Input(clock.numbers(name, self.times), self.values, self.between)
 
     def joined(self, later: Input) -> Input:
-        """This input until the later one starts, and that from then on."""
+        """Returns an input that is this one until `later` starts, and `later` from then on."""
         if later.between != self.between:
             raise ValueError(
                 f"an input with between={self.between!r} cannot go on with {later.between!r}"
@@ -127,7 +130,7 @@ class Input:
         return Input(times, np.concatenate([self.values[:kept], later.values]), self.between)
 
     def spliced(self, middle: Input) -> Input:
-        """This input, but for the span of another."""
+        """Returns this input with `middle` in its place over the span of `middle`."""
         if not len(middle.times):
             return self
         end = middle.times[-1]
@@ -140,7 +143,7 @@ class Input:
         )
 
     def since(self, time: float) -> Input:
-        """Without the samples that no longer matter from this time on, so a stream stays small."""
+        """Drops the samples that no longer matter from this time on, so a stream stays small."""
         # The pull of a spline's sample falls by a factor of 3.7 with each one in between.
         margin = 32 if self.between == "cubic" else 2
         first = int(np.searchsorted(self.times, time)) - margin
@@ -148,7 +151,7 @@ class Input:
 
 
 def check_inputs(inputs: object, clock: Clock | None = None) -> dict[str, Input]:
-    """Inputs in model time, from a mapping of names to `Input` or `(times, values)`, or None."""
+    """Returns inputs in model time, from None or a mapping to `Input` or `(times, values)`."""
     if inputs is None:
         return {}
     if not isinstance(inputs, Mapping):
@@ -174,8 +177,11 @@ def _shown(value: Any) -> str:
 def warn_outside(
     inputs: Mapping[str, Input], t0: float, t1: float, clock: Clock, *, forecast: bool
 ) -> None:
-    """Says what is assumed of inputs that do not cover these times. That a held value lasts is
-    no news while observations still come, so it is only said of a forecast."""
+    """Warns of what is assumed of the inputs that do not cover the times from t0 to t1.
+
+    A held value is expected to last while observations still come, so running past the end of such
+    an input gives a warning only in a forecast.
+    """
     for name, given in inputs.items():
         if given.between == "impulse":
             continue

@@ -20,7 +20,7 @@ Spectrum: TypeAlias = np.ndarray[Any, np.dtype[np.complex128]]
 
 
 def _even_steps(dim: str, along: Any) -> tuple[float, float]:
-    """The first coordinate and the step, allowing for coordinates stored as float32."""
+    """Returns the first coordinate and the step, allowing for coordinates stored as float32."""
     if along.dtype.kind not in "iuf" or len(along) < 8:
         raise ValueError(f"derivatives along {dim!r} need at least 8 numeric coordinates")
     places = along.astype(float)
@@ -34,8 +34,10 @@ def _even_steps(dim: str, along: Any) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Lattice:
-    """Values are arrays whose last axes have `shape`. At a bounded edge they are mirrored, which
-    is a zero gradient.
+    """An evenly spaced grid of one or two dimensions, and the fields on it.
+
+    Values are arrays whose last axes have `shape`. At a bounded edge they are mirrored, which is a
+    zero gradient.
 
     Attributes:
         letters: One for each axis, as in u_xy.
@@ -103,7 +105,7 @@ class Lattice:
         return list(np.ix_(*(2 * np.fft.fftfreq(n) for n in others), 2 * np.fft.rfftfreq(last)))
 
     def symbol(self, orders: tuple[int, ...]) -> Spectrum:
-        """What a spectrum is multiplied by to take so many derivatives along each axis."""
+        """Returns the factor on a spectrum that takes so many derivatives along each axis."""
         result = np.ones((1,) * len(orders), complex)
         for share, step, order in zip(self.fractions, self.spacing, orders, strict=True):
             # The shortest wave has no direction, and so no odd derivative.
@@ -112,7 +114,10 @@ class Lattice:
         return result
 
     def low_pass(self, band: Floats) -> Floats:
-        """1 up to these shares of the highest wavenumbers, and 0 from 1.5 times as far."""
+        """Returns a smooth low-pass filter to multiply a spectrum by.
+
+        It is 1 up to `band`, a share of each axis's highest wavenumber, and 0 from 1.5 times that.
+        """
         result = np.ones((1,) * len(band))
         for share, edge in zip(self.fractions, band, strict=True):
             result = result * np.cos(np.pi * np.clip(np.abs(share) / edge - 1, 0, 0.5)) ** 2

@@ -25,7 +25,7 @@ POISSON = 1e-4
 
 
 def nearest_turn(kinds: Kinds, values: Floats, near: Floats) -> Floats:
-    """The values, with angles moved by whole turns to within half a turn of near."""
+    """Returns the values, with angles moved by whole turns to within half a turn of `near`."""
     turn = kinds.turn
     return np.asarray(values - turn * np.round((values - near) / np.where(turn > 0, turn, np.inf)))
 
@@ -34,10 +34,6 @@ def _standardised(kinds: Kinds, values: Floats, predicted: Floats, scale: Floats
     logs = np.log(np.maximum(values, TINY)) - np.log(np.maximum(predicted, TINY))
     miss = nearest_turn(kinds, values, predicted) - predicted
     return np.asarray(np.where(kinds.errors == LOGNORMAL, logs, miss) / np.maximum(scale, TINY))
-
-
-def _negative_binomial(predicted: Floats, scale: Floats) -> tuple[Floats, Floats]:
-    return np.maximum(predicted, TINY), np.maximum(scale, POISSON) ** -2
 
 
 def _by_kind(kinds: Kinds, normal: Any, student: Any, counts: Any) -> Floats:
@@ -51,18 +47,18 @@ def _by_kind(kinds: Kinds, normal: Any, student: Any, counts: Any) -> Floats:
 
 
 def censored_side(kinds: Kinds, values: Floats) -> Floats:
-    """-1 at or under the low limit, 1 at or over the high one, and otherwise 0."""
+    """Returns -1 at or under the low limit, 1 at or over the high one, and otherwise 0."""
     return np.asarray(1.0 * (values >= kinds.high) - (values <= kinds.low))
 
 
 def log_likelihood(kinds: Kinds, values: Floats, predicted: Floats, scale: Floats) -> Floats:
-    """Of each value. NaN where it is missing."""
+    """Returns the log-likelihood of each value, or NaN where it is missing."""
     rows = np.broadcast_arrays(kinds.errors, values, kinds.low, kinds.high, scale, predicted)
     return log_likelihoods(np.array(rows, float).reshape(6, -1)).reshape(rows[0].shape)
 
 
 def error_std(kinds: Kinds, predicted: Floats, scale: Floats) -> Floats:
-    """The error's size in the units of the values, as the Fisher information gives it."""
+    """Returns the error's size in the units of the values, as the Fisher information gives it."""
     level = np.maximum(predicted, 1e-12)
     return _by_kind(
         kinds,
@@ -75,8 +71,11 @@ def error_std(kinds: Kinds, predicted: Floats, scale: Floats) -> Floats:
 def working(
     kinds: Kinds, values: Floats, predicted: Floats, scale: Floats
 ) -> tuple[Floats, Floats]:
-    """Normal observations, as values and std, with the likelihood's slope and information at
-    predicted. Least squares on them is a step of Fisher scoring."""
+    """Returns the working observations of Fisher scoring, as values and std.
+
+    They are normal, and have the likelihood's slope and information at `predicted`, so least
+    squares on them is one scoring step.
+    """
     predicted = np.where(kinds.positive, np.maximum(predicted, 1e-12), predicted)
     std = error_std(kinds, predicted, scale)
     with np.errstate(all="ignore"):
@@ -88,14 +87,14 @@ def working(
             lambda: values - predicted,
         )
     if (censored := censored_side(kinds, values) != 0).any():
-        nudge = 1e-2 * np.where(kinds.positive, np.minimum(std, predicted), std)
+        step = 1e-2 * np.where(kinds.positive, np.minimum(std, predicted), std)
         under, at, over = (
-            log_likelihood(kinds, values, predicted + k * nudge, scale) for k in (-1, 0, 1)
+            log_likelihood(kinds, values, predicted + k * step, scale) for k in (-1, 0, 1)
         )
-        slope = (over - under) / (2 * nudge)
-        # The second term bounds the step where a heavy tail makes the curvature negative.
+        slope = (over - under) / (2 * step)
+        # The second term bounds the scoring step where a heavy tail makes the curvature negative.
         information = np.maximum(
-            (2 * at - over - under) / nudge**2, np.abs(slope) / (10 * std) + 1e-12 / std**2
+            (2 * at - over - under) / step**2, np.abs(slope) / (10 * std) + 1e-12 / std**2
         )
         miss = np.where(censored, slope / information, miss)
         std = np.where(censored, information**-0.5, std)
@@ -103,7 +102,7 @@ def working(
 
 
 def measured(kinds: Kinds, predicted: Floats, scale: Floats, shares: Floats) -> Floats:
-    """The values that would be measured, at these quantiles of their error."""
+    """Returns the values that would be measured, at these quantiles of their error."""
     from scipy import special
 
     def normal() -> Floats:
@@ -113,7 +112,7 @@ def measured(kinds: Kinds, predicted: Floats, scale: Floats, shares: Floats) -> 
     def counts() -> Floats:
         from scipy.stats import nbinom
 
-        mean, size = _negative_binomial(np.maximum(predicted, 1e-6), scale)
+        mean, size = np.maximum(predicted, 1e-6), np.maximum(scale, POISSON) ** -2
         return np.asarray(nbinom.ppf(shares, size, size / (size + mean)))
 
     values = _by_kind(

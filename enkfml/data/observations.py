@@ -193,7 +193,7 @@ class Observations:
 
     @classmethod
     def from_pandas(cls, frame: Any, **options: Any) -> Any:
-        """From a DataFrame or Series, wide or long. Takes the options of `read_observations`."""
+        """Reads a DataFrame or Series, wide or long. Takes the options of `read_observations`."""
         from enkfml.io import tables
 
         asked = tables.Options.given(options)
@@ -201,7 +201,7 @@ class Observations:
 
     @classmethod
     def from_xarray(cls, data: Any, **options: Any) -> Any:
-        """From a Dataset or DataArray. Takes the options of `read_observations`.
+        """Reads a Dataset or DataArray. Takes the options of `read_observations`.
 
         A field keeps a column for every cell, masked ones too, in the array's order.
         """
@@ -212,7 +212,7 @@ class Observations:
 
     @classmethod
     def _from_parsed(cls, parts: list[Parsed], options: Options) -> Any:
-        """The series, or with `group` the list of them. They share one unit of time."""
+        """Returns the series, or with `group` a list of series that share one unit of time."""
         dated = not options.time_unit and len(parts) > 1 and parts[0].times.dtype.kind in "MO"
         longest = max(parts, key=lambda part: len(part.times))
         unit = Clock.suited_to(longest.times).unit if dated else longest.time_unit
@@ -259,7 +259,7 @@ class Observations:
         return part
 
     def select(self, columns: str | int | slice | Sequence[str] | ArrayLike) -> Observations:
-        """Only these columns, in this order: names, positions, a slice or a mask.
+        """Returns only these columns, in this order: names, positions, a slice or a mask.
 
         A field keeps its layout only if every column stays in place.
         """

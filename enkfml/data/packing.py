@@ -41,7 +41,7 @@ def fields_of(record: Any) -> dict[str, Any]:
 
 
 def _encode(value: Any, arrays: dict[int, tuple[str, Any]]) -> Any:
-    """JSON for the header, with the arrays set aside."""
+    """Returns a value as JSON data for the header, and sets its arrays aside in `arrays`."""
     if isinstance(value, np.ndarray):
         # By identity, so that an array which is shared is stored once.
         name, _ = arrays.setdefault(id(value), (f"array{len(arrays)}", value))
@@ -90,7 +90,10 @@ def write(path: str | PathLike[str], header: str, version: int, contents: Any) -
 def read(
     path: Path, header: str, newest: int, records: Mapping[str, Callable[..., Any]]
 ) -> tuple[int, Any]:
-    """The file's format and contents. records are the only classes that it can name."""
+    """Returns the file's format number and its contents.
+
+    Apart from those in OTHERS, `records` are the only classes that the file can name.
+    """
     with zipfile.ZipFile(path) as file:
         if header not in file.namelist():
             raise ValueError("it has no enkfml header")

@@ -1,4 +1,4 @@
-"""What is believed before the first observation."""
+"""Prior distributions for states and parameters."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class Prior:
         return list(self._arguments.values())
 
     def latent(self) -> tuple[Floats | float, ...]:
-        """The latent mean and standard deviation, and the lower and upper bounds."""
+        """Returns the latent mean and standard deviation, and the lower and upper bounds."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -98,7 +98,7 @@ class Uniform(Prior):
 
 
 class LogUniform(Prior):
-    """Positive variables between two bounds, of any size between them alike.
+    """Positive variables between two bounds, whose logarithms are uniform.
 
     `fit` takes it exactly. A filter keeps the bounds, and matches the median and the spread.
 
@@ -179,11 +179,11 @@ class PriorTable:
 
     @property
     def log_uniform(self) -> Mask:
-        """Only a `LogUniform` is between two bounds and not centred there."""
+        """Which variables have a `LogUniform` prior, the only bounded one that is off centre."""
         return np.asarray(np.isfinite(self.table[3]) & (self.table[0] < 0) & (self.members is None))
 
     def moments(self) -> tuple[Floats, Floats]:
-        """A rough mean and spread of the variables themselves; NaN for a default."""
+        """Returns a rough mean and spread of the variables themselves, or NaN for a default."""
         mean, std, low, high = self.table.copy()
         positive, between = np.isfinite(low) & np.isinf(high), np.isfinite(high)
         mean[positive] = np.exp(mean[positive])

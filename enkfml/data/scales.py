@@ -15,7 +15,7 @@ from enkfml.data.inputs import Input
 
 @dataclass(frozen=True)
 class Scales:
-    """One value per state variable. All of them follow the units and offset of the data."""
+    """The typical sizes of each state variable, which follow the units and offset of the data."""
 
     centre: Floats
     spread: Floats
@@ -30,23 +30,24 @@ class Scales:
 
 
 def usual_interval(times: Floats) -> float:
-    """The median of the gaps that are not zero."""
+    """Returns the median of the gaps that are not zero, or 1 if there are none."""
     gaps = np.diff(times)
     gaps = np.sort(gaps[gaps > 0])
     return float(gaps[len(gaps) // 2] + gaps[(len(gaps) - 1) // 2]) / 2 if gaps.size else 1.0
 
 
 def time_covered(times: Floats) -> float:
-    """The length of the record, without its outages."""
+    """Returns the length of the record, without its outages."""
     return float(np.minimum(np.diff(times), OUTAGE * usual_interval(times)).sum())
 
 
 def measure_field(
     times: Floats, table: Floats, noise: float | None, interval: float | None = None
 ) -> tuple[float, ...]:
-    """Centre, spread, speed and noise of `(times, variables)` values, NaN where missing.
+    """Returns the centre, spread, speed and noise of `(times, variables)` values.
 
-    Whatever the values cannot tell is NaN. interval is the usual one, if the caller has it.
+    Missing values are NaN, and so is any result that the values cannot tell. `interval` is the
+    usual one, if the caller has it.
     """
     gap = OUTAGE * (interval or usual_interval(times))
     record = np.ascontiguousarray(times), np.ascontiguousarray(table)
@@ -54,6 +55,6 @@ def measure_field(
 
 
 def members_of(fields: Indices) -> list[Indices]:
-    """The variables of each field."""
+    """Returns the variables of each field."""
     order = np.argsort(fields, kind="stable").astype(np.int32)
     return np.split(order, np.cumsum(np.bincount(fields))[:-1])

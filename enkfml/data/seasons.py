@@ -50,8 +50,10 @@ def waves(times: Floats, frequencies: Floats) -> Floats:
 
 
 def _cost(times: Floats, values: Floats, frequencies: Floats, fixed: int) -> Floats:
-    """Returns minus the log-likelihood of one column, with a penalty for the terms, for the first
-    `fixed` frequencies and then for each one more."""
+    """Returns minus the log-likelihood of one column, with a penalty for the terms.
+
+    There is a cost for the first `fixed` frequencies, and then one for each frequency more.
+    """
     seen = ~np.isnan(values)
     times, values = times[seen], values[seen]
     rows = len(values) - LAGS
@@ -73,7 +75,7 @@ def _cost(times: Floats, values: Floats, frequencies: Floats, fixed: int) -> Flo
 def frequencies_in(times: Floats, values: Floats, periods: Sequence[float]) -> Floats:
     """Returns the harmonics of these periods that the `(rows, columns)` values support.
 
-    The regression that tells has a trend and the last values too, or those would pass for seasons.
+    The regression also has a trend and the last values, which would otherwise pass for seasons.
     """
     found, interval = np.zeros(0), usual_interval(times)
     columns = values.T[:: -(-values.shape[1] // MOST_COLUMNS)]

@@ -1,4 +1,4 @@
-"""A field on a lattice as a whole block in time and space: its gaps filled, its noise measured."""
+"""Prepares snapshots of a field for Fourier transforms: fills gaps, evens times, tapers ends."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ HELD_OUT = 0.03
 
 
 def _by_neighbours(values: Floats) -> Floats:
-    """Each gap as the mean of the nearest values."""
+    """Fills each gap with the mean of the nearest values."""
     from scipy.ndimage import distance_transform_edt, uniform_filter
 
     missing = np.isnan(values)
@@ -62,7 +62,7 @@ def without_gaps(values: Floats, periodic: tuple[bool, ...]) -> Floats:
 
 
 def at_even_times(times: Floats, block: Floats) -> tuple[float, Floats]:
-    """The step, and as many snapshots that far apart."""
+    """Returns a time step, and the same number of snapshots interpolated to be that far apart."""
     even, step = np.linspace(times[0], times[-1], len(times), retstep=True)
     if np.abs(times - even).max() < 1e-3 * step:
         return float(step), block
@@ -73,7 +73,7 @@ def at_even_times(times: Floats, block: Floats) -> tuple[float, Floats]:
 
 
 def ramps(count: int, length: float) -> tuple[Floats, Floats]:
-    """A window that rises smoothly over `length` samples at each end, and its slope per sample."""
+    """Returns a window that tapers over `length` samples at each end, and its slope per sample."""
     from scipy.special import beta, betainc
 
     def rise(distance: Floats) -> tuple[Floats, Floats]:

@@ -55,14 +55,17 @@ class Table:
         return Table(self.times[own], self.values[own], first, self.inputs[own], self.periods)
 
     def targets(self, origins: Indices, leads: Indices) -> tuple[Indices, Floats]:
-        """The rows that far after each origin, and their values: NaN past the series' end."""
+        """Returns the rows that are `leads` after each origin, and their values.
+
+        Values past the end of the origin's series are NaN.
+        """
         wanted = origins[:, None] + leads
         rows = np.minimum(wanted, len(self.times) - 1)
         inside = (rows == wanted) & (self.first[rows] == self.first[origins, None])
         return rows, np.where(inside[..., None], self.values[rows], np.nan)
 
     def carried(self, values: Floats) -> Floats:
-        """Each gap filled with the latest value of its series."""
+        """Fills each gap with the latest value of its series."""
         rows = np.arange(len(values))[:, None]
         latest = np.maximum.accumulate(np.where(np.isnan(values), self.first[:, None], rows))
         return np.take_along_axis(values, latest, axis=0)

@@ -1,4 +1,4 @@
-"""What adding two tendencies does to their traits."""
+"""The names and the traits of a sum of two models."""
 
 from __future__ import annotations
 
@@ -36,7 +36,10 @@ def _shifted(equation: Equation, offset: int) -> Equation:
 
 
 def _in_terms_of(lead: Traits, part: Traits) -> Sequence[Equation]:
-    """Variables are added by position, so the part's equations take the lead's names for them."""
+    """Returns the part's equations with the lead's names for the variables.
+
+    Variables are added by position, whatever their names.
+    """
     own, names = ([e.variable() for e in t.equations if e.is_rate] for t in (part, lead))
     named = len(own) == len(names) == len(lead.fields) and "]" not in "".join(own + names)
     if own == names or not named:
@@ -86,7 +89,10 @@ def check_addable(first: Traits, second: Traits, terms: int) -> None:
 
 
 def added(first: Traits, second: Traits, lead: Traits) -> Traits:
-    """lead is the one of the two that says how the state is laid out."""
+    """Returns the traits of the sum of two models.
+
+    `lead` is the one of the two that says how the state is laid out.
+    """
     split = len(first.parameter_sites)
 
     def default_parameters(scales: Scales, normals: Floats) -> Floats:

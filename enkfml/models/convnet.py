@@ -61,13 +61,13 @@ class ConvNet(Flow):
         return Program.learned(Term("convnet", self.n_parameters, shape, self._taps))
 
     def traits(self) -> Traits:
-        shortcut = enumerate(self.parameter_names[: 1 + self._taps])
+        linear = enumerate(self.parameter_names[: 1 + self._taps])
         hidden = None, f"{self.channels} hidden channels"
         sizes = {"size": self.n_state, "stencil": self.stencil, "channels": self.channels}
         return self._traits(
             fields=np.zeros(self.n_state, np.int32),
             default_parameters=self._default_parameters,
-            equations=[Equation("dx[n]/dt", (*shortcut, hidden))],
+            equations=[Equation("dx[n]/dt", (*linear, hidden))],
             constant=0,
             arguments={**sizes, "step": self._given_step()},
         )

@@ -28,7 +28,7 @@ PRIOR_SHARE = 0.25
 
 
 class _OnRows(Propagator):
-    """Advances the state with a part of a model, whose parameters are some of the rows."""
+    """A propagator for a part of a model, whose parameters are only some of the ensemble's rows."""
 
     def __init__(self, part: Propagator, n_state: int, first: int, count: int) -> None:
         self._part, self._n_state, self.step = part, n_state, part.step

@@ -16,7 +16,7 @@ ROUGH = 0.1
 
 
 def _jump(function: Callable[[float], float], low: float, high: float) -> float:
-    """Where the function changes most sharply between two times."""
+    """Finds by bisection where the function changes most sharply between two times."""
     before, after = function(low), function(high)
     least = abs(after - before) / 8  # below this it is only steep, which error control can handle
     while low < (middle := (low + high) / 2) < high and abs(after - before) > least:

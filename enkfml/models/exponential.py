@@ -33,7 +33,7 @@ def _weights(linear: Spectrum, h: float) -> tuple[Spectrum, ...]:
 
 
 def _sizes(spectrum: Spectrum) -> Floats:
-    """`(fields, members)`, without the mean."""
+    """Returns the `(fields, members)` norms of a spectrum, leaving out the mean."""
     return np.asarray(np.linalg.norm(spectrum.reshape(*spectrum.shape[:2], -1)[:, :, 1:], axis=2))
 
 

@@ -1,4 +1,4 @@
-"""What holding some parameters fixed does to a model's traits."""
+"""The values and the traits of a model with some of its parameters fixed."""
 
 from __future__ import annotations
 
@@ -37,9 +37,11 @@ def _held_values(names: Sequence[str], values: Mapping[str, float] | ArrayLike) 
 
 
 class FixedParameters:
-    """Attributes:
-    values: One for each of the whole model's parameters; NaN for those that stay free.
-    position: Where each of them is among the free ones, or -1.
+    """Which of a model's parameters are fixed, and at what values.
+
+    Attributes:
+        values: One for each of the whole model's parameters; NaN for those that stay free.
+        position: Where each of them is among the free ones, or -1.
     """
 
     def __init__(self, names: Sequence[str], values: Mapping[str, float] | ArrayLike) -> None:
@@ -53,8 +55,12 @@ class FixedParameters:
         return parameters
 
     def traits(self, whole: Traits, probed: Callable[[Scales, Floats], Floats]) -> Traits:
-        """probed is the prior found by trying out the model that results. The user's equations
-        may be singular unless the held parameters have their values."""
+        """Returns the traits of the model with these parameters fixed.
+
+        Args:
+            probed: The prior found by trying out the model that results. The user's equations
+                may be singular unless the fixed parameters have their values.
+        """
         constant, forcings = whole.constant, whole.forcings
         keeps_constant = constant is not None and self.free[constant]
         keeps_forcings = forcings is not None and self.free[forcings].all()
@@ -90,7 +96,7 @@ class FixedParameters:
         return equation.renumbered(moved, parameter)
 
     def _prior(self, whole: Traits, scales: Scales, normals: Floats) -> Floats:
-        """The whole model's prior, given the values that are held."""
+        """Draws from the whole model's prior, given the values of the fixed parameters."""
         count, held = len(self.values), ~self.free
         if count > MOST_TO_CONDITION or (whole.parameter_sites[self.free] >= 0).any():
             full = np.zeros((len(normals), count))

@@ -1,4 +1,4 @@
-"""Models given by a tendency, and what holding their parameters or adding them gives."""
+"""Models given by a tendency, their sums, and their versions with fixed parameters."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ class Flow(Model):
         *,
         inputs: Mapping[str, Input] | None = None,
     ) -> Floats:
-        """dx/dt, in the shape of x."""
+        """Returns dx/dt, in the shape of x."""
         state, parameters, shape = self._check_call(x, p)
         return self._slope(_checks.number("t", t), state, parameters, check_inputs(inputs)).reshape(
             shape
@@ -112,7 +112,10 @@ class Flow(Model):
         return Sum(self, other)
 
     def __setattr__(self, name: str, value: object) -> None:
-        """The compiled system and the filters that use it would not see the change."""
+        """Refuses to change a built-in model's settings once it is made.
+
+        The compiled system and the filters that use it would not see the change.
+        """
         if name in vars(self).get("_settled", ()):
             raise AttributeError(f"{name} cannot be changed; make a new {type(self).__name__}")
         super().__setattr__(name, value)
@@ -122,7 +125,7 @@ class Flow(Model):
         return {k: v for k, v in vars(self).items() if not isinstance(v, System)}
 
     def _set_step(self, step: float | None, nominal: float | None = None) -> None:
-        """The last thing that a built-in model does when it is made."""
+        """Sets the step and freezes the public attributes. A built-in model calls it last."""
         self._step = None if step is None else _checks.positive("step", step)
         vars(self)["step"] = self._step or nominal or NOMINAL_STEP
         self._settled = {name for name in vars(self) if not name.startswith("_")}
@@ -151,7 +154,7 @@ class Flow(Model):
 
     @cached_property
     def _own_system(self) -> System:
-        """What `super().tendency` means in a subclass."""
+        """The compiled tendency without a subclass's override, which `super().tendency` runs."""
         return System(self.n_state, runnable(self._program()))
 
     @cached_property
@@ -201,7 +204,7 @@ class Flow(Model):
 
 
 class FixedFlow(Fixed, Flow):
-    """What `fix` returns for a model with a tendency."""
+    """A model with a tendency and some parameters fixed, as `fix` returns it."""
 
     _whole: Flow
     advance = Flow.advance
@@ -225,11 +228,11 @@ class FixedFlow(Fixed, Flow):
         return replace(held, arguments=arguments, step=step, program=self._program)
 
     def _program(self) -> Program:
-        return program_of(self._whole).holding(self._holding.values, self._holding.position)
+        return program_of(self._whole).with_fixed(self._fixed.values, self._fixed.position)
 
     def _slope(self, t: float, x: Floats, p: Floats, inputs: Mapping[str, Input]) -> Floats:
         if self._delayed:
-            return self._whole.tendency(t, x, self._holding.complete(p), inputs=inputs)
+            return self._whole.tendency(t, x, self._fixed.complete(p), inputs=inputs)
         return super()._slope(t, x, p, inputs)
 
     def _integrator(self, inputs: Mapping[str, Input], step: float | None) -> Propagator:
@@ -239,7 +242,7 @@ class FixedFlow(Fixed, Flow):
 
 
 class Sum(Flow):
-    """What `first + second` returns. The parameters are first's and then second's."""
+    """The model `first + second`. The parameters are first's and then second's."""
 
     def __init__(self, first: Flow, second: Flow) -> None:
         if first.n_state != second.n_state:
@@ -298,5 +301,8 @@ def program_of(model: Flow) -> Program:
 
 
 def as_learned(model: Model, values: Floats, step: float | None) -> Model:
-    """The model with all its parameters fixed. step is the typical step that a run took."""
+    """Returns the model with all its parameters fixed.
+
+    `step` is the typical step that a run took.
+    """
     return FixedFlow(model, values, nominal=step) if isinstance(model, Flow) else model.fix(values)

@@ -55,7 +55,10 @@ def _value_at(name: str, function: Callable[[float], float], time: float) -> flo
 
 
 def _size(name: str, source: Source, scales: Scales) -> tuple[float, float]:
-    """The centre and spread: over a whole table, or of a function at the observation times."""
+    """Returns an input's centre and spread.
+
+    They are taken over the whole of a table, or for a function at the observation times.
+    """
     source = (scales.inputs or {}).get(name, source)
     if isinstance(source, Input):
         values = source.values
@@ -73,12 +76,12 @@ def _size(name: str, source: Source, scales: Scales) -> tuple[float, float]:
 
 
 def typical_inputs(names: Sequence[str], scales: Scales) -> dict[str, Input]:
-    """Constants of the size that the data have, to try a model out with."""
+    """Returns constant inputs of the size that the data have, to try a model out with."""
     return {name: Input(0.0, math.hypot(*_size(name, None, scales))) for name in names}
 
 
 class Inputs:
-    """What a model's `inputs=` declares."""
+    """The names and sources that a model's `inputs=` declares."""
 
     def __init__(self, inputs: Declared = None) -> None:
         self.names = _checks.names("inputs", () if inputs is None else inputs)
@@ -90,7 +93,7 @@ class Inputs:
         return len(self.names)
 
     def stored(self) -> dict[str, Any] | None:
-        """As plain data, or None if any is the user's code."""
+        """Returns the sources as plain data, or None if any is the user's code."""
         stored = {
             name: (s.times, s.values, s.between) if isinstance(s, Input) else s
             for name, s in self.sources.items()

@@ -22,7 +22,11 @@ from enkfml.models.traits import Traits
 
 
 def whole_steps(t0: float, t1: float, interval: float, origin: float) -> int:
-    """The nearest number of steps. Within one, it is whether a step's end is passed."""
+    """Returns the whole number of steps that is nearest to the time from t0 to t1.
+
+    For a time well under one step, it is 1 if the nearest step, counted from `origin`, changes
+    between t0 and t1, and otherwise 0.
+    """
     if t1 - t0 > 0.75 * interval:
         return count_steps(0, round((t1 - t0) / interval), 1)
     return round((t1 - origin) / interval) - round((t0 - origin) / interval)
@@ -41,7 +45,7 @@ class Forcing:
     columns: Indices
 
     def at(self, inputs: Mapping[str, Input], times: Floats) -> Floats:
-        """`(cells, times)`."""
+        """Returns the input's `(cells, times)` anomalies."""
         values = inputs[self.name](times).reshape(len(times), -1)
         if values.shape[1] != self.climate.coefficients.shape[1]:
             raise ValueError(
@@ -55,14 +59,15 @@ class Forcing:
 def forcing_stack(
     forcings: Sequence[Forcing], inputs: Mapping[str, Input], starts: Floats, ends: Floats
 ) -> list[Floats]:
-    """Each forcing at the ends of some steps, and at their starts."""
+    """Returns each forcing at the ends of some steps, and then at their starts."""
     return [forcing.at(inputs, times) for forcing in forcings for times in (ends, starts)]
 
 
 class LinearField(Model):
-    """What `discover` finds on most measured fields. It moves in whole steps.
+    """A linear model of a field's anomalies, which `discover` finds on most measured fields.
 
-    The state is the value of each cell that has data, and then the recurrence's other layers.
+    It moves in whole steps. The state is the value of each cell that has data, and then the
+    recurrence's other layers.
 
     Args:
         mask: For each of the record's columns, whether it is a cell.
@@ -110,7 +115,7 @@ class LinearField(Model):
         )
 
     def moved(self, rows: Floats, t0: float, t1: float, inputs: Mapping[str, Input]) -> Floats:
-        """`(n_state, columns)` states at t1."""
+        """Advances `(n_state, columns)` states from t0 to t1."""
         state, usual = rows.reshape(*self.shape, -1).copy(), self.climate.at(np.array([t0, t1]))
         state[0] -= usual[0, :, None]
         ends = np.linspace(t0, t1, whole_steps(t0, t1, self.step, self.origin) + 1)[1:]
@@ -140,7 +145,10 @@ class LinearField(Model):
 
 
 class _Rows(Propagator):
-    """The filters' layout is the one that the sparse product wants, so nothing is transposed."""
+    """The propagator of a `LinearField`.
+
+    The filters' layout is the one that the sparse product wants, so nothing is transposed.
+    """
 
     def __init__(self, model: LinearField, inputs: Mapping[str, Input]) -> None:
         self._model, self._inputs, self.step = model, inputs, 0.0

@@ -42,7 +42,7 @@ def _operator_by_name(model: Model, names: Sequence[str]) -> Indices | None:
 
 
 def _by_field(names: Sequence[str]) -> dict[str, Indices] | None:
-    """The positions of each field's cells, if all the names are of the form field[place]."""
+    """Returns the positions of each field's cells, or None unless all names are field[place]."""
     if not all(name.endswith("]") and "[" in name for name in names):
         return None
     fields = np.array([name.rpartition("[")[0].casefold() for name in names])
@@ -50,14 +50,14 @@ def _by_field(names: Sequence[str]) -> dict[str, Indices] | None:
 
 
 def _among(variables: Indices, mask: Mask) -> Indices:
-    """A column for each of the mask's entries. Those that are False see no variable: -1."""
+    """Returns the variables at the mask's True entries in turn, and -1 at the others."""
     found = np.full(len(mask), -1, np.int32)
     found[mask] = variables[: mask.sum()]
     return found
 
 
 def _operator_by_field(model: Model, names: Sequence[str], points: Floats | None) -> Indices | None:
-    """Several fields by their names, and each one's cells by place, or else in order."""
+    """Matches several fields by name, and each one's cells by place or else in order."""
     theirs = _by_field(names)
     ours = theirs and _by_field(model.state_names)
     if not (theirs and ours) or len(ours) < 2 or not theirs.keys() & ours.keys():
@@ -92,7 +92,7 @@ def _operator_by_field(model: Model, names: Sequence[str], points: Floats | None
 
 
 def _operator_by_mask(model: Model, mask: Mask, names: Sequence[str] | None) -> Indices | None:
-    """For a model of only some of a record's columns: by their own names, or else in order."""
+    """Matches columns to a model of only some of them, by name or else in order."""
     if names is None:
         return _among(np.arange(model.n_state, dtype=np.int32), mask)
     position = {name: k for k, name in enumerate(model.state_names)}
@@ -106,10 +106,11 @@ def _operator_by_mask(model: Model, mask: Mask, names: Sequence[str] | None) -> 
 def implied_operator(
     model: Model, count: int, names: Sequence[str] | None, points: Floats | None
 ) -> Indices | Outputs | None:
-    """Each value is of one state variable: the one at its place, or of its name, or in order. Or
-    it is of the model's output of its name.
+    """Returns the operator that the columns' places and names imply.
 
-    A column that the model's grid masks is -1.
+    Each column sees the model's output of its name, or else one state variable: the one at its
+    place, or of its name. None means all the variables in order. A column that the model's grid
+    masks is -1.
     """
     grid, found = model.grid, None
     if names is not None and len(names) != count:
@@ -138,13 +139,11 @@ def implied_operator(
 
 
 def layout_of(model: Model, observations: Observations) -> CheckedBatch:
-    """What the columns see, as a batch without values."""
+    """Returns a batch without values that says what each column observes."""
     count = observations.values.shape[1]
     if observations.operator is None:
-        operator, locations = (
-            implied_operator(model, count, observations.names, observations.locations),
-            None,
-        )
+        operator = implied_operator(model, count, observations.names, observations.locations)
+        locations = None
     else:
         operator, locations = observations.operator, located(model, observations.locations)
     return CheckedBatch.layout(count, operator, locations, model.n_state)

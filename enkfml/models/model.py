@@ -64,24 +64,29 @@ class Model:
         return tuple(f"p{k}" for k in range(self.n_parameters))
 
     def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:
-        """The state at t1, from x `(members, n_state)` and p `(members, n_parameters)` at t0."""
+        """Advances x `(members, n_state)` from t0 to t1, with p `(members, n_parameters)`."""
         raise NotImplementedError
 
     def fix(self, values: Mapping[str, float] | ArrayLike) -> Model:
-        """The same model with parameters held fixed: some by name, or all from a vector."""
+        """Returns the same model with parameters fixed: some by name, or all from a vector."""
         return Fixed(self, values)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.n_state} variables, {self.n_parameters} parameters>"
 
     def traits(self) -> Traits:
-        """What filters and fits need to know about the model. The defaults suit any model."""
+        """Returns what filters and fits need to know about the model.
+
+        The defaults suit any model.
+        """
         return self._traits()
 
     def propagator(
         self, inputs: Mapping[str, Input] | None = None, step: float | None = None
     ) -> Propagator:
-        """What advances ensembles in the filters' layout. Each filter or thread needs its own.
+        """Returns an object that advances ensembles in the filters' layout.
+
+        Each filter or thread needs its own.
 
         Args:
             inputs: An `Input` in model time for each name in `traits().inputs`.
@@ -90,7 +95,7 @@ class Model:
         return Stepper(self.advance, self.n_state, self.n_parameters, getattr(self, "step", 0))
 
     def _traits(self, **known: Any) -> Traits:
-        """The traits that are known, with defaults for the rest."""
+        """Returns the traits that are known, with defaults for the rest."""
         if "fields" not in known:
             known["fields"] = fields_on(self.grid, self.n_state)
         if "parameter_sites" not in known:
@@ -116,7 +121,7 @@ class Model:
     def _check_call(
         self, x: ArrayLike, p: ArrayLike | None
     ) -> tuple[Floats, Floats, tuple[int, ...]]:
-        """x and p as ensembles, and the shape in which to return a state."""
+        """Returns x and p as checked ensembles, and the shape in which to return a state."""
         state = _checks.floats("x", x)
         if state.ndim not in (1, 2) or state.shape[-1] != self.n_state or not state.size:
             raise ValueError(f"x must have shape (members, {self.n_state}), not {state.shape}")
@@ -131,11 +136,11 @@ class Model:
 
 
 class Fixed(Model):
-    """What `model.fix(values)` returns."""
+    """A model with some parameters fixed, as `model.fix(values)` returns it."""
 
     def __init__(self, model: Model, values: Mapping[str, float] | ArrayLike) -> None:
-        self._whole, self._holding = model, FixedParameters(model.parameter_names, values)
-        free = np.flatnonzero(self._holding.free)
+        self._whole, self._fixed = model, FixedParameters(model.parameter_names, values)
+        free = np.flatnonzero(self._fixed.free)
         self.n_state, self.n_parameters = model.n_state, len(free)
         self.grid, self.state_names = model.grid, model.state_names
         self.parameter_names = tuple(model.parameter_names[k] for k in free)
@@ -144,7 +149,7 @@ class Fixed(Model):
 
     def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:
         state, free, shape = self._check_call(x, p)
-        return self._whole.advance(state, self._holding.complete(free), t0, t1).reshape(shape)
+        return self._whole.advance(state, self._fixed.complete(free), t0, t1).reshape(shape)
 
     def propagator(
         self, inputs: Mapping[str, Input] | None = None, step: float | None = None
@@ -152,14 +157,14 @@ class Fixed(Model):
         whole = self._whole.propagator(inputs, step)
 
         def advance(x: Floats, p: Floats, t0: float, t1: float) -> Floats:
-            return advanced(whole, x, self._holding.complete(p), t0, t1)
+            return advanced(whole, x, self._fixed.complete(p), t0, t1)
 
         return Stepper(advance, self.n_state, self.n_parameters, whole.step)
 
     def traits(self) -> Traits:
         return replace(
-            self._holding.traits(self._whole.traits(), self._probed_prior),
-            arguments={"model": self._whole, "values": self._holding.values},
+            self._fixed.traits(self._whole.traits(), self._probed_prior),
+            arguments={"model": self._whole, "values": self._fixed.values},
         )
 
 

@@ -1,4 +1,4 @@
-"""A model of a field's leading modes, with the rest damped."""
+"""A linear model of a field's leading modes (empirical orthogonal functions), the rest damped."""
 
 from __future__ import annotations
 
@@ -22,11 +22,14 @@ from enkfml.models.statement import Equation
 from enkfml.models.traits import Traits
 
 #: The default prior: every mode keeps this share of itself in a step, give or take this much.
-PERSISTENCE, DOUBT = 0.6, 0.25
+PERSISTENCE, PRIOR_WIDTH = 0.6, 0.25
 
 
 def _leading(maps: Floats, count: int) -> Floats:
-    """Orthonormal leading left singular vectors of `(cells, times)`, leaving out null ones."""
+    """Returns the leading left singular vectors of `(cells, times)` maps, without null ones.
+
+    Large maps use the randomised range finder of Halko, Martinsson and Tropp (2011).
+    """
     if min(maps.shape) > 8 * count:  # a random sketch of the span, sharpened twice
         sketch = maps @ np.random.default_rng(0).standard_normal((maps.shape[1], 2 * count))
         for _ in range(2):
@@ -40,8 +43,11 @@ def _leading(maps: Floats, count: int) -> Floats:
 
 
 def leading_modes(maps: Floats, field: Any, count: int) -> tuple[Floats, Floats]:
-    """Of `(cells, times)` anomalies: the `(cells, modes)` patterns, and what projects onto them.
-    Every field counts alike, whatever its units, and every amplitude has a mean square of 1."""
+    """Returns the `(cells, modes)` patterns of some anomalies, and the projection onto them.
+
+    `maps` is `(cells, times)`. Every field counts alike, whatever its units, and every amplitude
+    has a mean square of 1.
+    """
     power = np.bincount(field, (maps**2).mean(axis=1)) / np.maximum(np.bincount(field), 1)
     scale = np.sqrt(power + 1e-300)[field, None]
     patterns = _leading(maps / scale, count)
@@ -50,8 +56,10 @@ def leading_modes(maps: Floats, field: Any, count: int) -> tuple[Floats, Floats]
 
 
 class Modes(Model):
-    """Each step multiplies the amplitudes of a field's leading modes by a matrix, and the rest of
-    its anomalies by one number. Those are the parameters.
+    """A linear model of a field's leading modes.
+
+    Each step multiplies the modes' amplitudes by a matrix, and the rest of the anomalies by one
+    number. Those are the parameters.
 
     The modes, and each cell's mean and cycles, are taken from the record. The step is its usual
     interval. The state is the cells that it has values for.
@@ -79,11 +87,8 @@ class Modes(Model):
     ) -> None:
         if not isinstance(observations, Observations):
             raise TypeError(f"observations must be Observations, not {type(observations).__name__}")
-        cells, times, count = (
-            Cells.of(observations),
-            observations.times,
-            _checks.integer("modes", modes, 1, 64),
-        )
+        cells, times = Cells.of(observations), observations.times
+        count = _checks.integer("modes", modes, 1, 64)
         values, interval = observations.values[:, cells.columns], usual_interval(times)
         frequencies = harmonics(
             cycles_of(observations.clock, period), np.ptp(times) + interval, interval
@@ -115,7 +120,7 @@ class Modes(Model):
 
     @classmethod
     def rebuilt(cls, **parts: Any) -> Modes:
-        """From what `traits().arguments` holds."""
+        """Returns the model from what `traits().arguments` holds."""
         model = cls.__new__(cls)
         cls._set_up(model, **parts)
         return model
@@ -127,7 +132,7 @@ class Modes(Model):
 
     def _prior(self, scales: Scales, normals: Floats) -> Floats:
         own = np.append(np.eye(len(self.projection)), 1)
-        widths = DOUBT * np.where(own, 1, len(self.projection) ** -0.5)
+        widths = PRIOR_WIDTH * np.where(own, 1, len(self.projection) ** -0.5)
         return np.asarray(PERSISTENCE * own + widths * normals)
 
     def traits(self) -> Traits:

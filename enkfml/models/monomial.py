@@ -1,4 +1,4 @@
-"""The surrogate of Bocquet, Farchi and Malartic."""
+"""The monomial surrogate model of Bocquet, Farchi and Malartic (2020)."""
 
 from __future__ import annotations
 

@@ -87,7 +87,7 @@ class PDE(Flow):
 
     @classmethod
     def rebuilt(cls, lattice: Mapping[str, Any], sketch: Mapping[str, Any], **options: Any) -> PDE:
-        """From what `traits().arguments` holds."""
+        """Returns the model from what `traits().arguments` holds."""
         model = cls.__new__(cls)
         parts: Any = {k: v if k == "letters" else tuple(v) for k, v in lattice.items()}
         cls._set_up(model, Lattice(**parts), **options)
@@ -150,7 +150,7 @@ class PDE(Flow):
         return self.lattice.values(spectrum).swapaxes(0, 1).reshape(-1, self.n_state)
 
     def _split(self, p: Floats) -> tuple[Spectrum, Any]:
-        """The stiff part, which acts on each wave by itself, and the function for the rest."""
+        """Returns the stiff part, which acts on each wave alone, and a function for the rest."""
         lattice, flat = self.lattice, (1,) * len(self.shape)
         weights = p.reshape(len(p), len(self.fields), -1).copy()
         soften = lattice.low_pass(self._sketch["band"])
@@ -168,7 +168,10 @@ class PDE(Flow):
         return linear, lambda spectrum: lattice.transform(total(spectrum)) * unfolded
 
     def _acts_on_waves(self, term: Term) -> bool:
-        """An odd derivative breaks the mirror symmetry of a bounded axis, so it mixes waves."""
+        """Returns whether a term is a plain derivative that acts on each wave alone.
+
+        An odd derivative breaks the mirror symmetry of a bounded axis, so it mixes waves.
+        """
         along = zip(term.orders, self.lattice.periodic, strict=False)
         return bool(term.orders) and not term.factors and all(w or not n % 2 for n, w in along)
 

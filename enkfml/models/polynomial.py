@@ -37,7 +37,7 @@ DEFAULTS: dict[str, Any] = {
 
 
 def _waves(periods: Sequence[float], harmonics: int) -> dict[str, float]:
-    """A cosine and a sine for each distinct frequency, with that in radians."""
+    """Maps the label of a cosine and a sine of each distinct harmonic to its angular frequency."""
     phases: dict[str, str] = {}
     for period in periods:
         for k in range(1, harmonics + 1):
@@ -182,7 +182,10 @@ class Polynomial(SitePolynomial):
         return centre, spread
 
     def _prior_widths(self) -> Floats:
-        """The terms of one degree that depend on time have a share of their own."""
+        """Returns the prior's width for each standardised monomial.
+
+        The terms of one degree that depend on time have a share of the variance of their own.
+        """
         degrees = self.term_degrees[: len(self._monomials)]
         groups = degrees + [len(monomial) for monomial in self._monomials]
         return np.asarray(PRIOR_SHARE / np.sqrt(np.bincount(groups)[groups]))

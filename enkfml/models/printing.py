@@ -1,4 +1,4 @@
-"""Learned equations for people, and for other programs."""
+"""Writes learned equations as text, LaTeX and SymPy."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ MOST_LISTED = 24
 
 
 def with_error(value: float, std: float) -> str:
-    """The value, to the two leading digits of its standard deviation."""
+    """Formats value ± std, to the two leading digits of the standard deviation."""
     if not 0 < std < math.inf:
         return f"{value:.6g}"
     place = math.floor(math.log10(std)) - 1
@@ -33,7 +33,7 @@ def with_error(value: float, std: float) -> str:
 
 
 class _Term(NamedTuple):
-    """A value with no std is known, not learned."""
+    """A coefficient and its label. A value with no std is known, not learned."""
 
     value: float
     std: float | None
@@ -44,7 +44,10 @@ class _Term(NamedTuple):
         return f"{size:g}" if self.std is None else f"({with_error(size, self.std)})"
 
     def formula(self) -> Node | None:
-        """None if the label is only words. In a field's, x[n-1] is a name."""
+        """Returns the label as a formula, or None if it is only words.
+
+        In the equation of a field, x[n-1] counts as one name.
+        """
         if isinstance(self.label, Node):
             return self.label
         quoted = re.sub(
@@ -91,7 +94,7 @@ def _terms(
 
 
 def _rows(statement: Statement, names: Sequence[str], sigmas: float) -> Iterator[_Row]:
-    """dx/dt = x' and the equation of x' become one row, for x''."""
+    """Yields the rows to print. dx/dt = x' and the equation of x' become one row, for x''."""
     order = 1
     for equation in statement.equations:
         if equation.follows and not equation.terms:
@@ -153,7 +156,7 @@ class LearnedEquations(str):
         return self
 
     def _formulas(self) -> list[Node]:
-        """The right-hand sides, with every parameter at its mean."""
+        """Returns the right-hand sides, with every parameter at its mean."""
         means = {tree.symbol(name): tree.number(mean) for name, mean, _ in self._values}
 
         def whole(term: _Term) -> Node:
@@ -184,7 +187,10 @@ class LearnedEquations(str):
         return "\n".join(lines + _declaration(self._inputs))
 
     def sympy(self) -> list[Any]:
-        """A `sympy.Eq` for each equation. Variables and inputs are functions of the symbol t."""
+        """Returns a `sympy.Eq` for each equation.
+
+        Variables and inputs are functions of the symbol t.
+        """
         sympy = _checks.optional("sympy", "sympy")
         t, formulas = sympy.Symbol("t"), self._formulas()
         free = {
@@ -207,7 +213,7 @@ class LearnedEquations(str):
         ]
 
     def latex(self) -> str:
-        """An `aligned` environment, with the error bars."""
+        """Returns a LaTeX `aligned` environment, with the error bars."""
         lines = []
         for row in self._rows:
             power, terms = f"^{row.order}" if row.order > 1 else "", []
@@ -240,7 +246,7 @@ def _declaration(inputs: Sequence[str]) -> list[str]:
 def render(
     statement: Statement, names: Sequence[str], sigmas: float = 0.0, time_unit: str | None = None
 ) -> LearnedEquations:
-    """The equations, then the parameters that they do not show as coefficients."""
+    """Writes out the equations, and then the parameters that they do not show as coefficients."""
     terms = [term for equation in statement.equations for term in equation.terms]
     coefficients = {c for c, _ in terms if isinstance(c, int)}
     named = {

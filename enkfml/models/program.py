@@ -22,7 +22,7 @@ Tendency: TypeAlias = Callable[[float, Floats, Floats, list[float]], object]
 
 
 class Term(NamedTuple):
-    """ek_term in csrc/models/system.h."""
+    """One term of a tendency. It mirrors ek_term in csrc/models/system.h."""
 
     kind: str
     parameters: int
@@ -82,8 +82,11 @@ class Program:
         term = Term(kind, len(values), np.array(shape, np.int32))
         return cls((term,), np.full(len(values), -1, np.int32), np.array(values, float))
 
-    def holding(self, values: Floats, position: Indices) -> Program:
-        """With parameter k moved to position[k], or held at values[k] if that is -1."""
+    def with_fixed(self, values: Floats, position: Indices) -> Program:
+        """Returns the program with some parameters fixed.
+
+        Parameter k moves to position[k], or is fixed at values[k] if that is -1.
+        """
         if not values.size:
             return self
         learned = self.source >= 0
@@ -94,7 +97,7 @@ class Program:
         )
 
     def plus(self, other: Program, offset: int) -> Program:
-        """The sum, in which the other's parameters start at offset."""
+        """Returns the sum of two programs, in which the other's parameters start at `offset`."""
         source = np.where(other.source < 0, -1, other.source + offset)
         skipped = np.int32(len(self.inputs))
         return Program(

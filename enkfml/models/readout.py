@@ -30,7 +30,7 @@ class Readout:
         return self.evaluate(0.0, blank, parameters, inputs)[:, len(self.names) :]
 
     def of(self, complete: Callable[[Floats], Floats]) -> Readout:
-        """Returns the same for a model whose parameters this function turns into these."""
+        """Returns the readout for another model, whose parameters `complete` maps to this one's."""
         return replace(self, evaluate=lambda t, x, p, u: self.evaluate(t, x, complete(p), u))
 
 

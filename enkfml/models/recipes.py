@@ -47,7 +47,7 @@ BUILT_IN: dict[str, type[Model]] = {
 
 
 def recipe(model: Model) -> dict[str, Any] | None:
-    """How to build the model again, or None if any part of it is the user's code."""
+    """Returns the specification that `build` takes, or None if the model has any user's code."""
     kind = next((name for name, built in BUILT_IN.items() if type(model) is built), None)
     arguments = model.traits().arguments
     if kind is None or arguments is None:
@@ -72,7 +72,10 @@ def build(spec: dict[str, Any], n_state: int) -> Model:
 
 
 def signature(model: Model, probe: Any) -> dict[str, Any]:
-    """What a model that is passed to `load` must agree with. probe is (time, x, p) or None."""
+    """Returns the properties that a model passed to `load` must share with the saved one.
+
+    `probe` is the (time, x, p) at which to compare tendencies, or None.
+    """
     traits = model.traits()
     step = traits.step if isinstance(model, Flow) else getattr(model, "step", None)
     found = {

@@ -20,7 +20,7 @@ TREND = 0.005
 
 
 def layered(anomalies: Floats) -> Floats:
-    """`(3, cells, times)`: the state at each time of a `(times, cells)` record with no gaps."""
+    """Returns the `(3, cells, times)` states of a `(times, cells)` record with no gaps."""
     layers = np.zeros((3, *anomalies.shape))
     layers[NOW], layers[BEFORE, 0], layers[BEFORE, 1:] = anomalies, anomalies[0], anomalies[:-1]
     level = layers[LEVEL]
@@ -43,7 +43,10 @@ class Recurrence:
     weights: Floats
 
     def next(self, state: Floats, forcing: Floats | None = None) -> Floats:
-        """`(cells, columns)` from a `(layers, cells, columns)` state, and a forcing like it."""
+        """Returns the next `(cells, columns)` anomalies of a `(layers, cells, columns)` state.
+
+        The forcing has the same axes as the state.
+        """
         if forcing is not None:
             state = np.concatenate(
                 [state, np.broadcast_to(forcing, (len(forcing), *state.shape[1:]))]
@@ -55,7 +58,7 @@ class Recurrence:
         return np.asarray(result)
 
     def step(self, state: Floats, forcing: Floats | None = None) -> Floats:
-        """The whole state one step later."""
+        """Returns the whole state one step later."""
         later = np.empty_like(state)
         later[0] = self.next(state, forcing)
         if BEFORE in self.layers:
@@ -70,7 +73,7 @@ class Recurrence:
         return self.step(state, quiet if len(quiet) else None)
 
     def damped(self, keep: Floats) -> Recurrence:
-        """With each cell's next value multiplied by a factor."""
+        """Returns the recurrence with each cell's next value multiplied by its factor in `keep`."""
         if (keep == 1).all():
             return self
         matrix = self.matrix.copy()
@@ -78,9 +81,10 @@ class Recurrence:
         return replace(self, matrix=matrix, patterns=self.patterns * keep[:, None])
 
     def damping(self) -> Floats:
-        """The factors that stop a free run from growing, which are 1 wherever it does not.
+        """Returns the factor for each cell that stops a free run from growing.
 
-        It mostly does at a few cells of a coast, or of an edge where the flow comes in.
+        It is 1 wherever the run does not grow. Growth is mostly at a few cells of a coast, or of an
+        edge where the flow comes in.
         """
         keep = np.ones(len(self.patterns))
         state = np.random.default_rng(0).standard_normal((len(self.layers), len(keep), 2))

@@ -22,7 +22,7 @@ Rate: TypeAlias = Callable[[Floats, Floats], Floats]
 
 
 def _singular_at_zero(rate: Rate, states: Floats, count: int) -> list[int]:
-    """The parameters that make the model infinite on their own, such as a divisor."""
+    """Returns the parameters, such as a divisor, whose being zero makes the rate not finite."""
 
     def finite(zeroed: int) -> bool:
         parameters = np.tile(np.arange(count) != zeroed, (PROBES, 1)).astype(float)
@@ -34,7 +34,10 @@ def _singular_at_zero(rate: Rate, states: Floats, count: int) -> list[int]:
 def prior_from_sensitivity(
     rate: Rate, names: Sequence[str], scales: Scales, normals: Floats
 ) -> Floats:
-    """Centred on zero, and each parameter wide enough to explain the observed rate of change."""
+    """Scales standard normals to a prior that is centred on zero.
+
+    Each parameter is wide enough to explain the observed rate of change.
+    """
     # Evenly spaced phases make unit-variance probes with no random numbers.
     phases = np.outer(np.arange(1, PROBES + 1), np.sqrt(np.arange(2, len(scales.centre) + 2)))
     states = scales.centre + scales.spread * np.sqrt(2) * np.sin(phases)
@@ -43,9 +46,9 @@ def prior_from_sensitivity(
     with np.errstate(all="ignore"):
         base = rate(states, zero)
         for k in range(len(names)):
-            nudged = zero.copy()
-            nudged[:, k] = FD_STEP
-            change = (rate(states, nudged) - base) / FD_STEP / scales.speed
+            perturbed = zero.copy()
+            perturbed[:, k] = FD_STEP
+            change = (rate(states, perturbed) - base) / FD_STEP / scales.speed
             usable = change[np.isfinite(change).all(axis=1)]
             width[k] = 1 / np.sqrt((usable**2).sum(axis=0).max() / len(usable))
         failed = np.flatnonzero(~((width > 0) & (width < np.inf))).tolist()

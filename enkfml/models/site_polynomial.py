@@ -1,4 +1,4 @@
-"""What the polynomial surrogates share: the same polynomials at each of some sites."""
+"""The base class of the polynomial surrogates, which have the same polynomials at every site."""
 
 from __future__ import annotations
 
@@ -39,7 +39,10 @@ class SitePolynomial(Flow):
     _known_inputs = Inputs()
 
     def _tables(self) -> tuple[Indices, Indices]:
-        """`(sites, reads)` variables, inputs counting after the state; `(sites, outputs)`."""
+        """Returns the `(sites, reads)` and `(sites, outputs)` indices of variables.
+
+        Among the reads, the inputs are numbered after the state.
+        """
         raise NotImplementedError
 
     def _first_site(self) -> tuple[Indices, Indices]:
@@ -60,7 +63,7 @@ class SitePolynomial(Flow):
         return tuple(f"{out}: {label}" for out in self._output_labels for label in self._labels())
 
     def _written_reads(self) -> Sequence[str]:
-        """The reads as equations show them."""
+        """Returns the labels of the reads as equations show them."""
         return self._read_labels
 
     def _equations(self, reads: Sequence[str] | None = None) -> list[Equation]:
@@ -91,8 +94,12 @@ class SitePolynomial(Flow):
         return Program.learned(term, self._known_inputs)
 
     def _default_parameters(self, scales: Scales, normals: Floats) -> Floats:
-        """Independent coefficients for the standardised variables, sized so that the tendency
-        is about as large as the one observed, and then expanded in the variables as given."""
+        """Maps standard normals to the default prior.
+
+        The coefficients are independent for the standardised variables, and sized so that the
+        tendency is about as large as the one observed. They are then expanded in the variables as
+        given.
+        """
         reads, writes = self._first_site()
         input_centre, input_spread = self._other_scales(scales)
         centre = np.append(scales.centre, input_centre)[reads]
@@ -102,11 +109,11 @@ class SitePolynomial(Flow):
         return expanded.reshape(len(normals), -1)
 
     def _other_scales(self, scales: Scales) -> tuple[Floats, Floats]:
-        """The centre and spread of what is read beside the state."""
+        """Returns the centre and spread of what is read beside the state."""
         return self._known_inputs.scales(scales)
 
     def _expansion(self, centre: Floats, spread: Floats) -> Floats:
-        """Each monomial of (x - centre) / spread, as a row of coefficients for those of x."""
+        """Expands each monomial of (x - centre) / spread into a row of coefficients for x's own."""
         position = {monomial: k for k, monomial in enumerate(self._monomials)}
         expansion = np.zeros((len(position), len(position)))
         expansion[0, 0] = 1
@@ -135,6 +142,9 @@ class SitePolynomial(Flow):
         return Statement(self._equations(reads), shifted.mean(axis=0), shifted.std(axis=0, ddof=1))
 
     def _prior_widths(self) -> Floats:
-        """Every degree has the same share of the tendency's variance."""
+        """Returns the prior's width for each standardised monomial.
+
+        Every degree has the same share of the tendency's variance.
+        """
         degrees = np.array([len(monomial) for monomial in self._monomials])
         return np.asarray(PRIOR_SHARE / np.sqrt(np.bincount(degrees)[degrees]))

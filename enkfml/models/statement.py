@@ -20,7 +20,7 @@ NEXT = "(t+1)"
 
 @dataclass(frozen=True)
 class Equation:
-    """left = the sum of the terms."""
+    """An equation whose right side is a sum of terms."""
 
     left: str
     #: Each term's coefficient and label. A label that holds parameters is a formula.
@@ -31,7 +31,7 @@ class Equation:
     inputs: tuple[str, ...] = ()
 
     def variable(self) -> str:
-        """As it is written."""
+        """Returns the variable on the left side, as it is written."""
         return self.left[1:-3] if self.is_rate else self.left
 
     @property
@@ -67,7 +67,10 @@ def named_equations(
     terms: Mapping[int, Sequence[tuple[Coefficient, str | Node]]],
     inputs: tuple[str, ...],
 ) -> list[Equation]:
-    """One for each variable. The derivative of a variable with no terms is the next variable."""
+    """Returns an equation for each variable.
+
+    The derivative of a variable with no terms is the next variable.
+    """
     return [
         Equation(
             f"d{written(name)}/dt",

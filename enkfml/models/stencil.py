@@ -120,7 +120,7 @@ class Stencil(SitePolynomial):
         return monomials
 
     def _sites(self) -> Indices:
-        """`(sites, axes)`."""
+        """Returns the `(sites, axes)` indices of the sites that exist."""
         present = np.ones(self.shape, bool) if self.mask is None else self.mask
         return np.argwhere(present).astype(np.int32)
 
@@ -149,7 +149,10 @@ class Stencil(SitePolynomial):
         return self._traits(fields=fields, arguments=self._arguments())
 
     def _prior_widths(self) -> Floats:
-        """Narrower beyond one dimension, where the usual prior lost a quarter of cold starts."""
+        """Returns the usual widths, halved beyond one dimension.
+
+        There the usual prior loses about a quarter of cold starts.
+        """
         return super()._prior_widths() / (2 if len(self.shape) > 1 else 1)
 
     def _arguments(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ def in_lanes(x: Floats, p: Floats) -> Ensemble:
 
 
 def advanced(propagator: Propagator, x: Floats, p: Floats, t0: float, t1: float) -> Floats:
-    """The propagator, on `(members, ...)` arrays."""
+    """Advances `(members, ...)` states and parameters with a propagator, and returns the states."""
     lanes = in_lanes(x, p)
     propagator.advance(Engine(), lanes, lanes, t0, t1)
     return lanes.read(0, x.shape[1])

@@ -22,7 +22,7 @@ LocalParameters: TypeAlias = Mapping[str, int | Sequence[int] | Indices]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Traits:
-    """What `Model.traits()` returns. It is worked out on each call, so keep it."""
+    """The facts that `Model.traits()` returns. They are worked out on each call, so keep them."""
 
     #: Numbers the kinds of variable. Those of one kind share their scales and statistics.
     fields: Indices
@@ -87,7 +87,7 @@ class Traits:
 
 
 def with_derivatives(scales: Scales, derivatives: Sequence[tuple[int, int]]) -> Scales:
-    """With the scales of each derivative worked out from those of its variable."""
+    """Returns the scales with those of each derivative worked out from its variable's."""
     centre, spread, speed = scales.centre.copy(), scales.spread.copy(), scales.speed.copy()
     for variable, rate in derivatives:
         centre[rate], spread[rate] = 0.0, speed[variable]
@@ -96,7 +96,11 @@ def with_derivatives(scales: Scales, derivatives: Sequence[tuple[int, int]]) -> 
 
 
 def fields_on(grid: Grid | None, n_state: int) -> Indices:
-    """On a grid, the first variable at each place is one field, the second another, and so on."""
+    """Returns the number of each variable's field.
+
+    On a grid, the first variable at each place is one field, the second another, and so on. Without
+    one, each variable is a field of its own.
+    """
     if grid is None:
         return np.arange(n_state, dtype=np.int32)
     place = np.unique(grid.points, axis=0, return_inverse=True)[1].ravel()

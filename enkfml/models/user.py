@@ -30,7 +30,10 @@ SIGNATURE = "void (double, double *, double *, double *)"
 
 
 def _compiled_address(rhs: Any) -> int | None:
-    """The address of a Numba cfunc, ctypes function or LowLevelCallable; None for Python code."""
+    """Returns the address of a compiled rhs, or None for Python code.
+
+    A compiled rhs is a Numba cfunc, a ctypes function or a LowLevelCallable.
+    """
     function = getattr(rhs, "ctypes", rhs)
     if hasattr(function, "argtypes") and hasattr(function, "restype"):
         function = LowLevelCallable(function)
@@ -100,7 +103,7 @@ class ODE(Flow):
         return self.rhs(t, x, p, np.array(u)) if u else self.rhs(t, x, p)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ODE:
-        """Compiled code cannot be copied, and need not be."""
+        """Copies the model but shares a compiled rhs, which cannot be copied."""
         if _compiled_address(self.rhs) is not None:
             memo[id(self.rhs)] = self.rhs
         twin = memo[id(self)] = object.__new__(type(self))

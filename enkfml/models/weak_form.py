@@ -1,4 +1,4 @@
-"""A partial differential equation as a linear regression that noise hardly affects.
+"""The weak form of a PDE: a linear regression for its coefficients that noise hardly affects.
 
 Both sides are integrated against windowed waves in space and time, so that the derivatives fall
 on the waves and not on the data. Only waves that stand well above the noise are used, and each is
@@ -27,10 +27,12 @@ CLEAR, FEWEST_WAVES, MOST_WAVES = 20.0, 150, 6000
 #: Sums over time stand for integrals only below this share of the highest frequency.
 HIGHEST_FREQUENCY = 0.6
 RAMP = 12
+#: The noise is simulated so many times, and so much smaller, which keeps its effect linear.
+DRAWS, SMALL = 4, 1e-3
 
 
 def _window(lattice: Lattice, times: int) -> tuple[Floats, Floats]:
-    """The window over time and space, and its change from one snapshot to the next."""
+    """Returns the window over time and space, and its change from one snapshot to the next."""
     across = [
         np.ones(size) if wraps else ramps(size, min(size / 2, max(RAMP, size / 5)))[0]
         for size, wraps in zip(lattice.shape, lattice.periodic, strict=True)
@@ -39,10 +41,6 @@ def _window(lattice: Lattice, times: int) -> tuple[Floats, Floats]:
         reduce(np.multiply.outer, across, part) for part in ramps(times, min(RAMP, times / 2))
     )
     return level, slope
-
-
-#: The noise is simulated so many times, and so much smaller, which keeps its effect linear.
-DRAWS, SMALL = 4, 1e-3
 
 
 class Waves:
@@ -100,7 +98,7 @@ class Waves:
 
 
 class WeakForm:
-    """For each field, targets[field] = design @ its coefficients, with a row for each wave."""
+    """The regression targets[field] = design @ coefficients, with a row for each wave."""
 
     def __init__(self, waves: Waves, terms: Sequence[Term]) -> None:
         frequency = waves.shares[0]
@@ -119,16 +117,18 @@ class WeakForm:
             for shape in [waves.block.shape] * DRAWS
         ]
         targets, designs = (np.array(side) for side in zip(*moved, strict=True))
+        unit = SMALL * np.sqrt(DRAWS)
         #: What each draw of the noise adds to the targets and the design, over the root of their
         #: number.
-        unit = SMALL * np.sqrt(DRAWS)
         self._errors = (targets - self.targets) / unit, (designs - self.design) / unit
         #: The window makes neighbouring waves share their errors.
         self._overlap = np.mean(waves.window**4) / np.mean(waves.window**2) ** 2
 
     def uncorrected(self) -> WeakForm:
-        """Returns the form with the noise's bias left in, which is the steadier where the data
-        hardly tell the terms apart."""
+        """Returns the form with the noise's bias left in.
+
+        That is steadier where the data hardly tell the terms apart.
+        """
         plain = copy.copy(self)
         vars(plain)["_errors"] = 0 * self._errors[0], 0 * self._errors[1]
         return plain
@@ -157,7 +157,7 @@ class WeakForm:
         return np.array(targets), design
 
     def _scatter(self, residuals: Spectrum) -> Floats:
-        """The mean square of the residuals around each wave."""
+        """Returns the mean square of the residuals around each wave."""
         from scipy.ndimage import uniform_filter
 
         places: Any = [
@@ -173,8 +173,11 @@ class WeakForm:
         return np.asarray((near[0] + alone * squares.mean()) / (near[1] + alone) + 1e-300)
 
     def whitened(self, field: int, coefficients: Floats | None) -> tuple[Floats, Floats]:
-        """A real design and target with unit errors, as judged by these coefficients' residuals.
-        Without any, the errors are taken to be those of the time derivative of white noise."""
+        """Returns a real design and target whose errors have unit variance.
+
+        The errors are judged from the residuals of these coefficients. Without any, they are taken
+        to be those of the time derivative of white noise.
+        """
         target = self.targets[field]
         if coefficients is None:
             scatter = self._frequency**2 + np.mean(self._frequency**2)
@@ -190,7 +193,7 @@ class WeakForm:
         return rows[:, :-1], rows[:, -1]
 
     def solved(self, field: int, kept: Mask, start: Floats | None = None) -> tuple[Floats, Floats]:
-        """The coefficients, which are 0 unless kept, and a root of their covariance."""
+        """Returns the coefficients, which are 0 unless kept, and a root of their covariance."""
         coefficients = start
         for _ in range(3):
             coefficients, root = least_squares(*self.whitened(field, coefficients), kept)
@@ -202,7 +205,7 @@ class WeakForm:
         return coefficients, np.column_stack([root, shift])
 
     def unexplained(self, field: int, coefficients: Floats) -> float:
-        """The share of the time derivative's power that the equation misses, noise aside."""
+        """Returns the share of the time derivative's power left unexplained, noise aside."""
         target, errors = self.targets[field], self._errors[0][:, field]
         left = np.linalg.norm(target - self.design @ coefficients) ** 2
         left -= np.linalg.norm(errors - self._errors[1] @ coefficients) ** 2
@@ -210,14 +213,15 @@ class WeakForm:
 
 
 def least_squares(design: Floats, target: Floats, kept: Mask) -> tuple[Floats, Floats]:
-    """With a ridge that matters only for columns that repeat each other."""
+    """Returns the least-squares coefficients of the kept columns, and a root of their covariance.
+
+    It has a ridge that matters only for columns that repeat each other.
+    """
     mean, root = np.zeros(len(kept)), np.zeros((len(kept), len(kept)))
     size = np.linalg.norm(design[:, kept], axis=0) + 1e-300
     left, singular, right = np.linalg.svd(design[:, kept] / size, full_matrices=False)
     softened = np.hypot(singular, 1e-9)
     inverse = right.T / softened / size[:, None]
-    mean[kept], root[np.ix_(kept, kept)] = (
-        inverse @ (singular / softened * (target @ left)),
-        inverse,
-    )
+    mean[kept] = inverse @ (singular / softened * (target @ left))
+    root[np.ix_(kept, kept)] = inverse
     return mean, root

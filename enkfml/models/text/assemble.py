@@ -29,7 +29,10 @@ def _operand(bank: int, row: int) -> int:
 
 
 class _Assembler:
-    """Every value gets a row of its own, and one that is needed twice is worked out once."""
+    """Collects the instructions for some formulas.
+
+    Every value gets a row of its own, and one that is needed twice is worked out once.
+    """
 
     def __init__(self, states: Sequence[str], inputs: Sequence[str], parameters: int) -> None:
         self.names = {name: _operand(STATE, k) for k, name in enumerate(states)}
@@ -91,7 +94,10 @@ class _Assembler:
         return result
 
     def wave(self, kind: str, frequency: float, phase: Node) -> int:
-        """A harmonic follows from two that came just before, at a fraction of the cost."""
+        """Returns the operand for the sine or cosine of a multiple of the time.
+
+        Where it can, it uses the angle-sum formula on two recent waves, at a fraction of the cost.
+        """
         if (kind, frequency) in self.waves:
             return self.waves[kind, frequency]
         recent = [each for name, each in list(self.waves)[-RECENT_WAVES:] if name == "cos"]
@@ -113,7 +119,7 @@ class _Assembler:
         return found
 
     def addition(self, to: int, term: Node) -> tuple[Any, ...]:
-        """The one instruction, less its target, that finishes adding a term."""
+        """Returns the instruction, without its target, that finishes adding a term to `to`."""
         verb, term = ("subtract", term.parts[0]) if term.kind == "negative" else ("add", term)
         if term.kind == "product" and term.parts[-1].kind != "divisor":
             rest = tree.product(term.parts[:-1])
@@ -147,13 +153,15 @@ def _is_linear_in_time(node: Node) -> bool:
 
 
 def _timing(formulas: Iterable[Node]) -> dict[str, Any]:
-    """What the formulas' own dependence on time asks of the steps."""
+    """Returns the fields of `Program` that limit the steps where formulas depend on time."""
     corners, longest, may_pulse = set(), math.inf, False
     waiting = list(formulas)
     while waiting:
         node = waiting.pop()
-        if node.kind in ("sum", "product", "negative") or tree.TIME not in node.walk():
-            waiting += node.parts if node.kind in ("sum", "product", "negative") else ()
+        if node.kind in ("sum", "product", "negative"):
+            waiting += node.parts
+            continue
+        if tree.TIME not in node.walk():
             continue
         lines = [line for part in node.parts if (line := tree.line(part))]
         if len(lines) < len(node.parts):
@@ -192,10 +200,8 @@ def assemble(
     Args:
         named: Expressions that the formulas may use by name, each after those that it uses.
     """
-    assembler, needed = (
-        _Assembler(states, inputs.names, parameters),
-        used(formulas.values(), named or {}),
-    )
+    assembler = _Assembler(states, inputs.names, parameters)
+    needed = used(formulas.values(), named or {})
     for name, formula in needed.items():
         assembler.names[name] = assembler.value(formula)
     for variable, formula in formulas.items():
@@ -212,7 +218,7 @@ def assemble(
 
 
 def runnable(program: Program) -> Program:
-    """With a term in place of the statement that one variable is the derivative of another."""
+    """Returns the program with a term added for each pair in its `derivatives`."""
     if not program.derivatives:
         return program
     names = [str(k) for k in range(1 + max(map(max, program.derivatives)))]

@@ -1,4 +1,4 @@
-"""Reads the grammar of equations. Nothing in the text is ever evaluated by Python.
+"""A recursive-descent parser for equations. Nothing in the text is ever evaluated by Python.
 
     statement = left "=" sum ["±" number] | "(inputs:" names ")" | "(unit of time:" ... ")"
     left      = name | name primes "(0)" | name primes | "d" name "/dt" | "d2" name "/dt2"
@@ -31,7 +31,10 @@ EQUATION = "an equation such as x' = ..., x'' = ... or dx/dt = ..."
 
 
 class Definition(NamedTuple):
-    """The derivative of this order of a variable. Its name may end in primes, as in dx'/dt."""
+    """A line that defines a variable's derivative of some order, or with order 0 a value.
+
+    The variable's name may end in primes, as in dx'/dt.
+    """
 
     variable: str
     order: int

@@ -43,7 +43,10 @@ def _is_steady(node: Node, steady: frozenset[str] | set[str]) -> bool:
 
 
 def _variables(definitions: Sequence[Definition]) -> dict[str, Node | None]:
-    """Each variable with its tendency. x'' = f adds x, whose tendency is x', and x'."""
+    """Maps each state variable to its tendency, or to None if that is the next variable.
+
+    x'' = f gives two variables: x, whose tendency is x', and x', whose tendency is f.
+    """
     found: dict[str, Node | None] = {}
     for variable, order, right, at in definitions:
         for k in range(order):

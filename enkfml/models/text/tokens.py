@@ -63,7 +63,10 @@ def _tokens(source: str, line: int) -> Iterator[Token]:
 
 
 def tokens_of(text: str) -> list[Token]:
-    """Each statement is closed by an "end". A line that starts with + or - goes on from above."""
+    """Splits text into tokens, and closes each statement with an "end".
+
+    A line that starts with + or - continues the one above.
+    """
     if len(text) > MOST_CHARACTERS:
         raise ValueError(f"the text has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}")
     tokens: list[Token] = []
@@ -77,7 +80,7 @@ def tokens_of(text: str) -> list[Token]:
 
 
 def written(name: str) -> str:
-    """The name as it must be typed: between backticks, unless it is a plain word."""
+    """Returns a name as it must be typed: between backticks, unless it is a plain word."""
     stem = name.rstrip("'") or name
     plain = re.fullmatch(NAME, stem) and stem not in ("t", "π")
     quoted = UNWRITABLE.sub(lambda match: f"\\u{ord(match[0]):04x}", stem)
@@ -85,5 +88,5 @@ def written(name: str) -> str:
 
 
 def unquoted(text: str) -> str:
-    """Returns the name that `written` gave this for."""
+    """Undoes `written`."""
     return ESCAPED.sub(_unescaped, text.replace("`", ""))

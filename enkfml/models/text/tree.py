@@ -15,7 +15,7 @@ COMPARISONS = ("<", "<=", ">", ">=")
 
 
 class Node(NamedTuple):
-    """kind is a function's name, or one of these.
+    """A node of a formula. `kind` is a function's name, or one of the following.
 
     With a value: "number", "name" (of a variable or input), "parameter" (its index) and "symbol"
     (a parameter's name, for printing).
@@ -29,7 +29,7 @@ class Node(NamedTuple):
     value: Any = None
 
     def walk(self) -> Iterator[Node]:
-        """This node and all below it, from left to right."""
+        """Yields this node and all below it, from left to right."""
         waiting = [self]
         while waiting:
             yield (node := waiting.pop())
@@ -87,7 +87,7 @@ def literal(node: Node) -> float | None:
 
 
 def line(node: Node) -> tuple[float, float] | None:
-    """a and b, if the node is plainly a + b t."""
+    """Returns a and b if the node is plainly a + b t, and otherwise None."""
     if node.kind in ("number", "time"):
         return (node.value, 0.0) if node.kind == "number" else (0.0, 1.0)
     if node.kind not in ("sum", "product", "negative", "divisor"):

@@ -115,7 +115,10 @@ def as_latex(node: Node, within: int = SUM) -> str:
 
 
 def as_sympy(node: Node, sympy: Any, symbol: Callable[[str], Any]) -> Any:
-    """Built from SymPy's classes, so no text is evaluated and no name is special."""
+    """Returns a formula as a SymPy expression.
+
+    It is built from SymPy's classes, so no text is evaluated and no name is special.
+    """
     kind = node.kind
     if kind == "number":
         whole = node.value % 1 == 0 and abs(node.value) < 1e6
