@@ -1,5 +1,7 @@
-"""Holds BLAS to one thread. On small matrices more only wait for each other, and NumPy's and
-SciPy's have a pool each."""
+"""Limits BLAS to one thread.
+
+On small matrices more threads only wait for each other, and NumPy and SciPy each have a pool.
+"""
 
 from __future__ import annotations
 
@@ -13,20 +15,20 @@ from typing import Any
 
 @functools.cache
 def _controller() -> Any:
-    """Finding the libraries takes milliseconds."""
+    """Returns threadpoolctl's controller, cached since finding the libraries takes milliseconds."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
 class _Limit:
-    """The limit is the whole process's, so the first to come sets it and the last lifts it."""
+    """Holds the process-wide limit. The first caller to enter sets it, and the last lifts it."""
 
     def __init__(self) -> None:
         self._lock, self._holders, self._lift = threading.Lock(), 0, ExitStack()
 
     def after_fork(self) -> None:
-        """The thread that held the lock may not have come along."""
+        """Makes a new lock in a forked child, where the thread that held the old one is gone."""
         self._lock = threading.Lock()
 
     @contextmanager

@@ -46,14 +46,14 @@ def positive(name: str, value: object) -> float:
 
 
 def _plain(array: Floats) -> Floats:
-    """Compiled code refuses a buffer that is unaligned, or that spells out its byte order."""
+    """Returns the array aligned and with the default byte-order mark, as compiled code needs."""
     if not array.flags.aligned:
         array = array.copy()
     return array if array.dtype.byteorder == "=" else array.view(np.float64)
 
 
 def floats(name: str, value: Any) -> Floats:
-    """A C-ordered float64 array, which may be the argument itself. Masked entries become NaN."""
+    """Returns a C-ordered float64 array, perhaps the argument itself. Masked entries become NaN."""
     if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.c_contiguous:
         return _plain(value)
     if isinstance(value, float) or (type(value) is np.ndarray and value.dtype.kind in "if"):
@@ -84,7 +84,7 @@ def finite(name: str, value: object) -> Floats:
 
 
 def spread_to(name: str, array: Floats, shape: tuple[int, ...]) -> Floats:
-    """A read-only view of the array, broadcast to shape."""
+    """Returns a read-only view of the array, broadcast to `shape`."""
     try:
         return np.broadcast_to(array, shape)
     except ValueError:
@@ -92,7 +92,7 @@ def spread_to(name: str, array: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 def deviations(name: str, value: object, size: int) -> Floats:
-    """Standard deviations that may be zero: one number, or one for each of size variables."""
+    """Returns `size` standard deviations, which may be zero, from one number or one for each."""
     array = spread_to(name, finite(name, value), (size,)).copy()
     if (array < 0).any():
         raise ValueError(f"{name} must not be negative")
@@ -127,7 +127,7 @@ def names(name: str, value: object) -> tuple[str, ...]:
 
 
 def positions(name: str, value: Any, known: Sequence[str] | None, count: int) -> Indices:
-    """Distinct positions among count, from names, integers, a slice or a mask."""
+    """Returns distinct positions among `count`, from names, integers, a slice or a mask."""
     index = value if isinstance(value, slice) else np.atleast_1d(value)
     if not isinstance(index, slice):
         if index.dtype.kind in "UO":

@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 def on_terminal() -> bool:
-    """Whether someone is watching: standard error is a terminal, or a notebook's cell."""
+    """Returns whether standard error is a terminal or a notebook's cell."""
     stream = sys.stderr
     if type(stream).__module__.startswith("ipykernel"):
         return True
@@ -35,7 +35,7 @@ def progress_bar(
 def counted(
     items: Iterable[T], total: int | None, unit: str, wanted: bool = True, label: str | None = None
 ) -> Iterator[T]:
-    """The items, with a bar that moves as each is finished."""
+    """Yields the items, with a bar that moves as each is finished."""
     with progress_bar(total, unit, wanted, label) as advance:
         for item in items:
             yield item

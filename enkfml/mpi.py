@@ -26,7 +26,7 @@ class RankError(RuntimeError):
 
 
 class DistributedLETKF:
-    """`analysis.letkf` with each rank holding only its own variables and observations.
+    """Runs `analysis.letkf` with each rank holding only its own variables and observations.
 
     Making it and calling it are collective. If any rank fails in either, every rank raises.
 
@@ -62,7 +62,7 @@ class DistributedLETKF:
         self._extent = np.array([where.sites.min(axis=0), where.sites.max(axis=0)])
 
     def _agree(self, error: BaseException | None) -> None:
-        """Every rank learns whether any has failed, before the next collective call."""
+        """Raises an error on every rank if any has failed, so that none waits in a later call."""
         failures = np.array([error is not None], np.int32)
         self._comm.Allreduce(failures.copy(), failures)
         if failures[0]:
@@ -107,7 +107,7 @@ class DistributedLETKF:
         std: ArrayLike,
         locations: ArrayLike,
     ) -> Floats:
-        """The analysis of this rank's part.
+        """Returns the analysis of this rank's part of the ensemble.
 
         Args:
             ensemble: `(members, own variables + n_global)`. The global parameters come last,

@@ -35,12 +35,15 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def literal(text: str, most: int = 28) -> str:
-    """Names come from the user's file, and must not be read as mathematics."""
+    """Returns a name shortened to `most` characters, and escaped so as not to be read as maths."""
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
 def on_axis(clock: Clock, times: Floats) -> Any:
-    """matplotlib knows only the ordinary calendar, so the dates of any other are shown as years."""
+    """Returns the times as an axis shows them: as numbers, dates or years.
+
+    matplotlib knows only the ordinary calendar, so the dates of any other become years.
+    """
     if clock.calendar and clock.year:
         return 1970 + times / clock.year
     return clock.dates(times) if clock.dated else times
@@ -115,7 +118,7 @@ def _fan(axes: Any, time: Any, ensemble: Floats) -> None:
 
 
 def plot_forecast(time: Any, ensemble: Floats, names: Sequence[str]) -> Figure:
-    """Fans for the first few variables of a forecast, with no run before them."""
+    """Draws fan charts of the first few variables of a forecast, with no run before them."""
     shown = names[: 2 * MOST_VARIABLES]
     figure = new_figure(9, 0.5 + 1.8 * len(shown))
     for k, axes in enumerate(figure.subplots(len(shown), squeeze=False, sharex=True)[:, 0]):

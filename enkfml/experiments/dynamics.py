@@ -1,4 +1,7 @@
-"""Lyapunov spectra, and what they say about ensemble size and about a learned model."""
+"""Lyapunov spectra by the QR method (Benettin et al. 1980), with finite differences.
+
+They give the least size of an ensemble, and a way to compare a learned model with a reference.
+"""
 
 from __future__ import annotations
 

@@ -15,7 +15,7 @@ SYSTEMS = ("L96", "L05III")
 
 @dataclass(frozen=True)
 class Point:
-    """One marker. The best of `choices` is found on some seeds and scored on others."""
+    """One marker of a figure. The best of `choices` is found on some seeds and scored on others."""
 
     x: float
     settings: dict[str, Any]
@@ -50,7 +50,7 @@ class Plan:
         seeds: int,
         sigma_a: float = 0.2,
     ) -> Panel:
-        """Both systems, known and learned."""
+        """Returns a panel with a curve for each system, with the model known and learned."""
         curves = {
             f"{system}, {word} model": [point(x, system, sigma) for x in xs]
             for system in SYSTEMS

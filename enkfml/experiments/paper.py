@@ -28,13 +28,13 @@ HYBRID = Hybrid(certainty=2)
 
 
 def lorenz96_coefficients(forcing: float = 8.0) -> Floats:
-    """The parameters with which `Monomial` is Lorenz-96."""
+    """Returns the parameters with which `Monomial` is Lorenz-96."""
     terms = {"1": forcing, "x[n]": -1.0, "x[n-2]*x[n-1]": -1.0, "x[n-1]*x[n+1]": 1.0}
     return np.array([terms.get(name, 0.0) for name in Monomial(5).parameter_names])
 
 
 def perturbed(truth: Floats, std: float | Floats, rng: np.random.Generator) -> Normal:
-    """A prior whose mean is as far from the truth as its spread says."""
+    """Returns a prior whose mean is drawn around the truth with the prior's own spread."""
     return Normal(truth + std * rng.standard_normal(len(truth)), std)
 
 
@@ -60,7 +60,11 @@ def set_up(
     sigma_a: float = 0.2,
     **options: Any,
 ) -> tuple[Filter, Twin]:
-    """sigma_a is the error of the coefficients' prior; with 0 the filter has the true model."""
+    """Returns the filter and the twin experiment for these settings.
+
+    Args:
+        sigma_a: The error of the coefficients' prior. With 0, the filter has the true model.
+    """
     true_model, rng = system_of(system, size), np.random.default_rng([seed, 2])
     twin = twin_of(system, size, cycles, interval, std, density, seed)
     spread = np.full(true_model.n_state, min(std, 1.0))
@@ -76,7 +80,7 @@ def set_up(
 
 
 def rmse(*, cycles: int, burn_in: int, lost_above: float | None = None, **settings: Any) -> float:
-    """The analysis error of the observed scale over `cycles`, after `burn_in` more.
+    """Returns the analysis error of the observed scale over `cycles`, after `burn_in` more.
 
     The run counts as lost, and stops, once a stretch of it has an error over `lost_above`.
     """

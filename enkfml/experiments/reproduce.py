@@ -68,7 +68,7 @@ def _table(panel: Panel, executor: Executor, store: Path, tick: Callable[[], Any
 
 
 def taper_exponent(table: pd.DataFrame) -> tuple[float, float]:
-    """Fits taper = scale * size ** -exponent."""
+    """Fits taper = scale * size ** -exponent, and returns the scale and the exponent."""
     large = table[table["x"] >= ASYMPTOTIC_SIZE]
     slope, intercept = np.polyfit(np.log(large["x"]), np.log(large["taper"]), 1)
     return float(np.exp(intercept)), -float(slope)
@@ -102,7 +102,11 @@ def _draw(axes: Any, panel: Panel, table: pd.DataFrame) -> None:
 
 
 def _coefficients(axes: Any) -> pd.DataFrame:
-    """Figure 2: one run from a prior with an error of 1 in every coefficient."""
+    """Draws figure 2, a run from a prior with an error of 1 in every coefficient.
+
+    Returns:
+        The coefficients at each cycle.
+    """
     kf, twin = paper.set_up(seed=0, cycles=2000, members=40, sigma_a=1.0, inflation="hybrid")
     result = kf.run(twin.observations)
     for name, mean, true in zip(
@@ -119,7 +123,7 @@ def _coefficients(axes: Any) -> pd.DataFrame:
 
 
 def _spectra(axes: Any, cycles: int) -> pd.DataFrame:
-    """Figure 3b."""
+    """Draws figure 3b, the Lyapunov spectra of Lorenz-96 and its surrogate, and returns them."""
     start = paper.twin_of("L96", 40, 1, 0.05, 1.0, 1.0, 0).truth[0]
     true = paper.lorenz96_coefficients()
     spectra = {

@@ -23,7 +23,7 @@ MANIFEST = "sweep.json"
 
 
 def _describe(value: Any) -> Any:
-    """JSON that tells one function from another, with whatever functools.partial has bound."""
+    """Returns JSON data that identify a function, with whatever functools.partial has bound."""
     if isinstance(value, functools.partial):
         return _describe({"partial": [value.func, value.args, value.keywords]})
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
@@ -78,7 +78,7 @@ class Store:
         self._write(self._path(arguments), {"arguments": arguments, "scores": scores})
 
     def get(self, arguments: dict[str, Any]) -> Any:
-        """A run's scores. Raises KeyError if it has not been run, or its file is damaged."""
+        """Returns a run's scores. Raises KeyError if its file is missing or damaged."""
         try:
             return json.loads(self._path(arguments).read_text())["scores"]
         except (FileNotFoundError, ValueError, TypeError):

@@ -1,4 +1,4 @@
-"""Many runs over seeds and settings, on any executor."""
+"""Runs a function over many seeds and settings, on any executor."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ MOST_PENDING = 20_000
 
 
 def _run(function: Callable[..., Any], arguments: dict[str, Any], parent: int) -> Any:
-    """The scores of one run as plain numbers, or None if it was lost."""
+    """Calls the function, and returns its scores as plain numbers, or None if the run was lost."""
     from threadpoolctl import threadpool_limits
 
     # The runs already fill the cores. The caller's own process is left as it is.
@@ -56,7 +56,7 @@ def _start_worker() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
     def follow_parent() -> None:
-        """A pool's workers would otherwise wait for ever once their parent is killed."""
+        """Ends this worker when its parent dies, as it would otherwise wait for ever."""
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)
@@ -122,7 +122,7 @@ def _outcomes(
     engine: Executor,
     store: Store | None,
 ) -> Generator[tuple[int, Any]]:
-    """Each run's position and scores, as they come."""
+    """Yields each run's position and scores, from the store or as the run finishes."""
     finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
     pending: dict[Future[Any], tuple[int, dict[str, Any]]] = {}
 

@@ -1,4 +1,4 @@
-"""A known truth, and noisy observations of it."""
+"""Twin experiments: a known truth, and noisy observations of it."""
 
 from __future__ import annotations
 
@@ -72,7 +72,10 @@ def trajectory(
     kicks: Floats | None = None,
     inputs: Mapping[str, Input] | None = None,
 ) -> Floats:
-    """`(times, n_state)`, from start at the first time. kicks are added after each interval."""
+    """Returns the `(times, n_state)` states of a run that is at `start` at the first time.
+
+    `kicks[k]` is added to the state after the interval that ends at `times[k]`.
+    """
     n, engine, propagator = model.n_state, Engine(), model.propagator(inputs)
     lanes = Ensemble(n + len(parameters), 1)
     lanes.values[:, 0] = np.append(start, parameters)
@@ -131,7 +134,8 @@ def simulate(
     times = interval * np.arange(_checks.integer("cycles", cycles, 1), dtype=np.float64)
     if density > 1:
         raise ValueError(f"density must be at most 1, not {density}")
-    indices = model.traits().usually_observed
+    traits = model.traits()
+    indices = traits.usually_observed
     if observed is not None:
         indices = check_operator(np.ravel(observed), np.size(observed))
         CheckedBatch.layout(np.size(observed), indices, None, model.n_state)
@@ -142,11 +146,7 @@ def simulate(
     for_start, for_noise, for_errors, for_gaps = np.random.default_rng(entropy).spawn(4)
 
     kicks = noise * for_noise.standard_normal((cycles, model.n_state)) if noise.any() else None
-    if (
-        state is None
-        and len((traits := model.traits()).started) == model.n_state
-        and traits.readout
-    ):
+    if state is None and len(traits.started) == model.n_state and traits.readout:
         first = traits.readout.first_values(
             model.n_state, parameters_of(model, parameters)[None], check_inputs(inputs)
         )

@@ -1,1 +1,1 @@
-"""Files: observations in, results out, and checkpoints both ways."""
+"""Reads observations, writes output folders and loads checkpoints."""

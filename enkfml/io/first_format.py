@@ -61,7 +61,10 @@ def _parts(run: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrated(stored: dict[str, Any]) -> dict[str, Any]:
-    """A part that is left out stays as a new filter has it."""
+    """Returns the contents of a format 1 checkpoint as format 2 has them.
+
+    A part that format 1 lacks is left out, and so stays as a new filter has it.
+    """
     run, options = stored["run"], stored["options"]
     cycle: dict[str, Any] = dict.fromkeys(["ensemble", "time", "past", "scales"])
     cycle |= {"cycles": 0, "interval": 0.0, "parts": {}}

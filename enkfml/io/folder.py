@@ -1,7 +1,8 @@
-"""An output folder whose files change all together or not at all.
+"""Writes an output folder atomically: its files change all together or not at all.
 
-New files are written in a hidden draft folder. Renaming that folder is the one step that decides:
-before it the earlier files stand, and after it whoever comes next moves the new ones into place.
+New files are written in a hidden draft folder, and renaming that folder commits them. Before the
+rename the earlier files stand. After it the new ones are moved into place, by the next process if
+this one is killed.
 """
 
 from __future__ import annotations
@@ -20,7 +21,10 @@ DRAFT, DECIDED, GONE = ".enkfml-draft", ".enkfml-decided", ".gone"
 
 @contextlib.contextmanager
 def _locked(folder: Path, wait: bool) -> Iterator[None]:
-    """The system frees the lock when its process dies. Windows and some networks have none."""
+    """Holds an exclusive lock on the folder, which the system frees if the process dies.
+
+    On Windows and some network file systems there is no lock, and the block runs without one.
+    """
     if sys.platform == "win32":
         yield
         return
@@ -65,7 +69,7 @@ def _decide(folder: Path, draft: Path) -> None:
 
 
 def settle(folder: Path) -> bool:
-    """Finishes what a killed process had decided, and says whether there was anything."""
+    """Moves into place any files that a killed process had committed, and says whether it did."""
     if not (folder / DECIDED).is_dir():
         return False
     with _locked(folder, wait=True):
@@ -74,7 +78,7 @@ def settle(folder: Path) -> bool:
 
 
 def discard(draft: Path, *names: str) -> None:
-    """Has these earlier files removed along with the change, unless the draft replaces them."""
+    """Marks earlier files for removal when the draft is committed, unless it replaces them."""
     for name in names:
         if not (draft / name).exists() and (draft.parent / name).is_file():
             (draft / (name + GONE)).touch()

@@ -25,7 +25,7 @@ UNIT = re.compile(
 
 
 def width(cells: Sequence[str]) -> int:
-    """Without trailing separators."""
+    """Returns the number of cells, not counting empty ones at the end."""
     count = len(cells)
     while count and not cells[count - 1]:
         count -= 1
@@ -46,7 +46,7 @@ def _has_time(cells: Sequence[str]) -> bool:
 
 
 def _told_apart(names: list[str]) -> list[str]:
-    """In YY MM DD HH MM, the second MM is the minute."""
+    """Renames the second MM of a header such as YY MM DD HH MM to "minute"."""
     words = [plain(name) for name in names[:8]]
     if words.count("mm") == 2 and "hh" in words[:-1] and words[words.index("hh") + 1] == "mm":
         names[words.index("hh") + 1] = "minute"
@@ -56,10 +56,15 @@ def _told_apart(names: list[str]) -> list[str]:
 def find_header(
     above: Sequence[Row], comments: Sequence[Row], count: int, exact: bool, spacers: int
 ) -> tuple[list[str] | None, list[str]]:
-    """Of the full rows above the data, the one with names rather than a title; and their units.
+    """Returns the names of the columns, or None if there is no header, and their units.
 
-    count is the width of the data, of whose columns so many spacers are empty. exact says that
-    empty cells leave no trace.
+    The header is the row or comment that spans the data and holds names, not a title or units.
+
+    Args:
+        above: The rows above the data.
+        count: The number of columns of data.
+        exact: Whether the delimiter is white space, so that empty cells leave no trace.
+        spacers: How many of the columns are empty throughout.
     """
     used = count - spacers
 

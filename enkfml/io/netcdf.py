@@ -21,7 +21,10 @@ def _groups(file: Path) -> list[str]:
 
 @contextmanager
 def opened(file: Path, head: bytes, group: str | int | None) -> Iterator[Any]:
-    """The dataset as it is stored. Even a coordinate may be too large to read, so none is."""
+    """Yields the file as an xarray Dataset, neither decoded nor loaded.
+
+    No index is built, since even a coordinate may be too large to read.
+    """
     xarray = _checks.optional("xarray", "io")
     options: dict[str, Any] = {"decode_cf": False, "cache": False, "create_default_indexes": False}
     if head.startswith(CLASSIC_MARKS):

@@ -197,7 +197,11 @@ def _zipped(file: Path, form: _Format) -> Any:
 
 
 def _from_arrays(arrays: dict[str, Any]) -> Any:
-    """times and a 2-D values, perhaps with names and std; or one 1-D array per column."""
+    """Returns the arrays of an npz file as a DataFrame.
+
+    They are either times and a 2-D array of values, perhaps with names and std, or one 1-D array
+    per column.
+    """
     import pandas as pd
 
     tables = [name for name, array in arrays.items() if array.ndim > 1 and name != "std"]

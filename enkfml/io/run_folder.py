@@ -53,10 +53,10 @@ class Recorded:
         self._first = self.cycles
 
     def open(self, folder: Path, time: float | None, clock: Clock, unfinished: bool) -> None:
-        """Takes up the files of a checkpoint that is at this time."""
+        """Reads the table and any unfinished rows that go with a checkpoint at this time."""
         try:
             self.lines = table_lines(folder)
-            # An older release could be killed after the table, and before the checkpoint.
+            # A table that runs on past its checkpoint is cut back to it.
             while time is not None and self.lines[1:] and _is_later(self.lines[-1], time, clock):
                 self.lines.pop()
         except ValueError:
@@ -80,7 +80,7 @@ class Recorded:
         self.rows = rows if keep.all() else pieces.part(rows, keep)
 
     def _revise_lines(self, revised: Result | None) -> None:
-        """A smoother's new estimates of times that are already in the table."""
+        """Writes a smoother's new estimates into the lines that earlier calls wrote."""
         if revised is None or not self.in_step:
             return
         table = revised.to_pandas().to_numpy()

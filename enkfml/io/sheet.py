@@ -32,13 +32,15 @@ def is_value(cell: str) -> bool:
 
 
 def _counts_from(first: int, rows: Sequence[Row]) -> bool:
-    """Whether the first column numbers the rows."""
+    """Returns whether the first column numbers the rows, starting at `first`."""
     return all(cells[0] == str(k) for k, (_, cells) in enumerate(rows[:50], first))
 
 
 def _heads_times(cells: Sequence[str]) -> bool:
-    """Whether it is a header that looks like data: a word, then the months' numbers or times; or
-    nothing but one year after another."""
+    """Returns whether a row that looks like data is a header of months, years or dates.
+
+    It is a word followed by the months' numbers or by times, or nothing but consecutive years.
+    """
     if all(map(is_value, filter(None, cells))):
         years = [int(cell) for cell in cells if cell.isdecimal() and heading_time(cell)]
         return len(years) == width(cells) > 3 and bool((np.diff(years) == 1).all())
@@ -52,7 +54,7 @@ def _heads_times(cells: Sequence[str]) -> bool:
 
 
 def _first_data_row(rows: Sequence[Row]) -> int:
-    """The first row that has values where the rows at the bottom of the sample have them."""
+    """Returns the index of the first row with values in the columns that usually have them."""
     sample = [cells[:SAMPLE_COLUMNS] for _, cells in rows[:SAMPLE_ROWS]]
     counts = Counter(k for cells in sample for k, cell in enumerate(cells) if is_value(cell))
     if not counts:
@@ -91,7 +93,7 @@ def _starts_anew(names: Sequence[str], later: Sequence[Sequence[str]]) -> bool:
 
 
 def _names_all(cells: Sequence[str], numeric: Sequence[int]) -> bool:
-    """Whether every column of numbers has a word here."""
+    """Returns whether the row has no values, and a word for all but at most one numeric column."""
     own = [cells[k] for k in numeric if k < len(cells)]
     words = [cell for cell in own if not is_value(cell) and cell.casefold() not in NOT_AVAILABLE]
     return len(words) >= max(2, len(numeric) - 1) and not any(map(is_value, cells))
@@ -102,7 +104,10 @@ def _is_prose(cells: Sequence[str]) -> bool:
 
 
 def _between_years(rows: Sequence[Row]) -> tuple[list[Row], str] | None:
-    """The layout of climate indices: the first and last year, their rows, then the fill value."""
+    """Returns the rows and the fill value of a climate index file, or None for any other layout.
+
+    Such a file has the first and last year, then a row for each year, then the fill value.
+    """
     first = rows[0][1] if rows else []
     if len(first) != 2 or not all(re.fullmatch(r"\d{4}", cell) for cell in first):
         return None
@@ -133,7 +138,7 @@ def _data_rows(
 
 
 def _typed(cells: Any, points: bool) -> list[Any]:
-    """The columns. Those of plain numbers, which are most, need no closer look."""
+    """Returns the columns: as floats if they hold only plain numbers, and otherwise as text."""
     columns = [plain_numbers(column, points) for column in cells.T.tolist()]
     # Long numbers with leading zeros are labels, and stay as they are written.
     columns = [
@@ -148,10 +153,11 @@ def _typed(cells: Any, points: bool) -> list[Any]:
 def to_frame(
     rows: Sequence[Row], comments: Sequence[Row], spaced: bool, points: bool
 ) -> pd.DataFrame:
-    """A table indexed by line, with the units of its columns in `attrs`.
+    """Returns the table as a DataFrame indexed by line, with its columns' units in `attrs`.
 
-    spaced says that empty cells leave no trace, and points that a point is a decimal mark unless
-    the cells show otherwise.
+    Args:
+        spaced: Whether the delimiter is white space, so that empty cells leave no trace.
+        points: Whether a point is a decimal mark, unless the cells show otherwise.
     """
     rows = [row for row in rows if any(row[1])]
     if spaced and (found := _between_years(rows)):

@@ -59,7 +59,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
 
 
 def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
-    """Numbered rows of cells."""
+    """Yields the number and the cells of each line."""
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
     if not any('"' in line for line in lines):
@@ -75,7 +75,7 @@ def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
 
 
 def _fit(lines: Sequence[str], delimiter: str) -> float:
-    """The share of the sample's text that falls into cells that hold a number or a date."""
+    """Returns the share of cells that hold a number or a date, if this is the delimiter."""
     try:
         rows = [cells for _, cells in _split(lines, delimiter)]
     except ValueError:
@@ -89,7 +89,7 @@ def _fit(lines: Sequence[str], delimiter: str) -> float:
 
 
 def _is_table(lines: Sequence[str], delimiter: str) -> bool:
-    """Returns whether it gives a row of names, and under it rows of as many cells with values."""
+    """Returns whether the delimiter gives a row of names above equally long rows with values."""
     try:
         names, *rows = (cells for _, cells in _split(lines, delimiter))
     except ValueError:
@@ -142,7 +142,7 @@ def find_delimiter(lines: Sequence[str]) -> str:
 
 
 def rows_of(text: str, delimiter: str | None) -> tuple[list[Row], list[Row], str]:
-    """The rows; the last comments above them, which may be the header; and the delimiter."""
+    """Returns the rows, the last comments above them (perhaps the header), and the delimiter."""
     check_size(max(text.count("\n"), text.count("\r")) - 1, 1, "read it in parts")
     lines = (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text).split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE):

@@ -41,7 +41,7 @@ def _text(cell: Any, epoch: datetime.datetime) -> str:
 
 
 def _rows(sheet: Any) -> tuple[list[Row], set[str], list[str]]:
-    """The rows; the cells that are there but hold no value; and those that stand far apart."""
+    """Returns the rows, and the addresses of cells with no value and of notes far off the table."""
     rows: list[Row] = []
     blank, apart, count = set(), [], 0
     empty = _checks.optional("openpyxl.cell.read_only", "io").EMPTY_CELL

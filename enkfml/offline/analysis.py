@@ -133,7 +133,11 @@ class Cycle:
         return table
 
     def _limits(self) -> list[tuple[float, float]]:
-        """A variable keeps the bounds that it is given, or else its valid range, or its sign."""
+        """Returns the lowest and highest value that each variable may take.
+
+        Those are the user's bounds, or else its `valid_min` and `valid_max`. Without a
+        `valid_min`, a variable that is nowhere negative stays so.
+        """
         names, first = (
             [block.name for block in self._state.blocks],
             next(iter(self._state.members.values())),
@@ -143,12 +147,11 @@ class Cycle:
             _checks.choice("bounds", name, names)
         for block in self._state.blocks:
             signed = self._total(np.array([self.values[block.rows].min(initial=0) < 0], float))[0]
-            stated = first[block.name].attrs
-            usual = stated.get("valid_min", None if signed else 0), stated.get("valid_max")
+            # The valid range of a packed variable is in packed units, so it is not used.
             packed = "scale_factor" in first[block.name].encoding
-            low, high = self._options.bounds.get(
-                block.name, (None if signed else 0, None) if packed else usual
-            )
+            stated = {} if packed else first[block.name].attrs
+            usual = stated.get("valid_min", None if signed else 0), stated.get("valid_max")
+            low, high = self._options.bounds.get(block.name, usual)
             limits.append((-np.inf if low is None else low, np.inf if high is None else high))
         return limits
 

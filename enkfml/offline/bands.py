@@ -19,7 +19,7 @@ from enkfml.data.grid import Grid
 
 
 class BandedLETKF:
-    """Gives each band what `analysis.letkf` would give it as a part of the whole state.
+    """Analyses each band just as `analysis.letkf` would as a part of the whole state.
 
     Args:
         predicted: `(members, observations)`, of the values, which have errors of std.

@@ -15,7 +15,10 @@ from enkfml.offline.state import Block
 
 
 def _is_cut_short(path: Path, netcdf: Any) -> bool:
-    """The library reads the missing end of a classic file as zeros, so the sizes are compared."""
+    """Returns whether a classic NetCDF file is shorter than its header says.
+
+    The library would read the missing end as zeros.
+    """
     with netcdf.Dataset(path) as file:
         if not file.data_model.startswith("NETCDF3"):
             return False
@@ -56,8 +59,10 @@ def opened(path: Path, group: str | None = None) -> Any:
 
 @contextmanager
 def _for_writing(path: Path) -> Iterator[Any]:
-    """Yields the file with its values as they are stored. netCDF reads plain HDF5, but cannot
-    write to it."""
+    """Yields the file, open for writing, with its values as they are stored.
+
+    Plain HDF5 is opened with h5py, since netCDF can read it but not write to it.
+    """
     try:
         file = _checks.optional("netCDF4", "io").Dataset(path, "r+")
         file.set_auto_maskandscale(False)

@@ -1,4 +1,4 @@
-"""Where a variable of a restart file sits, and how to interpolate it to an observation."""
+"""Locates the cells of a restart file's variable, and interpolates them to observations."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def _coordinate(kind: str, array: Any, others: Iterable[Any]) -> Any:
 
 
 def _with_named_dimensions(array: Any, others: Iterable[Any]) -> Any:
-    """Plain HDF5 has no names for dimensions. Each takes that of the only one of its size."""
+    """Names each dimension of a plain HDF5 array after the only known one of its size."""
     sizes = {d: n for one in others for d, n in one.sizes.items() if not ANONYMOUS.match(str(d))}
     names = {}
     for own, size in array.sizes.items():
@@ -118,7 +118,11 @@ class Places:
         }
 
     def _on_mesh(self, latitude: Floats, longitude: Floats) -> dict[int, Floats]:
-        """A curved grid is inverted about its nearest point, and a list of cells has only that."""
+        """Returns the points' fractional indices, by axis, on a curvilinear grid or a cell list.
+
+        A curvilinear grid is linearised about the nearest cell. A list gives the nearest cell
+        itself.
+        """
         from scipy.spatial import cKDTree
 
         shape, axes = [self.shape[k] for k in self.sideways], self.sideways

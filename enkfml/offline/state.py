@@ -57,8 +57,10 @@ class Block:
         )
 
     def band(self, share: tuple[int, int], surface: float | None) -> tuple[Indices, Floats]:
-        """Returns the rows in one of so many bands of the slab, and the latitude, longitude and,
-        unless surface is None, level of each."""
+        """Returns the rows in band `share[0]` of `share[1]`, and the place of each.
+
+        A place is a latitude, a longitude and, unless `surface` is None, a level.
+        """
         places, part = self.places, _band(self.present.shape, self.places, share)
         axes: list[Any] = [places.latitude, places.longitude]
         if surface is not None:
@@ -69,7 +71,7 @@ class Block:
 
 
 def _band(shape: tuple[int, ...], places: Places, share: tuple[int, int]) -> tuple[slice, ...]:
-    """Returns the slices for one of so many bands, which each hold whole columns."""
+    """Returns the slices for band `share[0]` of `share[1]`. Each band holds whole columns."""
     slab, axis = [slice(0, n) for n in shape], (places.sideways or [0])[0]
     slab[axis] = slice(*(shape[axis] * k // share[1] for k in (share[0], share[0] + 1)))
     return tuple(slab)
@@ -138,7 +140,7 @@ class State:
 
     @property
     def levels(self) -> Floats:
-        """Those of all the variables together."""
+        """The levels of all the variables together."""
         return np.concatenate(
             [[], *(b.places.level.ravel() for b in self.blocks if b.places.level is not None)]
         )

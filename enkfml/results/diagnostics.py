@@ -59,13 +59,13 @@ class Diagnostics:
 
 
 def _mean(values: Floats, axis: int | None = None) -> Floats:
-    """Over what is present; NaN, without a warning, where nothing is."""
+    """Returns the mean of the values present; NaN, without a warning, if there are none."""
     with np.errstate(invalid="ignore"):
         return np.asarray(np.nansum(values, axis) / np.sum(~np.isnan(values), axis))
 
 
 def last_seen(values: Floats) -> Floats:
-    """The latest earlier value in each column."""
+    """Returns for each row the latest earlier value in each column: the persistence forecast."""
     latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))[:, None]))
     earlier = np.full_like(values, np.nan)
     earlier[1:] = np.take_along_axis(values, latest[:-1], axis=0)
@@ -80,8 +80,12 @@ def diagnose(
     scores: Floats,
     log_likelihood: float,
 ) -> Diagnostics:
-    """All arrays are `(times, quantities)`; std includes the observation error, and scores are
-    the normalised innovations."""
+    """Scores forecasts against the observed values. All arrays are `(times, quantities)`.
+
+    Args:
+        std: The forecast's standard deviation, including the observation error.
+        scores: The normalised innovations.
+    """
     from scipy.special import ndtr
 
     z = (values - mean) / std

@@ -108,13 +108,13 @@ def to_pandas(result: Result) -> pd.DataFrame:
 
 
 def _as_text(cell: Any) -> Any:
-    """Keeps a spreadsheet from running text that starts like a formula, with an apostrophe."""
+    """Puts an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(cell, str) and re.match(r"\s*[-=+@](?![\d.]+$)|\s*[=@]", cell)
     return f"'{cell}" if risky else cell
 
 
 def _date_cells(dates: Any) -> list[str]:
-    """Writes dates, all as short as the finest of them allows."""
+    """Returns dates as text, all as short as the finest of them allows."""
     if dates.dtype == object:
         cells = [date.isoformat(" ", "microseconds") for date in dates]
     else:
@@ -124,7 +124,7 @@ def _date_cells(dates: Any) -> list[str]:
 
 
 def _padded(lines: list[str], width: int) -> list[str]:
-    """Writes the date that starts each line out to so many characters."""
+    """Pads the date that starts each line to `width` characters."""
     parts = (line.partition(",") for line in lines)
     return [
         date + MIDNIGHT[len(date) - 10 : width - 10] + comma + rest for date, comma, rest in parts

@@ -1,4 +1,4 @@
-"""Estimates of fields on the user's grid: as xarray, and as pictures."""
+"""Puts estimates of fields on the user's grid, as an xarray Dataset or as a figure."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.data.fields import Field, FieldLayout
+from enkfml.plot import new_figure
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,8 +26,11 @@ MOST_FIELDS = 3
 
 
 def as_dataset(layout: FieldLayout, times: ArrayLike, tables: Mapping[str, Floats]) -> xr.Dataset:
-    """Each `(times, columns)` table as a variable for each field, named with the table's key as a
-    suffix. The plain one, "", lists the others as its ancillary variables."""
+    """Returns a Dataset with a variable for each field in each `(times, columns)` table.
+
+    A table's key is the suffix of its variables' names. Those of the key "" list the others as
+    their ancillary variables.
+    """
     dataset = layout.to_xarray(tables[""], times)
     others = [suffix for suffix in tables if suffix]
     for suffix in others:
@@ -49,7 +52,7 @@ def as_dataset(layout: FieldLayout, times: ArrayLike, tables: Mapping[str, Float
 
 @dataclass(frozen=True)
 class Panel:
-    """`(times, columns)` values. A map shows the last row, and a line of cells all of them."""
+    """The `(times, columns)` values of one plot. A map shows the last row, and a 1-D field all."""
 
     title: str
     times: Any
@@ -62,7 +65,7 @@ def _plain(text: str) -> str:
 
 
 def _stations(layout: FieldLayout, of: Field) -> list[str]:
-    """The coordinates that go across and up a map of cells that are not on a plain grid."""
+    """Returns the names of the x and y coordinates of scattered cells; none for a plain grid."""
     east, north = (layout.geographic(of, kind) for kind in ("longitude", "latitude"))
     if east and north and layout.coordinates[east].dims == layout.coordinates[north].dims:
         return [east, north]
@@ -71,7 +74,7 @@ def _stations(layout: FieldLayout, of: Field) -> list[str]:
 
 
 def is_map(layout: FieldLayout) -> bool:
-    """Whether the first field is drawn at one time, rather than as a line of cells over time."""
+    """Returns whether the first field is drawn at one time, not as a line of cells over time."""
     of = layout.fields[0]
     return bool(_stations(layout, of)) or sum(size > 1 for size in of.shape) > 1
 
@@ -107,15 +110,15 @@ def _draw(axes: Any, layout: FieldLayout, of: Field, panel: Panel, colours: dict
 
 
 def draw(layout: FieldLayout, panels: list[Panel]) -> Figure:
-    """The panels side by side for each field, or one above another for a long, thin one. Values
-    share a colour scale. Of three or more dimensions, the first level is shown."""
+    """Draws each field's panels side by side, or one above another if the field is long and thin.
+
+    Panels of values share a colour scale. Of three or more dimensions, the first level is shown.
+    """
     fields = layout.fields[:MOST_FIELDS]
     sizes = [size for size in fields[0].shape if size > 1]
     across = 1 if len(sizes) > 1 and sizes[-1] > 4 * sizes[-2] else 2
     rows = -(-len(panels) // across) * len(fields)
-    figure: Figure = _checks.optional("matplotlib.figure", "plot").Figure(
-        (11, rows * (2.0 if across == 1 else 3.6)), dpi=110, layout="constrained"
-    )
+    figure = new_figure(11, rows * (2.0 if across == 1 else 3.6))
     every = iter(figure.subplots(rows, across, squeeze=False).ravel())
     for of in fields:
         shown = np.concatenate(

@@ -1,4 +1,4 @@
-"""Where a result came from: what printing, scoring and drawing it need beside its arrays."""
+"""What a result needs, beside its arrays, in order to be printed, scored and drawn."""
 
 from __future__ import annotations
 
@@ -37,14 +37,14 @@ class Origin:
     revised: Any = None
 
     def after(self, burn_in: int) -> slice:
-        """The rows from that cycle on."""
+        """Returns the slice of the rows from cycle `burn_in` on."""
         last = int(self.cycles[-1]) if len(self.cycles) else -1
         if _checks.integer("burn_in", burn_in, 0) > last:
             raise ValueError(f"burn_in={burn_in} leaves nothing of the {last + 1} cycles")
         return slice(int(np.searchsorted(self.cycles, burn_in)), None)
 
     def aligned(self, truth: ArrayLike, variables: Any = None) -> Floats:
-        """The truth at the recorded times."""
+        """Returns the truth at the recorded times, once its shape has been checked."""
         true, rows, n = _checks.finite("truth", truth), len(self.cycles), self.model.n_state
         if true.ndim == 2 and rows < len(true) == self.cycles[-1] + 1:
             true = true[self.cycles]

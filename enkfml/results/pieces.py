@@ -16,7 +16,7 @@ Rows = dict[str, Any]
 
 
 def rows_of(result: Result, first: int = 0) -> Rows:
-    """first is the number of the result's first cycle, within the whole run."""
+    """Returns a result's arrays by name. `first` numbers its first cycle within the whole run."""
     own = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     rows = {name: value for name, value in own.items() if isinstance(value, np.ndarray)}
     if result.smoothed is not None:
@@ -29,7 +29,7 @@ def part(rows: Mapping[str, Any], keep: Any) -> Rows:
 
 
 def joined(earlier: Mapping[str, Any] | None, result: Result, first: int) -> Rows:
-    """A smoother also revises the last of the earlier rows."""
+    """Returns the earlier rows followed by the result's, with any that a smoother has revised."""
     rows = rows_of(result, first)
     if earlier is None:
         return rows
@@ -43,7 +43,7 @@ def joined(earlier: Mapping[str, Any] | None, result: Result, first: int) -> Row
 
 
 def as_result(rows: Mapping[str, Any], last: Result) -> Result:
-    """The rows, with the equations and settings of the last piece."""
+    """Returns the rows as a Result, with the equations and settings of the last piece."""
     cycles = (rows["cycles"] - rows["cycles"][0]).astype(np.int32)
     origin = dataclasses.replace(last.origin, cycles=cycles, scores=rows["scores"], revised=None)
     own = {f.name: rows[f.name] for f in dataclasses.fields(last) if f.name in rows}

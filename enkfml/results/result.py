@@ -102,7 +102,7 @@ class Result:
         return np.hypot(self.predicted_std, self.observed_std)
 
     def rmse(self, truth: ArrayLike, burn_in: int = 0, variables: Any = None) -> float:
-        """The root mean square error of `state_mean`, averaged over time.
+        """Returns the root mean square error of `state_mean`, averaged over time.
 
         Args:
             truth: `(cycles, n_state)`, or one row per recorded time.
@@ -114,7 +114,7 @@ class Result:
         return float(np.sqrt(np.mean((estimate[rows] - true[rows]) ** 2, axis=1)).mean())
 
     def equations(self, sigmas: float = 0.0) -> LearnedEquations:
-        """The equations at the last time, each coefficient ± one standard deviation.
+        """Returns the equations at the last time, each coefficient ± one standard deviation.
 
         A polynomial surrogate shows a variable that stays far from zero as, say, (x - 288).
         `parameter_mean` is always for the variables as given.
@@ -128,7 +128,7 @@ class Result:
         return render(self.origin.statement, self.parameter_names, cut, self.time_unit)
 
     def learned_model(self) -> Model:
-        """The model with its parameters fixed at their last mean, and the step that was used."""
+        """Returns the model with its parameters fixed at their last mean, and the run's step."""
         if not len(self.times):
             raise ValueError("the result is empty, so nothing was learned")
         return as_learned(self.origin.model, self.parameter_mean[-1], self.settings["step"])
@@ -146,18 +146,21 @@ class Result:
         )
 
     def verdict(self) -> Verdict:
-        """Whether to rely on the run, by its second half: forecasts at several leads beside the
-        simple methods, whether its intervals cover, and whether a free run stays bounded."""
+        """Judges from the run's second half whether it can be relied on.
+
+        It compares forecasts at several leads with simple methods, and checks that the intervals
+        cover and that a free run stays bounded.
+        """
         from enkfml.validation.of_run import verdict
 
         return verdict(self)
 
     def to_xarray(self) -> xr.Dataset:
-        """Everything recorded, with names and coordinates."""
+        """Returns everything recorded as a Dataset, with names and coordinates."""
         return export.to_xarray(self)
 
     def to_pandas(self) -> pd.DataFrame:
-        """The means and standard deviations, one row per time."""
+        """Returns the means and standard deviations as a DataFrame, one row per time."""
         return export.to_pandas(self)
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -1,6 +1,6 @@
-"""From tables and labelled arrays to the parts of a series of observations.
+"""Turns pandas tables and xarray objects into the parts of a series of observations.
 
-Importing this imports pandas, so nothing does so early.
+This package imports pandas, which is slow, so other modules import it only when they need it.
 """
 
 from enkfml.io.tables.frames import from_frame

@@ -52,7 +52,7 @@ class Arrays:
         return match_all(argument, given, self.varying())
 
     def data(self) -> list[str]:
-        """The variables that hold measurements; the others that vary in time are reported."""
+        """Returns the variables that hold measurements, and warns of others that vary in time."""
         taken = {*self.describing, *self.asked_for("std"), *self.asked_for("inputs")}
         found: dict[str, list[str]] = {"": []}
         for name in (name for name in self.varying() if name not in taken):
@@ -64,11 +64,12 @@ class Arrays:
             elif variable.dtype.kind not in "iufb":
                 why = "no numbers there"
             found.setdefault(why, []).append(name)
+        measured = found.pop("")
         for why, names in found.items():
-            report_left_out(names if why else [], why)
-        if not found[""]:
+            report_left_out(names, why)
+        if not measured:
             raise ValueError(f"it has no variable of numbers along {self.axis!r}")
-        return found[""]
+        return measured
 
     def check_size(self, names: Sequence[str]) -> None:
         count = self.sizes[self.axis]
@@ -78,7 +79,7 @@ class Arrays:
         check_size(count, values // count, f"choose with {option('columns')} or {option('where')}")
 
     def table(self, name: str, like: str | None = None) -> Floats:
-        """`(times, cells)`, on the cells of another variable if one is named."""
+        """Returns a variable as `(times, cells)`, broadcast to the cells of `like` if given."""
         shape = self.variables[like or name]
         dims = [self.axis, *(dim for dim in shape.dims if dim != self.axis)]
         variable = cf.decoded(self.variables[name])
@@ -90,7 +91,7 @@ class Arrays:
         return np.array(values, float, order="C").reshape(len(values), math.prod(values.shape[1:]))
 
     def measured(self, name: str) -> Floats:
-        """The table without the values that are flagged, or whose place is missing."""
+        """Returns `table(name)` with NaN where a value is flagged or its place is missing."""
         values, variable = self.table(name), self.variables[name]
         for other in cf.linked(variable, "ancillary_variables"):
             flag = self.variables.get(other)
@@ -111,7 +112,7 @@ class Arrays:
         return values
 
     def errors(self, names: Sequence[str]) -> list[str | None]:
-        """The variable that holds the error of each."""
+        """Returns the name of the variable that holds each one's error, or None."""
         if self.options.std is not None:
             return [next(iter(self.asked_for("std")), None)] * len(names)
         return [cf.modified(self.variables, name, "standard_error") for name in names]
@@ -139,7 +140,7 @@ class Arrays:
 
 
 def station_names(places: dict[str, Any], dim: str) -> Any:
-    """The names of the stations along a dimension, if they tell them apart."""
+    """Returns the names of the stations along a dimension, or None unless they are distinct."""
     along = [v for v in places.values() if v.dims == (dim,)]
     ranked = [v for v in along if "cf_role" in v.attrs] + [v for v in along if v.dtype.kind == "U"]
     for variable in ranked:

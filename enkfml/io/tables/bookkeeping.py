@@ -1,4 +1,4 @@
-"""Columns that hold numbers but are no measurements: counters, labels, flags and other times."""
+"""Finds numeric columns that are not measurements: counters, labels, flags and other times."""
 
 from __future__ import annotations
 
@@ -51,7 +51,10 @@ def _kind(name: str, values: Floats, words: Collection[str]) -> str | None:
 
 
 def measurements(names: Sequence[str], values: Floats, clock: Sequence[str]) -> list[int]:
-    """Which columns to keep, of those that nobody asked for by name. The rest are reported."""
+    """Returns the positions of the columns that are measurements, and warns of the rest.
+
+    It is for columns that the user did not ask for by name.
+    """
     reasons = {}
     if len(clock) > 1 or any(plain(name).startswith(("date", "timestamp")) for name in clock):
         for name in date_parts(names).values():
@@ -68,7 +71,7 @@ def measurements(names: Sequence[str], values: Floats, clock: Sequence[str]) -> 
 
 
 def stacking_columns(frame: pd.DataFrame, times: Any, names: Sequence[str]) -> list[str]:
-    """The columns that tell apart several series with the same times; none for one series."""
+    """Returns the columns that tell apart series with overlapping times; none for one series."""
     when = pd.factorize(times)[0]
     if when.max() + 1 == len(when):
         return _restarting_column(frame, times, names)
@@ -99,7 +102,10 @@ def stacking_columns(frame: pd.DataFrame, times: Any, names: Sequence[str]) -> l
 
 
 def _restarting_column(frame: pd.DataFrame, times: Any, names: Sequence[str]) -> list[str]:
-    """With no time in common, series still show: time goes back just where the label changes."""
+    """Returns, in a list, the column of labels that changes exactly where the time goes back.
+
+    This finds several series that have no time in common. The list is empty if there is none.
+    """
     back = times[1:] < times[:-1]
     if not back.any() or 3 * back.sum() > len(times):
         return []

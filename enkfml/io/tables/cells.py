@@ -25,7 +25,7 @@ class Cells:
     units: Mapping[str, str]
 
     def numeric(self, names: Sequence[str]) -> list[str]:
-        """Those that are meant to hold numbers."""
+        """Returns those of the named columns that are meant to hold numbers."""
         texts = set(text_columns(self.frame))
         return [name for name in names if name not in texts or holds_numbers(self.frame[name])]
 
@@ -33,7 +33,10 @@ class Cells:
         return numbers.to_numbers(self.frame[name], self.decimal, as_list(self.missing))
 
     def block(self, names: Sequence[str]) -> tuple[Floats, Floats | None]:
-        """The values, and if any cell is like `<0.5` or `>9`, each cell's side: -1, 0 or 1."""
+        """Returns the columns' values, and the side on which each cell is censored.
+
+        A side is -1 for `<0.5`, 1 for `>9` and otherwise 0. They are None if no cell is censored.
+        """
         texts, markers = set(text_columns(self.frame)), as_list(self.missing)
         values, sides = np.empty((len(self.frame), len(names))), None
         stored = [k for k, name in enumerate(names) if name not in texts]

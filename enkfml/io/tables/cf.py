@@ -1,7 +1,7 @@
-"""What the CF conventions say a variable is, and which of its values count.
+"""Applies the CF conventions: what a variable is, and which of its values are valid.
 
-xarray unpacks values and applies `_FillValue` and `missing_value`. The rest is here. Sections are
-those of the conventions. Everything takes variables as stored, or as xarray has decoded them.
+xarray unpacks values and applies `_FillValue` and `missing_value`; the rest is here. Numbers in
+brackets are sections of the conventions. A variable may be as stored, or decoded by xarray.
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ UNUSABLE = re.compile(
 
 
 def stated(variable: Any, attribute: str, default: Any = None) -> Any:
-    """An attribute, wherever xarray has put it."""
+    """Returns an attribute, whether xarray has put it in `attrs` or in `encoding`."""
     return variable.attrs.get(attribute, variable.encoding.get(attribute, default))
 
 
@@ -58,7 +58,7 @@ def is_characters(variable: Any) -> bool:
 
 
 def dims_of(variable: Any) -> tuple[str, ...]:
-    """Without the dimension along which characters make up a name (2.2)."""
+    """Returns the dimensions, without the one along which characters make up a name (2.2)."""
     return tuple(variable.dims[:-1] if is_characters(variable) else variable.dims)
 
 
@@ -68,7 +68,7 @@ def is_flag(variable: Any) -> bool:
 
 
 def modified(variables: Mapping[str, Any], name: str, modifier: str) -> str | None:
-    """The ancillary variable whose standard name ends in the modifier (3.4, appendix C)."""
+    """Returns the ancillary variable whose standard name ends in the modifier (3.4, appendix C)."""
     for other in linked(variables[name], "ancillary_variables"):
         if other in variables and linked(variables[other], "standard_name")[1:] == [modifier]:
             return other
@@ -76,7 +76,7 @@ def modified(variables: Mapping[str, Any], name: str, modifier: str) -> str | No
 
 
 def describing(variables: Mapping[str, Any]) -> set[str]:
-    """The variables that only describe others."""
+    """Returns the names of the variables that only describe others."""
     found = set()
     for name, variable in variables.items():
         found |= {other for link in LINKS for other in linked(variable, link)}
@@ -107,7 +107,10 @@ def _valid_range(variable: Any, stored: np.dtype[Any]) -> tuple[Any, Any]:
 
 
 def _invalid(variable: Any, values: Any) -> Mask:
-    """Outside the valid range, or never written (2.5.1). Both are judged on packed values."""
+    """Returns where values are outside the valid range, or were never written (2.5.1).
+
+    Both are judged on the packed values.
+    """
     stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
     scale = float(np.ravel(variable.encoding.get("scale_factor", 1))[0])
     offset = float(np.ravel(variable.encoding.get("add_offset", 0))[0])
@@ -131,7 +134,7 @@ def _invalid(variable: Any, values: Any) -> Mask:
 
 
 def decoded(variable: Any) -> Any:
-    """The variable in memory: text as str, and numbers unpacked, with NaN where missing."""
+    """Loads a variable, with text as str, and numbers unpacked and NaN where missing."""
     xarray = _checks.optional("xarray", "io")
     if is_characters(variable) or variable.dtype.kind in "SUO":
         return xarray.Variable(dims_of(variable), _text(variable), variable.attrs)
@@ -165,7 +168,7 @@ def _text(variable: Any) -> Any:
 
 
 def unusable(flag: Any, values: Floats) -> Mask:
-    """Where a flag has a meaning such as "bad" or "fail" (3.5)."""
+    """Returns where a flag's values have a meaning such as "bad" or "fail" (3.5)."""
     meanings = str(flag.attrs.get("flag_meanings", "")).lower().split()
     codes, masks = (np.ravel(flag.attrs.get(name, [])) for name in ("flag_values", "flag_masks"))
     found, bits = np.zeros(values.shape, bool), np.nan_to_num(values).astype(np.int64)

@@ -1,4 +1,4 @@
-"""Stations that each have times of their own (chapter 9 of the CF conventions)."""
+"""Reads stations that each have times of their own (chapter 9 of the CF conventions)."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ from enkfml.io.tables.parsed import check_size
 
 
 def _owners(variables: Mapping[str, Any], time: Any) -> tuple[str, Any] | None:
-    """The dimension of the stations, and the station of each sample; NaN for unused space."""
+    """Returns the stations' dimension and each sample's station, which is NaN for unused space.
+
+    It returns None if the samples are neither ragged nor padded.
+    """
     dims = cf.dims_of(time)
     for name, variable in variables.items():
         if dims == (variable.attrs.get("sample_dimension"),):
@@ -37,7 +40,10 @@ def _owners(variables: Mapping[str, Any], time: Any) -> tuple[str, Any] | None:
 def on_shared_times(
     variables: Mapping[str, Any], sizes: Mapping[str, int], time: str, names: Sequence[str]
 ) -> dict[str, Any] | None:
-    """Ragged or padded samples of the named variables as `(time, station)` arrays, or else None."""
+    """Returns the variables, with the samples of the named ones as `(time, station)` arrays.
+
+    It returns None if the samples are neither ragged nor padded.
+    """
     clock = variables[time]
     check_size(clock.size, 1, "split the file")
     if (found := _owners(variables, clock)) is None:

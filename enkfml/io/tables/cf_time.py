@@ -32,7 +32,7 @@ CALENDARS = {
 
 
 def is_timelike(name: str, variable: Any) -> bool:
-    """Whether it holds times or dates, even if they are not the ones to use."""
+    """Returns whether a variable holds times or dates, even if they are not the ones to use."""
     called_so = plain(name) in OTHER_NAMES or plain(name).startswith(("date", "time "))
     return called_so or _certainty(name, variable) >= 2 or plain(name) == "time"
 
@@ -52,7 +52,7 @@ def _holds_dates(variable: Any) -> bool:
 
 
 def find(variables: Mapping[str, Any], dims: Collection[str], time: Any) -> str:
-    """The variable that holds the time, or a dimension that has none."""
+    """Returns the name of the time variable, or of a time dimension that has no variable."""
     bounds = {b for v in variables.values() for link in cf.LINKS[1:3] for b in cf.linked(v, link)}
     usable = {n: v for n, v in variables.items() if cf.dims_of(v) and n not in bounds}
     bare = [dim for dim in dims if dim not in variables]
@@ -76,7 +76,10 @@ def find(variables: Mapping[str, Any], dims: Collection[str], time: Any) -> str:
 
 
 def _counted(values: Any, units: str, calendar: str) -> Any:
-    """Where the earliest is an ordinary date, the others follow without an object for each."""
+    """Returns the dates of values in units such as "days since 2000-01-01".
+
+    If the earliest is an ordinary date, the rest are offsets from it, with no object for each.
+    """
     cftime = _checks.optional("cftime", "io")
     zero, one, first, _ = cftime.num2date([0, 1, values.min(), values.max()], units, calendar)
     start: Any = as_dates([first])
@@ -90,7 +93,10 @@ def _counted(values: Any, units: str, calendar: str) -> Any:
 
 
 def _plain_epoch(epoch: str, dayfirst: bool | None) -> str:
-    """cftime reads only as far as it understands, so it would lose an hour with no minutes."""
+    """Rewrites the date after "since" so that cftime reads all of it.
+
+    cftime stops at what it does not understand, so it would lose an hour that has no minutes.
+    """
     epoch = " ".join(epoch.split())
     if re.match(r"\d\d?[-/.]\d\d?[-/.]\d{4}", epoch):
         epoch = str(to_dates(pd.Series([epoch], name="units"), dayfirst)[0])[:19]
@@ -122,7 +128,10 @@ def _from_units(values: Any, step: str, epoch: str, calendar: str) -> Any:
 
 
 def read(name: str, variable: Any, values: Any, dayfirst: bool | None) -> tuple[Any, str | None]:
-    """Dates, or numbers and their unit, from decoded values of which none is missing."""
+    """Returns the times as dates or numbers, and the unit of the numbers if it is known.
+
+    The values must be decoded, with none missing.
+    """
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "s"), "second"
     if (dates := as_dates(values)) is not None:

@@ -16,7 +16,7 @@ LATE_FEBRUARY = re.compile(r"(\d+-02-)(29|30)")
 
 
 def ends(name: str, wanted: Any) -> tuple[Any, Any] | None:
-    """The ends of a range, of which either may be None; or None for a single value."""
+    """Returns the ends of a range, either of which may be None; or None for a single value."""
     if isinstance(wanted, slice):
         return wanted.start, wanted.stop
     if not isinstance(wanted, tuple | list):
@@ -38,7 +38,7 @@ def _number(name: str, value: Any) -> float:
 
 
 def _period(name: str, value: Any, clock: Clock) -> tuple[float, float]:
-    """The first and last instant of a date such as 2007, 2007-03 or 2007-03-15T12."""
+    """Returns the first and last instant of a date such as 2007, 2007-03 or 2007-03-15T12."""
     if not isinstance(value, str | int | float):
         instant = float(clock.numbers("where", value))
         return instant, instant
@@ -61,7 +61,7 @@ def _period(name: str, value: Any, clock: Clock) -> tuple[float, float]:
 
 
 def distances(name: str, values: Any, wanted: Any, wraps: bool = False) -> Floats:
-    """How far each number or date is from the one wanted. Longitudes wrap."""
+    """Returns how far each number or date is from the one wanted; modulo 360 if it `wraps`."""
     if as_dates(values) is not None:
         clock = Clock.suited_to(values, "second")
         times, (first, last) = clock.numbers(name, values), _period(name, wanted, clock)
@@ -71,7 +71,7 @@ def distances(name: str, values: Any, wanted: Any, wraps: bool = False) -> Float
 
 
 def within(name: str, values: Any, wanted: Any, wraps: bool = False) -> Mask:
-    """Which values are in a range, ends included, or equal to the one that is wanted."""
+    """Returns which values are in the wanted range, ends included, or equal the wanted value."""
     values, pair = np.asarray(values), ends(name, wanted)
     if as_dates(values) is not None:
         clock = Clock.suited_to(values, "second")

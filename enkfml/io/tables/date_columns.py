@@ -1,4 +1,4 @@
-"""Dates whose year, month, day and hour stand in columns of their own."""
+"""Reads dates whose year, month, day and hour stand in columns of their own."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ class Numbers:
             raise ValueError(f"{shown!r} in {row_name(wrong)} is not {what}")
 
     def count(self, name: str, most: Any, what: str, words: Mapping[str, int] | None = None) -> Any:
-        """Whole numbers from 1."""
+        """Reads a column of whole numbers from 1 to `most`."""
         values = self(name, words)
         self.require(name, (values % 1 == 0) & (values >= 1) & (values <= most), what)
         return values.astype(np.int64)
@@ -70,7 +70,10 @@ def month_starts(years: Any, months: Any) -> Any:
 
 
 def week_starts(years: Any, weeks: Any) -> Any:
-    """ISO weeks, from Monday; or if a week 53 fits only those, epidemiological ones from Sunday."""
+    """Returns the first day of each numbered week.
+
+    They are ISO weeks, from Monday, unless a week 53 fits only epidemiological ones, from Sunday.
+    """
 
     def first(year: Any, weekday: str) -> Any:
         return np.busday_offset(
@@ -86,7 +89,10 @@ def week_starts(years: Any, weeks: Any) -> Any:
 
 
 def days(numbers: Numbers, parts: Mapping[str, str]) -> Any:
-    """From a year, with a month and perhaps a day, or a quarter, season, week or day number."""
+    """Returns the dates that a column of years and the columns for the time of year give.
+
+    Those are a month and perhaps a day; or a quarter, a season, a week or a day of the year.
+    """
     years = numbers(parts["year"])
     numbers.require(parts["year"], (years % 1 == 0) & (years >= 0) & (years < 10_000), "a year")
     # A model's run counts its years from 0 or 1, and may go on past 99.
@@ -113,7 +119,10 @@ def days(numbers: Numbers, parts: Mapping[str, str]) -> Any:
 
 
 def within_day(numbers: Numbers, parts: Mapping[str, str]) -> Any:
-    """From columns of hours, minutes and seconds. Loggers write 14:30 as 1430."""
+    """Returns the time of day from columns of hours, minutes and seconds.
+
+    An hour may be written as loggers do, with 1430 for 14:30.
+    """
     total = as_duration(0, "second")
     for unit in (unit for unit in WITHIN_DAY if unit in parts):
         values, most = numbers(parts[unit]), 24 if unit == "hour" else 60

@@ -91,7 +91,7 @@ def _with_plain_periods(text: pd.Series[Any]) -> pd.Series[Any]:
 
 
 def _in_other_spellings(text: pd.Series[Any]) -> Any:
-    """Returns the dates, with NaT for text that is none."""
+    """Parses dates that are not plain ISO 8601, with NaT for text that is not a date."""
     end_of_day = r"(?<=[T ])24(?=:00(?::00)?(?![:.\d]))"
     late = text.str.contains(end_of_day)
     text = _with_whole_years(_with_plain_zones(text.str.replace(end_of_day, "00", regex=True)))
@@ -142,7 +142,7 @@ def _to_durations(column: pd.Series[Any]) -> Any:
 
 
 def _past_midnight(seconds: Any, name: str) -> Any:
-    """Times of day that are in order but for falling back to the morning run on into a new day."""
+    """Adds a day wherever times of day that are otherwise in order fall back to the morning."""
     steps, day = np.diff(seconds), SECONDS["day"]
     wraps = steps < -day / 2
     if not wraps.any() or (steps[~wraps] < 0).any() or seconds.max() > day:
@@ -152,7 +152,7 @@ def _past_midnight(seconds: Any, name: str) -> Any:
 
 
 def _seasons(column: pd.Series[Any]) -> Any:
-    """The first years of 2000/01, 2001/02 and so on; None if the column holds anything else."""
+    """Returns the first years of 2000/01, 2001/02 and so on, or None for any other column."""
     if column.dtype.kind == "M" or len(str(column.iloc[0]).strip()) != len("2000/01"):
         return None
     years = as_text(column).str.extract(r"^(\d{4})[-/](\d\d)$").astype(float).to_numpy()
@@ -168,7 +168,10 @@ def _is_compact(values: Any) -> bool:
 
 
 def _disguised_dates(values: Any, name: str) -> Any:
-    """Numbers such as 20240131, or a spreadsheet's day counts, as dates; otherwise None."""
+    """Returns the dates that numbers stand for, or None if they are just numbers.
+
+    They may be digits such as 20240131, a spreadsheet's day counts, or seconds since 1970.
+    """
     called_date = plain(name).startswith("date") or plain(name) in DIGIT_DATES
     digits = len(f"{values[0]:.0f}")
     if called_date and ((values > 10_000) & (values < 80_000)).all():
@@ -196,7 +199,7 @@ def _disguised_dates(values: Any, name: str) -> Any:
 def read_time(
     frame: pd.DataFrame, names: list[str], decimal: str, dayfirst: bool | None, missing: Any
 ) -> tuple[Any, str | None]:
-    """Numbers or datetime64, and the unit of the numbers if the table states it."""
+    """Returns the times as numbers or datetime64, and the numbers' unit if the table states it."""
     column, numbers = frame[names[0]], date_columns.Numbers(frame, decimal, missing)
     clocks = [name for name in names if frame[name].dtype.kind == "m" or mostly(frame[name], CLOCK)]
     parts = date_parts([n for n in frame.columns if n in names and n not in clocks])

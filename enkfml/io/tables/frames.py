@@ -1,4 +1,4 @@
-"""Observations from a table of any layout."""
+"""Reads observations from a DataFrame of any layout."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ from enkfml.io.tables.wide import error_columns, read_wide
 
 
 def _header(frame: pd.DataFrame, options: Options) -> list[str]:
-    """Names that repeat are numbered, so that `columns` can tell them apart."""
+    """Returns the names of the columns, with repeats numbered so that `columns` can choose them."""
     names = [" ".join(str(name).split()) for name in frame.columns]
     counts, seen = Counter(names), Counter[str]()
     for k, name in enumerate(names):
@@ -50,7 +50,10 @@ def _header(frame: pd.DataFrame, options: Options) -> list[str]:
 
 
 def _flattened(data: Any, options: Options) -> pd.DataFrame:
-    """Text headers, and an index that is only for messages."""
+    """Returns a DataFrame with text headers, and with any index of data moved into columns.
+
+    The index that remains serves only to name rows in messages.
+    """
     if not isinstance(data, pd.DataFrame | pd.Series):
         raise TypeError(f"frame must be a pandas DataFrame or Series, not {type(data).__name__}")
     frame = data.to_frame(data.name or "x") if isinstance(data, pd.Series) else data
@@ -75,7 +78,7 @@ def _decimal(frame: pd.DataFrame, given: str | None) -> str:
 
 
 def _clock(cells: Cells, taken: list[str], long: bool, options: Options) -> list[str]:
-    """The columns that give the time."""
+    """Returns the names of the columns that give the time."""
     header = list(cells.frame.columns)
     if options.time is not None:
         return [] if options.time is False else match_all("time", options.time, header)
@@ -85,7 +88,7 @@ def _clock(cells: Cells, taken: list[str], long: bool, options: Options) -> list
 
 
 def _chosen_rows(cells: Cells, times: Any, clock: list[str], where: Any) -> tuple[Any, list[str]]:
-    """Which rows to read, and the columns that are then the same in all of them."""
+    """Returns a mask of the rows that `where` selects, and the columns that it fixes to a value."""
     frame, settled = cells.frame, []
     keep = np.ones(len(frame), bool)
     for key, wanted in where.items():
@@ -102,8 +105,10 @@ def _chosen_rows(cells: Cells, times: Any, clock: list[str], where: Any) -> tupl
 
 
 def _without_doses(cells: Cells) -> tuple[Cells, list[str]]:
-    """In NONMEM's layout, EVID and MDV mark the rows whose DV is no measurement. Returns the cells
-    with those values missing, and the names of the flags."""
+    """Returns the cells with DV missing in NONMEM's dosing rows, and the names of the flags.
+
+    In NONMEM's layout, the flags EVID and MDV mark the rows whose DV is not a measurement.
+    """
     names = {str(name).upper(): name for name in cells.frame.columns}
     flags = [names[flag] for flag in ("EVID", "MDV") if flag in names and "DV" in names]
     if not flags:
@@ -137,7 +142,7 @@ def _wide_groups(
 
 
 def from_frame(data: Any, options: Options) -> list[Parsed]:
-    """One series, or one for each group."""
+    """Reads a DataFrame or Series as one series, or as one for each group."""
     frame = time_downwards(_flattened(data, options), options)
     # pandas copies attrs deeply at every step, which a unit for each column would make slow.
     stated, frame = frame.attrs.get("units", {}), frame.copy(deep=False)

@@ -1,4 +1,4 @@
-"""Several series in one table."""
+"""Splits a table that holds several series."""
 
 from __future__ import annotations
 
@@ -20,7 +20,11 @@ from enkfml.io.tables.parsed import Options, Parsed
 
 
 def unstacked(frame: pd.DataFrame, times: Any, free: list[str], options: Options) -> list[str]:
-    """The free columns, without any that tell series apart. Those are not merged unawares."""
+    """Returns the free columns, without any that only tell several series apart.
+
+    Such series are pooled only on request: it is an error unless `group` is False, or `columns` is
+    given, which gives a warning and leaves the free columns as they are.
+    """
     if not (names := bookkeeping.stacking_columns(frame, times, free)):
         return free
     shown = repr(names[0]) if len(names) == 1 else repr(names)
@@ -41,7 +45,7 @@ def unstacked(frame: pd.DataFrame, times: Any, free: list[str], options: Options
 
 
 def rows_by_group(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, Any]:
-    """The rows of each series, in order of first appearance."""
+    """Returns the rows of each series by its label, in order of first appearance."""
     parts = []
     for name in names:
         cells = pd.Series([label(cell) for cell in frame[name]], frame.index, name=name)
@@ -55,7 +59,7 @@ def rows_by_group(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, Any]:
 
 
 def split(whole: Parsed, groups: dict[str, Any]) -> list[Parsed]:
-    """From a wide table that was read as one, with its rows as they stood."""
+    """Splits a table that was read as one series, its rows not yet sorted, into its groups."""
 
     def part(name: str, rows: Any) -> Parsed:
         return replace(
@@ -79,7 +83,10 @@ def split_long(
     groups: dict[str, Any],
     options: Options,
 ) -> list[Parsed]:
-    """Every series gets every column, so that one model serves them all."""
+    """Reads a long table as one series for each group.
+
+    Every series gets every column, so that one model serves them all.
+    """
     ranks = np.empty(len(times), int)
     for rank, rows in enumerate(groups.values()):
         ranks[rows] = rank
@@ -91,7 +98,7 @@ def split_long(
 
 
 def constants(values: Any, names: Sequence[str], groups: dict[str, Any]) -> dict[str, list[float]]:
-    """Of the columns that never change within a series, the value in each."""
+    """Returns, for each column that never changes within a series, its value in each series."""
     if max(map(len, groups.values())) < 2:
         return {}
     low = np.array([np.fmin.reduce(values[rows]) for rows in groups.values()])

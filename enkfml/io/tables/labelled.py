@@ -1,4 +1,4 @@
-"""Observations from xarray objects. Only the values that are asked for are read."""
+"""Reads observations from xarray objects, loading only the values that are asked for."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from enkfml.io.tables.parsed import Options, Parsed, check_size
 
 
 def _series(arrays: Arrays, names: list[str], times: Any, known: Any) -> list[Parsed]:
-    """Variables along time alone are the columns of a table."""
+    """Reads variables that depend only on time, as the columns of a table."""
     options, variables = arrays.options, arrays.variables
     flat = [name for name in arrays.varying() if len(cf.dims_of(variables[name])) == 1]
     long = LongColumns.of(flat, options)
@@ -117,7 +117,7 @@ def _read(arrays: Arrays, names: list[str]) -> list[Parsed]:
 
 
 def _by_dimension(arrays: Arrays, names: list[str], dim: str) -> list[Parsed]:
-    """A series for each member, run or station."""
+    """Reads a series for each member, run or station along a dimension."""
     arrays.check_size(names)
     along = {n: cf.decoded(v) for n, v in arrays.variables.items() if cf.dims_of(v) == (dim,)}
     labels = along[dim] if dim in along else station_names(along, dim)
@@ -134,7 +134,7 @@ def _by_dimension(arrays: Arrays, names: list[str], dim: str) -> list[Parsed]:
 
 
 def from_xarray(data: Any, options: Options) -> list[Parsed]:
-    """One series, or one for each group."""
+    """Reads a Dataset or DataArray as one series, or as one for each group."""
     if not hasattr(data, "dims") or not hasattr(data, "coords"):
         raise TypeError(f"data must be an xarray Dataset or DataArray, not {type(data).__name__}")
     xarray = _checks.optional("xarray", "io")

@@ -1,4 +1,4 @@
-"""Tables with a row for each value."""
+"""Reads long tables, which have a row for each value."""
 
 from __future__ import annotations
 
@@ -51,13 +51,13 @@ class LongColumns:
         return None
 
     def slots(self, frame: pd.DataFrame, times: Any) -> Any:
-        """A number for each row, which is the same for rows of one series at one time."""
+        """Returns a number for each row, which is the same for rows of one series at one time."""
         by = [times, *(frame[name].to_numpy() for name in self.keys)]
         return frame.groupby(by, dropna=False, sort=False).ngroup().to_numpy()
 
 
 def _series(cells: Cells, columns: LongColumns) -> tuple[list[str], Any, Floats | None]:
-    """The names of the series, each row's series, and where they are."""
+    """Returns the names of the series, each row's series, and their places if those are numbers."""
     frame, keys, places = cells.frame, columns.keys, columns.places
     parts = pd.DataFrame(index=frame.index)
     spellings: dict[str, str] = {}
@@ -82,9 +82,9 @@ def _series(cells: Cells, columns: LongColumns) -> tuple[list[str], Any, Floats 
 
 
 def spread_out(times: Any, series: Any, count: int, cells: Floats) -> tuple[Any, Floats]:
-    """One row per time, and a further row wherever a series is measured again at that time.
+    """Pivots `(kinds, rows)` cells, and returns the times and a `(kinds, times, series)` table.
 
-    cells is `(kinds, rows)`, and the table that is returned `(kinds, times, series)`.
+    A time is repeated wherever a series is measured again at that time.
     """
     rows = pd.DataFrame(cells.T).assign(time=times, series=series)
     rows = rows.drop_duplicates().sort_values(rows.columns[0], kind="stable")
@@ -101,7 +101,7 @@ def spread_out(times: Any, series: Any, count: int, cells: Floats) -> tuple[Any,
 def read_long(
     cells: Cells, times: Any, columns: LongColumns, free: list[str], options: Options
 ) -> Parsed:
-    """free are the columns that have no other use."""
+    """Reads a long table as one series. `free` names the columns that have no other use."""
     std = options.std
     error = match("std", std, free) if isinstance(std, str) else first_of(free, ERROR_NAMES)
     names, series, points = _series(cells, columns)

@@ -1,4 +1,4 @@
-"""What the name of a column says."""
+"""Interprets and matches the names of columns."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ SHORT_UNITS = {
 
 @functools.lru_cache(maxsize=2**17)
 def plain(name: str) -> str:
-    """A header without its case, spacing or bracketed unit."""
+    """Returns a header in lower case, with single spaces and without its bracketed unit."""
     return " ".join(re.sub(r"[(\[].*|_", " ", name).casefold().split())
 
 
@@ -39,7 +39,7 @@ def bracketed(name: str) -> str | None:
 
 
 def unit_of(name: str) -> str | None:
-    """The unit of time in a header such as 'time (s)' or 'Year'."""
+    """Returns the unit of time in a header such as 'time (s)' or 'Year', or None."""
     stated = bracketed(name)
     word = plain(name).removeprefix("time ") if stated is None else stated
     word = SHORT_UNITS.get(word, word)
@@ -54,7 +54,7 @@ def names_time(name: str) -> bool:
 
 
 def match(argument: str, wanted: object, names: Sequence[str]) -> str:
-    """The name that is meant, whatever its case, spacing or bracketed unit."""
+    """Returns the one name that matches `wanted`, if need be ignoring case, spacing and unit."""
     for same in (str, folded, plain):
         key = same(str(wanted))
         if len(found := [name for name in names if same(name) == key]) == 1:

@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Parses numbers as people write them: decimal commas, separators, marks and fill values."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def _pattern(decimal: str) -> str:
 
 
 def as_text(column: pd.Series[Any], missing: Sequence[object] = ()) -> pd.Series[Any]:
-    """Stripped text, with every spelling of a missing value as the empty string."""
+    """Returns stripped text, with every spelling of a missing value as the empty string."""
     absent = NOT_AVAILABLE | {str(word).casefold() for word in missing}
     cells = (str(cell).strip() for cell in column.to_numpy(dtype=object, na_value=""))
     text = ["" if cell.casefold() in absent else cell for cell in cells]
@@ -50,9 +50,10 @@ def as_text(column: pd.Series[Any], missing: Sequence[object] = ()) -> pd.Series
 
 
 def plain_numbers(cells: Sequence[str], points: bool) -> Floats | None:
-    """Cells that hold nothing but numbers as a program writes them, read at once; else None.
+    """Converts cells in one step if all are plain numbers or missing, and otherwise returns None.
 
-    points says that a point can only be a decimal mark.
+    Args:
+        points: Whether a point can only be a decimal mark.
     """
     absent = None
     if _NOT_PLAIN.search(joined := "|".join(cells)) or "" in cells:
@@ -77,7 +78,7 @@ def _tidy(text: pd.Series[Any]) -> pd.Series[Any]:
 
 
 def is_numeric(column: pd.Series[Any]) -> bool:
-    """Whether it is meant to hold numbers, though some cells may be wrong."""
+    """Returns whether a column is meant to hold numbers, though some cells may be wrong."""
     if column.dtype.kind in "iufb":
         return True
     text = as_text(column)
@@ -90,7 +91,7 @@ def is_numeric(column: pd.Series[Any]) -> bool:
 
 
 def find_decimal(columns: Iterable[pd.Series[Any]], semicolons: bool = False) -> str:
-    """The decimal mark that all the text columns agree on."""
+    """Returns the decimal mark that all the text columns agree on."""
     only: dict[str, str] = {}
     unsure = ""
     for column in columns:
@@ -120,7 +121,7 @@ def find_decimal(columns: Iterable[pd.Series[Any]], semicolons: bool = False) ->
 
 
 def row_name(cells: pd.Series[Any]) -> str:
-    """Where the first of these cells is."""
+    """Returns the column and row of the first of these cells, for a message."""
     return f"column {cells.name!r}, {cells.index.name or 'row'} {cells.index[0]}"
 
 
@@ -152,13 +153,16 @@ def to_numbers(column: pd.Series[Any], decimal: str, missing: Sequence[object] =
 
 
 def numeric_ones(missing: Sequence[Any]) -> list[float]:
-    """Those of the user's markers that are numbers, or spell one."""
+    """Returns those of the user's markers of no value that are numbers, or spell one."""
     found = pd.to_numeric(pd.Series(list(missing), dtype=object), errors="coerce").dropna()
     return found.astype(float).tolist()
 
 
 def split_censored(column: pd.Series[Any]) -> tuple[pd.Series[Any], Floats | None]:
-    """The column without marks such as `<`, and each cell's side: -1 below, 1 above, else 0."""
+    """Returns the column without marks such as `<`, and the side on which each cell is censored.
+
+    A side is -1 below, 1 above and otherwise 0. They are None if no cell is censored.
+    """
     if column.dtype.kind in "iufb":
         return column, None
     text = as_text(column)
@@ -180,7 +184,7 @@ def looks_like_fill(values: Floats) -> Mask:
 
 
 def _continues_growth(size: Floats, suspect: Mask) -> Mask:
-    """The suspects that a series reaches by growing, or leaves by decaying, at its own pace."""
+    """Returns which suspected fill values merely continue the series' growth or start its decay."""
     found = np.zeros(len(size), bool)
     for way in (slice(None), slice(None, None, -1)):
         sizes, grown, doubted = size[way], found[way], suspect[way]
@@ -194,7 +198,7 @@ def _continues_growth(size: Floats, suspect: Mask) -> Mask:
 
 
 def _far_off(values: Floats, suspect: Mask) -> Mask:
-    """Of a series with no gaps, the suspects that lie far outside the other values."""
+    """Returns which suspected fill values lie far outside the rest of a series with no gaps."""
     size, rest = np.abs(values), values[~suspect]
     if rest.size < 2:
         # An instrument that never reported leaves one fill value throughout.

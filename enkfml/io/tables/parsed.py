@@ -1,4 +1,4 @@
-"""What a reader is asked for, and what it finds."""
+"""The options that a reader takes, and the series that it returns."""
 
 from __future__ import annotations
 
@@ -108,7 +108,7 @@ class Parsed:
         return self
 
     def arguments(self, options: Options, clock: Clock) -> dict[str, Any]:
-        """Those of `Observations`."""
+        """Returns the keyword arguments of `Observations` for this series."""
         times, inputs = clock.numbers("times", self.times) if self.inputs else None, {}
         for name, between in options.input_kinds.items():
             try:
@@ -130,7 +130,7 @@ class Parsed:
         }
 
     def _limits(self, given: Any) -> Any:
-        """The user's limits, and those that the cells state."""
+        """Returns the user's limits, combined with those that censored cells state."""
         if isinstance(given, Mapping):
             pairs = self._for_each_column("limits", given, (None, None))
             if any(np.shape(pair) != (2,) for pair in pairs):
@@ -149,12 +149,12 @@ class Parsed:
         return tuple(sides)
 
     def _for_each_column(self, argument: str, given: Any, default: Any = None) -> Any:
-        """A mapping from the names of columns, or of whole fields, as a list."""
+        """Turns a mapping by column or field name into a list with an entry for each column."""
         if not isinstance(given, Mapping):
             return given
-        names = self.layout.names if self.layout else self.names
+        names: Sequence[str]
         if self.layout and not set(given) & set(self.names):
-            sizes = [one.size for one in self.layout.fields]
+            names, sizes = self.layout.names, [one.size for one in self.layout.fields]
         else:
             names, sizes = self.names, [1] * len(self.names)
         named = dict(zip(match_all(argument, list(given), names), given.values(), strict=True))

@@ -18,7 +18,7 @@ SPELLINGS = {
 
 
 def geographic(name: str, variable: Any) -> str | None:
-    """ "latitude" or "longitude", if the variable is one (4.1 and 4.2 of the CF conventions)."""
+    """Returns "latitude" or "longitude" if the variable is one, or None (CF 4.1 and 4.2)."""
     units = (
         str(variable.attrs.get("units", "")).lower().replace("_", "").replace("degrees", "degree")
     )
@@ -65,7 +65,10 @@ def cut(
     time: str,
     read_time: Callable[[Any], Any],
 ) -> dict[str, Any]:
-    """A value picks the nearest cell and drops its dimensions; a pair keeps the cells between."""
+    """Returns the variables, cut down to what `where` asks for.
+
+    A value picks the nearest cell and drops its dimensions. A pair keeps the cells between.
+    """
     variables = dict(variables)
     # For the dimensions of each coordinate: the squared distance to the point, infinite outside.
     costs: dict[tuple[str, ...], Any] = {}

@@ -1,4 +1,4 @@
-"""Tables whose time runs across the columns, turned so that it runs down the rows."""
+"""Turns tables whose time runs across the columns, so that it runs down the rows."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def _are_years(column: pd.Series[Any]) -> bool:
 
 
 def _month_columns(frame: pd.DataFrame) -> tuple[str, list[str]] | None:
-    """The column of years and those of months, if the table has a row for each year."""
+    """Returns the column of years and those of months, or None unless each row is a year."""
     header = list(frame.columns)
     if header == [f"x{k}" for k in range(13)] and _are_years(frame["x0"]):
         warn(
@@ -54,7 +54,10 @@ def _month_columns(frame: pd.DataFrame) -> tuple[str, list[str]] | None:
 
 
 def _by_month(frame: pd.DataFrame, year: str, months: list[str], options: Options) -> pd.DataFrame:
-    """A row for each month. A year that starts in October, as a water year does, is not guessed."""
+    """Turns a table with a row for each year into one with a row for each month.
+
+    Months that run into the next year, as those of a water year do, are an error.
+    """
     order = [_MONTH_NUMBERS.get(plain(name).rstrip("."), k) for k, name in enumerate(months, 1)]
     if order[-1] < order[0] and (np.diff(order) < 0).sum() == 1:
         raise ValueError(
@@ -79,14 +82,18 @@ def _by_month(frame: pd.DataFrame, year: str, months: list[str], options: Option
 
 
 def heading_time(cell: str) -> str | None:
-    """The year or date that heads a column."""
+    """Returns the year or date in a column's heading, or None."""
     if year := _YEAR.fullmatch(cell):
         return year[1]
     return cell if DATE.fullmatch(cell) else None
 
 
 def _transposed(frame: pd.DataFrame, times: Sequence[str]) -> pd.DataFrame | None:
-    """A row for each series, named by the first column that tells them apart."""
+    """Turns a table with a row for each series into one with a row for each time.
+
+    The series are named by the first column of text that tells them apart. It returns None if there
+    are columns besides the times, but none of text.
+    """
     others = [name for name in frame.columns if name not in set(times)]
     texts = [name for name in text_columns(frame[others]) if not numbers.is_numeric(frame[name])]
     if others and not texts:
@@ -106,7 +113,7 @@ def _transposed(frame: pd.DataFrame, times: Sequence[str]) -> pd.DataFrame | Non
 
 
 def time_downwards(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
-    """The table itself, unless it has a column for each month, year or date."""
+    """Returns the table with a row for each time, turning it if its columns are the times."""
     if options.time is not None or options.value:
         return frame
     header = list(frame.columns)

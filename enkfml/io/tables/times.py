@@ -48,7 +48,7 @@ SEASONS = {("djfmamjjasondj")[k : k + 3]: k + 1 for k in range(12)}
 
 
 def date_parts(names: Sequence[str]) -> dict[str, str]:
-    """The column that holds each part of a date, going by names and their order."""
+    """Returns the column that holds each part of a date, going by the names and their order."""
     found: dict[str, str] = {}
     previous = None
     for name in names:
@@ -75,12 +75,12 @@ def is_dated(column: pd.Series[Any]) -> bool:
 
 
 def text_columns(frame: pd.DataFrame) -> list[str]:
-    """Those that are not stored as numbers."""
+    """Returns the names of the columns that are not stored as numbers."""
     return [str(name) for name, dtype in frame.dtypes.items() if dtype.kind not in "iufb"]
 
 
 def _calendar_columns(frame: pd.DataFrame, parts: dict[str, str]) -> list[str]:
-    """A year, and those of the other parts that say when in the year."""
+    """Returns the column of years and those that say when in the year, if there are both."""
     if "year" not in parts:
         return []
     if "season" in parts and not as_text(frame[parts["season"]]).str.lower().isin(SEASONS).all():
@@ -102,7 +102,7 @@ def _calendar_columns(frame: pd.DataFrame, parts: dict[str, str]) -> list[str]:
 
 
 def find_time(frame: pd.DataFrame, decimal: str, wanted: Collection[str]) -> list[str]:
-    """The columns that together give the time; none if the rows are simply in order."""
+    """Returns the columns that together give the time; none if the rows are simply in order."""
     names = [name for name in frame.columns if name not in wanted]
     texts = [name for name in text_columns(frame) if name not in wanted]
     clocks = [name for name in texts if mostly(frame[name], CLOCK)]

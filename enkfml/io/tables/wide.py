@@ -1,4 +1,4 @@
-"""Tables with a column for each variable."""
+"""Reads wide tables, which have a column for each variable."""
 
 from __future__ import annotations
 
@@ -49,7 +49,12 @@ def _errors(cells: Cells, chosen: list[str], pairs: dict[str, str], given: Any) 
 def read_wide(
     cells: Cells, times: Any, clock: Sequence[str], free: list[str], options: Options
 ) -> Parsed:
-    """clock are the columns that gave the times, and free those that have no other use."""
+    """Reads a wide table as one series.
+
+    Args:
+        clock: The columns that gave the times.
+        free: The columns that have no other use.
+    """
     std, wanted = options.std, as_list(options.columns)
     error = match("std", std, free) if isinstance(std, str) else None
     drivers = dict(
