@@ -144,7 +144,7 @@ cdef extern from "adaptation/inflation.h" nogil:
         EK_LOCAL_PARAMETER
 
     ctypedef struct ek_field:
-        double size, share, noise, removed, memory
+        double size, share, noise, removed, memory, cycles, shrinkage
 
     ctypedef struct ek_inflation:
         ptrdiff_t rows, fields

@@ -58,3 +58,6 @@ cdef extern from "fitting/fitting.h" nogil:
     size_t ek_copies_workspace(Py_ssize_t variables, Py_ssize_t copies)
     int ek_filter_copies(const ek_record *record, const ek_course *course, const ek_copies *job,
                          double *workspace) except -1
+
+cdef extern from "fitting/wide.h":
+    enum: EK_LEAST_WIDE

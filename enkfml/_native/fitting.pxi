@@ -42,6 +42,10 @@ cdef class LinearObservations:
         require(transition.shape[0] == shift.shape[0] == nodes and columns > 0, "nodes")
         require(transition.shape[1] == transition.shape[2] == shift.shape[1] == n, "variables")
         require(noise.shape[0] == n, "noise")
+        cdef Py_ssize_t given = columns
+        if min(n, given) >= c_fitting.EK_LEAST_WIDE:  # whole registers are worth blank columns
+            columns = c.ek_padded(given)
+            shift = np.pad(shift, [(0, 0), (0, 0), (0, columns - given)])
         innovations, spreads = np.empty((count, columns)), np.empty(count)
         means = np.empty((nodes * (depth > 0), n, columns))
         roots = np.empty((nodes * (depth > 0), n, n))
@@ -59,7 +63,7 @@ cdef class LinearObservations:
         cdef const c.ek_kernels *kernels = fastest_kernels
         with nogil:
             c_fitting.ek_linear_solve(kernels, &self.record, &job, space)
-        return innovations, spreads, means, roots, covariances
+        return innovations[:, :given], spreads, means[..., :given], roots, covariances
 
 
 cdef int advance_to(void *course, Py_ssize_t node) except -1 nogil:

@@ -45,11 +45,13 @@ cdef class Inflation(Part):
         return max([fields[f].noise * interval / (fields[f].removed + 1e-300)
                     for f in range(self.scheme.fields)])
 
-    def relax(self, noise=None):
+    def relax(self, noise=None, double cycles=0):
         """For a model that has been fitted: no inflation, and for each field this variance of
-        noise per unit time or none, until more is due."""
+        noise per unit time or none, until more is due. If the fit is of so many cycles, later ones
+        move these as slowly as they would have by then."""
         for f in range(self.scheme.fields):
             self.scheme.by_field[f].share = 0
+            self.scheme.by_field[f].cycles += cycles
             self.scheme.by_field[f].noise = 0 if noise is None else noise[f]
         self.by_row[c.EK_SENSITIVITY] = 0
 
@@ -78,6 +80,31 @@ cdef class Inflation(Part):
         require(step.target.rows == self.scheme.rows, "rows")
         cdef double surprise = step.surprise() if self.scheme.local else 1
         c.ek_inflation_learn(&self.scheme, &step.target.z, step.end - step.start, surprise)
+
+
+@cython.final
+cdef class Mixing:
+    """Multiplies the anomalies by the same matrix every so many cycles, or in every cycle while
+    the analyses take more than `strong` off the logarithm of some field's spread."""
+
+    cdef Ensemble matrix
+    cdef Inflation inflation
+    cdef Py_ssize_t interval
+    cdef double strong
+
+    def __init__(self, Ensemble matrix not None, Py_ssize_t interval, Inflation inflation not None,
+                 double strong):
+        require(interval > 0, "interval")
+        self.matrix, self.interval = matrix, interval
+        self.inflation, self.strong = inflation, strong
+
+    def mix(self, Step step not None):
+        cdef bint due = step.cycle % self.interval == 0
+        cdef Py_ssize_t f
+        for f in range(self.inflation.scheme.fields):
+            due |= self.inflation.scheme.by_field[f].shrinkage > self.strong
+        if due:
+            step.transform(self.matrix)
 
 
 cdef class Review(Part):

@@ -153,19 +153,3 @@ cdef class Seldom:
         if (self.part is not None and self.part.held is not None or step.restarted
                 or step.shown is not None or step.observations.kinds is not None):
             self.stage(step)
-
-
-@cython.final
-cdef class Mixing:
-    """Multiplies the anomalies by the same matrix every so many cycles."""
-
-    cdef Ensemble matrix
-    cdef Py_ssize_t interval
-
-    def __init__(self, Ensemble matrix not None, Py_ssize_t interval):
-        require(interval > 0, "interval")
-        self.matrix, self.interval = matrix, interval
-
-    def mix(self, Step step not None):
-        if step.cycle % self.interval == 0:
-            step.transform(self.matrix)

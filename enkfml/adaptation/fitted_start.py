@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from enkfml._types import Floats
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.inputs import Input
 from enkfml.data.observations import Observations
@@ -26,17 +28,15 @@ from enkfml.statespace.solution import BRISK
 MOST_WORK, PASSES = 2 * SECOND, 60
 
 
-def is_affordable(model: Model, rows: int) -> bool:
-    """Returns whether a fit to so many rows is expected to stay within `MOST_WORK`."""
-    budget = Budget.of(model)
+def suits(model: Model, batches: Sequence[CheckedBatch]) -> bool:
+    """Returns whether they are plain values of variables, few enough to fit in `MOST_WORK`."""
+    budget, rows = Budget.of(model), len(batches)
     budget.count(rows, rows, 1 + model.n_state + model.n_parameters, model.n_state)
-    return PASSES * budget.spent < MOST_WORK
+    return PASSES * budget.spent < MOST_WORK and all(batch.is_direct for batch in batches)
 
 
 def _as_series(batches: Sequence[CheckedBatch], inputs: Mapping[str, Input]) -> Observations | None:
-    """Returns the batches as one series, or None unless they are plain values of variables."""
-    if not all(batch.is_direct for batch in batches):
-        return None
+    """Returns the batches as one series, or None if only some of their errors are stated."""
     variables = np.unique(np.concatenate([np.asarray(batch.indices) for batch in batches]))
     values, std = np.full((2, len(batches), len(variables)), np.nan)
     for row, batch in enumerate(batches):
@@ -55,12 +55,15 @@ def fitted(
     inputs: Mapping[str, Input],
     priors: tuple[PriorTable, PriorTable],
     time: float | None,
+    near: Floats | None = None,
 ) -> Estimate | None:
-    """Returns the fit from the first start of `fit`, or None if it cannot be made.
+    """Returns the fit from one start, or None if it cannot be made.
 
     Args:
         priors: Of the first state and of the parameters.
         time: When the first state holds, if not at the first batch.
+        near: The latent parameters of exact equations, which the fit is to refine. By default the
+            start is the first one of `fit`, and there may be noise.
     """
     if (series := _as_series(batches, inputs)) is None:
         return None
@@ -70,6 +73,10 @@ def fitted(
         with numerical_guard():
             first = next(iter(Initialisation(model, record, [priors[0]], priors[1])))
             first.problem.budget.limit = MOST_WORK
-            return Posterior(solve(first, None, BRISK)).states()[1]
+            if near is None:
+                return Posterior(solve(first, None, BRISK)).states()[1]
+            iterate = replace(first.iterate, u=first.problem.prior.coordinates(near))
+            found = solve(replace(first, iterate=iterate), 0 * iterate.noise, BRISK)
+            return Posterior(found).states()[1] if found.converged else None
     except (NotFiniteError, DivergenceError):
         return None

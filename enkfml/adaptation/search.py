@@ -31,6 +31,8 @@ NOISY = 0.25
 MOST_STARTS, MOST_FAILURES = 6, 3
 #: A start that is constrained runs through at most so many batches before it is opened.
 EXPLORED = 1024
+#: A refit is refused if it is so many of the run's standard deviations away from it.
+APART = 3.0
 #: A run whose state is this many of the data's spreads away from them is lost. It is checked so
 #: many cycles apart.
 LOST, STRIDE = 100.0, 16
@@ -47,7 +49,12 @@ class Starts(Protocol):
         self, scales: Scales, first: int, attempt: int, rng: np.random.Generator
     ) -> None: ...
     def begin_fitted(
-        self, scales: Scales, first: int, batches: Sequence[CheckedBatch], rng: np.random.Generator
+        self,
+        scales: Scales,
+        first: int,
+        batches: Sequence[CheckedBatch],
+        rng: np.random.Generator,
+        found: Floats | None = None,
     ) -> bool: ...
 
 
@@ -123,6 +130,27 @@ class Search:
             return Run(Score())
         return self.standing()
 
+    def _refitted(self, run: Run) -> Run | None:
+        """Returns a run with an exact model, after a fit of all the batches from its parameters.
+
+        It returns None if that fit cannot be made, or disagrees with the run.
+        """
+        given = self.scales, self._first, self._batches, self._rng, run.members
+        if (
+            fit := self._try(self.scales, partial(self._starts.begin_fitted, *given))
+        ).state is None:
+            return None
+        moves = (fit.members.mean(axis=1) - run.members.mean(axis=1)) ** 2
+        agrees = np.mean(moves / (run.members.var(axis=1) + 1e-300)) < APART**2
+        return replace(run, state=fit.state) if agrees else None
+
+    def refined(self, holder: Run) -> Run | None:
+        """Returns the holder after a fit of its whole record, or None if there can be none.
+
+        A filter forgets, and a fit does not.
+        """
+        return None if self._first else self._refitted(holder)
+
     def best(self, holder: Run) -> Run:
         """Returns the best run that it finds, which is the holder unless one is decisively better.
 
@@ -142,10 +170,7 @@ class Search:
         fitted = self._try(scales, lambda: starts.begin_fitted(scales, first, earlier, rng))
         if fitted.exact and fitted.score.cost < holder.score.cost + DECISIVE:
             # Its forecasts have vouched for it, and it does better still from all of the batches.
-            whole = self._try(
-                scales, lambda: starts.begin_fitted(scales, first, self._batches, rng)
-            )
-            return replace(fitted, state=whole.state or fitted.state)
+            return self._refitted(fitted) or fitted
         if (best := better(fitted)).exact and fitted.exact:
             return best
         if holder.score.cost < np.inf:
@@ -161,9 +186,17 @@ class Search:
 
 
 def review(search: Search, holder: Run, last: Outcome, cold: bool) -> tuple[Run, Outcome]:
-    """Returns the run that is to carry on, after a search if one is called for."""
+    """Returns the run that is to carry on, after a search if one is called for.
+
+    An exact model that took a search to find is instead fitted again as the record doubles.
+    """
     assert holder.state is not None
     cycle, headroom, chance = holder.state["cycles"], holder.score.headroom, holder.score.chance
+    if holder.exact and last.due:
+        if cycle < last.due:
+            return holder, replace(last, poor=False)
+        if (refined := search.refined(holder)) is not None:
+            return refined, replace(last, due=2 * cycle, poor=False)
     if headroom < HEADROOM + chance * holder.exact or (holder.exact and not cold):
         return holder, Outcome()
     if holder.score.mean_cost > last.cost + headroom / 3 + chance + HEADROOM:

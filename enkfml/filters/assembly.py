@@ -160,7 +160,7 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
         and settings.traits.repeatable
         and settings.members <= mixing.MOST_MEMBERS
     ):
-        mix = mixing.periodic_mixing(parts.streams, settings.members)
+        mix = mixing.periodic_mixing(parts.streams, settings.members, parts.inflation)
 
     def analysing_by(update: Stage) -> list[Stage]:
         return _present(

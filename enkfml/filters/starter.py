@@ -153,21 +153,27 @@ class Starter:
         self._take_over(ensemble)
 
     def begin_fitted(
-        self, scales: Scales, first: int, batches: Sequence[CheckedBatch], rng: np.random.Generator
+        self,
+        scales: Scales,
+        first: int,
+        batches: Sequence[CheckedBatch],
+        rng: np.random.Generator,
+        found: Floats | None = None,
     ) -> bool:
-        """Starts after these batches, from their fit. Returns False if none can be made."""
+        """Starts after these batches, from their fit. Returns False if none can be made.
+
+        Args:
+            found: The ensemble that a pass ended with, if the fit is to refine its exact model.
+        """
         cycle, parts, settings = self._cycle, self._parts, self._parts.settings
         model, (state, time) = settings.model, self._first_state(first)
         rows = model.n_state + model.n_parameters
         free = settings.estimates_noise and not settings.noise.any() and not settings.noise_recipe
-        if (
-            not free
-            or len(settings.traits.started)
-            or not fitted_start.is_affordable(model, len(batches))
-        ):
+        if not free or len(settings.traits.started) or not fitted_start.suits(model, batches):
             return False
+        near = None if found is None else found[model.n_state : rows].mean(axis=1)
         priors = state, settings.parameters
-        known = fitted_start.fitted(model, batches, parts.forecast.inputs, priors, time)
+        known = fitted_start.fitted(model, batches, parts.forecast.inputs, priors, time, near)
         if known is None:
             return False
         ensemble, count = self.begin(scales, first + len(batches)), known.last_root.shape[1]
@@ -180,5 +186,5 @@ class Starter:
         self._take_over(ensemble, len(batches))
         fields = settings.traits.fields
         noise = np.diag(known.noise_covariance) * (not known.iterate.exact)
-        parts.inflation.relax(np.bincount(fields, noise) / np.bincount(fields))
+        parts.inflation.relax(np.bincount(fields, noise) / np.bincount(fields), len(batches))
         return True

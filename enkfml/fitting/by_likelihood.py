@@ -111,4 +111,5 @@ def by_likelihood(request: Request) -> Fit:
             )
         best, notes = (select_terms(found[0]), []) if select else (found[0], _rival_notes(found))
         periods = periods_of(series[0].clock, [one.times for one in series])
-        return finished(best, starts.scales, periods, notes)
+        choices = found[0].problem.prior if select else None
+        return finished(best, starts.scales, periods, notes, choices=choices)

@@ -21,9 +21,9 @@ from enkfml.fitting.by_likelihood import by_likelihood
 from enkfml.fitting.fields.by_modes import fit_modes
 from enkfml.fitting.fields.equations import fit_by_filter, fit_pde
 from enkfml.fitting.fitted import Fit
-from enkfml.fitting.report import unidentified_note
+from enkfml.fitting.report import bound_note, unidentified_note
 from enkfml.fitting.request import Request
-from enkfml.fitting.shooting import AT_BOUND, by_shooting
+from enkfml.fitting.shooting import Shot, by_shooting
 from enkfml.models.model import Model, as_model
 from enkfml.models.modes import Modes
 from enkfml.models.pde import PDE
@@ -90,20 +90,20 @@ def _by_likelihood_or_shooting(request: Request) -> Fit:
     except DivergenceError:
         return found
     # The likelihood is summed over the first states, where shooting takes the best of them.
-    unknowns = other.backend.unknowns  # type: ignore[attr-defined]
-    credit = FIRST_STATE_COST * np.count_nonzero(unknowns.widths[unknowns.parameters :])
+    shot = other.backend
+    assert isinstance(shot, Shot)
+    credit = FIRST_STATE_COST * np.count_nonzero(shot.unknowns.widths[shot.unknowns.parameters :])
     gain = other.log_likelihood - found.log_likelihood
     in_doubt = found.notes or (other.unidentified and not found.model_noise.any())
     if gain > credit or (in_doubt and gain > 0):
         return other
     # Noise can make up for a parameter that a bound holds back, and so hide that it does.
-    held = [note for note in other.notes if note.endswith(AT_BOUND)]
-    bound = [g for g in found.unidentified if _checks.listing(g) + AT_BOUND in held]
+    held = shot.at_bounds()
+    bound = [group for group in found.unidentified if len(group) == 1 and group[0] in held]
     notes = [note for note in found.notes if note not in map(unidentified_note, bound)]
+    notes += map(bound_note, held if bound or other.converged else ())
     loose = tuple(group for group in found.unidentified if group not in bound)
-    return replace(
-        found, notes=(*notes, *held * bool(bound or other.converged)), unidentified=loose
-    )
+    return replace(found, notes=tuple(notes), unidentified=loose)
 
 
 #: Sets of names for `Estimator.takes`.

@@ -27,7 +27,9 @@ from enkfml.fitting.report import unidentified_note
 from enkfml.models.statement import Equation, Statement, named_equations
 from enkfml.statespace.guard import numerical_guard
 from enkfml.statespace.posterior import Estimate, Posterior, symmetric_root
+from enkfml.statespace.priors import WhitenedPrior
 from enkfml.statespace.problem import NotFiniteError, Problem
+from enkfml.statespace.pruning import reselected
 from enkfml.statespace.record import medians, table_of
 from enkfml.statespace.refinement import refine
 from enkfml.statespace.solution import QUICK, Solution
@@ -55,6 +57,8 @@ class Likelihood(Backend):
     labels: Sequence[Sequence[str]] | None = None
     #: The columns of which the estimate has the logarithms.
     logged: Logged = ()
+    #: If terms were selected, the prior that has all of them.
+    choices: WhitenedPrior | None = None
 
     def method(self) -> str:
         return "likelihood"
@@ -91,8 +95,8 @@ class Likelihood(Backend):
     def _forecaster(self, problem: Problem) -> hindcast.Forecaster | None:
         """Returns a forecaster fitted without the end of the record, or None if it is too short.
 
-        The refit starts from the whole record's optimum, and keeps its terms and its kind of noise.
-        If it fails, `DivergenceError` is raised.
+        The refit starts from the whole record's optimum, and keeps its kind of noise. Any selection
+        of terms is made again. If it fails, `DivergenceError` is raised.
         """
         rows, iterate = len(problem.record.values), self.estimate.iterate
         seen = seen_rows(rows)
@@ -102,6 +106,8 @@ class Likelihood(Backend):
         path = head.record.carried(iterate.path, problem.record)
         try:
             earlier = refine(head, replace(iterate, path=path), self.estimate.noisy, QUICK)
+            if self.choices is not None:
+                earlier = reselected(earlier, self.choices, QUICK)
             return hindcast.Forecaster(problem, iterate.path, earlier, self.logged)
         except NotFiniteError:
             raise DivergenceError("the fit without the end of the record failed") from None
@@ -201,7 +207,7 @@ def finished(
     scales: Scales,
     periods: Sequence[float],
     notes: Sequence[str] = (),
-    labels: Sequence[Sequence[str]] | None = None,
+    **kept: Any,
 ) -> Fit:
     """Returns the `Fit` at a solution, with the errors of its `Posterior`.
 
@@ -209,7 +215,7 @@ def finished(
         scales: The scales of the state, from `Initialisation`.
         periods: The periods of the seasons that the simple methods may use.
         notes: The caller's warnings. Those on convergence and identifiability are added.
-        labels: As `Likelihood.labels`.
+        kept: Further fields of `Likelihood`.
     """
     problem, iterate, posterior = solution.problem, solution.iterate, Posterior(solution)
     model, record, measurement = problem.model, problem.record, problem.measurement
@@ -242,7 +248,7 @@ def finished(
             estimate=estimate,
             scales=replace(scales, inputs=None),
             hinted_noise=hinted,
-            labels=labels,
+            **kept,
         ),
         periods=tuple(periods),
     )

@@ -45,6 +45,10 @@ def _sizes(names: Sequence[str], sizes: Floats) -> str:
     )
 
 
+def bound_note(name: str) -> str:
+    return f"{_checks.listing([name])} is at its bound"
+
+
 def unidentified_note(group: Sequence[str]) -> str:
     """Returns the warning for a group of unknowns that the data do not determine."""
     what = "is not" if len(group) == 1 else "are not separately"

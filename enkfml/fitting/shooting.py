@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from enkfml import _checks
-from enkfml._types import Floats, Indices
+from enkfml._types import Floats, Indices, Mask
 from enkfml.analysis.sampling import centred_basis, standard_anomalies
 from enkfml.data.priors import PriorTable
 from enkfml.data.seasons import periods_of
@@ -20,7 +21,7 @@ from enkfml.fitting import multistart, plotting, warm_start
 from enkfml.fitting.backend import Backend, Findings
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.profile import profile_end
-from enkfml.fitting.report import unidentified_note
+from enkfml.fitting.report import bound_note, unidentified_note
 from enkfml.fitting.request import Request
 from enkfml.fitting.shooting_problem import LARGEST, Shooting, Unknowns, unknowns_of
 from enkfml.models.model import Model
@@ -42,7 +43,6 @@ FLAT = 10.0
 ABSURD = 3.0
 #: The normal approximation is poor if the cost is off by this factor, two deviations out.
 SKEWED = 3.0
-AT_BOUND = " is at its bound"
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +86,12 @@ def _posterior(problem: Shooting, z: Floats, near: Linearised) -> tuple[Floats, 
     return errors, root, root * (sizes < 1)
 
 
+def _at_bounds(unknowns: Unknowns, z: Floats, root: Floats) -> Mask:
+    low, high = unknowns.bounds
+    reach = np.minimum(np.nan_to_num(high - low, posinf=0), np.linalg.norm(root, axis=1) * 100)
+    return np.asarray(np.minimum(z - low, high - z) < 1e-4 * reach)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Shot(Backend):
     unknowns: Unknowns
@@ -97,6 +103,10 @@ class Shot(Backend):
 
     def method(self) -> str:
         return "shooting"
+
+    def at_bounds(self) -> list[str]:
+        """Returns the names of the unknowns that a bound holds back."""
+        return list(compress(self.unknowns.names, _at_bounds(self.unknowns, self.z, self.root)))
 
     def _problem(self, fit: Fit, rows: int | None = None) -> Shooting:
         return Shooting(fit.model, head_of(fit.series, rows or len(fit.times)), self.unknowns)
@@ -277,12 +287,9 @@ def _notes(
             "the search has not converged: the misfit is far more than errors of measurement "
             f"explain; search longer with {longer}, or check the equations"
         )
-    low, high = problem.unknowns.bounds
-    at_bound = np.minimum(z - low, high - z) < 1e-4 * np.minimum(
-        np.nan_to_num(high - low, posinf=0), np.linalg.norm(root, axis=1) * 100
-    )
+    at_bound = _at_bounds(problem.unknowns, z, root)
     groups = loose_groups(names, root, blind * ~at_bound[:, None])
-    notes += [_checks.listing([name]) + AT_BOUND for name in names[at_bound].tolist()]
+    notes += map(bound_note, names[at_bound].tolist())
     notes += map(unidentified_note, groups)
     loose = at_bound | np.isin(names, sum(groups, ())) | ~root.any(axis=1)
     skewed = _skewed(

@@ -34,8 +34,6 @@ FD_STEP = 1e-6
 COST, FILTER, SMOOTH, COVARIANCE = range(4)
 #: How many times more steps a pass may take than the first did.
 SLOWER = 16
-#: From so many variables, the filter in C works on whole vector registers: EK_LEAST_WIDE.
-WIDE = 12
 
 
 class NotFiniteError(Exception):
@@ -117,13 +115,9 @@ class Linearisation:
 
     def _pass(self, depth: int, change: Floats | None) -> Pass:
         shift = _after(self.shift, change)
-        _, variables, columns = shift.shape
-        if min(variables, columns) >= WIDE:  # whole vector registers are worth their blank columns
-            shift = np.pad(shift, [(0, 0), (0, 0), (0, -columns % 8)])
-        innovations, spreads, means, *rest = self.seen.observations.solve(
+        found = self.seen.observations.solve(
             self.transition, shift, self.iterate.noise, self.continuous, depth
         )
-        found = innovations[:, :columns], spreads, means[..., :columns], *rest
         if change is None or not change.any():
             none = np.zeros(0)
             self._known[:] = [Pass(found[0][:, :1].copy(), found[1], none, none, none)]

@@ -105,6 +105,16 @@ def select_terms(full: Solution, options: SolverOptions = THOROUGH) -> Solution:
     return best
 
 
+def reselected(found: Solution, prior: WhitenedPrior, options: SolverOptions) -> Solution:
+    """Returns the fit with its terms chosen anew, from all those that this wider prior allows."""
+    problem = found.problem.with_prior(prior)
+    chosen = select_terms(expanded_at(problem, _iterate_under(prior, found), found.noisy), options)
+    # A choice that fails leaves every term in, and the last one is the better guess.
+    if chosen.problem is problem and not found.problem.prior.varies.all():
+        return refine(found.problem, found.iterate, found.noisy, options)
+    return chosen
+
+
 def _prior_offset(prior: WhitenedPrior, solution: Solution) -> float:
     """Returns the cost of the solution under the full prior, less that under its own."""
     whole, own = _iterate_under(prior, solution).u, solution.iterate.u

@@ -3,6 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+import enkfml as ek
 from enkfml.statespace.selection import supported_terms
 
 
@@ -26,3 +27,17 @@ def test_a_repeated_column_is_kept_once_and_a_required_one_always(rng):
     kept = supported_terms(design, 5 * column, 4.0, np.array([True, True, False]))
     assert kept[:2].sum() == 1
     assert kept[2]
+
+
+def test_the_verdict_does_not_use_terms_that_only_the_unseen_rows_support(rng):
+    """The input is all but still until the last quarter, so its term cannot be known before."""
+    times = np.arange(200.0)
+    drive = rng.standard_normal(200) * np.where(times < 150, 1e-3, 1)
+    model = ek.Equations("x' = a*u - k*x + b*x^2 + c", inputs=["u"])
+    given = {"state": [0], "parameters": [1, 0.5, 0, 1], "inputs": {"u": ek.Input(times, drive)}}
+    seen = ek.simulate(model, 200, 1, 0.05, seed=0, **given).observations
+    found = ek.fit(model, seen, select=True)
+    assert found.parameter_mean[0] == pytest.approx(1, abs=0.05)
+    assert found.verdict().skill.errors["model"][0] == pytest.approx(
+        np.sqrt(np.mean((seen.values[150:] - 2) ** 2)), rel=0.1
+    )

@@ -22,9 +22,9 @@ from enkfml.models.text.tokens import written
 from enkfml.statespace.initialisation import Initialisation, Start
 from enkfml.statespace.priors import state_priors
 from enkfml.statespace.problem import Problem
-from enkfml.statespace.pruning import select_terms, shortlisted
+from enkfml.statespace.pruning import reselected, select_terms, shortlisted
 from enkfml.statespace.record import Record, start_times, table_of
-from enkfml.statespace.refinement import expanded_at, refine
+from enkfml.statespace.refinement import refine
 from enkfml.statespace.search import reconsidered, solve
 from enkfml.statespace.selection import term_penalty
 from enkfml.statespace.solution import QUICK, ROUGH, Solution, SolverOptions
@@ -183,13 +183,8 @@ class Candidate:
             last = self.solution
             kept = head.with_prior(last.problem.prior)
             found = refine(kept, replace(last.iterate, path=path), last.noisy, ROUGH)
-            u = head.prior.coordinates(kept.prior.latent(found.iterate.u))
-            full = expanded_at(head, replace(found.iterate, u=u), last.noisy)
-            chosen = select_terms(full, _priced(found, head, options))
-            # A choice that fails leaves every term in, and the last one is the better guess.
-            if chosen.problem is head and not kept.prior.varies.all():
-                chosen = refine(kept, found.iterate, last.noisy, options)
-            found = reconsidered(chosen, options)
+            found = reselected(found, head.prior, _priced(found, head, options))
+            found = reconsidered(found, options)
         self.solution, budget.limit = found, np.inf
         self._path = (
             found.iterate.path if len(path) == len(self._start.iterate.path) else self._followed()
