@@ -66,6 +66,8 @@ class Run:
     #: Whether its model explains the data, with no noise that the filter has had to add.
     exact: bool = False
     state: dict[str, Any] | None = None
+    #: Whether it comes from another start than the present run's.
+    restarted: bool = True
 
     @property
     def members(self) -> Floats:
@@ -149,7 +151,7 @@ class Search:
 
         A filter forgets, and a fit does not.
         """
-        return None if self._first else self._refitted(holder)
+        return None if self._first else self._refitted(replace(holder, restarted=False))
 
     def best(self, holder: Run) -> Run:
         """Returns the best run that it finds, which is the holder unless one is decisively better.

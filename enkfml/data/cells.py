@@ -200,7 +200,7 @@ def _likeness(values: Floats) -> Floats:
 
     Stations whose changes are alike lie close together.
     """
-    changes = np.nan_to_num(np.diff(values[-500:], axis=0, prepend=values[-1:]))
+    changes = np.nan_to_num(np.diff(values[-500:], axis=0, append=values[-1:]))
     changes /= np.linalg.norm(changes, axis=0) + 1e-300
     _, sizes, patterns = np.linalg.svd(changes, full_matrices=False)
     return np.asarray(patterns[:4].T * sizes[:4])

@@ -105,13 +105,13 @@ class Grid:
 
     def to_plain(self) -> dict[str, Any]:
         """Returns the grid as data for a file."""
-        return {"points": self.points, "period": self.period, "radius": self.radius}
+        return {name: getattr(self, name) for name in ("points", "period", "radius", "mask")}
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Grid:
         """Returns the grid that `to_plain` described."""
         grid = cls(plain["points"], plain["period"].tolist())
-        grid.radius = plain["radius"]
+        grid.radius, grid.mask = plain["radius"], plain.get("mask")
         return grid
 
     def __len__(self) -> int:

@@ -16,10 +16,12 @@ def sampled(inputs: Mapping[str, Input] | None, times: Floats) -> Floats:
     """Returns a column for each input that has one value at a time, in the order of the names."""
     columns: list[Any] = [np.zeros((len(times), 0))]
     for _, drive in sorted((inputs or {}).items()):
+        if drive.values.ndim > 1:
+            continue
         if drive.between == "impulse":  # each goes to the first row at or after it
             rows = np.searchsorted(times, drive.times)
             columns.append(np.bincount(rows, drive.values, len(times) + 1)[:-1, None])
-        elif drive.values.ndim == 1:
+        else:
             columns.append(drive(times)[:, None])
     return np.hstack(columns)
 

@@ -149,7 +149,7 @@ class Supervisor:
         notes, counts = monitor.held, monitor.totals[1:].copy()
         cycle.restore(run.state)
         monitor.held, monitor.totals[1:], self.warm_up.history = notes, counts, None
-        self.restarted = cycle.time
+        self.restarted = cycle.time if run.restarted else self.restarted
         if self._parts.half_width is not None:
             self._parts.half_width.forget()
 

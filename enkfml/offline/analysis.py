@@ -135,8 +135,8 @@ class Cycle:
     def _limits(self) -> list[tuple[float, float]]:
         """Returns the lowest and highest value that each variable may take.
 
-        Those are the user's bounds, or else its `valid_min` and `valid_max`. Without a
-        `valid_min`, a variable that is nowhere negative stays so.
+        Those are the user's bounds, or else its valid range as CF states it. With no
+        lower end, a variable that is nowhere negative stays so.
         """
         names, first = (
             [block.name for block in self._state.blocks],
@@ -150,8 +150,8 @@ class Cycle:
             # The valid range of a packed variable is in packed units, so it is not used.
             packed = "scale_factor" in first[block.name].encoding
             stated = {} if packed else first[block.name].attrs
-            usual = stated.get("valid_min", None if signed else 0), stated.get("valid_max")
-            low, high = self._options.bounds.get(block.name, usual)
+            ends = stated.get("valid_min", None if signed else 0), stated.get("valid_max")
+            low, high = self._options.bounds.get(block.name, stated.get("valid_range", ends))
             limits.append((-np.inf if low is None else low, np.inf if high is None else high))
         return limits
 

@@ -109,6 +109,11 @@ class Replay:
         if direct:
             members = np.stack([self._members(row, leads, rng) for row in origins.tolist()])
             mean = consensus(members, table.values)[0]
+            # Members with no correlations can leave the attractor. So a forecast that blows up
+            # counts only as the worst one within the data's range.
+            least, most = np.fmin.reduce(table.values), np.fmax.reduce(table.values)
+            worst = np.where(2 * table.targets(origins, leads)[1] > least + most, least, most)
+            mean = np.where(np.isnan(mean), worst, mean)
         if (np.diff(origin.cycles) == 1).all():
             at = np.ix_(origins + 1, columns)
             mean[:, 0], spread = (

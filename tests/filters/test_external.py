@@ -106,3 +106,9 @@ def test_levels_weigh_an_observation_by_their_own_half_width(level, rng):
     weights = np.ones(4) if np.isnan(level) else gaspari_cohn(np.minimum(depths / 100, 2))
     gain = weights * members.var(ddof=1, axis=0) / (1 + weights * members.var(ddof=1, axis=0))
     assert_allclose(found, members.mean() + gain * (3 - members.mean()))
+
+
+def test_a_checkpoint_keeps_the_mask_of_its_grid(tmp_path):
+    grid = ek.Stencil(6, mask=np.arange(6) > 1).grid
+    ek.ETKF(ek.External(4, grid=grid), state=ek.Normal(0, 1), seed=0).save(tmp_path / "kf")
+    assert ek.load(tmp_path / "kf").model.grid.mask.tolist() == [False] * 2 + [True] * 4

@@ -42,6 +42,18 @@ def test_a_small_system_starts_again_from_a_fit():
         assert setups.scores(setups.lorenz84(seed), seed)["ratio"] < 1.3
 
 
+@quiet
+@pytest.mark.long
+def test_an_exact_model_is_fitted_again_when_its_record_has_doubled():
+    case = setups.lorenz63(1)
+    seen = case.twin.observations[:257]
+    result, whole = ek.ETKF(case.surrogate, seed=1).run(seen), ek.fit(case.surrogate, seen[:256])
+    # A refit is no new start, and the one cycle after it changes little.
+    assert result.settings["restarted"] == seen.times[127]
+    assert np.median(result.parameter_std[-1] / whole.parameter_std) == pytest.approx(1, abs=0.1)
+    assert (np.abs(result.parameter_mean[-1] - whole.parameter_mean) < whole.parameter_std).all()
+
+
 @pytest.mark.long
 def test_a_false_model_is_doubted(recwarn):
     for seed in range(3):

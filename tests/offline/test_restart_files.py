@@ -176,3 +176,12 @@ def test_format_1_of_a_folder_is_resumed(command, root):
         *(xr.load_dataset(f"{out}/m00.nc") for out in ("resumed", "given")), atol=0.05
     )
     assert pd.read_csv("resumed/parameters.csv").forcing.mean() == pytest.approx(100, abs=5)
+
+
+@pytest.mark.parametrize("stated", [{"valid_range": [-50, 20]}, {"valid_max": 20}])
+def test_a_variable_stays_within_its_valid_range(ocean, stated):
+    members, _, table, _ = ocean
+    for one in members:
+        one.temp.attrs = stated
+    found = ek.offline.assimilate(members, table.assign(value=22, std=1), ["temp"], (900, 300))
+    assert max(float(one.temp.max()) for one in found.members) == 20
