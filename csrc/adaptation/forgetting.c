@@ -18,6 +18,8 @@
 #define FROM_THEN_ON 0.1
 /* The most that is given back, as a share of the variance taken. */
 #define MOST_SHARE 1.5
+/* Beyond so many members for the state, more of them no longer lower the false information. */
+#define ENOUGH_MEMBERS 90.0
 /* No combination of parameters gets wider than this multiple of its prior. */
 #define WIDEST 2.0
 /* Nor narrower than this, which keeps the coordinates invertible. */
@@ -234,8 +236,9 @@ ek_status ek_forgetting_review(const ek_context *context, const ek_forgetting *s
     t->share = ek_clip(t->share + FROM_THEN_ON * (score - excuse), 0, MOST_SHARE);
     t->debt = fmax(fmin(t->debt, 0) + FADING * wait / (t->cycles + 10) + AT_ONCE * score, -1);
     double share = t->share, *widen = space.vector[3];
+    const double given_back = 2 * fmax(1, (double)(n - r) / ENOUGH_MEMBERS);
     if (scheme->has_placebo)
-        share += 2 * false_share(kernels, scheme, z, &space, taken / (double)r, wait);
+        share += given_back * false_share(kernels, scheme, z, &space, taken / (double)r, wait);
     const double all = exp(fmax(t->debt, 0) / 2);
     for (ek_index k = 0; k < r; k++) {
         const double gained = ek_clip(1 / (kept[k] * kept[k]) - 1, 0, 3);
@@ -253,7 +256,7 @@ ek_status ek_forgetting_review(const ek_context *context, const ek_forgetting *s
     kernels->product(&product);
     for (ek_index i = 0; i < n; i++)
         matrix[i * width + i] += 1;
-    recall_prior(kernels, scheme, z, &space, 2 * t->false_rate * wait, matrix);
+    recall_prior(kernels, scheme, z, &space, given_back * t->false_rate * wait, matrix);
     t->carried = 1;
     t->reviewed = t->cycles;
     return status;

@@ -4,6 +4,8 @@
  * shrinks their spread as if it had learned something, and in fact adds error. A placebo, a
  * parameter with no effect on the model, measures that false information, and twice as much is
  * given back: once for the spread that was wrongly taken, and once for the error that was added.
+ * It comes from the model's nonlinearity, whose bias does not fall with more members as the
+ * placebo's loss does. So for a large ensemble that loss is scaled up to a middling one's.
  *
  * The same false information would move the mean of a combination that the data do not determine
  * ever further. So the prior takes the place of what is given back (Kulhavy and Zarrop 1993), and

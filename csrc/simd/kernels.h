@@ -89,8 +89,8 @@ static inline ek_product ek_plain_product(ek_index rows, ek_index depth, ek_inde
                                           const double *a, const double *b, double *c)
 {
     ek_index width = ek_padded(columns);
-    return (ek_product){rows, width, depth, a, ek_padded(depth), 1, b, width, c, width,
-                        1,    0,     NULL,  0, 0};
+    return (ek_product){rows, width, depth, a, ek_padded(depth), 1, b, width, c, width, 1,
+                        0,    NULL,  0,     0};
 }
 
 /* c = a^T b, a being (depth, rows) and b (depth, columns). */
