@@ -1,6 +1,6 @@
 """Prints the tables of docs/performance.md for work off the usual path. Use an idle machine.
 
-python benchmarks/cliffs.py [accurate] [kinds] [sweep] [rates] [start]
+python benchmarks/cliffs.py [accurate] [kinds] [sweep] [grids] [rates] [start]
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ import argparse
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from threadpoolctl import threadpool_limits
 from timing import fastest, row, table, timed
 
 import enkfml as ek
+from enkfml.experiments.paper import lorenz96_coefficients
 
 Work = Callable[[], object]
 
@@ -153,6 +155,22 @@ def sweep() -> None:
         row(f"`{name}`", varied, f"{usual}, {other}", f"{first:.3f}", *growth)
 
 
+def grids() -> None:
+    """`fit` learns Lorenz-96 from 300 cycles, by each method that suits the size."""
+    table("Sites", "Method", "ms a site", "Error of the coefficients", "95% intervals hold")
+    sizes = {"likelihood": (20, 60), "filter": (60, 200, 1000)}
+    for method, size in [(method, size) for method, own in sizes.items() for size in own]:
+        scores = []
+        for seed in range(3 if size > 200 else 8):
+            seen = ek.simulate(ek.Lorenz96(size), 300, seed=seed).observations
+            began, found = time.perf_counter(), ek.fit(ek.Monomial(size), seen, method=method)
+            errors = found.parameter_mean - lorenz96_coefficients()
+            held = np.mean(np.abs(errors) < 1.96 * found.parameter_std)
+            scores.append([time.perf_counter() - began, np.mean(errors[1:] ** 2), held])
+        taken, squares, held = np.mean(scores, axis=0)
+        row(size, method, f"{1e3 * taken / size:.1f}", f"{squares**0.5:.4f}", f"{held:.0%}")
+
+
 def rates() -> None:
     """The multiplications of the textbook formulas, over those that NumPy's product makes."""
     square, rng = np.ones((600, 600)), np.random.default_rng(0)
@@ -184,7 +202,7 @@ def start() -> None:
 
 
 if __name__ == "__main__":
-    sections = {one.__name__: one for one in (accurate, kinds, sweep, rates, start)}
+    sections = {one.__name__: one for one in (accurate, kinds, sweep, grids, rates, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
     warnings.simplefilter("ignore", ek.FilterWarning)

@@ -58,6 +58,13 @@ class Progress:
 
 
 class Refit(Part):
+    """Replaces the ensemble by a fit of the record so far.
+
+    Args:
+        rows: The number of state variables and parameters.
+        start: Gives the time of the prior, if it has one.
+    """
+
     def __init__(
         self,
         dynamics: Dynamics,
@@ -67,13 +74,8 @@ class Refit(Part):
         parts: tuple[Inflation, Forgetting, ErrorEstimate],
         in_python: bool,
     ) -> None:
-        """rows counts the state and the parameters. start gives the time of the prior, if any."""
-        self._dynamics, self._unknown, self._rows, self._start = (
-            dynamics,
-            unknown_state,
-            rows,
-            start,
-        )
+        self._dynamics, self._unknown = dynamics, unknown_state
+        self._rows, self._start = rows, start
         self._inflation, self._forgetting, self._errors = parts
         self._history: list[CheckedBatch] | None = None
         self._most_work = MOST_WORK_IN_PYTHON if in_python else math.inf
@@ -109,7 +111,7 @@ class Refit(Part):
 
     @contextmanager
     def given(self, history: list[CheckedBatch]) -> Iterator[None]:
-        """The record, up to the batch of the cycle that is about to run."""
+        """Lends it the record, up to the batch of the cycle that is about to run."""
         self._history = history
         try:
             yield

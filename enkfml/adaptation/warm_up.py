@@ -255,7 +255,7 @@ class WarmUp:
             cycle.parts[name].restore(saved["parts"][name])
 
     def _has_seen_enough(self, history: list[CheckedBatch], scales: Scales, cold: bool) -> bool:
-        """Unless the start is cold the scales only serve the first state, which asks less."""
+        """Returns whether the scales are settled. A start that is not cold asks less of them."""
         fields, sizes = self._needs.fields, [batch.values.size for batch in history]
         values, batches = sum(sizes), len(sizes) - sizes.count(0)
         if not cold and values >= min(16, len(fields) * 8):

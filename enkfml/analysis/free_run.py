@@ -17,7 +17,7 @@ from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.error_kinds import COUNTS, LOGNORMAL, NORMAL, Kinds
 from enkfml.errors import DivergenceError
 
-NUDGE = 1e-6
+FD_STEP = 1e-6
 MOST_ITERATIONS, MOST_HALVINGS = 15, 6
 #: It stops at a step of this many posterior standard deviations.
 TOLERANCE = 0.1
@@ -46,7 +46,7 @@ class Dynamics(Protocol):
 @dataclass(frozen=True)
 class Run:
     w: Floats
-    #: `(batches, rows, 1 + len(w))` and `(values, 1 + len(w))`: the run, and then nudged ones.
+    #: `(batches, rows, 1 + len(w))` and `(values, 1 + len(w))`: the run, and then perturbed ones.
     states: Floats
     predicted: Floats
 
@@ -66,10 +66,17 @@ class Solution:
 
 
 def _slopes(runs: Floats) -> Floats:
-    return (runs[..., 1:] - runs[..., :1]) / NUDGE
+    return (runs[..., 1:] - runs[..., :1]) / FD_STEP
 
 
 class FreeRun:
+    """The least-squares problem, in the coordinates w of the first state and the parameters.
+
+    Args:
+        prior: The first rows are mean + root w, and each w has a normal prior of the width.
+        guesses: For each batch, the groups of values that share an error, and a guess at its size.
+    """
+
     def __init__(
         self,
         dynamics: Dynamics,
@@ -79,8 +86,6 @@ class FreeRun:
         prior: tuple[Floats, Floats, Floats],
         guesses: list[tuple[Indices, Floats]],
     ) -> None:
-        """The first rows are mean + root w, and each w has a normal prior of this width. For each
-        batch, guesses has the groups of values that share an error, and a guess at its size."""
         self._dynamics, self._engine, self._start = dynamics, step.engine, start
         self._mean, self._root, self._width = prior
         self._spread = dynamics.physical(step.engine, step.target).copy()
@@ -106,12 +111,12 @@ class FreeRun:
         self._unknown = [unknown & (shared == key) for key in np.unique(shared[unknown])]
 
     def _run(self, w: Floats) -> Run | None:
-        """None if it overflows."""
+        """Returns the run from w with its perturbed copies, or None if it overflows."""
         dynamics, engine, time = self._dynamics, self._engine, self._start
         self.work += len(self._batches)
         lanes = Ensemble(self._spread.rows, len(w) + 1)
-        nudged = w[:, None] + NUDGE * np.eye(len(w), len(w) + 1, 1)
-        lanes.values[: len(self._mean)] = self._mean[:, None] + self._root @ nudged
+        perturbed = w[:, None] + FD_STEP * np.eye(len(w), len(w) + 1, 1)
+        lanes.values[: len(self._mean)] = self._mean[:, None] + self._root @ perturbed
 
         def move(batch: CheckedBatch, t0: float, t1: float) -> Floats:
             if not dynamics.integrate(engine, lanes, lanes, t0, t1, self._spread):
@@ -136,7 +141,7 @@ class FreeRun:
         return float(np.sum((run.w / self._width) ** 2) - 2 * fit.sum())
 
     def _estimated_scale(self, run: Run, scale: Floats) -> Floats:
-        """By maximum likelihood, allowing for what the fit has used up."""
+        """Returns the likeliest sizes of the errors, allowing for what the fit has used up."""
         scale, spare = scale.copy(), 1 - len(run.w) / max(len(scale), 1)
         for chosen in self._unknown:
             if spare * chosen.sum() < 3:
@@ -158,7 +163,7 @@ class FreeRun:
         return scale
 
     def _residuals(self, run: Run, scale: Floats) -> tuple[Floats, Floats]:
-        """In units of their errors, and the derivative of the predictions in those units."""
+        """Returns the residuals and the predictions' derivative, in units of the errors."""
         values, std = likelihood.working(self._kinds, self._values, run.predicted[:, 0], scale)
         return (values - run.predicted[:, 0]) / std, _slopes(run.predicted) / std[:, None]
 
@@ -203,7 +208,7 @@ class FreeRun:
         )
 
     def solve(self, starts: list[Floats]) -> Solution | None:
-        """From each start in turn, until one leads to a plausible fit. None if all overflow."""
+        """Returns the first plausible fit from these starts, or the best; None if all overflow."""
         best = None
         for start in starts if len(self._values) else ():
             with np.errstate(all="ignore"):

@@ -39,7 +39,10 @@ def _inflation(settings: Settings) -> Inflation:
 
 
 def _add_uncorrelated(sampled: Floats, step: Step, ensemble: Ensemble, std: Floats) -> bool:
-    """Noise with no sampling error against the members or their samples, if there is room."""
+    """Adds noise that is uncorrelated with the members and their samples.
+
+    It returns False, and adds none, if the ensemble has no room for that.
+    """
     noisy, rows = np.flatnonzero(std), ensemble.rows + sampled.shape[1]
     if not 0 < len(noisy) < ensemble.members - rows:
         return False
@@ -63,7 +66,7 @@ class _Deferred(Propagator):
 
 
 class Forecast(core.Forecast):
-    """held is a step to keep to, for a run from a checkpoint that had chosen one; or None."""
+    """Advances the ensemble. held is a step that a checkpoint had chosen, or None."""
 
     def __init__(self, settings: Settings) -> None:
         model, recipe, state = settings.model, settings.noise_recipe, settings.state
@@ -81,14 +84,17 @@ class Forecast(core.Forecast):
         self.use({})
 
     def draw_noise(self) -> None:
-        """For a run with no analyses. Step after step, a square root would put the noise on the
-        few members that are furthest out: the variance is right, but not the percentiles."""
+        """Has the noise drawn at random, for a run with no analyses.
+
+        Step after step, a square root would put the noise on the few members that are furthest out:
+        the variance is right, but not the percentiles.
+        """
         settings = self._settings
         if settings.noise_method == "sqrt" and settings.members > 2 * settings.rows:
             self.noise.add_new = partial(_add_uncorrelated, np.empty((settings.members, 0)))
 
     def parts(self) -> dict[str, core.Part]:
-        """All that a forecast depends on, beside the ensemble and the inputs."""
+        """Returns all that a forecast depends on, beside the ensemble and the inputs."""
         others = {"inflation": self.inflation, "noise": self.noise, "constraints": self.constraints}
         return {"forecast": self, **others}
 
@@ -104,11 +110,11 @@ class Forecast(core.Forecast):
         return self.propagator
 
     def physical(self, engine: Engine, ensemble: Ensemble) -> Ensemble:
-        """The variables themselves: the same ensemble, unless some are bounded."""
+        """Returns the variables themselves: the same ensemble, unless some are bounded."""
         return ensemble if self.bounds is None else self.bounds.reveal(engine, ensemble)
 
     def take_handed(self, step: Step) -> None:
-        """If no time has passed, the model has not been asked for the host's forecast."""
+        """Takes the host's members if no time has passed, since the model was then not run."""
         if step.start == step.end and (members := HANDED.get()) is not None:
             with np.errstate(all="ignore"):  # a member outside the bounds is replaced
                 latent = BoundTransform(*self._settings.state.table[2:]).latent(members)
@@ -154,12 +160,12 @@ class Forecast(core.Forecast):
             step.past = replace(past, unbroken=0)
 
     def pace(self) -> path.Pace:
-        """The step is that of the last integration."""
+        """Returns how finely to sample a path, from the step of the last integration."""
         step = self._settings.traits.step or self.ready().step
         return path.Pace(step, discrete=self.grain > 0)
 
     def nodes(self, step: Step) -> list[tuple[float, Floats]]:
-        """Where the forecast must stop for the batch, which loses what it cannot predict."""
+        """Returns where the forecast must stop, and drops the values that it cannot predict."""
         step.batch = batch = path.within_reach(step.batch, step.start)
         if batch.kinds is not None and self.controls_error:
             self.integrate(step.engine, step.source, step.target, step.start, step.end)  # for pace

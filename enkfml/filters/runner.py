@@ -46,7 +46,10 @@ class Runner:
             self.starter.begin(None)
 
     def _refitter(self) -> refit.Refit | None:
-        """For the user's own equations, or given priors, unless told that the model has noise."""
+        """Returns the part that refits a short record, or None if it does not suit.
+
+        It is for a small model of the user's own, or one with priors, that may be exact.
+        """
         parts, settings = self.parts, self.parts.settings
         rows = settings.model.n_state + settings.model.n_parameters
         suits = settings.traits.probed_prior or not settings.parameters.default.any()
@@ -91,7 +94,7 @@ class Runner:
             self.rewind.forget()
 
     def oldest_time_needed(self) -> float:
-        """The earliest time from which the model may be run again."""
+        """Returns the earliest time from which the model may be run again."""
         if (
             self.warm_up.history is not None
             or self.time is None

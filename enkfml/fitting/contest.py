@@ -47,7 +47,10 @@ def _is_clearly_better(one: Entry, other: Entry) -> bool:
 
 
 def _is_near_exact(equation: Entry) -> bool:
-    """A regression can always trim a tiny error further, but an equation extrapolates better."""
+    """Returns whether its errors are negligible, and below those of the simple methods.
+
+    A regression can always trim a tiny error further, but an equation extrapolates better.
+    """
     assert equation.skill is not None
     mean = next(name for name in equation.skill.squares if name.endswith("mean"))
     return equation.skill.score < -2 * TIE and equation.skill.versus(mean)[0] < np.log(NEGLIGIBLE)
@@ -139,15 +142,18 @@ class Contest:
             self._time_series = TimeSeriesEntry(split, stack, weights, "their weighted mean")
 
     def _is_promising(self, library: Library) -> bool:
-        """Rich equations of second order are costly, so that order must first help a linear one."""
+        """Returns whether to try it. A costly second order must first have helped a linear one."""
         first, second = (self._equations.get(Library(1, order)) for order in (1, 2))
         if library.order > 1 and first and first.skill and second and second.skill:
             return _is_clearly_better(second, first)
         return True
 
     def _reduce(self) -> None:
-        """A linear equation in derivatives alone is the derivative of one of first order. If that
-        is exact, the two are one model, so the simpler takes the other's place and its score."""
+        """Merges the linear equations of first and second order, if they are one model.
+
+        One in derivatives alone is the derivative of one of first order. If that is exact, the
+        simpler takes the other's place and its score.
+        """
         first, second = (self._equations.get(Library(1, order)) for order in (1, 2))
         derived = second and second.kept and all(name.endswith("'") for name in second.kept)
         if first and second and derived and first.exact and not first.fault:

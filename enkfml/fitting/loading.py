@@ -54,6 +54,6 @@ RECORDS |= {
 
 
 def load_fit(path: str | PathLike[str], model: Any = None) -> Fit:
-    """model is needed if the fit's was the user's own. It is checked against the file."""
+    """Returns a saved fit. A model of the user's own must be given, and is checked."""
     fit: Fit = stored.read(path, model, RECORDS)
     return fit

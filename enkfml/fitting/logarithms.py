@@ -16,7 +16,7 @@ Logged: TypeAlias = tuple[int, ...]
 
 
 def logs_of(series: Sequence[Observations], logged: Logged) -> list[Observations]:
-    """With normal errors, and under the same names."""
+    """Returns the series with these columns as logarithms, whose errors are normal."""
     copies = [copy.copy(one) for one in series]
     for one in copies if logged else ():
         one.values, one.kinds = one.values.copy(), None
@@ -25,7 +25,7 @@ def logs_of(series: Sequence[Observations], logged: Logged) -> list[Observations
 
 
 def exponentiated(values: Floats, logged: Logged) -> Floats:
-    """The last axis is the column."""
+    """Returns a copy with the logarithms undone. The last axis is the column."""
     values = values.copy()
     values[..., logged] = np.exp(np.minimum(values[..., logged], 300))
     return values

@@ -60,7 +60,7 @@ class _Scene:
 
 
 def _future(fit: Fit, interval: float, steps: int) -> tuple[Floats, Any] | None:
-    """None if it would take inputs that are not known, or the model does not last that long."""
+    """Returns a forecast to draw, or None if it needs unknown inputs or blows up."""
     if fit.model.traits().inputs:
         return None
     times = fit.clock.following(float(fit.times[-1]), interval, steps)

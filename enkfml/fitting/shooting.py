@@ -123,7 +123,7 @@ class Shot(Backend):
         ][0]
 
     def statement(self, fit: Fit) -> Statement:
-        """A parameter that differs between the series stays a name in the equations."""
+        """Returns the equations, in which a parameter that differs by series stays a name."""
         source, names = self.unknowns.source[:, fit.model.n_state :], fit.model.parameter_names
         shared = np.where((source == source[0]).all(axis=0), source[0], -1).tolist()
 
@@ -146,7 +146,7 @@ class Shot(Backend):
         return fit.model.fix(self.parameters(fit, len(fit.series) - 1))
 
     def _forecasts(self, fit: Fit, origins: Indices, leads: Indices) -> Forecasts:
-        """Exact equations learn nothing from one more row, so every origin has the same run."""
+        """Returns forecasts from one run, since exact equations learn nothing from a row."""
         whole, head = self._problem(fit), self._problem(fit, seen_rows(len(fit.times)))
         with np.errstate(all="ignore"):
             z = multistart.descend(head, self.z).z
@@ -173,7 +173,7 @@ class Shot(Backend):
         return Findings(None, tuple(doubts))
 
     def filter(self, fit: Fit, options: dict[str, Any]) -> Filter:
-        """It continues the last series, whose constants it holds fixed."""
+        """Returns a filter that continues the last series, and holds its constants fixed."""
         problem, n, last = self._problem(fit), fit.model.n_state, len(fit.series) - 1
         members = _checks.integer(
             "members", options.get("members", warm_start.MEMBERS), 2, _checks.MAX_MEMBERS

@@ -90,14 +90,14 @@ def is_fit(path: str | PathLike[str]) -> bool:
 
 
 def _from_first_format(fields: dict[str, Any], backend: Any) -> dict[str, Any]:
-    """Format 1 has a class for each kind of fit, with the fields of its backend among its own."""
+    """Returns today's fields from those of format 1, which has the backend's among them."""
     own = {field.name for field in dataclasses.fields(backend)}
     common = {name: value for name, value in fields.items() if name not in {*own, "extra"}}
     return common | {"backend": backend(**{k: v for k, v in fields.items() if k in own})}
 
 
 def read(path: str | PathLike[str], model: Any, records: Mapping[str, Callable[..., Any]]) -> Any:
-    """records has `Fit`, and the classes of what a fit can hold."""
+    """Returns the fit in a file. records has `Fit`, and the classes of what a fit can hold."""
 
     def damaged(error: Exception) -> ValueError:
         return ValueError(f"{path} is not a fit that can be loaded: {error}")

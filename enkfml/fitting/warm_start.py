@@ -34,7 +34,7 @@ def _prior(latent: Floats, limits: BoundTransform) -> PriorTable:
 
 
 def _last_state(known: Estimate, n: int, anomalies: Floats, logs: Sequence[int]) -> PriorTable:
-    """A variable keeps the bounds of its prior, unless the fit has left them."""
+    """Returns the last state as a prior, with its first bounds unless the fit has left them."""
     last, limits = known.iterate.path[-1, :n], known.first.limits
     low, high = limits.low[-1, :n], limits.high[-1, :n]
     inside = ((low < known.iterate.path[1:, :n]) & (known.iterate.path[1:, :n] < high)).all(axis=0)

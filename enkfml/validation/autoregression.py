@@ -33,12 +33,16 @@ def usual_values(table: Table, trend: bool = False) -> Predictor:
     return Predictor(frequencies=frequencies, timed=timed)
 
 
+def lags_before(series: Floats, table: Table, rows: Indices, lags: int) -> Floats:
+    """Returns the rows of the series before each of these, newest first and side by side."""
+    earlier = np.maximum(rows[:, None] - np.arange(1, lags + 1), table.first[rows, None])
+    return np.reshape(series[earlier], (len(rows), lags * series.shape[1]))
+
+
 def memories(predictor: Lagged, table: Table, rows: Indices) -> Floats:
     """Returns the predictor's memory before each of these rows. A gap holds the last anomaly."""
     anomalies = np.nan_to_num(table.carried(table.values - predictor.usual(table.times)))
-    earlier = np.maximum(rows[:, None] - np.arange(1, predictor.lags + 1), table.first[rows, None])
-    known: Floats = np.hstack([anomalies, table.inputs])
-    return np.reshape(known[earlier], (len(rows), predictor.lags * known.shape[1]))
+    return lags_before(np.hstack([anomalies, table.inputs]), table, rows, predictor.lags)
 
 
 def regression(predictor: Lagged, table: Table) -> tuple[Floats, Floats]:

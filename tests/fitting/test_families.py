@@ -54,7 +54,7 @@ def test_the_weights_are_those_of_a_ridge_on_the_kernels_alone(henon, rng, linea
 
 def test_the_slopes_of_the_kernels_are_their_derivatives(henon):
     sample = Sample(table(henon))
-    predictor = fitter(sample)(Kernels(2, linear=False, ridge=1e6)).predictor
+    predictor = fitter(sample)(Kernels(2, linear=False, penalty=1e6)).predictor
     reads = sample.reads(sample.rows(2)[:20], 2)
     slopes = kernel_slopes(predictor, reads, predictor.features(reads))[0] @ predictor.basis.T
     for k, step in enumerate(1e-5 * np.eye(2)):

@@ -94,7 +94,7 @@ class GaussNewton:
     def minimise(
         self, problem: Problem, first: Pass, batch: CheckedBatch, weight: float = 1.0
     ) -> Solution:
-        """Gauss-Newton steps, each halved until it lowers the cost."""
+        """Returns the minimum by Gauss-Newton steps, each halved until it lowers the cost."""
         if problem.controls != self._controls:
             self._observed, self._weights = Observed(problem.controls), Weights(problem.controls)
             self._controls = problem.controls

@@ -54,7 +54,7 @@ def identity(size: int) -> Floats:
 
 
 def _inverse(matrix: Floats) -> Floats:
-    """Of one that is symmetric and positive definite, up to rounding."""
+    """Returns the inverse of a matrix that is symmetric and positive definite, up to rounding."""
     factor, failed = lapack.dpotrf(matrix)
     if failed:
         return np.asarray(np.linalg.inv(matrix), np.float64)
@@ -104,7 +104,7 @@ class Problem:
         self.controls = self.members + sources
 
     def _noise_along_path(self, noise: Floats, end: Floats) -> Floats:
-        """For the ensemble's rows and then the values'. The model does not act on it."""
+        """Returns the noise's effect on the rows and the values. The model does not act on it."""
         bounds, shares = self._forecast.bounds, self._shares
         probes = end[:, None] + BUNDLE * np.pad(noise, [(0, 0), (1, 0)])
         physical = probes if bounds is None else bounds.physical(probes)
@@ -182,15 +182,17 @@ class Problem:
         return math.sqrt(pull.dot(pull))
 
     def ends(self) -> Floats:
-        """The rows of the last pass, for each member."""
+        """Returns the rows of the last pass, for each member."""
         return np.vstack([self.work.values, self._sampled]) if self.has_path else self.work.values
 
     def linearise(
         self, control: Floats, transform: Floats | None, inverse: Floats | None = None
     ) -> Pass | None:
-        """With a bundle, or with members as far apart as transform says. None on overflow.
+        """Returns a pass of the model about this control, or None if it overflows.
 
-        inverse is that of the members' block of transform, if the caller has it.
+        Args:
+            transform: How far apart the members are, or None for a tight bundle.
+            inverse: That of the members' block of transform, if the caller has it.
         """
         n = self.members
         shape = None if transform is None else transform[:n, :n]
@@ -215,14 +217,14 @@ class Problem:
         return Pass(control, centre + noise @ control[n:], np.hstack([slopes, noise]))
 
     def member(self, k: int) -> Floats:
-        """The w that stands for one member."""
+        """Returns the control that stands for one member."""
         control = np.zeros(self.controls)
         control[: self.members] = -self._root / self.members
         control[k] += self._root
         return control
 
     def observe_members(self, values: Floats, batch: CheckedBatch) -> Floats:
-        """`(observations, columns)` for columns of the augmented state."""
+        """Returns the `(observations, columns)` predictions for columns of the whole state."""
         bounds = self._forecast.bounds
         if self._rows is not None:
             return np.asarray(values.take(self._rows, 0))
@@ -235,7 +237,7 @@ class Problem:
     def observe(
         self, at: Pass, batch: CheckedBatch, transform: Floats | None
     ) -> tuple[Floats, Floats]:
-        """The predicted observations, and their `(observations, controls)` derivative."""
+        """Returns the predicted observations, and their derivative by the controls."""
         centre, slopes = self._observe(at, batch, transform)
         kinds = self._step.batch.kinds
         return centre if kinds is None else nearest_turn(kinds, centre, batch.values), slopes
@@ -266,14 +268,17 @@ class Problem:
 
 
 def _row_span(matrix: Floats, size: Floats) -> Floats:
-    """Orthonormal rows, most important first, for the rows of matrix divided by their sizes."""
+    """Returns an orthonormal basis of the rows over their sizes, most important first."""
     _, singular, rows = np.linalg.svd(matrix[size > 0] / size[size > 0, None], full_matrices=False)
     return np.asarray(rows[singular > 1e-11])
 
 
 def fewer_columns(engine: Engine, anomalies: Floats, kept: Indices, members: int) -> Floats:
-    """`(controls, members)` orthonormal mixing that loses nothing of the kept rows, and as little
-    as it can of the others. It moves the members little."""
+    """Returns the `(controls, members)` orthonormal matrix that reduces the columns.
+
+    It loses nothing of the kept rows, and as little as it can of the others. It moves the members
+    little.
+    """
     # With room for every row there is nothing to choose, and Gram-Schmidt is enough. From the last
     # row up, it is the same for any offset of the data, which only mixes coefficients that way.
     if len(anomalies) < members and (span := Ensemble.of(anomalies[::-1])).orthonormalise(engine):

@@ -54,7 +54,7 @@ class IterativeUpdate:
         self._conclude(step, problem, solution, reach)
 
     def _problem(self, step: Step, nodes: list[tuple[float, Floats]] | None) -> tuple[Problem, int]:
-        """And how far back its window reaches: as far as no noise has come between."""
+        """Returns the problem, and how far back its window reaches: up to any noise."""
         parts, past, noise = self._parts, step.past, None
         if step.end > step.start and parts.forecast.noise.is_on():
             noise = parts.forecast.noise.root(step.end - step.start)

@@ -110,8 +110,8 @@ class Monomials(Regression):
     """A polynomial in the reads, with a ridge on its terms beyond the linear ones."""
 
     degree: int = 2
-    #: The penalty, over the one that forecasts best a row ahead.
-    ridge: float = 1.0
+    #: That of the ridge, over the one that forecasts best a row ahead.
+    penalty: float = 1.0
 
     def fewest_features(self, reads: int) -> int:
         return math.comb(reads + self.degree, reads)
@@ -120,11 +120,11 @@ class Monomials(Regression):
         blank, reads, targets = self._laid_out(sample)
         factors = combinations_with_replacement(range(-1, reads.shape[1]), self.degree)
         blank = replace(blank, factors=np.array([f for f in factors if f[-2] >= 0], np.int32))
-        return ridge(blank, reads, targets, self.ridge)
+        return ridge(blank, reads, targets, self.penalty)
 
     def moves(self) -> Iterator[list[dict[str, Any]]]:
         yield [{"lags": lags, "degree": degree} for lags in LAGS for degree in (2, 3)]
-        yield [{"ridge": 100}]
+        yield [{"penalty": 100}]
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class Kernels(Regression):
 
     passes: int = 0
     width: float = 1.0
-    ridge: float = 1.0
+    penalty: float = 1.0
     #: Whether there is a linear part too. It extrapolates, but may make a run blow up.
     linear: bool = True
     #: The weights are fitted to forecasts of up to so many rows ahead.
@@ -148,12 +148,12 @@ class Kernels(Regression):
             return fitted_to_leads(fit(replace(self, lead=1)), sample, self.lead)
         basis = None
         if self.passes:
-            basis = _stretched(fit(replace(self, passes=self.passes - 1, ridge=1.0)), sample)
+            basis = _stretched(fit(replace(self, passes=self.passes - 1, penalty=1.0)), sample)
         blank, reads, targets = self._laid_out(sample, basis, self.width)
         count = min(MOST_FEATURES, len(reads) // ROWS_PER_KERNEL)
         centres = blank.coordinates(reads[np.random.default_rng(0).permutation(len(reads))[:count]])
         blank = replace(blank, centres=centres, cauchy=True)
-        return ridge(blank, reads, targets, self.ridge, self.linear)
+        return ridge(blank, reads, targets, self.penalty, self.linear)
 
     def moves(self) -> Iterator[list[dict[str, Any]]]:
         grid = [{"lags": k, "whitened": w} for k in LAGS for w in (False, True)[: 1 + (k <= 4)]]
@@ -161,7 +161,7 @@ class Kernels(Regression):
         yield [one | {"passes": passes} for one in grid for passes in (0, 2)]
         yield [{"width": 0.5}, {"width": 2.0}, {"width": 4.0}]
         yield [{"passes": 1}, {"passes": 4}]
-        yield [{"ridge": 30}]
+        yield [{"penalty": 30}]
         yield [{"lead": 16}]
 
 

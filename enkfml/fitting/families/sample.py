@@ -49,8 +49,8 @@ class Sample:
 
     def reads(self, rows: Indices, lags: int) -> Floats:
         """Returns what a `Lagged` reads in order to predict these rows."""
-        earlier = np.maximum(rows[:, None] - np.arange(1, lags + 1), self.table.first[rows, None])
-        return np.hstack([self.table.inputs[rows], self._lagged[earlier].reshape(len(rows), -1)])
+        earlier = arx.lags_before(self._lagged, self.table, rows, lags)
+        return np.hstack([self.table.inputs[rows], earlier])
 
     def run(
         self, predictor: Lagged, rows: Indices, shocks: Floats

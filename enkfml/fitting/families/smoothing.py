@@ -112,7 +112,7 @@ def smoothing(table: Table, known: int, dynamics: bool = True) -> list[Trained]:
     )
 
     def tried(rows: Table) -> tuple[Floats, Predictor]:
-        """Schwarz's penalty allows for the rows that the shape has seen."""
+        """Returns the costs with a shape from these rows, with Schwarz's penalty for them."""
         shape = _shape(rows, frequencies)
         costs = _run(scored.values - shape.usual(scored.times), scored.first, gains, seasons)[0]
         return costs + len(frequencies) * np.log(min(len(rows.times), MOST_ROWS)), shape

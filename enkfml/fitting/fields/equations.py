@@ -81,12 +81,14 @@ class OnGrid(OnField):
         return f"Observation error: {np.sqrt(np.mean(errors**2)):.3g}"
 
     def filter(self, fit: Fit, options: dict[str, Any]) -> Filter:
-        """Its model has the dropped terms fixed at zero, and goes on learning the others."""
+        """Returns a filter that has the dropped terms fixed at zero, and learns the others."""
         return self._filter_from(fit, max(1, len(fit.series[0]) - RUN_UP), 1.0, options)
 
     def refined(self, fit: Fit) -> Fit:
-        """With the estimates of a filter that starts near these. Unlike the weak form, it takes
-        all that noisy values have to tell."""
+        """Returns the fit with the estimates of a filter that starts near its own.
+
+        Unlike the weak form, a filter takes all that noisy values have to tell.
+        """
         first = max(1, len(fit.series[0]) - max(RUN_UP, MOST_REFINED // fit.model.n_state))
         free, mean = fit.parameter_std > 0, fit.parameter_mean.copy()
         with held_warnings():
