@@ -190,7 +190,7 @@ class Search:
 def review(search: Search, holder: Run, last: Outcome, cold: bool) -> tuple[Run, Outcome]:
     """Returns the run that is to carry on, after a search if one is called for.
 
-    An exact model that took a search to find is instead fitted again as the record doubles.
+    An exact model that took a search to find is instead fitted again as the record grows.
     """
     assert holder.state is not None
     cycle, headroom, chance = holder.state["cycles"], holder.score.headroom, holder.score.chance
@@ -198,7 +198,7 @@ def review(search: Search, holder: Run, last: Outcome, cold: bool) -> tuple[Run,
         if cycle < last.due:
             return holder, replace(last, poor=False)
         if (refined := search.refined(holder)) is not None:
-            return refined, replace(last, due=2 * cycle, poor=False)
+            return refined, replace(last, due=cycle + cycle // 2, poor=False)
     if headroom < HEADROOM + chance * holder.exact or (holder.exact and not cold):
         return holder, Outcome()
     if holder.score.mean_cost > last.cost + headroom / 3 + chance + HEADROOM:

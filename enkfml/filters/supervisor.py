@@ -156,7 +156,10 @@ class Supervisor:
     def _review(self) -> None:
         cycle, now, widths = self._cycle, self._cycle.cycles, self._parts.half_width
         batches, holder, best, outcome = self._repeatable(), None, None, self._outcome
-        due = self._searches and now == _next(now - 1, search.FIRST_REVIEW, MOST_CYCLES)
+        due = self._searches and now in (
+            _next(now - 1, search.FIRST_REVIEW, MOST_CYCLES),
+            outcome.due,
+        )
         if widths is not None:
             with self._aside():
                 widths.review(cycle, batches)

@@ -44,7 +44,7 @@ def test_a_small_system_starts_again_from_a_fit():
 
 @quiet
 @pytest.mark.long
-def test_an_exact_model_is_fitted_again_when_its_record_has_doubled():
+def test_an_exact_model_is_fitted_again_as_its_record_grows():
     case = setups.lorenz63(1)
     seen = case.twin.observations[:257]
     result, whole = ek.ETKF(case.surrogate, seed=1).run(seen), ek.fit(case.surrogate, seen[:256])
