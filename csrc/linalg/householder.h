@@ -16,7 +16,7 @@ struct ek_reduction {
     double *diagonal, *beside; /* beside[i] links columns i and i + 1 */
     /* (order - 1, n). V is the product of the I - v v^T, and row i is zero up to column i. */
     double *reflectors;
-    double *scratch; /* 2 width + 2 ek_padded(rows) doubles, and at least 4 width */
+    double *scratch; /* 2 width + 2 ek_padded(rows) doubles; to tridiagonalise, 4 width */
 };
 
 /* A vector has this first entry and sum of squares. Changes the entry so that the vector, times

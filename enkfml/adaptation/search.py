@@ -79,11 +79,12 @@ class Run:
 class Outcome:
     """What the searches so far have come to. Its fields are part of the checkpoint format."""
 
-    #: The next cycle at which a run that has not got worse is searched again.
+    #: The next cycle at which a run that has not got worse is searched or fitted again. It is 0
+    #: while there is no call for either.
     due: int = 0
     #: The number of searches in a row that have found nothing better.
     failures: int = 0
-    #: The mean cost of a value after the last search.
+    #: The mean cost of a value after the last search, or when the model was last exact.
     cost: float = 0.0
     #: Whether the run was left with a model that does not explain the data.
     poor: bool = False
@@ -144,7 +145,10 @@ class Search:
             return None
         moves = (fit.members.mean(axis=1) - run.members.mean(axis=1)) ** 2
         agrees = np.mean(moves / (run.members.var(axis=1) + 1e-300)) < APART**2
-        return replace(run, state=fit.state) if agrees else None
+        # The fit has made no forecasts, so the run's own go on standing for it.
+        assert run.state is not None
+        parts = fit.state["parts"] | {"scores": run.state["parts"]["scores"]}
+        return replace(run, state=fit.state | {"parts": parts}) if agrees else None
 
     def refined(self, holder: Run) -> Run | None:
         """Returns the holder after a fit of its whole record, or None if there can be none.
@@ -196,9 +200,9 @@ def review(search: Search, holder: Run, last: Outcome, cold: bool) -> tuple[Run,
     cycle, headroom, chance = holder.state["cycles"], holder.score.headroom, holder.score.chance
     if holder.exact and last.due:
         if cycle < last.due:
-            return holder, replace(last, poor=False)
+            return holder, replace(last, cost=holder.score.mean_cost, poor=False)
         if (refined := search.refined(holder)) is not None:
-            return refined, replace(last, due=cycle + cycle // 2, poor=False)
+            return refined, Outcome(cycle + cycle // 2, 0, holder.score.mean_cost)
     if headroom < HEADROOM + chance * holder.exact or (holder.exact and not cold):
         return holder, Outcome()
     if holder.score.mean_cost > last.cost + headroom / 3 + chance + HEADROOM:

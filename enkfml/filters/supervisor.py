@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -146,8 +147,10 @@ class Supervisor:
         """Carries on from this run, with the record of what has happened to the present one."""
         assert run.state is not None
         cycle, monitor = self._cycle, self._parts.monitor
-        notes, counts = monitor.held, monitor.totals[1:].copy()
+        notes, counts, past = monitor.held, monitor.totals[1:].copy(), cycle.past
         cycle.restore(run.state)
+        if past is not None and not len(cycle.past.times):  # a fit brings no smoother's window
+            cycle.past = replace(past, stacked=past.stacked.copy()).cut_off(self._parts.engine)
         monitor.held, monitor.totals[1:], self.warm_up.history = notes, counts, None
         self.restarted = cycle.time if run.restarted else self.restarted
         if self._parts.half_width is not None:
@@ -156,10 +159,8 @@ class Supervisor:
     def _review(self) -> None:
         cycle, now, widths = self._cycle, self._cycle.cycles, self._parts.half_width
         batches, holder, best, outcome = self._repeatable(), None, None, self._outcome
-        due = self._searches and now in (
-            _next(now - 1, search.FIRST_REVIEW, MOST_CYCLES),
-            outcome.due,
-        )
+        usual = now == _next(now - 1, search.FIRST_REVIEW, MOST_CYCLES)
+        due = self._searches and (usual or now - STOPS_APART < outcome.due <= now)
         if widths is not None:
             with self._aside():
                 widths.review(cycle, batches)

@@ -13,7 +13,7 @@ def test_a_long_record_gives_closer_coefficients_than_a_filter_has_at_its_end():
     found, last = ek.fit(ek.Monomial(90), seen), ek.LETKF(ek.Monomial(90), seed=0).run(seen)
     assert found.method == "filter"
     errors = found.parameter_mean - true
-    assert np.mean(errors**2) < 0.5 * np.mean((last.parameter_mean[-300:] - true) ** 2)
+    assert np.mean(errors**2 / np.mean((last.parameter_mean[-300:] - true) ** 2, axis=0)) < 0.6
     assert np.mean(np.abs(errors) < 1.96 * found.parameter_std) > 0.85
 
 
@@ -27,3 +27,10 @@ def test_what_the_data_leave_to_the_prior_is_not_narrowed(rng):
     assert mean == pytest.approx(means[100:].mean(axis=0))
     assert covariance[1, 1] == pytest.approx(1)
     assert 0.01**2 / 300 < covariance[0, 0] < 0.01**2 / 4
+
+
+def test_a_fixed_parameter_leaves_the_errors_of_the_others_alone():
+    model, prior = ek.Equations("x' = b - a*x"), ek.Normal([0.1, 1], [0, 0.2])
+    seen = ek.simulate(model, 60, 0.1, 0.05, state=[3], parameters=[0.1, 1], seed=0).observations
+    found, exact = (ek.fit(model, seen, parameters=prior, method=m) for m in ("filter", None))
+    assert found.parameter_std == pytest.approx(exact.parameter_std, rel=0.4)

@@ -2,13 +2,15 @@
 
 import copy
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import enkfml as ek
-from enkfml.adaptation import starts
+from enkfml.adaptation import search, starts
+from enkfml.adaptation.scoring import Score
 from enkfml.analysis.localisation import Localisation, gaspari_cohn
 from enkfml.data.clock import Clock
 from enkfml.data.scales import Scales
@@ -52,6 +54,22 @@ def test_an_exact_model_is_fitted_again_as_its_record_grows():
     assert result.settings["restarted"] == seen.times[127]
     assert np.median(result.parameter_std[-1] / whole.parameter_std) == pytest.approx(1, abs=0.1)
     assert (np.abs(result.parameter_mean[-1] - whole.parameter_mean) < whole.parameter_std).all()
+
+
+@quiet
+@pytest.mark.long
+def test_a_refit_keeps_a_smoothers_window_and_resumes_bit_for_bit(tmp_path):
+    case = setups.lorenz63(1)
+    seen = case.twin.observations[:260]
+    whole, first = (ek.EnKS(case.surrogate, lag=5, seed=1) for _ in range(2))
+    result = whole.run(seen)
+    assert (result.smoothed.state_std[251:255] < result.state_std[251:255]).all()
+    first.run(seen[:255])
+    first.save(tmp_path / "kf")
+    resumed = ek.load(tmp_path / "kf")
+    for batch in seen[255:]:
+        resumed.assimilate(*batch)
+    assert_array_equal(cases.augmented(resumed), cases.augmented(whole))
 
 
 @pytest.mark.long
@@ -121,6 +139,16 @@ def test_a_run_that_does_well_is_never_run_again():
     priors = {"state": ek.Normal(10, 1), "parameters": ek.Normal(1, 0.1), "model_noise": 0.01}
     ek.ETKF(ek.Map(decay, 1, 1), seed=0, **priors).run(seen)
     assert times == list(range(1, 600))
+
+
+def test_a_model_that_became_exact_by_itself_is_searched_for_once_it_fails():
+    def run(cycle, squares, exact):
+        return search.Run(Score(1000, squares, 100), exact, {"cycles": cycle})
+
+    better, given_up = run(768, 1000, True), search.Outcome(1024, search.MOST_FAILURES, 2.0)
+    stub = SimpleNamespace(best=lambda holder: better)
+    outcome = search.review(stub, run(512, 1000, True), given_up, True)[1]
+    assert search.review(stub, run(768, 3500, False), outcome, True)[0] is better
 
 
 def test_the_conserving_start_keeps_the_sum_of_squares(rng):

@@ -19,18 +19,20 @@ RENEWED = 8.0
 
 def averaged(result: Result, members: Floats) -> tuple[Floats, Floats]:
     """Returns the mean and covariance of the parameters, from a run and its last members."""
-    first, prior = int(BURN_IN * len(result.times)), result.parameter_std[0] + 1e-300
-    means, stds = result.parameter_mean[first:], result.parameter_std[first:]
-    live = stds.min(axis=0) > 0
+    first, mean = int(BURN_IN * len(result.times)), members.mean(axis=0)
+    live, covariance = result.parameter_std.min(axis=0) > 0, np.zeros((len(mean),) * 2)
     if not live.any():
-        return members.mean(axis=0), np.cov(members.T)
-    weights = 1 / np.mean((stds[:, live] / prior[live]) ** 2, axis=1)
+        return mean, covariance
+    means, stds = result.parameter_mean[first:, live], result.parameter_std[first:, live]
+    prior = result.parameter_std[0, live]  # which one analysis has hardly changed
+    weights = 1 / np.mean((stds / prior) ** 2, axis=1)
     # The estimates share the filter's bias, so only the root of their effective number is credited.
     # And it is credited only to what the data have added to the prior.
-    steps = np.diff(means[:, live], axis=0) / stds[1:, live]
+    steps = np.diff(means, axis=0) / stds[1:]
     credit = np.sqrt(1 + np.sum(steps**2) / live.sum() / RENEWED)
-    anomalies = (members - members.mean(axis=0)) / prior / np.sqrt(len(members) - 1)
+    anomalies = (members - mean)[:, live] / prior / np.sqrt(len(members) - 1)
     _, widths, axes = np.linalg.svd(anomalies, full_matrices=False)
     kept = np.minimum(widths**2, 1)
     root = axes.T * widths / np.sqrt(kept + credit * (1 - kept)) * prior[:, None]
-    return np.average(means, 0, weights), root @ root.T
+    mean[live], covariance[np.ix_(live, live)] = np.average(means, 0, weights), root @ root.T
+    return mean, covariance
