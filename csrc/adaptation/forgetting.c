@@ -18,8 +18,6 @@
 #define FROM_THEN_ON 0.1
 /* The most that is given back, as a share of the variance taken. */
 #define MOST_SHARE 1.5
-/* Beyond so many members for the state, more of them no longer lower the false information. */
-#define ENOUGH_MEMBERS 90.0
 /* No combination of parameters gets wider than this multiple of its prior. */
 #define WIDEST 2.0
 /* Nor narrower than this, which keeps the coordinates invertible. */
@@ -203,8 +201,8 @@ static void recall_prior(const ek_kernels *kernels, const ek_forgetting *scheme,
 }
 
 ek_status ek_forgetting_review(const ek_context *context, const ek_forgetting *scheme,
-                               const ek_ensemble *z, double excuse, double *matrix,
-                               double *workspace)
+                               const ek_ensemble *z, double excuse, double given_back,
+                               double *matrix, double *workspace)
 {
     const ek_kernels *kernels = context->kernels;
     const ek_index n = z->members, r = scheme->rank, width = ek_padded(n);
@@ -236,7 +234,6 @@ ek_status ek_forgetting_review(const ek_context *context, const ek_forgetting *s
     t->share = ek_clip(t->share + FROM_THEN_ON * (score - excuse), 0, MOST_SHARE);
     t->debt = fmax(fmin(t->debt, 0) + FADING * wait / (t->cycles + 10) + AT_ONCE * score, -1);
     double share = t->share, *widen = space.vector[3];
-    const double given_back = 2 * fmax(1, (double)(n - r) / ENOUGH_MEMBERS);
     if (scheme->has_placebo)
         share += given_back * false_share(kernels, scheme, z, &space, taken / (double)r, wait);
     const double all = exp(fmax(t->debt, 0) / 2);

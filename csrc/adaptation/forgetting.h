@@ -4,8 +4,6 @@
  * shrinks their spread as if it had learned something, and in fact adds error. A placebo, a
  * parameter with no effect on the model, measures that false information, and twice as much is
  * given back: once for the spread that was wrongly taken, and once for the error that was added.
- * It comes from the model's nonlinearity, whose bias does not fall with more members as the
- * placebo's loss does. So for a large ensemble that loss is scaled up to a middling one's.
  *
  * The same false information would move the mean of a combination that the data do not determine
  * ever further. So the prior takes the place of what is given back (Kulhavy and Zarrop 1993), and
@@ -46,9 +44,10 @@ size_t ek_forgetting_workspace(const ek_forgetting *scheme, ek_index members);
 
 /* Renews the placebo, and fills the (members, members) matrix to multiply the anomalies by. It is
  * for the state too, whose dependence on the parameters must stay as it is. excuse, from 0
- * to 1, is how far steps that keep to one direction are put down to an error in the model. */
+ * to 1, is how far steps that keep to one direction are put down to an error in the model.
+ * given_back is the multiple of the false information to restore, which is usually 2. */
 ek_status ek_forgetting_review(const ek_context *context, const ek_forgetting *scheme,
-                               const ek_ensemble *ensemble, double excuse, double *matrix,
-                               double *workspace);
+                               const ek_ensemble *ensemble, double excuse, double given_back,
+                               double *matrix, double *workspace);
 
 #endif

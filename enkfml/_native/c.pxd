@@ -179,7 +179,7 @@ cdef extern from "adaptation/forgetting.h" nogil:
     int ek_forgetting_is_due(const ek_forgetting *, double)
     size_t ek_forgetting_workspace(const ek_forgetting *, ptrdiff_t)
     ek_status ek_forgetting_review(const ek_context *, const ek_forgetting *, const ek_ensemble *,
-                                   double, double *, double *)
+                                   double, double, double *, double *)
 
 
 cdef extern from "adaptation/noise.h" nogil:

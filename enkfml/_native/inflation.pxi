@@ -109,7 +109,7 @@ cdef class Mixing:
 
 cdef class Review(Part):
     """csrc/adaptation/forgetting.h describes it. held is None, or its rows and to_prior. A
-    subclass supplies `excuse(step)`."""
+    subclass supplies `excuse(step)` and `given_back(step)`."""
 
     cdef c.ek_forgetting scheme
     cdef Inflation inflation
@@ -148,10 +148,10 @@ cdef class Review(Part):
         require(step.target.members == self.matrix.members, "members")
         cdef double *space = step.engine.workspace(
             c.ek_forgetting_workspace(&self.scheme, self.matrix.members))
-        cdef double excuse = self.excuse(step)
+        cdef double excuse = self.excuse(step), given_back = self.given_back(step)
         cdef c.ek_status status
         with nogil:
             status = c.ek_forgetting_review(&step.engine.context, &self.scheme, &step.target.z,
-                                            excuse, self.matrix.z.values, space)
+                                            excuse, given_back, self.matrix.z.values, space)
         check(status)
         step.transform(self.matrix)

@@ -8,10 +8,12 @@ import numpy as np
 
 from enkfml._native.core import Ensemble, Inflation, Review, Step
 from enkfml._types import Floats, Indices
-from enkfml.adaptation.search import FIRST_REVIEW, NOISY
+from enkfml.adaptation.search import EXPLORED, FIRST_REVIEW, NOISY
 
 #: A combination of parameters with less than this share of the widest one's spread has none.
 DEPENDENT = 1e-11
+#: Beyond so many members for the state, more of them no longer lower the false information.
+ENOUGH_MEMBERS = 90
 
 
 def _whitening(anomalies: Floats) -> Floats:
@@ -51,6 +53,16 @@ class Forgetting(Review):
         """
         noisy = self._refitted and self._inflation.noise_share(step.usual) > NOISY
         return noisy * max(0, 1 - 2 * FIRST_REVIEW / (step.cycle + 1))
+
+    def given_back(self, step: Step) -> float:
+        """Returns the multiple of the placebo's loss to give back.
+
+        That loss comes from the model's nonlinearity, whose bias does not fall with more members as
+        the loss does. So it is scaled up for a large ensemble, but only once a start has had
+        its time: until then, forgetting would slow the search.
+        """
+        settled = self.totals[0] > EXPLORED
+        return 2 * max(1, settled * (step.target.members - len(self._rows)) / ENOUGH_MEMBERS)
 
     def begin(self, ensemble: Ensemble) -> None:
         rows = self._rows[ensemble.std[self._rows] > 0]

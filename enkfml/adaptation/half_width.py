@@ -85,7 +85,7 @@ class HalfWidth:
                     widths[axis] = min(best[axis], widest[axis]) * factor
                     if not narrowest[axis] < widths[axis] < FACTOR * widest[axis]:
                         break
-                    cost = self._cost(cycle, batches, widths, lowest)
+                    cost = self._cost(cycle, batches, widths, lowest if errors else None)
                     if not is_better(cost, lowest, errors):
                         break
                     best, lowest = widths, cost
