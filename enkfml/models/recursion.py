@@ -134,7 +134,7 @@ class Analogues(Lagged):
         tree, axes = _TREES[self]
         z = np.nan_to_num(self.coordinates(reads)).clip(-1e100, 1e100) @ axes
         # With many lags, the search spends most of its time in proving that none is nearer.
-        apart, found = map(np.asarray, tree.query(z, self.neighbours + 1, eps=2))
+        apart, found = map(np.asarray, tree.query(z, self.neighbours + 1, eps=1))
         # A row of the fitted record is no analogue of itself.
         found = np.where(apart[:, :1] < 1e-9, found[:, 1:], found[:, :-1])
         return np.asarray(self.weights[found].mean(axis=1))
