@@ -59,9 +59,9 @@ class Forgetting(Review):
 
         That loss comes from the model's nonlinearity, whose bias does not fall with more members as
         the loss does. So it is scaled up for a large ensemble, but only once a start has had
-        its time: until then, forgetting would slow the search.
+        its time and needs no noise: until then, forgetting would slow the search.
         """
-        settled = self.totals[0] > EXPLORED
+        settled = self.totals[0] > EXPLORED and self._inflation.noise_share(step.usual) < NOISY
         return 2 * max(1, settled * (step.target.members - len(self._rows)) / ENOUGH_MEMBERS)
 
     def begin(self, ensemble: Ensemble) -> None:

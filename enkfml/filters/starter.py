@@ -185,6 +185,9 @@ class Starter:
         cycle.time, parts.first_state.held = batches[-1].time, None
         self._take_over(ensemble, len(batches))
         fields = settings.traits.fields
-        noise = np.diag(known.noise_covariance) * (not known.iterate.exact)
-        parts.inflation.relax(np.bincount(fields, noise) / np.bincount(fields), len(batches))
+        noise = np.bincount(fields, np.diag(known.noise_covariance)) / np.bincount(fields)
+        if known.iterate.exact:
+            parts.inflation.relax(cycles=len(batches))
+        else:
+            parts.inflation.relax(noise)
         return True
