@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,7 +58,7 @@ class Score:
     @property
     def chance(self) -> float:
         """The headroom that chance alone could give."""
-        return 3 / max(self.count, 1) ** 0.5
+        return 3 / math.sqrt(max(self.count, 1))
 
     @property
     def surprise(self) -> float:

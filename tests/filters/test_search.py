@@ -75,7 +75,7 @@ def test_a_refit_keeps_a_smoothers_window_and_resumes_bit_for_bit(tmp_path):
 @pytest.mark.long
 def test_a_false_model_is_doubted(recwarn):
     for seed in range(3):
-        case = sparse(seed, 400, observed=range(0, 40, 8))
+        case = sparse(seed, 520, observed=range(0, 40, 8))
         result = ek.ETKF(case.surrogate, members=80, seed=seed).run(case.twin.observations)
         assert result.rmse(case.twin.truth, 300) > 2
         assert "do not rely" in str(result.verdict()).splitlines()[0]
