@@ -52,7 +52,7 @@ def on_a_plane(
 def accurate() -> None:
     table("Sites observed", "Error", "LETKF, s", "Over the first", "LEnSRF, s", "ETKF, ms")
     cases = (0.1, 1), (0.1, 0.3), (0.1, 0.03), (1, 0.5), (1, 0.03), (1, 1e-3)
-    letkf = seconds(*(on_a_plane("letkf", *case, shape=(150, 100)) for case in cases), rounds=2)
+    letkf = seconds(*(on_a_plane("letkf", *case, shape=(150, 100)) for case in cases), rounds=5)
     for (share, std), own in zip(cases, letkf, strict=True):
         lensrf, etkf = (
             timed(on_a_plane(m, share, std, shape=(75, 50))) for m in ("lensrf", "etkf")
