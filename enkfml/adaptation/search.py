@@ -139,9 +139,8 @@ class Search:
         It returns None if that fit cannot be made, or disagrees with the run.
         """
         given = self.scales, self._first, self._batches, self._rng, run.members
-        if (
-            fit := self._try(self.scales, partial(self._starts.begin_fitted, *given))
-        ).state is None:
+        fit = self._try(self.scales, partial(self._starts.begin_fitted, *given))
+        if fit.state is None:
             return None
         moves = (fit.members.mean(axis=1) - run.members.mean(axis=1)) ** 2
         agrees = np.mean(moves / (run.members.var(axis=1) + 1e-300)) < APART**2
