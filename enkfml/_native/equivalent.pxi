@@ -1,4 +1,5 @@
 # Values whose errors are not normal. csrc/analysis/equivalent.h and likelihood.h describe them.
+from libc.math cimport sqrt
 
 cdef enum:
     SCALAR_FIELDS = 9
@@ -49,17 +50,18 @@ def correlations(const double[:, :] members not None, const double[:] mean not N
     """Returns the correlations of the columns, and the greatest size of one between two."""
     cdef Py_ssize_t i, j, k, n = members.shape[0], count = members.shape[1]
     require(n > 1 and count == mean.shape[0] == std.shape[0], "columns")
-    result = new_array((count, count))
-    cdef double *out = data(result)
-    cdef double total, closest = 0
+    anomalies = new_array((count, n))
+    cdef double *out = data(anomalies)
+    cdef double scale, closest = 0
     for i in range(count):
-        for j in range(i + 1):
-            total = 0
-            for k in range(n):
-                total += (members[k, i] - mean[i]) * (members[k, j] - mean[j])
-            out[i * count + j] = out[j * count + i] = total / std[i] / std[j] / (n - 1)
-            if j < i:
-                closest = max(closest, abs(out[i * count + j]))
+        scale = 1 / (std[i] * sqrt(n - 1))
+        for k in range(n):
+            out[i * n + k] = (members[k, i] - mean[i]) * scale
+    result = anomalies.dot(anomalies.T)
+    out = data(result)
+    for i in range(count):
+        for j in range(i):
+            closest = max(closest, abs(out[i * count + j]))
     return result, closest
 
 
