@@ -21,7 +21,7 @@ from enkfml._native.core import Ensemble, Inflation, Part, Step
 from enkfml._types import Floats, Mask
 from enkfml.adaptation.errors import ErrorEstimate
 from enkfml.adaptation.forgetting import Forgetting
-from enkfml.analysis.free_run import Dynamics, FreeRun, Solution
+from enkfml.adaptation.free_run import Dynamics, FreeRun, FreeRunSearch, slopes
 from enkfml.analysis.sampling import Purpose, centred_basis, standard_anomalies
 from enkfml.data.checked_batch import CheckedBatch
 
@@ -145,7 +145,9 @@ class Refit(Part):
             raise Inexact
         due = max(len(history) + 1, math.ceil(GROWTH * len(history)))
         misses = 0 if exact else known.misses + 1
-        self.held = replace(known, best=found and found.w, in_force=exact, due=due, misses=misses)
+        self.held = replace(
+            known, best=found and found.run.w, in_force=exact, due=due, misses=misses
+        )
         if found is not None and exact:
             self._adopt(step, found)
 
@@ -167,20 +169,20 @@ class Refit(Part):
             ],
         )
 
-    def _adopt(self, step: Step, found: Solution) -> None:
-        target, rows, size = step.target, self._rows, len(found.w)
+    def _adopt(self, step: Step, found: FreeRunSearch) -> None:
+        target, rows, size = step.target, self._rows, len(found.run.w)
         rng = step.streams.at(step.cycle, Purpose.REFIT)
         draws = standard_anomalies(rng, size + target.rows - rows, centred_basis(target.members))
-        offsets = found.root @ draws[:size]
-        target.values[:rows] = found.path[-1, :rows, None] + found.slopes[-1, :rows] @ offsets
+        offsets, states = found.root() @ draws[:size], found.run.states
+        target.values[:rows] = states[-1, :rows, :1] + slopes(states[-1, :rows]) @ offsets
         target.values[rows:] = draws[size:]
         target.update_moments(step.engine)
         if (past := step.past) is not None and len(past.times):
-            earlier = slice(-1 - len(past.times), -1)
-            past.values[:] = found.path[earlier, :, None] + found.slopes[earlier] @ offsets
+            earlier = states[-1 - len(past.times) : -1]
+            past.values[:] = earlier[..., :1] + slopes(earlier) @ offsets
             past.stacked.update_moments(step.engine)
             step.past = replace(past, settled=0 * past.settled, unbroken=len(past.times))
         self._inflation.relax()
         self._forgetting.resume_from(target)
-        for group, std in found.errors.items():
+        for group, std in found.problem.normal_errors(found.scale).items():
             self._errors.table[0, group] = std

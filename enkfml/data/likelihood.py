@@ -17,8 +17,8 @@ from enkfml.data.error_kinds import COUNTS, LOGNORMAL, STUDENT, Kinds
 
 #: Of Student's t: the usual choice for robust regression (Lange, Little and Taylor 1989).
 FREEDOM = 4.0
-#: Counts are Poisson until a dispersion raises the log-likelihood by this much.
-OVERDISPERSED = 2.0
+#: Counts are Poisson until a dispersion gains this log-likelihood: a one-sided test at 5%.
+OVERDISPERSED = 1.35
 TINY = 1e-300
 #: Counts are Poisson to rounding at this scale, which spares them a formula of their own.
 POISSON = 1e-4

@@ -15,12 +15,13 @@ import numpy as np
 
 from enkfml._types import Floats, Mask
 from enkfml.fitting.shooting_problem import Shooting
-from enkfml.statespace.steps import Quadratic
+from enkfml.statespace.optimiser import Subproblem, TrustRegion
+from enkfml.statespace.quadratic import Quadratic
 
-#: A descent makes at most so many trials, and ends when a round of them gains under the tolerance.
-MOST_TRIALS, ROUND, TOLERANCE = 200, 6, 2e-3
-#: Its first step's length, in the unknowns' own sizes; and the width that stands for a flat prior.
-FIRST_RADIUS, FLAT = 2.0, 1e4
+#: A descent takes at most so many steps, and ends when a round of trials gains under the tolerance.
+MOST_STEPS, ROUND, TOLERANCE = 200, 6, 2e-3
+#: In the unknowns' own sizes: its first step, its longest, and the width that stands for no prior.
+FIRST_RADIUS, LONGEST, FLAT = 2.0, 8.0, 1e4
 #: Far from an optimum, the integrator's error may be this many times larger.
 ROUGH = 100.0
 #: A start is dropped unless this many more rounds like its last would bring it to the best.
@@ -97,6 +98,61 @@ def _draws(problem: Shooting, number: int) -> Floats:
     )
 
 
+class ShootingSearch(TrustRegion):
+    """Descends from one start. The errors that are not stated are set anew at each point.
+
+    Args:
+        best: The lowest cost of any start so far. It gives up when it is far behind that.
+        held: The coordinates that stay as they are.
+        steps: The integrator's, after which it gives up.
+    """
+
+    def __init__(
+        self, problem: Shooting, z: Floats, best: float, held: Mask | None, steps: float
+    ) -> None:
+        super().__init__(FIRST_RADIUS, LONGEST)
+        self._problem, self._best, self._steps = problem, best, steps
+        self._sizes, self._free = typical_sizes(problem), problem.unknowns.widths > 0
+        if held is not None:
+            self._free &= ~held
+        self.z, (self.cost, self._columns) = z, self._linearised(z)
+        #: The cost after each attempt.
+        self._costs = [self.cost]
+
+    def _linearised(self, z: Floats) -> tuple[float, Floats]:
+        """Returns the cost, and the residuals beside their derivatives, over the errors."""
+        problem, free = self._problem, self._free
+        lanes, moves = problem.fd_lanes(z, self._sizes)
+        misses = problem.misses(lanes[np.append(True, free)])
+        cost = problem.likelihood_cost(misses[:, 0]) + np.sum(problem.departures(z) ** 2) / 2
+        misses[:, 1:] = (misses[:, 1:] - misses[:, :1]) / moves[free]
+        return float(cost), misses / problem.errors(misses[:, 0])[:, None]
+
+    def expand(self) -> Subproblem:
+        unknowns, z, free = self._problem.unknowns, self.z, self._free
+        unit = np.where(unknowns.logged, 1, np.abs(z) + 0.1 * self._sizes)[free]
+        # A flat prior is taken to be far wider than any step, and centred here.
+        widths = np.minimum(unknowns.widths[free], FLAT * unit)
+        u = self._problem.departures(z)[free] * widths / unknowns.widths[free]
+        data = Quadratic.from_residuals(u, self._columns * np.append(1, widths))
+        triangle, target = data.with_prior()
+        return Subproblem(triangle / widths, target, unit, (unknowns.bounds - z)[:, free])
+
+    def attempt(self, change: Floats, tolerance: float) -> float:
+        z = self.z.copy()
+        z[self._free] += change
+        cost, columns = self._linearised(z := z.clip(*self._problem.unknowns.bounds))
+        if (gain := self.cost - cost) > 0:
+            self.z, self.cost, self._columns = z, cost, columns
+        self._costs.append(self.cost)
+        return gain
+
+    def is_exhausted(self) -> bool:
+        gain = self._costs[-1 - ROUND] - self.cost if len(self._costs) > ROUND else np.inf
+        behind = self.cost - PATIENCE * gain > self._best + SAME
+        return gain < TOLERANCE or behind or self._problem.steps >= self._steps
+
+
 def descend(
     problem: Shooting,
     z: Floats,
@@ -104,58 +160,10 @@ def descend(
     held: Mask | None = None,
     steps: float = np.inf,
 ) -> Optimum:
-    """Returns the optimum near z, or where the descent was given up as far behind the best cost.
-
-    Args:
-        held: The coordinates that stay as they are.
-        steps: The integrator's, after which it stops.
-    """
-    unknowns, sizes = problem.unknowns, typical_sizes(problem)
-    free = (unknowns.widths > 0) & ~(np.zeros(len(z), bool) if held is None else held)
-    (low, high), radius = unknowns.bounds, FIRST_RADIUS
-
-    def linearised(z: Floats) -> tuple[float, Floats]:
-        """Returns the cost, and the residuals beside their derivatives, over the errors."""
-        lanes, moves = problem.fd_lanes(z, sizes)
-        misses = problem.misses(lanes[np.append(True, free)])
-        cost = problem.likelihood_cost(misses[:, 0]) + np.sum(problem.departures(z) ** 2) / 2
-        misses[:, 1:] = (misses[:, 1:] - misses[:, :1]) / moves[free]
-        return float(cost), misses / problem.errors(misses[:, 0])[:, None]
-
-    cost, columns = linearised(z)
-    costs = [cost]
-    while free.any() and len(costs) < MOST_TRIALS and problem.steps < steps:
-        # A flat prior is taken to be far wider than any step, and centred here.
-        unit = np.where(unknowns.logged, 1, np.abs(z) + 0.1 * sizes)[free]
-        widths, u = np.minimum(unknowns.widths[free], FLAT * unit), problem.departures(z)[free]
-        u, slopes = u * widths / unknowns.widths[free], columns[:, 1:] * widths
-        downhill = -(columns[:, 0] @ slopes + u)
-        if not (moving := np.where(downhill < 0, (z > low)[free], (z < high)[free])).any():
-            break
-        quadratic = Quadratic.from_residuals(
-            u[moving], np.column_stack([columns[:, 0], slopes[:, moving]])
-        )
-        change, promised, offered = quadratic.step((unit / widths)[moving], radius)
-        if offered < TOLERANCE / 100 or promised < TOLERANCE / 1e4:
-            break
-        trial, change = z.copy(), change * widths[moving]
-        trial[np.flatnonzero(free)[moving]] += change
-        found = linearised(trial := trial.clip(low, high))
-        ratio, length = (cost - found[0]) / promised, float(np.linalg.norm(change / unit[moving]))
-        radius = (
-            min(2 * length, FIRST_RADIUS * 4)
-            if ratio > 0.6
-            else length
-            if ratio > 0.2
-            else length / 3
-        )
-        if found[0] < cost:
-            z, (cost, columns) = trial, found
-        costs.append(cost)
-        gain = costs[-1 - ROUND] - cost if len(costs) > ROUND else np.inf
-        if gain < TOLERANCE or cost - PATIENCE * gain > best + SAME:
-            break
-    return Optimum(cost, z)
+    """Returns the optimum near z, or where a `ShootingSearch` with these arguments gives up."""
+    search = ShootingSearch(problem, z, best, held, steps)
+    search.converge(TOLERANCE / 100, MOST_STEPS)
+    return Optimum(search.cost, search.z)
 
 
 def _from_start(problem: Shooting, z: Floats, best: float, steps: float) -> Optimum:

@@ -18,10 +18,9 @@ from enkfml.data.error_kinds import COUNTS, MEAN, STUDENT, Kinds
 from enkfml.models.matching import layout_of
 from enkfml.models.model import Model
 from enkfml.models.program import returned
+from enkfml.statespace.error_size import likeliest
 from enkfml.statespace.record import Record
 
-#: The gain in log-likelihood at which counts are no longer Poisson: a one-sided test at 5%.
-OVERDISPERSED = 1.35
 #: Gauss-Hermite's rule of three points.
 PLACES, WEIGHTS = np.sqrt(3) * np.array([-1.0, 0, 1]), np.array([1, 4, 1]) / 6
 
@@ -187,32 +186,12 @@ class Measurement:
         errors, gain = errors.copy(), 0.0
         for group in np.flatnonzero(self.profiled):
             own = self.group == group
-            kinds, centre, shifts = (
-                self.kinds.columns(own),
-                predicted[own],
-                PLACES[:, None] * doubt[own],
-            )
+            kinds, centre = self.kinds.columns(own), predicted[own]
+            shifts = PLACES[:, None] * doubt[own]
             relative = np.clip(shifts / np.maximum(centre, 1e-12), -2, 2)
             points = centre + np.where(kinds.positive, centre * np.expm1(relative), shifts)
-            errors[group], further = _likeliest(kinds, self.values[own], points, errors[group])
+            errors[group], further = likeliest(
+                kinds, self.values[own], points, WEIGHTS, errors[group]
+            )
             gain += further
         return errors, gain
-
-
-def _likeliest(kinds: Kinds, values: Floats, points: Floats, size: float) -> tuple[float, float]:
-    """Returns the likeliest size of the errors near this one, and the change in log-likelihood."""
-    from scipy.optimize import minimize_scalar
-
-    def cost(trial: float) -> float:
-        each = likelihood.log_likelihood(kinds, values, points, np.array(trial))
-        return -float(WEIGHTS @ each.sum(axis=1))
-
-    counts = kinds.errors[0] == COUNTS
-    low, high = np.log((1e-3, 3.0) if counts else (size / 4, size * 4))
-    best = minimize_scalar(
-        lambda log: cost(np.exp(log)), bounds=(low, high), options={"xatol": 3e-3}
-    )
-    # It takes less to stay overdispersed than to become so, or the search could go to and fro.
-    poisson = counts and cost(0.0) < best.fun + OVERDISPERSED / (2 if size else 1)
-    found = 0.0 if poisson else float(np.exp(best.x))
-    return found, abs(cost(size) - cost(found))

@@ -15,9 +15,9 @@ from enkfml.models.model import Model
 from enkfml.statespace.measurement import Measurement
 from enkfml.statespace.priors import InitialStatePrior, WhitenedPrior
 from enkfml.statespace.problem import COVARIANCE, Iterate, Linearisation, Problem
+from enkfml.statespace.quadratic import factor
 from enkfml.statespace.record import Record
 from enkfml.statespace.solution import Solution
-from enkfml.statespace.steps import factor
 from enkfml.statespace.variances import unfitted_share
 
 #: Finite differences leave about this share of information where there is none.

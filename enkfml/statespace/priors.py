@@ -112,6 +112,8 @@ class WhitenedPrior:
 
     def sizes(self, u: Floats) -> tuple[Floats, Floats]:
         """Returns two scales for each coordinate: for the trust region, and for differences."""
+        if not len(u):
+            return u, u
         rows, columns = np.abs(self.root).argmax(axis=0), np.arange(len(u))
         width, alone = np.abs(self.root[rows, columns]), (self.root != 0).sum(axis=0) == 1
         own = np.where(self.limits.free, np.abs(self.latent(u)), 1)[rows] / width * alone

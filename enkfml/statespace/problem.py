@@ -269,11 +269,7 @@ class Problem:
     def linearise(self, iterate: Iterate, parameters: bool) -> Linearisation:
         """Returns the linearisation about an iterate, with derivatives by u if `parameters`."""
         n, path, nodes = self.variables, iterate.path, len(iterate.path)
-        steps = (
-            FD_STEP * self.prior.sizes(iterate.u)[1]
-            if parameters and len(iterate.u)
-            else np.ones(0)
-        )
+        steps = FD_STEP * self.prior.sizes(iterate.u)[1] if parameters else np.ones(0)
         moves = np.zeros((1 + n + len(steps), len(iterate.u)))
         moves[1 + n :, : len(steps)] = np.diag(steps)
         lanes = lanes_for(n, self.prior.values(iterate.u + moves))

@@ -15,7 +15,7 @@ from enkfml._types import Floats
 from enkfml.statespace.problem import Iterate, NotFiniteError, Problem
 from enkfml.statespace.scoring import Scoring
 from enkfml.statespace.solution import DECISIVE, QUICK, THOROUGH, Solution, SolverOptions
-from enkfml.statespace.trajectory import Descent
+from enkfml.statespace.trajectory import PathSearch
 
 #: The gain that the quadratic predicts half a standard deviation from the optimum.
 UNCONVERGED = 0.125
@@ -31,7 +31,7 @@ def loose_tolerance(problem: Problem) -> float:
     return max(0.5, 1e-3 * len(problem.measurement.values))
 
 
-def _converge_exact(descent: Descent, options: SolverOptions) -> Solution:
+def _converge_exact(descent: PathSearch, options: SolverOptions) -> Solution:
     """Returns the solution for exact equations, by steps in u and in the errors in turn."""
     remaining, tolerance = np.inf, options.tolerance_for(descent.iterate)
     for _ in range(options.steps):
@@ -39,7 +39,7 @@ def _converge_exact(descent: Descent, options: SolverOptions) -> Solution:
         remaining += descent.rescore(noise=False) if remaining < 100 or descent.stuck else 0
         if remaining < 2 * tolerance or descent.stuck or descent.problem.budget.exhausted:
             break
-    descent.refresh()
+    descent.expand()
     return Solution(
         descent.problem,
         descent.linear,
@@ -54,7 +54,7 @@ def by_scoring(problem: Problem, iterate: Iterate, noise: bool, options: SolverO
     """Returns the solution by Fisher scoring, which estimates the model noise too if `noise`."""
     scoring = Scoring(problem, iterate, noise)
     tolerance = max(options.tolerance_for(iterate), 5e-3)
-    converged = scoring.converge(tolerance, options.steps) < max(UNCONVERGED, 2 * tolerance)
+    converged = scoring.run(tolerance, options.steps) < max(UNCONVERGED, 2 * tolerance)
     return Solution(problem, scoring.linear, scoring.quadratic, scoring.cost, converged, noise)
 
 
@@ -68,13 +68,13 @@ def refine(
     if not iterate.exact:
         return by_scoring(problem, iterate, noisy, options)
     with suppress(NotFiniteError):
-        descent = Descent(problem, iterate)
+        descent = PathSearch(problem, iterate)
         if descent.converge(loose_tolerance(problem), 8):
             return anneal(descent, 0 * iterate.noise, options)
     # A chaotic path may have to be loosened before it can take up other parameters.
     slack = 0.02 * problem.spread / np.sqrt(problem.record.interval)
     slack[problem.model.n_state :] = 0
-    return anneal(Descent(problem, replace(iterate, noise=slack)), 0 * slack, options)
+    return anneal(PathSearch(problem, replace(iterate, noise=slack)), 0 * slack, options)
 
 
 def expanded_at(problem: Problem, iterate: Iterate, noisy: bool) -> Solution:
@@ -82,11 +82,11 @@ def expanded_at(problem: Problem, iterate: Iterate, noisy: bool) -> Solution:
     if not iterate.exact:
         return by_scoring(problem, iterate, noisy, replace(QUICK, steps=0))
     return _converge_exact(
-        Descent(problem, problem.linearise(iterate, True)), replace(QUICK, steps=0)
+        PathSearch(problem, problem.linearise(iterate, True)), replace(QUICK, steps=0)
     )
 
 
-def _stage(descent: Descent, noise: Floats, steps: int) -> bool:
+def _stage(descent: PathSearch, noise: Floats, steps: int) -> bool:
     """Runs one stage of annealing at this noise, and returns whether it converged."""
     problem = descent.problem
     if descent.iterate.noise is not noise:
@@ -103,7 +103,7 @@ def _stage(descent: Descent, noise: Floats, steps: int) -> bool:
 
 
 def anneal(
-    descent: Descent, target: Floats, options: SolverOptions, hopeless: float = np.inf
+    descent: PathSearch, target: Floats, options: SolverOptions, hopeless: float = np.inf
 ) -> Solution:
     """Lowers the noise to the target in stages, and returns the solution there.
 

@@ -1,4 +1,4 @@
-"""Fisher scoring with Levenberg-Marquardt damping, for a system that is driven by noise.
+"""The likelihood objective, by Fisher scoring, for a system that is driven by noise.
 
 There the spreads of the innovations depend on the parameters, and leaving that out, as a fit of the
 path does, biases them. So the derivatives of the whole cost are taken, by finite differences
@@ -12,7 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from enkfml._types import Floats
-from enkfml.statespace import steps, variances
+from enkfml.statespace import variances
+from enkfml.statespace.optimiser import Subproblem, TrustRegion
 from enkfml.statespace.problem import (
     FILTER,
     Iterate,
@@ -21,21 +22,21 @@ from enkfml.statespace.problem import (
     Problem,
     lanes_for,
 )
-from enkfml.statespace.steps import Quadratic
+from enkfml.statespace.quadratic import Quadratic, factor
 from enkfml.statespace.trajectory import optimise_path
 
 #: Differences of differences need longer steps than plain ones.
 STATE_FD_STEP, PARAMETER_FD_STEP = 1e-4, 1e-5
 #: A filter that is unsure of a variable by this many spreads is no guide to where to linearise.
 UNSURE = 1.5
-MOST_TRIALS = 8
 
 
-class Scoring:
+class Scoring(TrustRegion):
     """Searches over the parameters and the errors, and over the model noise too if `noise`."""
 
     def __init__(self, problem: Problem, iterate: Iterate, noise: bool) -> None:
-        self.problem, self.iterate, self.damping = problem, iterate, 0.0
+        super().__init__(np.inf)
+        self.problem, self.iterate = problem, iterate
         self.unknowns = variances.Variances.of(problem, iterate, noise)
         self._smooth()
         roots = self.linear.here(FILTER).roots
@@ -53,6 +54,7 @@ class Scoring:
             self.problem, self.iterate, self.iterate.path, tolerance, False
         )[0]
         self.iterate = self.linear.iterate
+        self._near: Subproblem | None = None
 
     def filtered(self, changes: Floats) -> tuple[Floats, Floats]:
         """Returns the `(values, copies)` innovations and spreads of perturbed copies of the filter.
@@ -106,38 +108,26 @@ class Scoring:
             total = (innovations @ innovations + u @ u) / 2 + self.share * np.log(spreads).sum()
         return float(total) if np.isfinite(total) else np.inf
 
-    def _trial(self, change: Floats) -> float:
-        """Returns the merit after a change, or infinity if the filter fails there."""
+    def _gain(self, change: Floats) -> float:
+        """Returns the fall in the merit after a change, or -inf if the filter fails there."""
         try:
             innovations, spreads = self.filtered(change[None])
         except NotFiniteError:
-            return np.inf
-        return self._merit(change, innovations[:, 0], spreads[:, 0])
+            return -np.inf
+        return self._merit_here - self._merit(change, innovations[:, 0], spreads[:, 0])
 
-    def expand(self) -> tuple[Floats, float]:
-        """Sets the cost and the quadratic, and returns the least-squares problem and the merit.
-
-        The problem is a triangle over u and the variances, with the target as its last column.
-        """
-        u, count = self.iterate.u, len(self.iterate.u)
-        sizes = self.problem.prior.sizes(u)[1] if count else u
-        fd_steps = np.append(
-            PARAMETER_FD_STEP * sizes, np.full(len(self.unknowns), variances.FD_STEP)
-        )
-        innovations, spreads = self.filtered(np.vstack([0 * fd_steps, np.diag(fd_steps)]))
-        columns = steps.scores(innovations, spreads, fd_steps, self.share)
-        if not np.vdot(columns, columns) < 1e200:
-            raise NotFiniteError
-        of_variances = columns[:, 1 + count :]
-        of_variances *= self.unknowns.movable(self.iterate, columns[:, 0] @ of_variances)
-        here = innovations[:, 0], spreads[:, 0]
-        self.cost = self.linear.cost(*here)
-        data = Quadratic.from_residuals(np.zeros(0), columns)
-        rows = np.column_stack([data.triangle, data.target])
-        self.quadratic = self._marginal(rows)
-        prior_rows = np.column_stack([np.eye(count, len(fd_steps)), -u])
-        whole = steps.factor(np.vstack([rows, prior_rows]))[: len(fd_steps)]
-        return whole, self._merit(0 * fd_steps, *here)
+    def expand(self) -> Subproblem:
+        """Returns the subproblem over u and the variances, and sets the cost and the quadratic."""
+        if self._near is None:
+            u = self.iterate.u
+            steps = PARAMETER_FD_STEP * self.problem.prior.sizes(u)[1]
+            steps = np.append(steps, np.full(len(self.unknowns), variances.FD_STEP))
+            innovations, spreads = self.filtered(np.vstack([0 * steps, np.diag(steps)]))
+            scores = self.unknowns.scores(self.iterate, innovations, spreads, steps, self.share)
+            here = innovations[:, 0], spreads[:, 0]
+            self.cost, self._merit_here = self.linear.cost(*here), self._merit(0 * steps, *here)
+            self.quadratic, self._near = self._marginal(scores), variances.subproblem(scores, u)
+        return self._near
 
     def _marginal(self, rows: Floats) -> Quadratic:
         """Returns the quadratic in u, with the variances marginalised out.
@@ -148,52 +138,46 @@ class Scoring:
         count, others = len(self.iterate.u), len(self.unknowns)
         order = np.r_[count : count + others, :count, -1]
         stacked = np.vstack([rows[:, order], np.eye(others, len(order))])
-        triangle = steps.factor(stacked)[others : others + count]
+        triangle = factor(stacked)[others : others + count]
         return Quadratic(self.iterate.u, triangle[:, others:-1], triangle[:, -1])
 
-    def step(self, tolerance: float) -> tuple[float, bool]:
-        """Tries one step, and returns the gain that was predicted and whether it moved."""
-        count, (whole, merit) = len(self.iterate.u), self.expand()
-        offered = steps.bounded_step(whole[:, :-1], whole[:, -1], count)[1]
-        if offered < tolerance:
-            return offered, False
-        size = np.linalg.norm(whole[:, :-1], axis=0)
-        for _ in range(MOST_TRIALS):
-            brake = np.sqrt(self.damping) * np.eye(len(size), len(size) + 1) * size[:, None]
-            damped = steps.factor(np.vstack([whole, brake]))[: len(size)]
-            change = steps.bounded_step(damped[:, :-1], damped[:, -1], count)[0]
-            slope, found = float(whole[:, -1] @ whole[:, :-1] @ change), self._trial(change)
-            # Where the model is wrong the information is too, and a parabola mends the length.
-            length = slope / (2 * (found - merit + slope)) if found > merit - slope else 1.0
-            if length < 0.7 and (shorter := self._trial(max(length, 0.1) * change)) < found:
-                change, found = max(length, 0.1) * change, shorter
-            if found < merit:
-                self.damping = self.damping / 10 if length > 0.3 else max(4 * self.damping, 1e-4)
-                moved = self.unknowns.changed(self.iterate, change[count:])
-                self.iterate = replace(moved, u=self.iterate.u + change[:count])
-                return min(offered, 10 * (merit - found) + 1e3 * self.damping * offered), True
-            self.damping = max(10 * self.damping, 1e-3)
-        return offered, False
+    def attempt(self, change: Floats, tolerance: float) -> float:
+        near, count = self.expand(), len(self.iterate.u)
+        slope, gain = float(near.target @ near.triangle @ change), self._gain(change)
+        # Where the model is wrong the information is too, and a parabola mends the length.
+        length = max(slope / (2 * (slope - gain)), 0.1) if gain < slope else 1.0
+        if length < 0.7 and (more := self._gain(length * change)) > gain:
+            change, gain = length * change, more
+        if gain > 0:
+            moved = self.unknowns.changed(self.iterate, change[count:])
+            self.iterate = replace(moved, u=self.iterate.u + change[:count])
+        return gain
 
-    def converge(self, tolerance: float, most: int) -> float:
-        """Takes up to `most` steps, and returns the gain that the last one predicted."""
-        problem, offered = self.problem, np.inf
+    def is_exhausted(self) -> bool:
+        return self.problem.budget.exhausted
+
+    def run(self, tolerance: float, most: int) -> float:
+        """Takes up to `most` steps, with a new path after each. Returns the gain that is left."""
+        problem, left = self.problem, np.inf
         for _ in range(most):
-            if problem.budget.exhausted:
+            if self.is_exhausted():
                 break
-            before = self.iterate, self.linear
-            offered, moved = self.step(tolerance)
+            before, near = (self.iterate, self.linear), self.expand()
+            self.step(tolerance)
+            left, moved = near.gain(near.solve()), self.gain > 0
+            if moved and not self.limited:
+                left = min(left, 10 * self.gain)  # wrong information promises more than there is
             self.share = variances.unfitted_share(problem, self.quadratic.triangle)
             if not moved and not problem.measurement.profiled.any():
-                return offered
+                return left
             try:
                 self._smooth()
             except NotFiniteError:
                 self.iterate, self.linear = before
-                return offered
+                return left
             self.linear, gain = variances.profiled(problem, self.linear, None)
             self.iterate = self.linear.iterate
-            if gain < 10 * tolerance and (offered < tolerance or not moved):
+            if gain < 10 * tolerance and (left < tolerance or not moved):
                 break
         self.expand()
-        return offered
+        return left

@@ -18,7 +18,7 @@ from enkfml.statespace.initialisation import Initialisation, Start
 from enkfml.statespace.problem import SMOOTH, Iterate, Linearisation, NotFiniteError, Problem
 from enkfml.statespace.refinement import MOST_STAGES, anneal, by_scoring, loose_tolerance
 from enkfml.statespace.solution import DECISIVE, Solution, SolverOptions, noise_penalty
-from enkfml.statespace.trajectory import Descent, quadratic_of
+from enkfml.statespace.trajectory import PathSearch, quadratic_of
 
 #: The work that may be spent on further starts and checks, once there is a solution.
 SPARE_WORK = 1.5 * SECOND
@@ -52,14 +52,14 @@ def _cost_if_exact(problem: Problem, linear: Linearisation) -> float:
     return linear.cost_here()
 
 
-def _first_descent(problem: Problem, iterate: Iterate) -> Descent:
+def _first_descent(problem: Problem, iterate: Iterate) -> PathSearch:
     """Returns the Gauss-Newton search, roughly converged at the large noise of a start."""
-    descent = Descent(problem, iterate, np.median(iterate.path, axis=0))
+    descent = PathSearch(problem, iterate, np.median(iterate.path, axis=0))
     descent.converge(10 * loose_tolerance(problem), 12)
     return descent
 
 
-def _estimate_noise(descent: Descent) -> tuple[Linearisation, float]:
+def _estimate_noise(descent: PathSearch) -> tuple[Linearisation, float]:
     """Updates the noise and the path in turn, and returns the best linearisation and its cost."""
     loose, best, lowest = loose_tolerance(descent.problem), descent.linear, np.inf
     for _ in range(MOST_STAGES):
@@ -99,7 +99,7 @@ def _without_noise(
 ) -> Solution | None:
     """Returns the fit of exact equations, or None if it fails or costs far more than `rival`."""
     with suppress(NotFiniteError):
-        descent = Descent(problem, start)
+        descent = PathSearch(problem, start)
         hopeless = rival + 4 * DECISIVE + len(problem.measurement.values) / 4
         return anneal(descent, 0 * descent.iterate.noise, options, hopeless)
     return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from enkfml._types import Floats
 from enkfml.statespace.problem import Iterate, Linearisation, Problem
-from enkfml.statespace.steps import Quadratic
+from enkfml.statespace.quadratic import Quadratic
 
 #: The logarithm of odds of 100 to 1, which Jeffreys calls decisive.
 DECISIVE = float(np.log(100))

@@ -1,4 +1,4 @@
-"""Trust-region Gauss-Newton on the parameters, with an iterated Kalman smoother for the path.
+"""The least-squares objective: the parameters, with an iterated Kalman smoother for the path.
 
 The model noise is fixed during a step. With much noise the path follows the data and the problem is
 nearly linear, so it has few false minima. With none the path solves the equations, and the minimum
@@ -7,17 +7,19 @@ is that of least squares. These are weak-constraint and strong-constraint 4D-Var
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from enkfml._types import Floats
 from enkfml.statespace import variances
+from enkfml.statespace.optimiser import Subproblem, TrustRegion
 from enkfml.statespace.problem import COST, SMOOTH, Iterate, Linearisation, NotFiniteError, Problem
-from enkfml.statespace.steps import Quadratic
+from enkfml.statespace.quadratic import Quadratic
 
-#: The most passes of the smoother for a path, retreats from an overflow, and trials of a step.
-MOST_SWEEPS, MOST_RETREATS, MOST_TRIALS = 8, 5, 10
+#: The most passes of the smoother for a path, and retreats from an overflow.
+MOST_SWEEPS, MOST_RETREATS = 8, 5
 #: For each value, a misfit from which more sweeps will not bring a trial back.
 HOPELESS = 10.0
 
@@ -96,8 +98,8 @@ def quadratic_of(linear: Linearisation) -> tuple[Quadratic, float]:
     return Quadratic.from_residuals(linear.iterate.u, columns), linear.misfit(columns[:, 0])
 
 
-class Descent:
-    """Holds a Gauss-Newton search, which can be carried on after the noise has been changed."""
+class PathSearch(TrustRegion):
+    """Searches over u at the best path for each. It can go on after the noise has been changed."""
 
     def __init__(
         self, problem: Problem, start: Iterate | Linearisation, safe: Floats | None = None
@@ -106,84 +108,64 @@ class Descent:
             tolerance = max(1.0, len(start.path) / 100)
             safe = start.path if safe is None else safe
             start = optimise_path(problem, start, safe, tolerance)[0]
+        super().__init__(2 * np.sqrt(len(start.iterate.u) + 1))
         self.problem, self.linear = problem, start
-        self.radius = 2 * np.sqrt(len(start.iterate.u) + 1)
-        self._expanded: tuple[Linearisation, Quadratic, float] | None = None
-        self.refresh()
-        #: Whether the last step was promised a gain and found none.
-        self.stuck = False
+        #: The linearisation that `quadratic` is of, and one whose path is known to be the best.
+        self._expanded: Linearisation | None = None
+        self._settled: Linearisation | None = None
+        self.expand()
 
     @property
     def iterate(self) -> Iterate:
         return self.linear.iterate
-
-    def _quadratic(self) -> tuple[Quadratic, float]:
-        """Returns `quadratic_of` the present linearisation, which is worked out only once."""
-        if self._expanded is None or self._expanded[0] is not self.linear:
-            self._expanded = self.linear, *quadratic_of(self.linear)
-        return self._expanded[1:]
-
-    def refresh(self) -> None:
-        """Brings `quadratic` up to date with the linearisation."""
-        self.quadratic = self._quadratic()[0]
 
     def cost(self) -> float:
         return self.linear.cost_here()
 
     def predicted_cost(self) -> float:
         """Returns the cost that the linearisation predicts at its optimum."""
-        target = self._quadratic()[0].with_prior()[1]
+        target = self.expand().target
         return self.cost() - float(target @ target) / 2
 
-    def step(self, tolerance: float) -> float:
-        """Takes a step if one lowers the misfit, and returns the gain predicted before it."""
-        problem, u, self.stuck = self.problem, self.iterate.u, False
-        self.quadratic, misfit = self._quadratic()
-        unit = problem.prior.sizes(u)[0] if len(u) else u
-        for trial in range(MOST_TRIALS):
-            change, promised, offered = self.quadratic.step(unit, self.radius)
-            path = self.iterate.path
-            departure = self.linear.solve(SMOOTH, change).means[..., 0]
-            if offered < tolerance and self._slight(departure):
-                return offered
-            iterate = replace(self.iterate, u=u + change, path=problem.moved(path, departure))
-            slack, length = tolerance / 2, float(np.linalg.norm(change / unit))
-            try:
-                linear, found = optimise_path(problem, iterate, path, slack, ceiling=misfit + slack)
-            except NotFiniteError:
-                found = np.inf
-            if found < misfit + slack:
-                ratio = (misfit + slack - found) / (promised + slack)
-                self.radius = length / 2 if ratio < 0.25 else max(self.radius, 3 * ratio * length)
-                self.linear, self.radius = linear, max(self.radius, 1e-9)
-                return max(offered, abs(misfit - found))
-            if trial == 0:
-                # The misfit to beat may itself have come from a path that was not settled.
-                self.linear, fresh = optimise_path(problem, self.iterate, path, slack)
-                self.quadratic, stale = self._quadratic()[0], fresh - misfit
-                misfit = fresh
-                if stale > promised:
-                    continue
-            if promised < tolerance or problem.budget.exhausted:
-                break
-            self.radius = length / 4
-        self.stuck, self.radius = offered >= tolerance, max(self.radius, 1e-3)
-        return offered
+    def expand(self) -> Subproblem:
+        if self._expanded is not self.linear:
+            self.quadratic, self._misfit = quadratic_of(self.linear)
+            self._expanded = self.linear
+        u = self.iterate.u
+        return Subproblem(*self.quadratic.with_prior(), self.problem.prior.sizes(u)[0])
 
-    def _slight(self, departure: Floats) -> bool:
-        """Returns whether a change of the path is small beside the errors of the observations."""
+    def attempt(self, change: Floats, tolerance: float) -> float:
+        problem, path, slack = self.problem, self.iterate.path, tolerance / 2
+        moved = problem.moved(path, self._departure(change))
+        iterate, ceiling = (
+            replace(self.iterate, u=self.iterate.u + change, path=moved),
+            self._misfit + slack,
+        )
+        with suppress(NotFiniteError):
+            linear, found = optimise_path(problem, iterate, path, slack, ceiling=ceiling)
+            if found < ceiling:
+                self.linear = linear
+                return ceiling - found
+        if self._settled is not self.linear:
+            # The misfit to beat may itself have come from a path that was not settled.
+            self._settled, fresh = optimise_path(problem, self.iterate, path, slack)
+            self.linear = self._settled
+            self.expand()
+            self._misfit = fresh
+        return 0.0
+
+    def _departure(self, change: Floats) -> Floats:
+        """Returns the change of the path that the linearisation expects for a change of u."""
+        return self.linear.solve(SMOOTH, change).means[..., 0]
+
+    def is_negligible(self, change: Floats) -> bool:
+        """Returns whether the path would move little beside the errors of the observations."""
         observations, nodes = self.linear.seen.observations, self.problem.measurement.nodes
-        seen = np.einsum("ki,ki->k", observations.weights, departure[nodes]) / observations.std
-        return bool(np.mean(seen**2) < 0.01)
+        seen = np.einsum("ki,ki->k", observations.weights, self._departure(change)[nodes])
+        return bool(np.mean((seen / observations.std) ** 2) < 0.01)
 
-    def converge(self, tolerance: float, most: int) -> bool:
-        """Takes up to `most` steps, and returns whether the predicted gain fell below tolerance."""
-        for _ in range(most):
-            if self.step(tolerance) < tolerance:
-                return True
-            if self.stuck or self.problem.budget.exhausted:
-                break
-        return False
+    def is_exhausted(self) -> bool:
+        return self.problem.budget.exhausted
 
     def rescore(self, noise: bool) -> float:
         """Improves the sizes of the errors, and perhaps of the noise. Returns the gain."""

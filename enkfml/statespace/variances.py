@@ -10,14 +10,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from enkfml._native.core import LinearObservations
-from enkfml._types import Floats, Mask
-from enkfml.statespace import steps
-from enkfml.statespace.problem import COST, COVARIANCE, Iterate, Linearisation, Problem
+from enkfml._types import Floats
+from enkfml.statespace.optimiser import Subproblem
+from enkfml.statespace.problem import (
+    COST,
+    COVARIANCE,
+    Iterate,
+    Linearisation,
+    NotFiniteError,
+    Problem,
+)
+from enkfml.statespace.quadratic import factor, triangle_of
 
 #: The relative change of a variance from which a derivative is taken.
 FD_STEP = 1e-4
 #: No error is estimated to be smaller than this share of its column's spread.
 FINEST = 1e-7
+#: In one step a variance falls to no less than this share, and grows by no more than this factor.
+SHRINK, GROW = 0.1, 10.0
+#: A variance about which there is less information than this has no effect that is left to lose.
+NO_INFORMATION = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +65,49 @@ class Variances:
         sizes = np.maximum(iterate.errors * errors, np.minimum(self.least, iterate.errors))
         return replace(iterate, noise=iterate.noise * noise, errors=sizes)
 
-    def movable(self, iterate: Iterate, gradient: Floats) -> Mask:
-        """Returns the unknowns that are above their floor, or that the cost's gradient raises."""
-        return np.asarray((self.errors @ (iterate.errors <= self.least) == 0) | (gradient < 0))
+    def scores(
+        self, iterate: Iterate, innovations: Floats, spreads: Floats, steps: Floats, share: float
+    ) -> Floats:
+        """Returns a triangle, and then a target, whose least squares is a step of Fisher scoring.
+
+        Args:
+            innovations, spreads: `(values, 1 + unknowns)`: at the iterate, and then after each
+                finite-difference step. These variances are the last of the unknowns.
+            share: The weight of the spreads' logarithms. Under 1, it allows for the degrees of
+                freedom that the parameters use up.
+
+        Raises:
+            NotFiniteError: If they overflow.
+        """
+        here = innovations[:, :1]
+        with np.errstate(all="ignore"):
+            widening = np.log(spreads[:, 1:] / spreads[:, :1]) / steps
+            rows = np.block(
+                [
+                    [(innovations[:, 1:] - here) / steps + here * widening, -here],
+                    [np.sqrt(2) * widening, (here**2 - share) / np.sqrt(2)],
+                ]
+            )
+        if not np.vdot(rows, rows) < 1e200:
+            raise NotFiniteError
+        # An error at its floor is left out, unless the data would raise it.
+        own = rows[:, len(steps) - len(self) : -1]
+        own *= (self.errors @ (iterate.errors <= self.least) == 0) | (rows[:, -1] @ own > 0)
+        return triangle_of(rows)[:-1]
+
+
+def subproblem(scores: Floats, u: Floats) -> Subproblem:
+    """Returns the subproblem over u and then the variances, from `Variances.scores`."""
+    count, unknowns = len(u), len(scores)
+    # The faint prior keeps a variance that has no effect where it is.
+    weights = np.where(np.arange(unknowns) < count, 1, 1e-9)
+    prior = np.column_stack([np.diag(weights), np.pad(-u, (0, unknowns - count))])
+    whole = factor(np.vstack([scores, prior]))[:unknowns]
+    information = np.sum(whole[count:, count:-1] ** 2, axis=0)
+    bounds = np.outer([-np.inf, np.inf], weights)
+    bounds[0, count:], bounds[1, count:] = (SHRINK - 1) * (information > NO_INFORMATION), GROW - 1
+    unit = 1 / np.linalg.norm(whole[:, :-1], axis=0)  # Marquardt's scaling
+    return Subproblem(whole[:, :-1], whole[:, -1], unit, bounds)
 
 
 def unfitted_share(problem: Problem, triangle: Floats) -> float:
@@ -78,13 +130,13 @@ def rescored(
     local_shift = np.ascontiguousarray(linear.shift[..., :1])
 
     def filtered(change: Floats) -> tuple[Floats, Floats]:
-        factor, errors = unknowns.factors(change)
+        louder, errors = unknowns.factors(change)
         std = observations.std * np.append(errors, 1)[problem.measurement.group]
         other = LinearObservations(
             observations.span, observations.first, observations.weights, observations.values, std
         )
         found = other.solve(
-            linear.transition, local_shift, linear.iterate.noise * factor, linear.continuous, COST
+            linear.transition, local_shift, linear.iterate.noise * louder, linear.continuous, COST
         )
         return found[0][:, 0], found[1]
 
@@ -97,12 +149,12 @@ def rescored(
         *map(filtered, FD_STEP * np.eye(len(unknowns))),
     ]
     innovations, spreads = (np.column_stack(part) for part in zip(*perturbed, strict=True))
-    columns = steps.scores(innovations, spreads, np.full(len(unknowns), FD_STEP), share)
-    if not np.isfinite(columns).all():
+    try:
+        steps = np.full(len(unknowns), FD_STEP)
+        scores = unknowns.scores(linear.iterate, innovations, spreads, steps, share)
+    except NotFiniteError:
         return linear, 0.0
-    columns[:, 1:] *= unknowns.movable(linear.iterate, columns[:, 0] @ columns[:, 1:])
-    quadratic = steps.Quadratic.from_residuals(np.zeros(0), columns)
-    change = steps.bounded_step(quadratic.triangle, quadratic.target, 0)[0]
+    change = subproblem(scores, np.zeros(0)).solve()
     for length in (1, 0.4, 0.1):
         if (gain := cost(*perturbed[0]) - cost(*filtered(length * change))) > 0:
             iterate = unknowns.changed(linear.iterate, length * change)
