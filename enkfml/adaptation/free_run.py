@@ -19,7 +19,6 @@ from enkfml.data.error_kinds import COUNTS, LOGNORMAL, NORMAL, Kinds
 from enkfml.errors import DivergenceError
 from enkfml.statespace.error_size import likeliest
 from enkfml.statespace.optimiser import Subproblem, TrustRegion
-from enkfml.statespace.quadratic import Quadratic
 
 FD_STEP = 1e-6
 #: It stops after so many steps, or at the gain of a step of 0.1 posterior standard deviations.
@@ -192,9 +191,7 @@ class FreeRunSearch(TrustRegion):
         self.cost, columns = problem.cost(run, self.scale), problem.residuals(run, self.scale)
         if not np.vdot(columns, columns) < 1e200:
             raise DivergenceError
-        data = Quadratic.from_residuals(run.w / width, columns * np.append(1, width))
-        triangle, target = data.with_prior()
-        self._near = Subproblem(triangle / width, target, width)
+        self._near = Subproblem.of(columns, run.w / width, width, width)
 
     def expand(self) -> Subproblem:
         return self._near

@@ -7,17 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from enkfml._types import Floats, Indices
+from enkfml._types import Floats
 from enkfml.data import likelihood
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.error_kinds import COUNTS, SUM
 from enkfml.data.priors import PriorTable
-from enkfml.data.scales import Scales, measure_field, members_of, usual_interval
+from enkfml.data.scales import Scales, completed, measure_field, members_of, usual_interval
 from enkfml.models.model import Model
 from enkfml.models.traits import Traits, with_derivatives
 
-#: Data that give no rate of change are taken to move this share of their spread per interval.
-USUAL_CHANGE = 0.25
 #: With `reject`, values this many median deviations out do not size the priors.
 WILD = 30.0
 
@@ -91,15 +89,11 @@ def _climate(model: Model, traits: Traits, rng: Callable[[], np.random.Generator
 
 
 class ScaleEstimator:
-    """Estimates the centre, spread, speed and noise of each variable from the data.
-
-    What the data do not tell comes from the state's prior, then from the model's attractor, then
-    from the variables that were observed.
-    """
+    """Estimates the centre, spread, speed and noise of each variable from a filter's batches."""
 
     def __init__(self, model: Model, traits: Traits, state: PriorTable, rejects: bool) -> None:
         self._model, self._traits, self._state, self._rejects = model, traits, state, rejects
-        self._groups = members_of(traits.fields)
+        self._groups, self._prior = members_of(traits.fields), state.moments()
 
     def measure(
         self, batches: Sequence[CheckedBatch], rng: Callable[[], np.random.Generator]
@@ -108,17 +102,21 @@ class ScaleEstimator:
         if any(batch.times is not None for batch in batches):
             history = [part for batch in batches for part in batch.by_time()]
         times = np.array([batch.time for batch in history])
-        interval = usual_interval(times)
-        centre, spread, speed, noise = self._from_data(history, times, interval)
-        hidden = np.isnan(centre) & self._state.default
-        if np.isnan(spread).any():
+        measured = self._from_data(history, times, usual_interval(times))
+        hidden = np.isnan(measured[0]) & self._state.default
+
+        def climate() -> Floats | None:
+            states = _climate(self._model, self._traits, rng)
             functions = any(callable(batch.operator) and batch.values.size for batch in history)
-            self._fill_in(centre, spread, functions, rng)
-        if np.isnan(speed).any():
-            rates = (speed / spread)[~np.isnan(speed)]
-            rate = float(np.median(rates)) if rates.size else USUAL_CHANGE / interval
-            speed = np.where(np.isnan(speed), rate * spread, speed)
-        scales = Scales(centre, spread, speed, np.where(np.isnan(noise), spread / 3, noise), times)
+            unknown = np.isnan(measured[0]).all() and all(hidden[own].any() for own in self._groups)
+            if states is None and functions and unknown:
+                raise ValueError(
+                    "state needs a prior: the size of the variables cannot be read from "
+                    "observations whose operator is a function"
+                )
+            return states
+
+        scales = completed(measured, times, self._groups, self._prior, climate)
         rates_unseen = [pair for pair in self._traits.derivatives if hidden[pair[1]]]
         return with_derivatives(scales, rates_unseen) if rates_unseen else scales
 
@@ -132,34 +130,4 @@ class ScaleEstimator:
             noise = known[len(known) // 2] if known.size else None
             table = _without_outliers(table) if self._rejects else table
             measured[group] = measure_field(times, table, noise, interval)
-        return measured.T.copy()
-
-    def _fill_in(
-        self,
-        centre: Floats,
-        spread: Floats,
-        functions: bool,
-        rng: Callable[[], np.random.Generator],
-    ) -> None:
-        def fill(group: Indices, level: float, width: float) -> None:
-            if np.isnan(centre[group[0]]):
-                centre[group] = level
-            if np.isnan(spread[group[0]]) and width > 0:
-                spread[group] = width
-
-        mean, std = self._state.moments()
-        for group in self._groups:
-            fill(group, mean[group].mean(), np.sqrt(mean[group].var() + np.mean(std[group] ** 2)))
-        climate = _climate(self._model, self._traits, rng) if np.isnan(spread).any() else None
-        if climate is not None:
-            for group in self._groups:
-                fill(group, climate[:, group].mean(), climate[:, group].std())
-        if np.isnan(centre).all() and functions:
-            raise ValueError(
-                "state needs a prior: the size of the variables cannot be read from observations "
-                "whose operator is a function"
-            )
-        known = spread[~np.isnan(spread)]
-        for group in self._groups:
-            level = abs(float(np.nan_to_num(centre[group[0]])))
-            fill(group, 0.0, level / 10 or (float(np.median(known)) if known.size else 1.0))
+        return measured.T

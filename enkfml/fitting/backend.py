@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 from enkfml._types import Floats
 from enkfml.fitting import report
 from enkfml.models.statement import Statement
+from enkfml.statespace.record import table_of
+from enkfml.validation.rolling import Forecaster, Stretch, can_hold_out, seen_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,9 +48,15 @@ class Backend:
         """Returns a new filter at the end of the record, with these keywords."""
         raise NotImplementedError
 
-    def skill(self, fit: Fit) -> Skill | None:
-        """Refits without the end of the record, and returns the skill of forecasts of that end."""
+    def forecaster(self, fit: Fit) -> Forecaster | None:
+        """Refits without the end of the record, and returns what forecasts that end, if it can."""
         return None
+
+    def skill(self, fit: Fit) -> Skill | None:
+        """Returns the skill of those forecasts, or None if the record is too short for them."""
+        table = table_of(fit.series, fit.periods)
+        forecaster = self.forecaster(fit) if can_hold_out(table.values) else None
+        return forecaster and Stretch.of(table, seen_rows(len(fit.times))).skill(forecaster)
 
     def findings(self, fit: Fit) -> Findings:
         """Returns the estimator's own checks for the verdict, such as those of residuals."""

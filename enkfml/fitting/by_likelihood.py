@@ -5,16 +5,12 @@ This module runs the solver in `enkfml.statespace`. `likelihood` makes a `Fit` o
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats
-from enkfml.data.inputs import warn_outside
-from enkfml.data.observations import Observations
-from enkfml.data.seasons import periods_of
 from enkfml.errors import DivergenceError
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.likelihood import finished
@@ -24,9 +20,8 @@ from enkfml.models.model import Model
 from enkfml.statespace.guard import numerical_guard
 from enkfml.statespace.initialisation import Initialisation
 from enkfml.statespace.posterior import Posterior
-from enkfml.statespace.priors import state_priors
 from enkfml.statespace.pruning import select_terms
-from enkfml.statespace.record import Record, start_times
+from enkfml.statespace.record import Record
 from enkfml.statespace.search import search
 from enkfml.statespace.solution import ROUGH, THOROUGH, Solution
 
@@ -44,19 +39,6 @@ def _noise(model_noise: Any, n_state: int) -> Floats | None:
     if model_noise is None or isinstance(model_noise, str):
         return None
     return _checks.deviations("model_noise", model_noise, n_state)
-
-
-def _without_derivatives(model: Model, series: Observations) -> Observations:
-    """Returns the series, with an operator if its unnamed columns omit just the derivatives.
-
-    So one column is enough for an equation of second order.
-    """
-    plain = np.setdiff1d(range(model.n_state), [rate for _, rate in model.traits().derivatives])
-    count = series.values.shape[1]
-    if series.names is None and series.operator is None and len(plain) == count < model.n_state:
-        series = copy.copy(series)
-        series.operator = plain.astype(np.int32)
-    return series
 
 
 def _check_size(model: Model, record: Record) -> None:
@@ -91,18 +73,12 @@ def by_likelihood(request: Request) -> Fit:
 
     It lays out the record, makes the starts, searches from them, and selects terms if asked to.
     """
-    model, series, prior, select = request.model, request.series, request.prior, request.select
-    state, model_noise, time = request.state, request.model_noise, request.time
-    series = tuple(_without_derivatives(model, one) for one in series)
-    states = state_priors(state, len(series), model.state_names)
-    noise, starts_at = _noise(model_noise, model.n_state), start_times(series, time)
-    record = Record(series, starts_at, isinstance(model, Flow))
+    model, series, select = request.model, request.series, request.select
+    states, noise = request.state_priors, _noise(request.model_noise, model.n_state)
+    record = Record(series, request.start_times, isinstance(model, Flow))
     _check_size(model, record)
-    for one, start in zip(series, starts_at, strict=True):
-        used = {name: u for name, u in one.inputs.items() if name in model.traits().inputs}
-        warn_outside(used, start, one.times[-1], one.clock, forecast=False)
     with numerical_guard():
-        starts = Initialisation(model, record, states, prior)
+        starts = Initialisation(model, record, states, request.prior)
         if not (found := search(starts, noise, ROUGH if select else THOROUGH)):
             raise DivergenceError(
                 "the fit failed: the model overflows, or is not defined, near every start that was "
@@ -110,6 +86,5 @@ def by_likelihood(request: Request) -> Fit:
                 "of time"
             )
         best, notes = (select_terms(found[0]), []) if select else (found[0], _rival_notes(found))
-        periods = periods_of(series[0].clock, [one.times for one in series])
         choices = found[0].problem.prior if select else None
-        return finished(best, starts.scales, periods, notes, choices=choices)
+        return finished(best, starts.scales, request.periods, notes, choices=choices)

@@ -6,6 +6,7 @@ notes. The verdict is worked out later, when the `Fit` is first asked for it or 
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,16 +15,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from enkfml import _checks
+from enkfml.data.inputs import warn_outside
 from enkfml.data.observations import Observations
 from enkfml.data.priors import PriorLike
 from enkfml.errors import DivergenceError, warn
 from enkfml.fitting.by_likelihood import by_likelihood
+from enkfml.fitting.by_shooting import by_shooting
 from enkfml.fitting.fields.by_modes import fit_modes
 from enkfml.fitting.fields.equations import fit_by_filter, fit_pde
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.report import bound_note, unidentified_note
 from enkfml.fitting.request import Request
-from enkfml.fitting.shooting import Shot, by_shooting
+from enkfml.fitting.shooting import Shot
 from enkfml.models.model import Model, as_model
 from enkfml.models.modes import Modes
 from enkfml.models.pde import PDE
@@ -156,6 +159,27 @@ def _chosen(request: Request, method: str | None) -> Callable[[Request], Fit]:
     return _by_likelihood_or_shooting if by_default else ESTIMATORS[name].run
 
 
+def _without_derivatives(model: Model, series: Observations) -> Observations:
+    """Returns the series, with an operator if its unnamed columns omit just the derivatives.
+
+    So one column is enough for an equation of second order.
+    """
+    plain = np.setdiff1d(range(model.n_state), [rate for _, rate in model.traits().derivatives])
+    count = series.values.shape[1]
+    if series.names is None and series.operator is None and len(plain) == count < model.n_state:
+        series = copy.copy(series)
+        series.operator = plain.astype(np.int32)
+    return series
+
+
+def _warn_of_inputs(request: Request) -> None:
+    """Warns of each input that the model reads, and that does not cover its series."""
+    needed = request.model.traits().inputs
+    for one, start in zip(request.series, request.start_times, strict=True):
+        used = {name: u for name, u in one.inputs.items() if name in needed}
+        warn_outside(used, start, one.times[-1], one.clock, forecast=False)
+
+
 def fit(
     model: Model | Any,
     observations: Observations | Sequence[Observations],
@@ -218,8 +242,11 @@ def fit(
         _checks.choice("each", name, checked.parameter_names)
     starts = None if starts is None else _checks.integer("starts", starts, 1)
     given = state, parameters, model_noise, time, bool(select), each, starts
-    request = Request(checked, as_series(observations), *given)
-    found = _chosen(request, method)(request)
+    series = tuple(_without_derivatives(checked, one) for one in as_series(observations))
+    request = Request(checked, series, *given)
+    estimator = _chosen(request, method)
+    _warn_of_inputs(request)
+    found = estimator(request)
     for note in found.notes:
         warn(note)
     return found

@@ -6,13 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from enkfml._native.core import Course, Ensemble
+from enkfml._native.core import Course
 from enkfml._types import Floats, Indices
 from enkfml.data import likelihood
-from enkfml.errors import NumericalError
 from enkfml.fitting.logarithms import Logged, exponentiated
 from enkfml.statespace.posterior import Posterior, noise_covariance, symmetric_root
-from enkfml.statespace.problem import FILTER, Iterate, Problem, lanes_for
+from enkfml.statespace.problem import FILTER, Iterate, Problem, run_freely
 from enkfml.statespace.solution import Solution
 from enkfml.validation.free_run import consensus, paired_normals, stays_near
 from enkfml.validation.skill import Forecasts
@@ -25,16 +24,15 @@ SLOWER = 5
 LOOSER = 10.0
 
 
-def _run(course: Course, lanes: Ensemble, path: Floats, resolution: Floats, pace: float) -> None:
-    """Runs the model in place on `path`, which has the first states and then the noise to add.
+def _course(problem: Problem, series: int, nodes: slice, pace: float) -> Course:
+    """Returns the model along these nodes of a series.
 
     A run that takes many times `pace`, the usual steps for each node, has blown up and becomes NaN.
     """
-    course.most_steps = int(SLOWER * pace * len(path)) + 400
-    try:
-        course.run(lanes, path, resolution)
-    except NumericalError:
-        path[1:] = np.nan
+    times = problem.record.times[nodes]
+    course = Course(problem.propagators[series], problem.engine, times, problem.variables)
+    course.most_steps = int(SLOWER * pace * len(times)) + 400
+    return course
 
 
 class Forecaster:
@@ -77,9 +75,9 @@ class Forecaster:
         path[0] += root @ draws[0]
         path[0] = np.where(problem.positive[:, None], np.abs(path[0]), path[0])
         series = int(np.searchsorted(record.starts, first, "right")) - 1
-        course = Course(problem.propagators[series], problem.engine, record.times[nodes], n)
-        lanes = lanes_for(n, problem.prior.values(self._iterate.u + change.T))
-        _run(course, lanes, path, self._resolution[nodes], self._pace)
+        course = _course(problem, series, nodes, self._pace)
+        parameters = problem.prior.values(self._iterate.u + change.T)
+        run_freely(course, parameters, path, self._resolution[nodes])
         states = path[wanted - first].transpose(0, 2, 1).reshape(-1, n)
         with np.errstate(all="ignore"):
             seen = problem.measurement.operator(states, np.repeat(record.windows[rows], MEMBERS))
@@ -112,16 +110,15 @@ def bounded(problem: Problem, iterate: Iterate) -> bool:
     They begin at the start and at the middle of each series.
     """
     record, n = problem.record, problem.variables
-    lanes = lanes_for(n, problem.prior.values(iterate.u)[None])
+    parameters = problem.prior.values(iterate.u)[None]
     problem.linearise(iterate, False)
     pace = sum(course.steps for course in problem.courses) / len(iterate.path)
-    for propagator, part in zip(problem.propagators, record.parts, strict=True):
+    for series, part in enumerate(record.parts):
         for first in (part.start, (part.start + part.stop) // 2):
             path = np.zeros((part.stop - first, n, 1))
             path[0, :, 0], nodes = iterate.path[first], slice(first, part.stop)
             resolution = np.tile(1e-3 * problem.spread, (len(path), 1))
-            course = Course(propagator, problem.engine, record.times[nodes], n)
-            _run(course, lanes, path, resolution, pace)
+            run_freely(_course(problem, series, nodes, pace), parameters, path, resolution)
             if not stays_near(path[..., 0], iterate.path, problem.spread):
                 return False
     return True

@@ -22,19 +22,18 @@ from enkfml.fitting import hindcast, plotting, warm_start
 from enkfml.fitting.backend import Backend, Findings
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.logarithms import Logged, exponentiated
-from enkfml.fitting.profile import profile_end
+from enkfml.fitting.profile import Profile
 from enkfml.fitting.report import unidentified_note
 from enkfml.models.statement import Equation, Statement, named_equations
 from enkfml.statespace.guard import numerical_guard
 from enkfml.statespace.posterior import Estimate, Posterior, symmetric_root
 from enkfml.statespace.priors import WhitenedPrior
-from enkfml.statespace.problem import NotFiniteError, Problem
+from enkfml.statespace.problem import Iterate, NotFiniteError, Problem
 from enkfml.statespace.pruning import reselected
-from enkfml.statespace.record import medians, table_of
+from enkfml.statespace.record import medians
 from enkfml.statespace.refinement import refine
 from enkfml.statespace.solution import QUICK, Solution
-from enkfml.validation.rolling import FEWEST_UNSEEN, Stretch, seen_rows
-from enkfml.validation.skill import Skill
+from enkfml.validation.rolling import Forecaster, seen_rows
 from enkfml.validation.verdict import innovation_doubts
 
 if TYPE_CHECKING:
@@ -92,30 +91,22 @@ class Likelihood(Backend):
         start = float(self.estimate.start_times[series])
         return start, self.estimate.iterate.path[node, : fit.model.n_state]
 
-    def _forecaster(self, problem: Problem) -> hindcast.Forecaster | None:
-        """Returns a forecaster fitted without the end of the record, or None if it is too short.
+    def forecaster(self, fit: Fit) -> Forecaster:
+        """Returns the forecaster of a refit, or raises `DivergenceError` if that fails.
 
         The refit starts from the whole record's optimum, and keeps its kind of noise. Any selection
-        of terms is made again. If it fails, `DivergenceError` is raised.
+        of terms is made again.
         """
-        rows, iterate = len(problem.record.values), self.estimate.iterate
-        seen = seen_rows(rows)
-        if rows - seen <= FEWEST_UNSEEN or np.isnan(problem.record.values[:seen]).all():
-            return None
-        head = problem.head(seen)
+        problem, iterate = self.problem(fit), self.estimate.iterate
+        head = problem.head(seen_rows(len(fit.times)))
         path = head.record.carried(iterate.path, problem.record)
         try:
             earlier = refine(head, replace(iterate, path=path), self.estimate.noisy, QUICK)
             if self.choices is not None:
                 earlier = reselected(earlier, self.choices, QUICK)
-            return hindcast.Forecaster(problem, iterate.path, earlier, self.logged)
+            return hindcast.Forecaster(problem, iterate.path, earlier, self.logged).forecasts
         except NotFiniteError:
             raise DivergenceError("the fit without the end of the record failed") from None
-
-    def skill(self, fit: Fit) -> Skill | None:
-        forecaster, table = self._forecaster(self.problem(fit)), table_of(fit.series, fit.periods)
-        stretch = Stretch.of(table, seen_rows(len(fit.times)))
-        return stretch.skill(forecaster.forecasts) if forecaster else None
 
     def findings(self, fit: Fit) -> Findings:
         known, remarks = self.estimate, []
@@ -144,44 +135,38 @@ class Likelihood(Backend):
     def profile(self, fit: Fit, name: str, level: float) -> tuple[float, float]:
         problem, known = self.problem(fit), self.estimate
         k = fit.parameter_names.index(_checks.choice("name", name, fit.parameter_names))
-        prior, held, ends = known.prior, np.arange(len(fit.parameter_mean)) == k, []
+        prior, held = known.prior, np.arange(len(fit.parameter_mean)) == k
         best, std = prior.latent(known.iterate.u), np.linalg.norm(prior.root[k] @ known.root)
+
+        def refit(
+            value: float, near: tuple[Iterate, Floats]
+        ) -> tuple[float, tuple[Iterate, Floats]]:
+            # `without` conditions on zero, so the value is moved there and back.
+            given = replace(prior, mean=prior.mean - value * held).without(held)
+            given = replace(given, mean=given.mean + value * held)
+            start = replace(near[0], u=given.coordinates(near[1]))
+            try:
+                found = refine(problem.with_prior(given), start, known.noisy)
+            except NotFiniteError:
+                return lowest + 1e6, near
+            own = (value - prior.mean[k]) / np.linalg.norm(prior.root[k])
+            return found.cost + own**2 / 2, (found.iterate, given.latent(found.iterate.u))
+
         with numerical_guard():
             lowest = refine(problem, known.iterate, known.noisy).cost
-            for sign in -1, 1:
-                last = [known.iterate, best]
-
-                def rise(value: float, last: list[Any] = last) -> float:
-                    # `without` conditions on zero, so the value is moved there and back.
-                    given = replace(prior, mean=prior.mean - value * held).without(held)
-                    given = replace(given, mean=given.mean + value * held)
-                    start = replace(last[0], u=given.coordinates(last[1]))
-                    try:
-                        found = refine(problem.with_prior(given), start, known.noisy)
-                    except NotFiniteError:
-                        return 1e6
-                    last[:] = found.iterate, given.latent(found.iterate.u)
-                    own = (value - prior.mean[k]) / np.linalg.norm(prior.root[k])
-                    return float(found.cost + own**2 / 2 - lowest)
-
-                ends.append(
-                    profile_end(rise, best[k], sign * std / 2, sign * np.inf, level)
-                    if std
-                    else best[k]
-                )
+            ends = Profile(refit, best[k], lowest, (known.iterate, best)).interval(
+                float(std), level
+            )
         low, high = prior.limits.physical(np.array(ends)[:, None] + 0 * best)[:, k]
         return float(low), float(high)
 
     def plot(self, fit: Fit) -> Figure:
         problem, known = self.problem(fit), self.estimate
         record = problem.record
-        forecaster = self._forecaster(problem) if fit.verdict().skill else None
         states = known.iterate.path[record.node_of_row]
         fitted = exponentiated(problem.measurement.operator(states, record.windows), self.logged)
         values = nearest_turn(record.kinds, exponentiated(record.values, self.logged), fitted)
-        return plotting.draw(
-            fit, values, fitted, known.innovations, forecaster.forecasts if forecaster else None
-        )
+        return plotting.draw(fit, values, fitted, known.innovations)
 
 
 def _effective_noise(solution: Solution) -> Floats:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ import numpy as np
 from enkfml._types import Floats, Mask
 from enkfml.fitting.shooting_problem import Shooting
 from enkfml.statespace.optimiser import Subproblem, TrustRegion
-from enkfml.statespace.quadratic import Quadratic
 
 #: A descent takes at most so many steps, and ends when a round of trials gains under the tolerance.
 MOST_STEPS, ROUND, TOLERANCE = 200, 6, 2e-3
@@ -49,53 +49,34 @@ class Optimum(NamedTuple):
     weight: float = 1.0
 
 
-def typical_sizes(problem: Shooting) -> Floats:
-    """Returns a size for each unknown: its prior's, or the data's for a first state, or else 1."""
-    unknowns, layout = problem.unknowns, problem.layout
-    values = np.abs(np.vstack([one.values for one in problem.series]))
-    sizes = np.ones(len(unknowns.names))
-    sizes[unknowns.parameters :] = np.nanmean(values) or 1
-    if layout.indices is not None:
-        for own, one in zip(unknowns.source[:, layout.indices], problem.series, strict=False):
-            levels = np.fmax.reduce(np.abs(one.values))
-            sizes[own[(own >= 0) & (levels > 0)]] = levels[(own >= 0) & (levels > 0)]
-    given = np.fmin(np.hypot(*unknowns.prior.moments()), sizes)
-    return np.where(given > 0, given, sizes)
+def _blind_draws(problem: Shooting, normals: Floats, rng: np.random.Generator) -> Floats:
+    """Returns draws that need no prior. A rate is one of the record's own, and a first state has
+    the size of the data."""
+    shape, times = normals.shape, problem.series[0].times
+    paces = np.array([1, len(times) / 4]) / (np.ptp(times) or 1)
+    rates = np.where(rng.random(shape) < 0.3, 1, rng.choice(paces, shape))
+    rates = rates / np.where(rng.random(shape) < 0.15, np.abs(problem.values).mean() or 1, 1)
+    sizes = np.where(np.arange(shape[1]) < problem.unknowns.parameters, rates, problem.sizes)
+    draws = sizes * 10 ** (0.7 * normals)
+    if normals.any():
+        draws *= np.where(rng.random(shape) < 0.1, -1, 1)
+    for unknown, values in problem.measured_first_states().items():
+        draws[:, unknown] = values[0] * np.exp(0.2 * normals[:, unknown])
+    return draws
 
 
 def _draws(problem: Shooting, number: int) -> Floats:
     """Returns the candidates for the start with this number. Start 0 is the prior's centre."""
     unknowns, rng = problem.unknowns, np.random.default_rng([0, number])
     (mean, std, *_), (low, high) = unknowns.prior.table, unknowns.bounds
-    shape, sizes = (DRAWS if number else 1, len(mean)), typical_sizes(problem)
-    normals, shares = (
-        rng.standard_normal(shape) * bool(number),
-        rng.random(shape) if number else 0.5,
-    )
-    # With no prior, a rate is one of the record's own, and a first state has the data's size.
-    times = problem.series[0].times
-    paces = np.array([1, len(times) / 4]) / (np.ptp(times) or 1)
-    rates = np.where(rng.random(shape) < 0.3, 1, rng.choice(paces, shape))
-    rates = rates / np.where(rng.random(shape) < 0.15, np.abs(problem.values).mean() or 1, 1)
-    blind = np.where(np.arange(len(mean)) < unknowns.parameters, rates, sizes) * 10 ** (
-        0.7 * normals
-    )
-    blind *= np.where(number and rng.random(shape) < 0.1, -1, 1)
-    if problem.layout.indices is not None:
-        for own, one in zip(
-            unknowns.source[:, problem.layout.indices], problem.series, strict=False
-        ):
-            first = one.values[np.argmax(~np.isnan(one.values), axis=0), np.arange(len(own))]
-            usable = (own >= 0) & np.isfinite(first)
-            blind[:, own[usable]] = first[usable] * np.exp(0.2 * normals[:, own[usable]])
+    normals = rng.standard_normal((DRAWS if number else 1, len(mean))) * bool(number)
+    shares = rng.random(normals.shape) if number else 0.5
+    blind = _blind_draws(problem, normals, rng)
     # Wide bounds say little of the size, so half of the draws between them are blind ones.
-    with np.errstate(invalid="ignore"):
-        between = low + shares * (high - low)
     inside = ~unknowns.logged & (low < blind) & (blind < high) & (number % 2 == 1)
-    bounded = np.where(inside, blind, between)
-    return np.where(
-        unknowns.prior.default, blind, np.where(np.isfinite(high), bounded, mean + std * normals)
-    )
+    bounded = np.where(inside, blind, low + shares * (high - low))
+    drawn = np.where(np.isfinite(high), bounded, mean + std * normals)
+    return np.where(unknowns.prior.default, blind, drawn)
 
 
 class ShootingSearch(TrustRegion):
@@ -112,38 +93,39 @@ class ShootingSearch(TrustRegion):
     ) -> None:
         super().__init__(FIRST_RADIUS, LONGEST)
         self._problem, self._best, self._steps = problem, best, steps
-        self._sizes, self._free = typical_sizes(problem), problem.unknowns.widths > 0
+        self._free = problem.unknowns.widths > 0
         if held is not None:
             self._free &= ~held
-        self.z, (self.cost, self._columns) = z, self._linearised(z)
+        self._move_to(z, *self._linearised(z))
         #: The cost after each attempt.
         self._costs = [self.cost]
 
     def _linearised(self, z: Floats) -> tuple[float, Floats]:
         """Returns the cost, and the residuals beside their derivatives, over the errors."""
         problem, free = self._problem, self._free
-        lanes, moves = problem.fd_lanes(z, self._sizes)
+        lanes, moves = problem.fd_lanes(z)
         misses = problem.misses(lanes[np.append(True, free)])
         cost = problem.likelihood_cost(misses[:, 0]) + np.sum(problem.departures(z) ** 2) / 2
         misses[:, 1:] = (misses[:, 1:] - misses[:, :1]) / moves[free]
         return float(cost), misses / problem.errors(misses[:, 0])[:, None]
 
-    def expand(self) -> Subproblem:
-        unknowns, z, free = self._problem.unknowns, self.z, self._free
-        unit = np.where(unknowns.logged, 1, np.abs(z) + 0.1 * self._sizes)[free]
+    def _move_to(self, z: Floats, cost: float, columns: Floats) -> None:
+        self.z, self.cost, unknowns, free = z, cost, self._problem.unknowns, self._free
+        unit = np.where(unknowns.logged, 1, np.abs(z) + 0.1 * self._problem.sizes)[free]
         # A flat prior is taken to be far wider than any step, and centred here.
         widths = np.minimum(unknowns.widths[free], FLAT * unit)
         u = self._problem.departures(z)[free] * widths / unknowns.widths[free]
-        data = Quadratic.from_residuals(u, self._columns * np.append(1, widths))
-        triangle, target = data.with_prior()
-        return Subproblem(triangle / widths, target, unit, (unknowns.bounds - z)[:, free])
+        self._near = Subproblem.of(columns, u, widths, unit, (unknowns.bounds - z)[:, free])
+
+    def expand(self) -> Subproblem:
+        return self._near
 
     def attempt(self, change: Floats, tolerance: float) -> float:
         z = self.z.copy()
         z[self._free] += change
         cost, columns = self._linearised(z := z.clip(*self._problem.unknowns.bounds))
         if (gain := self.cost - cost) > 0:
-            self.z, self.cost, self._columns = z, cost, columns
+            self._move_to(z, cost, columns)
         self._costs.append(self.cost)
         return gain
 
@@ -166,8 +148,9 @@ def descend(
     return Optimum(search.cost, search.z)
 
 
-def _from_start(problem: Shooting, z: Floats, best: float, steps: float) -> Optimum:
+def _from_start(problem: Shooting, z: Floats, best: float) -> Optimum:
     """Descends on rough runs of the model, and goes on with precise ones if it may be the best."""
+    steps = MOST_WORK / 12 / _size(problem)
     problem.resolution *= ROUGH
     rough = descend(problem, z, best, steps=steps)
     problem.resolution /= ROUGH
@@ -175,6 +158,28 @@ def _from_start(problem: Shooting, z: Floats, best: float, steps: float) -> Opti
     if cost - 10 * abs(cost - rough.cost) > best + SAME or problem.steps > steps:
         return Optimum(cost, rough.z)
     return descend(problem, rough.z, best, steps=steps)
+
+
+def _size(problem: Shooting) -> int:
+    """Returns the work of one step of the integrator."""
+    return problem.model.n_state * (len(problem.unknowns.names) + 8)
+
+
+def _start(problem: Shooting, number: int, leader: Optimum | None) -> Optimum:
+    """Returns the optimum from the start with this number, given the best one so far."""
+    hop = leader is not None and number % BATCH >= BATCH / 2
+    with np.errstate(all="ignore"):
+        draws = _draws(problem, number)
+        if leader is not None and hop:
+            shares = np.random.default_rng([1, number]).random(draws[0].shape)
+            z = np.where(shares <= max(shares.min(initial=1), REDRAWN), draws[0], leader.z)
+        else:
+            z = min(draws, key=problem.cost)
+        try:
+            found = _from_start(problem, z, leader.cost if leader else np.inf)
+        except (ValueError, np.linalg.LinAlgError):  # its derivatives overflow
+            found = Optimum(np.inf, z)
+    return found._replace(weight=HOP if hop else 1.0, number=number)
 
 
 def search(
@@ -186,43 +191,17 @@ def search(
         make: Gives a problem, for each start to have its own.
         starts: How many to make. By default they go on until they agree or the work is spent.
     """
-
-    def one(number: int, leader: Optimum | None) -> tuple[Optimum, float]:
-        problem, hop = make(), leader is not None and number % BATCH >= BATCH / 2
-        draws, size = (
-            _draws(problem, number),
-            problem.model.n_state * (len(problem.unknowns.names) + 8),
-        )
-        if leader is not None and hop:
-            shares = np.random.default_rng([1, number]).random(draws.shape)
-            draws = np.where(
-                shares <= shares.min(axis=1, keepdims=True, initial=1).clip(REDRAWN),
-                draws,
-                leader.z,
-            )
-        with np.errstate(all="ignore"):
-            z = draws[0] if hop else min(draws, key=problem.cost)
-            try:
-                found = _from_start(
-                    problem, z, leader.cost if leader else np.inf, MOST_WORK / 12 / size
-                )
-            except (ValueError, np.linalg.LinAlgError):  # its derivatives overflow
-                found = Optimum(np.inf, z)
-        return found._replace(
-            weight=HOP if hop else 1.0, number=number
-        ), problem.steps * size + problem.runs * RUN
-
     found: list[Optimum] = []
     program = make().model.traits().program
     compiled = program and not any(term.function for term in program().terms)
     with ThreadPoolExecutor(min(BATCH, os.cpu_count() or 1) if compiled else 1) as pool:
-        while len(found) < (starts or np.inf) and (starts or work > 0):
+        while len(found) < starts if starts else work > 0:
             numbers = range(len(found), min(len(found) + BATCH, starts or 2**31))
-            for optimum, spent in pool.map(
-                one, numbers, [found[0] if found else None] * len(numbers)
-            ):
-                found, work = [*found, optimum], work - spent * (1 if compiled else 30)
+            problems, leader = [make() for _ in numbers], found[0] if found else None
+            found += pool.map(partial(_start, leader=leader), problems, numbers)
             found.sort(key=lambda optimum: optimum.cost)
+            spent = sum(one.steps * _size(one) + one.runs * RUN for one in problems)
+            work -= spent * (1 if compiled else 30)
             # The expected share of the space with unseen optima (Boender and Rinnooy Kan 1987).
             optima = 1 + np.count_nonzero(np.diff([optimum.cost for optimum in found]) > SAME)
             unseen = optima * (optima + 1) / max(len(found) * (len(found) - 1), 1)

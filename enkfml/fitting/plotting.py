@@ -156,15 +156,12 @@ def _coefficients(figure: Any, fit: Fit, shown: Any) -> None:
     figure.suptitle(f"Coefficients, {part}with 95% intervals", x=0.01, ha="left", fontsize="large")
 
 
-def draw(
-    fit: Fit, values: Floats, fitted: Floats, innovations: Floats, forecaster: Forecaster | None
-) -> Figure:
+def draw(fit: Fit, values: Floats, fitted: Floats, innovations: Floats) -> Figure:
     """Returns the figure. Each array is `(rows, columns)`.
 
     Args:
         fitted: What the fit has the values be.
         innovations: The one-step errors over their expected size.
-        forecaster: Forecasts the end of the record from a fit of the rest.
     """
     scene, skill, stated = _Scene(fit, values, fitted), fit.verdict().skill, fit.statement()
     kept = np.flatnonzero(stated.std)
@@ -174,6 +171,7 @@ def draw(
     heights += [0.35 + 0.7 * -(-len(shown) // IN_A_ROW)] * bool(len(shown))
     figure = new_figure(12, sum(heights))
     parts: Any = figure.subfigures(len(heights), height_ratios=heights)
+    forecaster = fit.backend.forecaster(fit) if skill else None
     _records(parts[0], scene, forecaster, int(np.clip(len(scene.parts[-1]) // 8, 4, 100)))
     residuals, errors = parts[1].subplots(1, 2, width_ratios=[2, 1])
     _residuals(residuals, scene, innovations)

@@ -9,12 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from enkfml._types import Floats
 from enkfml.data.error_kinds import LOGNORMAL, NORMAL
 from enkfml.data.observations import Observations
 from enkfml.data.priors import PriorTable
+from enkfml.data.seasons import periods_of
 from enkfml.models.matching import layout_of
 from enkfml.models.model import Model
 from enkfml.models.readout import Outputs
+from enkfml.statespace.priors import state_priors
+from enkfml.statespace.record import start_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,22 @@ class Request:
             "parameters", self.parameters, model.n_parameters, lambda: model.parameter_names
         )
 
+    @cached_property
+    def state_priors(self) -> list[PriorTable]:
+        """The prior of each series' first state."""
+        return state_priors(self.state, len(self.series), self.model.state_names)
+
+    @cached_property
+    def start_times(self) -> Floats:
+        """When each first state holds. First values that the equations give hold at 0."""
+        given = len(self.model.traits().started) > 0
+        return start_times(self.series, 0.0 if self.time is None and given else self.time)
+
+    @property
+    def periods(self) -> Sequence[float]:
+        """The periods of the seasons to look for."""
+        return periods_of(self.series[0].clock, [one.times for one in self.series])
+
     def given(self) -> list[str]:
         """Returns the names of all that an estimator must accept in order to take this request.
 
@@ -55,7 +75,7 @@ class Request:
         values |= {
             "several series": len(self.series) > 1,
             "measured outputs": batch is not None and isinstance(batch.operator, Outputs),
-            "first values": traits.readout is not None and len(traits.readout.started) > 0,
+            "first values": len(traits.started) > 0,
             "constants": any(name in names for one in self.series for name in one.constants),
             "a prior as members": self.prior.members is not None,
         }

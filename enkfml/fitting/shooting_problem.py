@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,11 +13,10 @@ from enkfml._types import Floats, Indices, Mask
 from enkfml.data.error_kinds import LOGNORMAL
 from enkfml.data.observations import Observations
 from enkfml.data.priors import PriorTable
-from enkfml.errors import NumericalError
 from enkfml.models.matching import layout_of
 from enkfml.models.model import Model
 from enkfml.models.readout import Outputs
-from enkfml.statespace.problem import lanes_for
+from enkfml.statespace.problem import run_freely
 
 #: The step of a finite difference, and the most steps of one run: in all, and for each time.
 FD_STEP, MOST_STEPS, STEPS_PER_TIME = 1e-5, 3000, 100
@@ -43,18 +43,18 @@ class Unknowns:
     #: When the first state of each series holds.
     starts: Floats
 
-    @property
+    @cached_property
     def logged(self) -> Mask:
         low, high = self.prior.table[2:]
         return np.asarray((np.isfinite(low) & np.isinf(high)) | self.prior.log_uniform)
 
-    @property
+    @cached_property
     def bounds(self) -> Floats:
         """Two rows, in coordinates."""
         with np.errstate(all="ignore"):
             return np.where(self.logged, np.log(self.prior.table[2:]), self.prior.table[2:])
 
-    @property
+    @cached_property
     def widths(self) -> Floats:
         """Of the normal priors, in coordinates. It is infinite for the others."""
         _, std, _, high = self.prior.table
@@ -63,6 +63,12 @@ class Unknowns:
     def values(self, z: Floats) -> Floats:
         """Returns the quantities at these coordinates, which are the last axis."""
         return np.where(self.logged, np.exp(z.clip(-300, 300)), z)
+
+    def at_bounds(self, z: Floats, root: Floats) -> Mask:
+        """Returns which are at a bound, at an optimum whose covariance has this root."""
+        low, high = self.bounds
+        reach = np.minimum(np.nan_to_num(high - low, posinf=0), np.linalg.norm(root, axis=1) * 100)
+        return np.asarray(np.minimum(z - low, high - z) < 1e-4 * reach)
 
     def of_series(self, values: Floats, series: int) -> Floats:
         """Returns the first state and the model's parameters, for each row of values."""
@@ -104,7 +110,7 @@ def unknowns_of(
 
 
 class Shooting:
-    """Not for two threads at once.
+    """Runs the model from given unknowns, and scores it. It is not for two threads at once.
 
     Attributes:
         steps, runs: How many the integrator has taken, and has made.
@@ -117,7 +123,7 @@ class Shooting:
         self.unknowns = replace(unknowns, starts=unknowns.starts[: len(series)])
         self.layout, self._readout = layout_of(model, series[0]), model.traits().readout
         #: The size of each variable at each time of each series, in the last run that was finite.
-        self._sizes: dict[int, Floats] = {}
+        self._magnitudes: dict[int, Floats] = {}
         self._courses = []
         for one, start in zip(series, unknowns.starts, strict=False):
             nodes = np.unique(np.append(start, one.times))
@@ -138,6 +144,27 @@ class Shooting:
         self.values = self.transformed(values)[self.seen]
         self.stated = std[self.seen]
         self._jacobian = float(self.values[self.logged[self.column]].sum())
+
+    def measured_first_states(self) -> dict[int, Floats]:
+        """Returns the measured values of each variable whose first state is an unknown."""
+        if (indices := self.layout.indices) is None:
+            return {}
+        return {
+            unknown: values[~np.isnan(values)]
+            for source, one in zip(self.unknowns.source, self.series, strict=False)
+            for unknown, values in zip(source[indices].tolist(), one.values.T, strict=True)
+            if unknown >= 0 and not np.isnan(values).all()
+        }
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """A size for each unknown: its prior's, or the data's for a first state, or else 1."""
+        level = np.nanmean(np.abs(np.vstack([one.values for one in self.series]))) or 1
+        sizes = np.where(np.arange(len(self.unknowns.names)) < self.unknowns.parameters, 1.0, level)
+        for unknown, values in self.measured_first_states().items():
+            sizes[unknown] = np.abs(values).max() or level
+        given = np.fmin(np.hypot(*self.unknowns.prior.moments()), sizes)
+        return np.where(given > 0, given, sizes)
 
     def transformed(self, values: Floats) -> Floats:
         """Returns the values with the log-normal columns, on the last axis, as logarithms."""
@@ -161,14 +188,11 @@ class Shooting:
             first, parameters = self.first(z, k)
             path = np.zeros((nodes, *first.T.shape))
             path[0] = first.T
-            if (sizes := self._sizes.get(k)) is None:
+            if (sizes := self._magnitudes.get(k)) is None:
                 sizes = np.full(path.shape[:2], 1e-3 * np.abs(first[0]).max() or 1e-6)
-            try:
-                course.run(lanes_for(len(first.T), parameters), path, self.resolution * sizes)
-            except NumericalError:
-                path[:] = np.nan
+            run_freely(course, parameters, path, self.resolution * sizes)
             if np.isfinite(sizes := np.abs(path[..., 0])).all():
-                self._sizes[k] = sizes + 1e-3 * sizes.max(axis=0) + 1e-9 * sizes.max() + 1e-200
+                self._magnitudes[k] = sizes + 1e-3 * sizes.max(axis=0) + 1e-9 * sizes.max() + 1e-200
             self.steps, self.runs = self.steps + course.steps, self.runs + 1
             states.append(path[rows].swapaxes(1, 2))
             measured.append(self._measured(self.series[k], states[-1], parameters))
@@ -192,9 +216,9 @@ class Shooting:
         predicted = self.transformed(self.run(z)[1]).swapaxes(1, 2)[self.seen]
         return np.nan_to_num(predicted - self.values[:, None], nan=LARGEST).clip(-LARGEST, LARGEST)
 
-    def fd_lanes(self, z: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    def fd_lanes(self, z: Floats) -> tuple[Floats, Floats]:
         """Returns z and a copy that is moved along each coordinate, and the steps."""
-        steps = FD_STEP * np.where(self.unknowns.logged, 1, np.abs(z) + 1e-3 * sizes)
+        steps = FD_STEP * np.where(self.unknowns.logged, 1, np.abs(z) + 1e-3 * self.sizes)
         steps = np.where(z + steps > self.unknowns.bounds[1], -steps, steps)
         return np.vstack([z, z + np.diag(steps)]), steps
 
@@ -207,6 +231,11 @@ class Shooting:
         )
         sizes = np.sqrt((squares + 1e-20 * values + 1e-200) / np.maximum(counts, 1))
         return np.where(free, sizes[self.column], self.stated)
+
+    def by_column(self, errors: Floats) -> Floats:
+        """Returns the mean of each column's errors, or NaN if it has no values."""
+        counts = np.where(self.seen.any(axis=0), self.seen.sum(axis=0), np.nan)
+        return np.asarray(np.bincount(self.column, errors, len(counts)) / counts)
 
     def likelihood_cost(self, misses: Floats) -> float:
         """Returns minus the log-likelihood."""
@@ -221,7 +250,5 @@ class Shooting:
 
     def cost(self, z: Floats) -> float:
         """Returns minus the logarithm of the posterior density, but for a constant."""
-        return (
-            self.likelihood_cost(self.misses(z[None])[:, 0])
-            + float(np.sum(self.departures(z) ** 2)) / 2
-        )
+        prior = float(np.sum(self.departures(z) ** 2)) / 2
+        return self.likelihood_cost(self.misses(z[None])[:, 0]) + prior

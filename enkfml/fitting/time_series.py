@@ -109,7 +109,7 @@ class TimeSeries(Backend):
 
     def plot(self, fit: Fit) -> Figure:
         values = np.vstack([one.values for one in fit.series])
-        return plotting.draw(fit, values, self.predicted, self.innovations, None)
+        return plotting.draw(fit, values, self.predicted, self.innovations)
 
 
 def fitted(

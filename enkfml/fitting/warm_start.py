@@ -27,13 +27,25 @@ MEMBERS = 200
 WIDEST = 2.0
 
 
-def _prior(latent: Floats, limits: BoundTransform) -> PriorTable:
+def normals_for(count: int, options: dict[str, Any]) -> Floats:
+    """Returns `(members, count)` normals with exact moments, for a filter with these keywords."""
+    members = options.get("members", max(MEMBERS, 2 * count))
+    basis = centred_basis(_checks.integer("members", members, 2, _checks.MAX_MEMBERS))
+    return standard_anomalies(np.random.default_rng(0), count, basis).T
+
+
+def prior_of(latent: Floats, limits: BoundTransform) -> PriorTable | None:
+    """Returns these members as a prior, or None if they have no variables."""
+    if not latent.size:
+        return None
     std = np.where((latent == latent[0]).all(axis=0), 0, latent.std(axis=0, ddof=1))
     table = np.array([latent.mean(axis=0), std, limits.low, limits.high])
     return PriorTable(table, np.ascontiguousarray(latent))
 
 
-def _last_state(known: Estimate, n: int, anomalies: Floats, logs: Sequence[int]) -> PriorTable:
+def _last_state(
+    known: Estimate, n: int, anomalies: Floats, logs: Sequence[int]
+) -> PriorTable | None:
     """Returns the last state as a prior, with its first bounds unless the fit has left them."""
     last, limits = known.iterate.path[-1, :n], known.first.limits
     low, high = limits.low[-1, :n], limits.high[-1, :n]
@@ -44,7 +56,7 @@ def _last_state(known: Estimate, n: int, anomalies: Floats, logs: Sequence[int])
     excess = np.where(kept.free, 1, np.maximum(anomalies.std(axis=0) / WIDEST, 1))
     # The filter holds a positive variable as its logarithm, which these already are.
     low = np.where(np.isin(np.arange(n), logs), 0, kept.low)
-    return _prior(centre + anomalies / excess, BoundTransform(low, kept.high))
+    return prior_of(centre + anomalies / excess, BoundTransform(low, kept.high))
 
 
 def filter_for(fit: Fit, chosen: dict[str, Any], options: dict[str, Any], scale: Floats) -> Filter:
@@ -73,19 +85,11 @@ def filter_after(
     Args:
         logs: The variables of which the estimate has the logarithms.
     """
-    model = fit.model
-    n, count = model.n_state, known.last_root.shape[1]
-    members = _checks.integer(
-        "members", options.get("members", max(MEMBERS, 2 * count)), 2, _checks.MAX_MEMBERS
-    )
-    rng = np.random.default_rng(0)
-    normals = standard_anomalies(rng, count, centred_basis(members)).T
+    n, normals = fit.model.n_state, normals_for(known.last_root.shape[1], options)
     u = known.iterate.u + normals[:, : len(known.root)] @ known.root.T
     chosen: dict[str, Any] = {
         "state": _last_state(known, n, normals @ known.last_root[:n].T, logs),
-        "parameters": _prior(known.prior.latent(u), known.prior.limits)
-        if model.n_parameters
-        else None,
+        "parameters": prior_of(known.prior.latent(u), known.prior.limits),
         "model_noise": known.noise_covariance[:n, :n] if known.iterate.noise.any() else 0,
         "inflation": None if known.noisy else 1,
         "rotate": True,

@@ -8,10 +8,20 @@ from enkfml._types import Floats
 from enkfml.data.error_kinds import COUNTS, Kinds
 from enkfml.data.likelihood import OVERDISPERSED, log_likelihood
 
-#: Ladders of trial sizes, as logarithms. Each is centred on the best rung of the one before.
-LADDERS = np.outer([3.0, 0.5, 0.08], np.linspace(-1, 1, 7))
+#: Ladders of trial sizes, as logarithms of their ratio to the best so far.
+COARSE, MEDIUM, FINE = np.linspace(-3, 3, 7), np.linspace(-0.5, 0.5, 5), np.linspace(-0.1, 0.1, 3)
 #: The dispersion from which Poisson counts are searched, and the greatest.
 FIRST_DISPERSION, MOST_DISPERSION = 0.1, 3.0
+
+
+def _peak(ladder: Floats, scores: Floats) -> tuple[float, float]:
+    """Returns the place and the height of the best score on a ladder, by a parabola."""
+    top = min(max(int(scores.argmax()), 1), len(ladder) - 2)
+    left, middle, right = np.nan_to_num(scores[top - 1 : top + 2]).clip(-1e150).tolist()
+    slope, bend = (right - left) / 2, 2 * middle - left - right
+    shift = slope / max(bend, abs(slope), 1e-300)
+    height = middle + slope * shift - bend * shift**2 / 2
+    return ladder[top] + shift * (ladder[1] - ladder[0]), height
 
 
 def likeliest(
@@ -26,20 +36,22 @@ def likeliest(
     """
 
     def scores(sizes: Floats) -> Floats:
-        return log_likelihood(kinds, values, points, sizes[:, None, None]).sum(axis=2) @ weights
+        each = log_likelihood(kinds, values, points, sizes[:, None, None])
+        return np.asarray(each.sum(axis=2) @ weights)
 
     counts, best = kinds.errors[0] == COUNTS, size or FIRST_DISPERSION
-    before, poisson = scores(np.array([size, 0.0 if counts else size]))
+    poisson = before = scores(np.zeros(1))[0] if counts else -np.inf
     # It takes less to stay overdispersed than to become so, or a search could go to and fro.
-    needed = OVERDISPERSED / (2 if size else 1) if counts else -np.inf
-    for ladder in LADDERS:
-        found = scores(best * np.exp(ladder))
-        top = int(np.clip(found.argmax(), 1, len(ladder) - 2))
-        left, middle, right = found[top - 1 : top + 2]
-        shift = np.clip((right - left) / max(4 * middle - 2 * (left + right), 1e-300), -1, 1)
-        best *= np.exp(ladder[top] + shift * (ladder[1] - ladder[0]))
-        if found.max() < poisson + needed / 4:  # no finer rung will do
-            break
-    if found.max() < poisson + needed:
+    move, needed = 0.0, OVERDISPERSED / (2 if size else 1)
+    if size:  # it has seldom moved far
+        near = scores(size * np.exp(FINE))
+        before, (move, height) = near[1], _peak(FINE, near)
+    if not size or abs(move) >= FINE[-1]:
+        for ladder in COARSE, MEDIUM, FINE:
+            best *= np.exp(move)
+            move, height = _peak(ladder, scores(best * np.exp(ladder)))
+            if height < poisson + needed / 4:  # no finer rung will do
+                break
+    if height < poisson + needed:
         return 0.0, abs(poisson - before)
-    return min(best, MOST_DISPERSION if counts else np.inf), abs(found.max() - before)
+    return min(best * np.exp(move), MOST_DISPERSION if counts else np.inf), abs(height - before)

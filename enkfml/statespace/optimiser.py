@@ -13,10 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from enkfml._types import Floats
-from enkfml.statespace.quadratic import factor
+from enkfml.statespace.quadratic import Quadratic, factor
 
-#: The most changes that one step tries, each a quarter as long as the last.
-MOST_TRIALS = 10
+#: The shares of its promised gain under which a step is poor, and over which it is good.
+POOR, GOOD = 0.2, 0.6
+#: The factors by which the radius then changes.
+SHRINKAGE, GROWTH = 3.0, 2.0
+#: The most changes that one step tries.
+MOST_TRIALS = 12
 
 
 def _within(design: Floats, target: Floats, radius: float) -> tuple[Floats, float]:
@@ -50,6 +54,20 @@ class Subproblem:
     unit: Floats
     #: The least and the greatest change of each coordinate, as two rows.
     bounds: Floats | None = None
+
+    @classmethod
+    def of(
+        cls, columns: Floats, u: Floats, widths: Floats, unit: Floats, bounds: Floats | None = None
+    ) -> Subproblem:
+        """Returns the subproblem of least squares with a normal prior on each coordinate.
+
+        Args:
+            columns: A column of residuals, and then their Jacobian.
+            u, widths: The point's departures from the priors' means, in widths; and those widths.
+        """
+        rows = np.vstack([columns, np.column_stack([u, np.diag(1 / widths)])])
+        whole = Quadratic.from_residuals(u, rows)
+        return cls(whole.triangle, whole.target, unit, bounds)
 
     def length(self, change: Floats) -> float:
         return float(np.linalg.norm(change / self.unit))
@@ -130,12 +148,15 @@ class TrustRegion(ABC):
                 return offered
             if (gain := self.attempt(change, tolerance)) > 0:
                 ratio = (gain + tolerance) / (promised + tolerance)
-                wanted = length / 2 if ratio < 0.25 else max(self.radius, 3 * ratio * length)
+                if ratio > GOOD:
+                    wanted = max(self.radius, GROWTH * length)
+                else:
+                    wanted = length / SHRINKAGE if ratio < POOR else length
                 self.gain, self.radius = gain, min(max(wanted, 1e-9), self.longest)
                 return max(offered, gain)
             if promised < tolerance or self.is_exhausted():
                 break
-            self.radius = length / 4
+            self.radius = length / SHRINKAGE
         self.stuck, self.radius = offered >= tolerance, max(self.radius, 1e-3)
         return offered
 

@@ -158,6 +158,24 @@ def lanes_for(variables: int, parameters: Floats) -> Ensemble:
     return lanes
 
 
+def run_freely(
+    course: Course, parameters: Floats, path: Floats, resolution: Floats | None
+) -> Floats:
+    """Returns a run of the model as `(nodes, variables, members)`, with NaN if it fails.
+
+    Args:
+        parameters: `(members, n_parameters)`.
+        path: The first states, and then the noise to add at each node. It is overwritten.
+        resolution: What the integrator's error should be small beside, or None for tight.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            course.run(lanes_for(path.shape[1], parameters), path, resolution)
+    except NumericalError:
+        path[1:] = np.nan
+    return path
+
+
 def propagators(model: Model, record: Record, operator: ObservationOperator) -> list[Propagator]:
     """Returns a propagator for each series, which also integrates any columns with windows."""
     shared = None if model.traits().inputs else model.propagator()

@@ -10,7 +10,7 @@ import numpy as np
 from enkfml._types import Floats, Mask
 from enkfml.data.error_kinds import COUNTS, LOGNORMAL, SUM
 from enkfml.data.priors import PriorTable
-from enkfml.data.scales import Scales, measure_field
+from enkfml.data.scales import Scales, completed, measure_field, members_of
 from enkfml.models.traits import with_derivatives
 from enkfml.statespace.measurement import Measurement, ObservationOperator, slopes
 from enkfml.statespace.record import Record, medians
@@ -150,33 +150,22 @@ def estimate_scales(
     if operator.indices is not None:
         plain = (record.kinds.errors == 0) & (record.kinds.window == 0)
         given[operator.indices[plain]] = medians(record.std)[plain]
-    centre, spread, speed, noise = np.transpose(
+    measured = np.transpose(
         [_measure(record, v, g if g > 0 else None) for v, g in zip(states.T, given, strict=True)]
     )
-    seen, varies = ~np.isnan(centre), (speed > 0) & (spread > 0)
-    pace = float(np.median((speed / spread)[varies])) if varies.any() else 0.1 / record.interval
-    usual = float(np.median(spread[varies])) if varies.any() else 1.0
-    level = float(np.median(np.abs(centre[seen]))) if seen.any() else 1.0
-    spread = np.where(
-        spread > 0,
-        spread,
-        np.where(size > 0, size, np.where(np.abs(centre) > 0, np.abs(centre), usual)),
-    )
+    first, seen = record.series[0], ~np.isnan(measured[0])
+    times = first.times if len(first) > 1 else record.interval * np.arange(2.0)
+    # However well a first state is known, the variable may go on to change by its own size.
+    scales = completed(measured, times, members_of(np.arange(len(seen))), (expected, size))
+    scales = replace(scales, inputs=first.inputs)
     # A variable of no known size starts off zero, where a product with it would tell nothing.
-    hidden = np.full(operator.n_state, max(level, usual))
+    level = np.median(np.abs(scales.centre[seen])) if seen.any() else 1.0
+    hidden = np.maximum(level, scales.spread)
     pairs = [(variable, rate) for variable, rate in derivatives if not seen[rate]]
     sized, driven = seen.copy(), np.zeros(len(seen), bool)
     for variable, rate in pairs:
         hidden[rate], sized[rate], driven[variable] = 0, sized[variable], True
-    levels = np.where(np.isnan(expected), np.where(seen, centre, hidden), expected)
-    scales = Scales(
-        np.where(seen, centre, np.nan_to_num(expected).mean(axis=0)),
-        spread,
-        np.where(varies, speed, pace * spread),
-        np.where(noise > 0, noise, spread / 10),
-        record.series[0].times if len(record.series[0]) > 1 else record.interval * np.arange(2.0),
-        inputs=record.series[0].inputs,
-    )
+    levels = np.where(np.isnan(expected), np.where(seen, scales.centre, hidden), expected)
     errors = _first_errors(measurement, values)
     return ScaleEstimate(
         with_derivatives(scales, pairs),

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from enkfml._native.core import Course, Engine, Ensemble
+from enkfml._native.core import Course, Engine
 from enkfml._types import Floats, Indices
 from enkfml.data.seasons import periods_of
 from enkfml.data.table import Table
-from enkfml.errors import NumericalError
 from enkfml.models.readout import Outputs
+from enkfml.statespace.problem import run_freely
 from enkfml.validation.free_run import consensus, paired_normals, stays_near
 from enkfml.validation.rolling import Stretch
 from enkfml.validation.skill import HALF_WIDTH, Forecasts, Skill
@@ -40,14 +39,10 @@ class Replay:
 
         `path` has the first states, and then the noise to add at each row. It is overwritten.
         """
-        lanes = Ensemble(self._n + len(parameters), path.shape[2])
-        lanes.values[self._n :] = parameters[:, None]
         course = Course(self._propagator, self._engine, np.array(self._result.times[rows]), self._n)
         course.most_steps = 1000 * len(path)
-        with suppress(NumericalError), np.errstate(all="ignore"):
-            course.run(lanes, path, np.tile(self._result.state_std[rows.start], (len(path), 1)))
-            return path
-        return path * np.nan
+        resolution = np.tile(self._result.state_std[rows.start], (len(path), 1))
+        return run_freely(course, np.tile(parameters, (path.shape[2], 1)), path, resolution)
 
     def _observed(self, states: Floats) -> Floats:
         """Returns the scored columns for `(count, n_state)` states."""

@@ -30,6 +30,12 @@ def seen_rows(rows: int) -> int:
     return rows - round(UNSEEN_SHARE * rows)
 
 
+def can_hold_out(values: Floats) -> bool:
+    """Returns whether `(rows, columns)` values are enough to fit a part and forecast the rest."""
+    seen = seen_rows(len(values))
+    return len(values) - seen > FEWEST_UNSEEN and not np.isnan(values[:seen]).all()
+
+
 def leads_up_to(longest: float) -> Indices:
     """Returns a few leads, evenly spread in their logarithms, from one row to this many."""
     longest = int(np.clip(longest, 1, LONGEST_LEAD))

@@ -94,3 +94,22 @@ def test_a_series_is_a_dataset_too():
     found = ek.fit(*case("likelihood")[:2])
     assert_allclose(found.to_xarray().x_std, found.state_std[:, 0])
     assert_allclose(found.to_xarray([12, 13]).x, found.predict([12, 13]).mean(axis=1)[:, 0])
+
+
+@pytest.mark.parametrize(
+    "given", [{}, {"method": "shooting"}, {"method": "filter"}, {"parameters": ek.Uniform(0, 9)}]
+)
+def test_one_unnamed_column_is_enough_for_an_equation_of_second_order(given):
+    times = 0.3 * np.arange(60)
+    values = np.cos(1.5 * times) + np.random.default_rng(0).normal(0, 0.02, 60)
+    found = ek.fit(ek.Equations("x'' = -k*x"), ek.Observations(times, values), **given)
+    assert_allclose(found.parameter_mean, 1.5**2, rtol=0.02)
+
+
+@pytest.mark.parametrize("method", ["likelihood", "shooting", "filter"])
+def test_an_input_that_ends_too_early_is_pointed_out(method):
+    times = 0.3 * np.arange(30)
+    inputs = {"u": ek.Input(times[:10], np.zeros(10))}
+    record = ek.Observations(times, np.exp(-times), 0.01, inputs=inputs)
+    with pytest.warns(ek.FilterWarning, match="'u'"):
+        ek.fit(ek.Equations("x' = u - k*x", inputs=["u"]), record, method=method)
