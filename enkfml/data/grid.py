@@ -139,7 +139,8 @@ class Grid:
         from scipy.spatial import cKDTree
 
         # Only degrees wrap: a ring of sites must not take coordinates in other units as its own.
-        period = np.array([0, 360.0]) if self.radius else np.where(self.period == 360, 360.0, 0)
+        wraps = np.arange(len(self.period)) == 1 if self.radius else self.period == 360
+        period = np.where(wraps, 360.0, 0)
         # An axis that lists both of its ends has one place twice, so it is taken as it is written.
         period[np.ptp(self.points, axis=0) >= period] = 0
         largest = np.maximum(np.abs(self.points).max(axis=0), period)

@@ -46,5 +46,11 @@ def test_longitudes_are_found_under_either_convention(first):
         assert (east[grid.variables_at(points)] % 360).tolist() == [330, 330, 180, 180, 0]
 
 
+def test_places_are_found_among_the_levels_of_a_sphere():
+    model = ek.External(4, grid=ek.Grid.sphere([0, 0, 1, 1], [-3, -3, 4, 4], level=[1, 361] * 2))
+    seen = ek.Observations([0], [[1, 2]], locations=[[1, 4, 361], [0, 357, 1]])
+    assert layout_of(model, seen).indices.tolist() == [3, 0]
+
+
 def test_a_ring_of_sites_does_not_wrap_degrees_onto_itself():
     assert ek.Grid.regular(36).variables_at(10.0 * np.arange(36)[:, None]) is None
