@@ -54,16 +54,17 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, earlier)
 
 
-def _maps(result: Result, observations: Observations) -> Any:
-    """Returns the estimates on the field's own grid. Cells that the model lacks stay missing."""
-    assert observations.layout is not None
-    seen, tables = layout_of(result.origin.model, observations).indices, {}
-    assert seen is not None
-    for suffix, estimate in {"": result.state_mean, "_std": result.state_std}.items():
-        tables[suffix] = np.where(seen >= 0, estimate[:, seen], np.nan)
-    return as_dataset(
-        observations.layout, result.times if result.dates is None else result.dates, tables
-    )
+def _write_maps(result: Result, observations: Observations, path: Path) -> None:
+    """Writes the estimates on the field's own grid. Cells that the model lacks stay missing."""
+    if observations.layout is None:
+        return
+    seen = layout_of(result.origin.model, observations).indices
+    if seen is None:  # the cells measure expressions, and so have no estimates of their own
+        return
+    estimates = {"": result.state_mean, "_std": result.state_std}
+    tables = {key: np.where(seen >= 0, table[:, seen], np.nan) for key, table in estimates.items()}
+    times = result.times if result.dates is None else result.dates
+    write_netcdf(as_dataset(observations.layout, times, tables), path)
 
 
 def _report(result: Result, observations: Observations, draft: Path) -> str:
@@ -79,8 +80,7 @@ def _report(result: Result, observations: Observations, draft: Path) -> str:
         last = f"The verdict and the figure are of the last series, {observations.label!r}."
         report += "\n\n" + wrapped(last)
     (draft / REPORT).write_text(report + "\n", encoding="utf-8")
-    if observations.layout is not None:
-        write_netcdf(_maps(result, observations), draft / MAPS)
+    _write_maps(result, observations, draft / MAPS)
     if not find_spec("matplotlib"):
         return f"{report}\n\nFor a figure, pip install 'enkfml[plot]'."
     result.plot().savefig(draft / FIGURE)

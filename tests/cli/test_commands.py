@@ -206,6 +206,16 @@ def test_a_field_with_land_comes_back_on_its_grid(flags, rng):
     np.testing.assert_allclose(found[-5:], truth[-5:], atol=0.25)
 
 
+def test_stations_that_measure_expressions_are_learned_from_without_maps():
+    where = {"time": np.arange(120.0), "station": ["a", "b"]}
+    values = pd.read_csv("wave.csv", index_col=0).to_numpy()
+    xr.DataArray(values, where, name="h").to_netcdf("stations.nc", engine="h5netcdf")
+    flags = "--equations x'=k*v;v'=-k*x;a=x/2;b=v/2 --prior x=0,2 --prior v=0,2 --prior k=0.3,0.1"
+    assert main(["learn", "stations.nc", *flags.split(), "--std", "0.05", "--out", "a"]) == 0
+    assert pd.read_csv("a/results.csv")["k"].iloc[-1] == pytest.approx(1 / 3, abs=0.01)
+    assert not Path("a/results.nc").exists()
+
+
 def test_a_point_of_a_measured_field(data, capsys):
     file = str(data("ostia_monthly.nc"))
     assert main(["learn", file, "--where", "lat=0,lon=-120", "--degree", "1"]) == 0
