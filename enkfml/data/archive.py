@@ -17,7 +17,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from numpy.lib import format as npy
 
 #: What reading a broken zip file, or a broken array header in it, can raise.
 DAMAGE = (
@@ -91,17 +91,13 @@ def read_arrays(contents: zipfile.ZipFile) -> dict[str, Any]:
         if not entry.filename.endswith(".npy"):
             continue
         with contents.open(entry) as stream:
-            first = np.lib.format.read_magic(stream) == (1, 0)
-            read = (
-                np.lib.format.read_array_header_1_0
-                if first
-                else np.lib.format.read_array_header_2_0
-            )
+            first = npy.read_magic(stream) == (1, 0)
+            read = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
             shape, _, dtype = read(stream)
             if dtype.hasobject:
                 raise ValueError(f"{entry.filename} holds Python objects, which are never loaded")
             if math.prod(shape) * max(1, dtype.itemsize) != entry.file_size - stream.tell():
                 raise ValueError(f"{entry.filename} does not hold an array of its shape {shape}")
             stream.seek(0)
-            arrays[entry.filename[:-4]] = np.lib.format.read_array(stream, allow_pickle=False)
+            arrays[entry.filename[:-4]] = npy.read_array(stream, allow_pickle=False)
     return arrays

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ def _cycles(clock: Clock, times: Floats, steps: int) -> Iterator[tuple[Floats, i
     With them comes 0 if dates count on from a turn, or 1 if they count back from the next one.
     """
     assert clock.day is not None
-    dates: Any = np.asarray(clock.dates(times)).tolist()
+    dates = clock.labels(times).tolist()
     months = np.array([12 * date.year + date.month for date in dates])
     if months[-1] > months[0] and dates[-1].year < 9000:
         first = dates[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)

@@ -11,6 +11,7 @@ import numpy as np
 
 from enkfml._types import Floats, Indices
 from enkfml.data.fields import Field, FieldLayout
+from enkfml.data.grid import on_unit_sphere
 from enkfml.data.observations import Observations
 
 #: An axis wraps if its two ends differ by less than this many times what neighbours do.
@@ -170,14 +171,13 @@ def _directions(layout: FieldLayout, periodic: tuple[str, ...]) -> list[Floats]:
     for of in layout.fields:
         here: dict[str, Floats] = {}
         north, east = (layout.geographic(of, kind) for kind in ("latitude", "longitude"))
-        latitude = np.radians(layout.at_cells(of, north)) if north else np.zeros(of.size)
         degree = 1.0
         if north or east:
-            longitude = np.radians(layout.at_cells(of, east)) if east else np.zeros(of.size)
-            ring = np.column_stack([np.cos(longitude), np.sin(longitude)])
-            here = {"east": np.cos(latitude)[:, None] * ring, "north": latitude[:, None]}
-            here = {name: np.nan_to_num(part) for name, part in here.items()}
-            degree = spacing(np.hstack(list(here.values())))
+            latitude = layout.at_cells(of, north) if north else np.zeros(of.size)
+            longitude = layout.at_cells(of, east) if east else np.zeros(of.size)
+            here["east"] = on_unit_sphere(latitude, longitude)[:, :2]
+            here["north"] = np.radians(latitude)[:, None]
+            degree = spacing(np.nan_to_num(np.hstack(list(here.values()))))
         placed = {dim for name in (north, east) if name for dim in layout.coordinates[name].dims}
         indices = dict(zip(of.dims, np.indices(of.shape).reshape(-1, of.size), strict=True))
         for dim, size in zip(of.dims, of.shape, strict=True):

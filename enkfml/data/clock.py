@@ -20,8 +20,16 @@ CALENDARS = {"noleap": 365, "all_leap": 366, "360_day": 360, "julian": 365.25, "
 _TICKS = "microseconds since 1970-01-01"
 
 
-def _is_cftime(dates: Dates) -> bool:
-    return dates.dtype == object and dates.size > 0 and hasattr(dates.flat[0], "calendar")
+def usual_gap(gaps: Floats, default: float = 1.0) -> float:
+    """Returns the median of the gaps that are positive, or the default if there are none."""
+    gaps = np.sort(gaps[gaps > 0])
+    return float(gaps[len(gaps) // 2] + gaps[(len(gaps) - 1) // 2]) / 2 if gaps.size else default
+
+
+def _calendar_of(dates: Dates) -> str | None:
+    """Returns the calendar of cftime dates, and None for anything else."""
+    are_objects = dates.dtype == object and dates.size > 0
+    return getattr(dates.flat[0], "calendar", None) if are_objects else None
 
 
 def _ticks(dates: Dates, calendar: str | None) -> np.ndarray[Any, np.dtype[np.int64]]:
@@ -33,7 +41,7 @@ def _ticks(dates: Dates, calendar: str | None) -> np.ndarray[Any, np.dtype[np.in
         return dates.astype(np.int64)
     cftime = _checks.optional("cftime", "io")
     listed = dates.ravel().tolist()
-    if not _is_cftime(dates):
+    if _calendar_of(dates) is None:
         listed = [
             cftime.datetime(*date.timetuple()[:6], date.microsecond, calendar=calendar)
             for date in listed
@@ -51,8 +59,7 @@ def as_dates(times: Any) -> Dates | None:
         array = np.asarray(times)
     except ValueError:
         return None
-    if _is_cftime(array):
-        calendar = array.flat[0].calendar
+    if (calendar := _calendar_of(array)) is not None:
         if any(getattr(date, "calendar", None) != calendar for date in array.flat):
             raise ValueError(f"the dates are not all in the {calendar} calendar")
         reformed = calendar == "standard" and min(date.year for date in array.flat) > 1582
@@ -68,10 +75,6 @@ def as_dates(times: Any) -> Dates | None:
         ]
         array = np.array(naive, dtype="datetime64[us]").reshape(array.shape)
     return array.astype("datetime64[us]") if array.dtype.kind == "M" else None
-
-
-def _calendar_of(dates: Dates) -> str | None:
-    return str(dates.flat[0].calendar) if _is_cftime(dates) else None
 
 
 def add_months(date: Any, months: int) -> Any:
@@ -114,7 +117,7 @@ class Clock:
         calendar = _calendar_of(dates)
         if unit is None:
             gaps = np.diff(cls("second", True, calendar).numbers("times", dates).ravel())
-            usual = np.median(gaps[gaps > 0]) if (gaps > 0).any() else SECONDS["day"]
+            usual = usual_gap(gaps, SECONDS["day"])
             # Monthly data are in years, and hourly data in hours.
             reach = {**SECONDS, "year": 27 * SECONDS["day"]}
             unit = next((u for u in reversed(SECONDS) if usual > 0.99 * reach[u]), "second")
@@ -171,6 +174,10 @@ class Clock:
         cftime = _checks.optional("cftime", "io")
         return np.asarray(cftime.num2date(ticks, _TICKS, self.calendar) if ticks.size else ticks)
 
+    def labels(self, times: Floats) -> Any:
+        """Returns the times as the user gave them: as dates, or else as they are."""
+        return self.dates(times) if self.dated else times
+
     def convert(self, times: Floats, other: Clock) -> Floats:
         """Converts times on the other clock to times on this one."""
         if not (self.dated and other.dated):
@@ -185,7 +192,7 @@ class Clock:
         """
         months = 12 * interval / self.year if self.dated and self.year else 0
         if round(months) and abs(months - round(months)) < 0.03 * months:
-            (last,) = np.asarray(self.dates(np.array([time]))).tolist()
+            (last,) = self.labels(np.array([time])).tolist()
             ahead = [add_months(last, round(months) * k) for k in range(1, steps + 1)]
             return self.numbers("times", ahead)
         return time + interval * np.arange(1.0, steps + 1)

@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,6 +47,14 @@ class Coordinate:
     values: np.ndarray[Any, Any]
     attributes: dict[str, Any] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, array: xr.DataArray) -> Coordinate:
+        """Returns an array's coordinate, with any bytes or objects as text."""
+        values = array.to_numpy()
+        if values.dtype.kind in "SO":
+            values = np.char.decode(values) if values.dtype.kind == "S" else values.astype(str)
+        return cls(tuple(map(str, array.dims)), values, _plain_attributes(array.attrs))
+
     @property
     def numeric(self) -> bool:
         return self.values.dtype.kind in "iuf"
@@ -65,6 +73,11 @@ class Field:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def extents(self) -> dict[str, int]:
+        """The size of each dimension that is longer than 1."""
+        return {dim: size for dim, size in zip(self.dims, self.shape, strict=True) if size > 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +103,7 @@ class FieldLayout:
             fields.append(Field(str(array.name), dims, shape, attributes, array.dims.index(time)))
             for name, along in array.coords.items():
                 if time not in along.dims:
-                    values = along.to_numpy()
-                    if values.dtype.kind in "SO":
-                        values = np.char.decode(values) if values.dtype.kind == "S" else values
-                        values = values.astype(str)
-                    axes = tuple(map(str, along.dims))
-                    coordinates[str(name)] = Coordinate(
-                        axes, values, _plain_attributes(along.attrs)
-                    )
+                    coordinates[str(name)] = Coordinate.of(along)
         stated = _plain_attributes(arrays[0][time].attrs)
         return cls(tuple(fields), coordinates, str(time), stated)
 
@@ -125,27 +131,13 @@ class FieldLayout:
         return cls(fields, coordinates, plain["time_name"], plain["time_attributes"])
 
     def to_plain(self) -> dict[str, Any]:
-        """Returns the layout as dictionaries, lists, text and numbers, which JSON can hold."""
-
-        def stored(values: np.ndarray[Any, Any]) -> Any:
-            return (values.astype(np.int64) if values.dtype.kind in "Mm" else values).tolist()
-
-        return {
-            "fields": [
-                {**vars(f), "dims": list(f.dims), "shape": list(f.shape)} for f in self.fields
-            ],
-            "coordinates": {
-                name: {
-                    "dims": list(c.dims),
-                    "values": stored(c.values),
-                    "dtype": c.values.dtype.str,
-                    "attributes": c.attributes,
-                }
-                for name, c in self.coordinates.items()
-            },
-            "time_name": self.time_name,
-            "time_attributes": self.time_attributes,
-        }
+        """Returns the layout as dictionaries, sequences, text and numbers, which JSON can hold."""
+        plain = asdict(self)
+        for along in plain["coordinates"].values():
+            values = along["values"]
+            stored = values.astype(np.int64) if values.dtype.kind in "Mm" else values
+            along.update(values=stored.tolist(), dtype=values.dtype.str)
+        return plain
 
     def __repr__(self) -> str:
         shown = (f"{f.name}({', '.join(f.dims)})" for f in self.fields)
@@ -189,10 +181,8 @@ class FieldLayout:
         """Returns a numeric coordinate's value at each cell of a field."""
         along = self.coordinates[name]
         ordered = along.values.transpose([along.dims.index(d) for d in of.dims if d in along.dims])
-        shape = [
-            size if dim in along.dims else 1 for dim, size in zip(of.dims, of.shape, strict=True)
-        ]
-        return np.broadcast_to(ordered.reshape(shape), of.shape).astype(float).ravel()
+        others = [axis for axis, dim in enumerate(of.dims) if dim not in along.dims]
+        return np.broadcast_to(np.expand_dims(ordered, others), of.shape).astype(float).ravel()
 
     def geographic(self, of: Field, kind: str) -> str | None:
         """Returns the name of a field's "latitude" or "longitude" coordinate, or None."""
@@ -224,9 +214,8 @@ class FieldLayout:
         placed = [self.coordinates[name].dims for name in placing if name]
         return tuple(
             dim
-            for dim, size in zip(of.dims, of.shape, strict=True)
-            if size > 1
-            and self.axis(of, dim).dtype.kind in "iuf"
+            for dim in of.extents
+            if self.axis(of, dim).dtype.kind in "iuf"
             and placed.count((dim,)) < 2
             and not re.search(_LISTS, dim.lower())
         )

@@ -84,16 +84,13 @@ class Grid:
             level: Each variable's depth or height. A half-width is then a pair, the second in the
                 units of these. An observation whose level is NaN is localised only sideways.
         """
-        given = {"latitude": latitude, "longitude": longitude} | (
-            {} if level is None else {"level": level}
-        )
-        axes = {name: _checks.finite(name, values) for name, values in given.items()}
-        for name, values in axes.items():
-            if values.shape != axes["latitude"].shape:
-                raise ValueError(
-                    f"latitude has shape {axes['latitude'].shape} but {name} has {values.shape}"
-                )
-        grid = cls(np.column_stack([values.ravel() for values in axes.values()]))
+        axes = [_checks.finite("latitude", latitude), _checks.finite("longitude", longitude)]
+        if level is not None:
+            axes.append(_checks.finite("level", level))
+        for name, along in zip(("longitude", "level"), axes[1:], strict=False):
+            if along.shape != axes[0].shape:
+                raise ValueError(f"latitude has shape {axes[0].shape} but {name} has {along.shape}")
+        grid = cls(np.column_stack([along.ravel() for along in axes]))
         grid.radius = _checks.positive("radius", radius)
         grid.locate("latitude", grid.points)
         return grid
@@ -158,11 +155,8 @@ class Grid:
         """
         if not len(points):
             return np.empty(0, np.int32)
-        if (
-            points.size != len(points) * self.points.shape[1]
-            or np.isnan(points).any()
-            or self._finder is None
-        ):
+        complete = points.size == len(points) * self.points.shape[1] and not np.isnan(points).any()
+        if not complete or self._finder is None:
             return None
         tree, scale, box = self._finder
         distance, found = tree.query(_wrapped(points.reshape(len(points), -1) / scale, box))

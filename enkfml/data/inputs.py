@@ -136,18 +136,17 @@ class Input:
         end = middle.times[-1]
         rest = int(np.searchsorted(self.times, end, "right"))
         rest -= int(rest > 0 and self.times[rest - 1] == end and self.between != "impulse")
-        if rest == len(self.times):
-            return self.joined(middle)
-        return self.joined(middle).joined(
-            Input(self.times[rest:], self.values[rest:], self.between)
-        )
+        whole = self.joined(middle)
+        return whole if rest == len(self.times) else whole.joined(self._from_sample(rest))
+
+    def _from_sample(self, first: int) -> Input:
+        return self if first <= 0 else Input(self.times[first:], self.values[first:], self.between)
 
     def since(self, time: float) -> Input:
         """Drops the samples that no longer matter from this time on, so a stream stays small."""
         # The pull of a spline's sample falls by a factor of 3.7 with each one in between.
         margin = 32 if self.between == "cubic" else 2
-        first = int(np.searchsorted(self.times, time)) - margin
-        return self if first <= 0 else Input(self.times[first:], self.values[first:], self.between)
+        return self._from_sample(int(np.searchsorted(self.times, time)) - margin)
 
 
 def check_inputs(inputs: object, clock: Clock | None = None) -> dict[str, Input]:

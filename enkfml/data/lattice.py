@@ -59,7 +59,7 @@ class Lattice:
                 f"the fields {_checks.listing(layout.names)} must have the same dimensions, in "
                 f"the same order; choose some with {option('columns')}"
             )
-        dims = [dim for dim, size in zip(first.dims, first.shape, strict=True) if size > 1]
+        dims = list(first.extents)
         axes = [layout.axis(first, dim) for dim in dims]
         if observations.layout is None and layout.coordinates:
             dims = list(layout.coordinates)
@@ -87,10 +87,9 @@ class Lattice:
         return len(self.fields) * math.prod(self.shape)
 
     def grid(self) -> Grid:
-        sites = np.indices(self.shape).reshape(len(self.shape), -1).T
-        points = np.tile(self.origin + sites * self.spacing, (len(self.fields), 1))
-        lengths = np.abs(self.spacing) * self.shape
-        return Grid(points, np.where(self.periodic, lengths, np.inf).tolist())
+        unit = Grid.regular(self.shape, self.periodic, len(self.fields))
+        lengths = np.abs(self.spacing) * unit.period
+        return Grid(self.origin + unit.points * self.spacing, lengths.tolist())
 
     @cached_property
     def _extended(self) -> tuple[int, ...]:

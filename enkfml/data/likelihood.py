@@ -30,12 +30,6 @@ def nearest_turn(kinds: Kinds, values: Floats, near: Floats) -> Floats:
     return np.asarray(values - turn * np.round((values - near) / np.where(turn > 0, turn, np.inf)))
 
 
-def _standardised(kinds: Kinds, values: Floats, predicted: Floats, scale: Floats) -> Floats:
-    logs = np.log(np.maximum(values, TINY)) - np.log(np.maximum(predicted, TINY))
-    miss = nearest_turn(kinds, values, predicted) - predicted
-    return np.asarray(np.where(kinds.errors == LOGNORMAL, logs, miss) / np.maximum(scale, TINY))
-
-
 def _by_kind(kinds: Kinds, normal: Any, student: Any, counts: Any) -> Floats:
     """Calls only the formulas that some column needs."""
     with np.errstate(all="ignore"):
@@ -79,7 +73,9 @@ def working(
     predicted = np.where(kinds.positive, np.maximum(predicted, 1e-12), predicted)
     std = error_std(kinds, predicted, scale)
     with np.errstate(all="ignore"):
-        z = _standardised(kinds, values, predicted, scale)
+        logs = np.log(np.maximum(values, TINY)) - np.log(np.maximum(predicted, TINY))
+        apart = nearest_turn(kinds, values, predicted) - predicted
+        z = np.where(kinds.errors == LOGNORMAL, logs, apart) / np.maximum(scale, TINY)
         miss = _by_kind(
             kinds,
             lambda: z * std,

@@ -10,6 +10,7 @@ import numpy as np
 from enkfml._native.core import OUTAGE as OUTAGE
 from enkfml._native.core import measure_scales
 from enkfml._types import Floats, Indices
+from enkfml.data.clock import usual_gap
 from enkfml.data.inputs import Input
 
 #: Data that give no rate of change are taken to move this share of their spread per interval.
@@ -34,9 +35,7 @@ class Scales:
 
 def usual_interval(times: Floats) -> float:
     """Returns the median of the gaps that are not zero, or 1 if there are none."""
-    gaps = np.diff(times)
-    gaps = np.sort(gaps[gaps > 0])
-    return float(gaps[len(gaps) // 2] + gaps[(len(gaps) - 1) // 2]) / 2 if gaps.size else 1.0
+    return usual_gap(np.diff(times))
 
 
 def time_covered(times: Floats) -> float:

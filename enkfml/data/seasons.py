@@ -9,7 +9,7 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats
-from enkfml.data.clock import Clock
+from enkfml.data.clock import Clock, usual_gap
 from enkfml.data.scales import usual_interval
 
 #: A period needs this many samples to be seen, and this many repeats to be told from a trend.
@@ -27,8 +27,7 @@ def periods_of(clock: Clock, times: Sequence[Floats], period: Any = None) -> tup
     Args:
         times: Those of each series.
     """
-    gaps = np.concatenate([np.diff(own) for own in times])
-    interval = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+    interval = usual_gap(np.concatenate([np.diff(own) for own in times]))
     if period is not None:
         given = [_checks.positive("period", one) for one in np.ravel(period).tolist()]
         if short := [one for one in given if one < 2 * interval]:
