@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,9 +33,9 @@ def new_figure(width: float, height: float) -> Figure:
     return figure
 
 
-def literal(text: str, most: int = 28) -> str:
+def literal(text: str, most: int | None = 28) -> str:
     """Returns a name shortened to `most` characters, and escaped so as not to be read as maths."""
-    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+    return (text[: most - 1] + "…" if most and len(text) > most else text).replace("$", r"\$")
 
 
 def on_axis(clock: Clock, times: Floats) -> Any:
@@ -46,7 +45,7 @@ def on_axis(clock: Clock, times: Floats) -> Any:
     """
     if clock.calendar and clock.year:
         return 1970 + times / clock.year
-    return clock.dates(times) if clock.dated else times
+    return clock.labels(times)
 
 
 def time_axis(axes: Any, clock: Clock, times: Floats) -> None:
@@ -57,56 +56,38 @@ def time_axis(axes: Any, clock: Clock, times: Floats) -> None:
         axes.locator_params(axis="x", integer=True)
 
 
-@dataclass(frozen=True)
-class _Scene:
-    result: Result
-    truth: Floats | None
-    forecast: tuple[Any, Floats] | None
-
-    def axis(self, times: Floats) -> Any:
-        return on_axis(self.result.origin.clock, times)
-
-    def observed(self, variable: int) -> Floats | None:
-        seen = self.result.origin.seen
-        columns = [] if seen is None else np.flatnonzero(seen == variable).tolist()
-        return self.result.observed[:, columns[0]] if len(columns) else None
-
-
 def _thinned(count: int) -> Any:
     return np.unique(np.linspace(0, count - 1, min(count, MOST_POINTS)).astype(int))
 
 
-def _parameters(axes: Any, scene: _Scene, _: int) -> None:
-    result, rows = scene.result, _thinned(len(scene.result.times))
-    mean, std, time = (
-        result.parameter_mean[rows],
-        result.parameter_std[rows],
-        scene.axis(result.times[rows]),
-    )
+def _caption(axes: Any, title: str) -> None:
+    """Gives the panel its title, and a legend of whatever has a label."""
+    axes.set_title(title, loc="left")
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def _parameters(axes: Any, result: Result) -> None:
+    rows, names = _thinned(len(result.times)), result.parameter_names
+    mean, std = result.parameter_mean[rows], result.parameter_std[rows]
+    time = on_axis(result.origin.clock, result.times[rows])
+    lower, upper = mean - 2 * std, mean + 2 * std
     certainty = np.abs(mean[-1]) / np.maximum(std[-1], 1e-300)
     order = np.argsort(-certainty)[:MOST_CURVES]
     clear = max(4, int((certainty > 3).sum())) if len(order) > MOST_LABELS else len(order)
     named = order[: min(clear, MOST_LABELS)]
-    for k in np.setdiff1d(order, named):
-        axes.plot(time, mean[:, k], color=GREY, linewidth=0.5)
-    lines = []
+    axes.plot(time, mean[:, np.setdiff1d(order, named)], color=GREY, linewidth=0.5)
     for k in named:
-        lines += axes.plot(time, mean[:, k], linewidth=1.4)
-        band = mean[:, k] - 2 * std[:, k], mean[:, k] + 2 * std[:, k]
-        axes.fill_between(time, *band, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
+        # The space keeps a name that starts with an underscore in the legend.
+        label = f" {literal('constant' if names[k] == '1' else names[k])} = {mean[-1, k]:.3g}"
+        colour = axes.plot(time, mean[:, k], linewidth=1.4, label=label)[0].get_color()
+        axes.fill_between(time, lower[:, k], upper[:, k], color=colour, alpha=0.2, linewidth=0)
     # The first wide guesses would flatten everything after them.
     settled = slice(len(rows) // 3, None)
-    low = (mean - 2 * std)[settled, named].min(initial=0)
-    high = (mean + 2 * std)[settled, named].max(initial=0)
+    low, high = lower[settled, named].min(initial=0), upper[settled, named].max(initial=0)
     if high > low:
         axes.set_ylim(low - 0.2 * (high - low), high + 0.2 * (high - low))
-    axes.set_title("Coefficients, with 95% bands", loc="left")
-    names = result.parameter_names
-    labels = [
-        f" {literal('constant' if names[k] == '1' else names[k])} = {mean[-1, k]:.3g}"
-        for k in named
-    ]
-    _legend(axes, lines, labels)
+    _caption(axes, "Coefficients, with 95% bands")
 
 
 def _fan(axes: Any, time: Any, ensemble: Floats) -> None:
@@ -123,75 +104,56 @@ def plot_forecast(time: Any, ensemble: Floats, names: Sequence[str]) -> Figure:
     figure = new_figure(9, 0.5 + 1.8 * len(shown))
     for k, axes in enumerate(figure.subplots(len(shown), squeeze=False, sharex=True)[:, 0]):
         _fan(axes, time, ensemble[..., k])
-        axes.set_title(literal(shown[k]), loc="left")
-        _legend(axes, *axes.get_legend_handles_labels())
+        _caption(axes, literal(shown[k]))
     return figure
 
 
-def _state(axes: Any, scene: _Scene, variable: int) -> None:
-    result, rows = scene.result, slice(-RECENT, None)
-    time = scene.axis(result.times[rows])
+def _state(axes: Any, result: Result, variable: int, truth: Floats | None, forecast: Any) -> None:
+    clock, seen, rows = result.origin.clock, result.origin.seen, slice(-RECENT, None)
+    times, time = result.times[rows], on_axis(clock, result.times[rows])
     mean, std = result.state_mean[rows, variable], result.state_std[rows, variable]
-    if (observed := scene.observed(variable)) is not None:
-        axes.plot(time, observed[rows], ".", color=GREY, markersize=4, label="observed")
-    if scene.truth is not None:
-        axes.plot(time, scene.truth[rows, variable], "k--", linewidth=0.8, label="truth", zorder=3)
+    if seen is not None and variable in seen:
+        observed = result.observed[rows, seen.tolist().index(variable)]
+        axes.plot(time, observed, ".", color=GREY, markersize=4, label="observed")
+    if truth is not None:
+        axes.plot(time, truth[rows, variable], "k--", linewidth=0.8, label="truth", zorder=3)
     # Nothing is drawn across an outage.
-    times = result.times[rows]
     gaps = 1 + np.flatnonzero(np.diff(times) > OUTAGE * usual_interval(times))
     time = np.insert(time, gaps, time[gaps])
     mean, std = np.insert(mean, gaps, np.nan), np.insert(std, gaps, np.nan)
     axes.plot(time, mean, color="C0", label="estimate")
     axes.fill_between(time, mean - 2 * std, mean + 2 * std, color="C0", alpha=0.25, linewidth=0)
-    if scene.forecast is not None:
-        ensemble = scene.forecast[1][..., variable]
-        ahead = scene.axis(np.append(result.times[-1], scene.forecast[0]))
-        _fan(axes, ahead, np.vstack([np.full(ensemble.shape[1], mean[-1]), ensemble]))
+    if forecast is not None:
+        ahead = on_axis(clock, np.append(times[-1], forecast[0]))
+        _fan(axes, ahead, np.insert(forecast[1][..., variable], 0, mean[-1], axis=0))
     part = f", the last {RECENT} times" if len(result.times) > RECENT else ""
-    axes.set_title(literal(result.state_names[variable]) + part, loc="left")
-    _legend(axes, *axes.get_legend_handles_labels())
+    _caption(axes, literal(result.state_names[variable]) + part)
 
 
-def _error(axes: Any, scene: _Scene, _: int) -> None:
-    result, rows = scene.result, _thinned(len(scene.result.times))
-    if scene.truth is None:
+def _error(axes: Any, result: Result, truth: Floats | None) -> None:
+    rows = _thinned(len(result.times))
+    if truth is None:
         field, title = (result.observed - result.predicted_mean)[rows], "Observation minus forecast"
     else:
-        field, title = (result.state_mean - scene.truth)[rows], "Estimate minus truth"
-    columns = _thinned(field.shape[1])
+        field, title = (result.state_mean - truth)[rows], "Estimate minus truth"
+    time, columns = on_axis(result.origin.clock, result.times[rows]), _thinned(field.shape[1])
     size = np.abs(field[np.isfinite(field)])
     limit = float(np.percentile(size, 99.5)) if size.any() else 1.0
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
-    mesh = axes.pcolormesh(scene.axis(result.times[rows]), columns, field[:, columns].T, **style)
+    mesh = axes.pcolormesh(time, columns, field[:, columns].T, **style)
     axes.figure.colorbar(mesh, cax=axes.inset_axes([1.02, 0, 0.015, 1]))
     axes.set_title(title, loc="left")
     axes.set_ylabel("variable")
 
 
-def _innovations(axes: Any, scene: _Scene, _: int) -> None:
-    result = scene.result
-    time, z = scene.axis(result.times), result.innovations
+def _innovations(axes: Any, result: Result) -> None:
+    time, z = on_axis(result.origin.clock, result.times), result.innovations
     rows, columns = np.nonzero(~np.isnan(z))
     shown = np.random.default_rng(0).permutation(len(rows))[: 2 * MOST_POINTS]
     axes.axhspan(-2, 2, color="C2", alpha=0.12, linewidth=0, label="95% expected")
     size = 2 if len(shown) > 500 else 6
     axes.plot(time[rows[shown]], z[rows[shown], columns[shown]], ".", color="0.3", markersize=size)
-    axes.set_title("Normalised innovations", loc="left")
-    _legend(axes, *axes.get_legend_handles_labels())
-
-
-def _legend(axes: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    if handles:
-        place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-        axes.legend(handles, labels, frameon=False, fontsize="small", **place)
-
-
-PANELS: dict[str, Callable[[Any, _Scene, int], None]] = {
-    "parameters": _parameters,
-    "state": _state,
-    "error": _error,
-    "innovations": _innovations,
-}
+    _caption(axes, "Normalised innovations")
 
 
 def _variables(result: Result, variables: Sequence[int | str] | None) -> list[int]:
@@ -232,28 +194,33 @@ def plot(
         "error": result.state_mean.shape[1] > MOST_VARIABLES and result.observed.size > 0,
         "innovations": result.observed.size > 0,
     }
-    chosen = [_checks.choice("panels", name, list(PANELS)) for name in panels]
+    chosen = [_checks.choice("panels", name, list(suits)) for name in panels]
     if "parameters" in chosen and not suits["parameters"]:
         raise ValueError("panels asks for 'parameters', but the model has none")
-    fan = None
     if forecast is not None:
-        fan = (
-            result.origin.clock.numbers("forecast", forecast[0]),
-            _checks.finite("forecast", forecast[1]),
-        )
-        if fan[1].ndim != 3 or fan[1].shape[::2] != (fan[0].size, result.state_mean.shape[1]):
+        ahead = result.origin.clock.numbers("forecast", forecast[0])
+        members = _checks.finite("forecast", forecast[1])
+        if members.ndim != 3 or members.shape[::2] != (ahead.size, result.state_mean.shape[1]):
             raise ValueError("forecast must be (times, kf.forecast(times))")
-    scene = _Scene(result, None if truth is None else result.origin.aligned(truth), fan)
+        forecast = ahead, members
+    true = None if truth is None else result.origin.aligned(truth)
     rows = [
         (name, variable)
-        for name in chosen or filter(suits.__getitem__, PANELS)
+        for name in chosen or filter(suits.__getitem__, suits)
         for variable in (_variables(result, variables) if name == "state" else [0])
     ]
     heights = [1.5 if name == "parameters" else 1.0 for name, _ in rows]
     figure = new_figure(9, 0.5 + 1.8 * sum(heights))
     column = figure.subplots(len(rows), squeeze=False, height_ratios=heights)[:, 0]
     for axes, (name, variable) in zip(column, rows, strict=True):
-        PANELS[name](axes, scene, variable)
+        if name == "parameters":
+            _parameters(axes, result)
+        elif name == "state":
+            _state(axes, result, variable, true, forecast)
+        elif name == "error":
+            _error(axes, result, true)
+        else:
+            _innovations(axes, result)
         axes.spines[["top", "right"]].set_visible(False)
         axes.margins(x=0.005)
         time_axis(axes, result.origin.clock, result.times)

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from enkfml._types import Floats
+from enkfml.data.table import Table
+
+if TYPE_CHECKING:
+    from enkfml.results.result import Result
 
 RANK_BINS = 10
 
@@ -64,30 +69,17 @@ def _mean(values: Floats, axis: int | None = None) -> Floats:
         return np.asarray(np.nansum(values, axis) / np.sum(~np.isnan(values), axis))
 
 
-def last_seen(values: Floats) -> Floats:
-    """Returns for each row the latest earlier value in each column: the persistence forecast."""
-    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))[:, None]))
-    earlier = np.full_like(values, np.nan)
-    earlier[1:] = np.take_along_axis(values, latest[:-1], axis=0)
-    return earlier
-
-
-def diagnose(
-    values: Floats,
-    persistence: Floats,
-    mean: Floats,
-    std: Floats,
-    scores: Floats,
-    log_likelihood: float,
-) -> Diagnostics:
-    """Scores forecasts against the observed values. All arrays are `(times, quantities)`.
-
-    Args:
-        std: The forecast's standard deviation, including the observation error.
-        scores: The normalised innovations.
-    """
+def diagnose(result: Result, rows: slice) -> Diagnostics:
+    """Scores the forecasts in some rows of a result against the observed values."""
     from scipy.special import ndtr
 
+    values, mean = result.observed[rows], result.predicted_mean[rows]
+    std, scores = (
+        np.hypot(result.predicted_std, result.observed_std)[rows],
+        result.innovations[rows],
+    )
+    latest = Table.single(result.times, result.observed).carried(result.observed)
+    persistence = np.insert(latest[:-1], 0, np.nan, axis=0)[rows]
     z = (values - mean) / std
     ranks = ndtr(scores[~np.isnan(scores)])
     if not ranks.size:
@@ -102,7 +94,7 @@ def diagnose(
         innovation_mean=float(_mean(scores)),
         innovation_std=float(np.sqrt(_mean(scores**2))),
         innovation_autocorrelation=float(autocorrelation),
-        log_likelihood=log_likelihood,
+        log_likelihood=float(result.log_likelihood[rows].sum()),
         error=np.sqrt(_mean((values - mean) ** 2, 0)),
         spread=np.sqrt(_mean(std**2, 0)),
         crps=_mean(crps, 0),

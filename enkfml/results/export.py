@@ -25,33 +25,28 @@ if TYPE_CHECKING:
     from enkfml.results.result import Result
 
 FORMAT = 1
+ESTIMATES = ("state_mean", "state_std", "parameter_mean", "parameter_std")
 MIDNIGHT = " 00:00:00.000000"
 
 
-def _time(result: Result) -> Any:
-    return result.times if result.dates is None else result.dates
-
-
-def _versions(result: Result) -> Iterable[tuple[str, Result]]:
-    yield "", result
-    if result.smoothed is not None:
-        yield "smoothed_", result.smoothed
+def _versions(result: Result) -> dict[str, Result]:
+    """Returns the result, and any smoothed one, by the prefix of their names."""
+    return {"": result} if result.smoothed is None else {"": result, "smoothed_": result.smoothed}
 
 
 def to_xarray(result: Result) -> xr.Dataset:
     xarray = _checks.optional("xarray", "io")
     variables: dict[str, Any] = {}
-    for prefix, version in _versions(result):
-        for kind, axis in {"state": "variable", "parameter": "parameter"}.items():
-            for moment in ("mean", "std"):
-                name = f"{kind}_{moment}"
-                variables[prefix + name] = (("time", axis), getattr(version, name))
+    for prefix, version in _versions(result).items():
+        for name in ESTIMATES:
+            axis = "variable" if name.startswith("state") else "parameter"
+            variables[prefix + name] = (("time", axis), getattr(version, name))
     for name in ("observed", "observed_std", "predicted_mean", "predicted_std", "innovations"):
         variables[name] = (("time", "observation"), getattr(result, name))
     for name in ("log_likelihood", "iterations"):
         variables[name] = ("time", getattr(result, name))
     coordinates: dict[str, Any] = {
-        "time": _time(result),
+        "time": result.origin.clock.labels(result.times),
         "variable": np.array(result.state_names, dtype=str),
         "parameter": np.array(result.parameter_names, dtype=str),
     }
@@ -63,10 +58,8 @@ def to_xarray(result: Result) -> xr.Dataset:
 
     settings = dict(result.settings)
     for name, value in result.settings.items():
-        if np.shape(value) == (len(result.state_names),) and name not in (
-            "inflation",
-            "half_width",
-        ):
+        fits_the_state = np.shape(value) == (len(result.state_names),)
+        if fits_the_state and name not in ("inflation", "half_width"):
             variables[name] = ("variable", settings.pop(name))
     attributes = {
         "enkfml_format": FORMAT,
@@ -99,12 +92,13 @@ def to_pandas(result: Result) -> pd.DataFrame:
 
     names = (*result.state_names, *result.parameter_names)
     blocks, header = [], []
-    for prefix, version in _versions(result):
+    for prefix, version in _versions(result).items():
         mean = np.hstack([version.state_mean, version.parameter_mean])
         std = np.hstack([version.state_std, version.parameter_std])
         blocks.append(np.stack([mean, std], axis=2).reshape(len(mean), 2 * len(names)))
         header += [prefix + name for name in with_errors(names)]
-    return pd.DataFrame(np.hstack(blocks), pd.Index(_time(result), name="time"), header)
+    index = pd.Index(result.origin.clock.labels(result.times), name="time")
+    return pd.DataFrame(np.hstack(blocks), index, header)
 
 
 def _as_text(cell: Any) -> Any:

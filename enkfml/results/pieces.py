@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from enkfml.results.export import ESTIMATES
 from enkfml.results.result import Result
 
-ESTIMATES = ("state_mean", "state_std", "parameter_mean", "parameter_std")
 #: Arrays by name, each with a row for every recorded time.
 Rows = dict[str, Any]
 
 
-def rows_of(result: Result, first: int = 0) -> Rows:
+def _rows_of(result: Result, first: int) -> Rows:
     """Returns a result's arrays by name. `first` numbers its first cycle within the whole run."""
-    own = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    rows = {name: value for name, value in own.items() if isinstance(value, np.ndarray)}
+    rows = {name: value for name, value in vars(result).items() if isinstance(value, np.ndarray)}
     if result.smoothed is not None:
         rows |= {f"smoothed {name}": getattr(result.smoothed, name) for name in ESTIMATES}
     return rows | {"cycles": first + result.origin.cycles, "scores": result.innovations}
@@ -30,7 +29,7 @@ def part(rows: Mapping[str, Any], keep: Any) -> Rows:
 
 def joined(earlier: Mapping[str, Any] | None, result: Result, first: int) -> Rows:
     """Returns the earlier rows followed by the result's, with any that a smoother has revised."""
-    rows = rows_of(result, first)
+    rows = _rows_of(result, first)
     if earlier is None:
         return rows
     rows = {name: np.concatenate([earlier[name], array]) for name, array in rows.items()}
@@ -46,7 +45,7 @@ def as_result(rows: Mapping[str, Any], last: Result) -> Result:
     """Returns the rows as a Result, with the equations and settings of the last piece."""
     cycles = (rows["cycles"] - rows["cycles"][0]).astype(np.int32)
     origin = dataclasses.replace(last.origin, cycles=cycles, scores=rows["scores"], revised=None)
-    own = {f.name: rows[f.name] for f in dataclasses.fields(last) if f.name in rows}
+    own = {name: rows[name] for name in vars(last) if name in rows}
     result = dataclasses.replace(last, **own, origin=origin, smoothed=None)
     if last.smoothed is None:
         return result

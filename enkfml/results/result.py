@@ -16,7 +16,7 @@ from enkfml.data.clock import Dates
 from enkfml.models.flow import as_learned
 from enkfml.models.printing import LearnedEquations, render
 from enkfml.results import export
-from enkfml.results.diagnostics import Diagnostics, diagnose, last_seen
+from enkfml.results.diagnostics import Diagnostics, diagnose
 from enkfml.results.origin import Origin
 
 if TYPE_CHECKING:
@@ -96,10 +96,8 @@ class Result:
         """Observation minus forecast, over the standard deviation expected of that difference."""
         if self.origin.scores is not None:
             return self.origin.scores
-        return (self.observed - self.predicted_mean) / self._innovation_std()
-
-    def _innovation_std(self) -> Floats:
-        return np.hypot(self.predicted_std, self.observed_std)
+        spread = np.hypot(self.predicted_std, self.observed_std)
+        return (self.observed - self.predicted_mean) / spread
 
     def rmse(self, truth: ArrayLike, burn_in: int = 0, variables: Any = None) -> float:
         """Returns the root mean square error of `state_mean`, averaged over time.
@@ -135,15 +133,7 @@ class Result:
 
     def diagnostics(self, burn_in: int = 0) -> Diagnostics:
         """Scores the forecasts against the observations, after `burn_in` cycles."""
-        rows = self.origin.after(burn_in)
-        return diagnose(
-            self.observed[rows],
-            last_seen(self.observed)[rows],
-            self.predicted_mean[rows],
-            self._innovation_std()[rows],
-            self.innovations[rows],
-            float(self.log_likelihood[rows].sum()),
-        )
+        return diagnose(self, self.origin.after(burn_in))
 
     def verdict(self) -> Verdict:
         """Judges from the run's second half whether it can be relied on.
