@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import argparse
-from functools import partial
 from pathlib import Path
 
 from enkfml import _checks
-from enkfml._progress import progress_bar
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from enkfml.experiments.figures import Plan
-    from enkfml.experiments.reproduce import FIGURES, panels_of, reproduce
+    from enkfml.experiments.reproduce import FIGURES, reproduce
     from enkfml.experiments.sweep import running_on
 
     numbers = [_checks.integer("FIGURE", k, FIGURES[0], FIGURES[-1]) for k in options.figures]
@@ -38,7 +36,5 @@ def run(options: argparse.Namespace) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     with running_on(options.dask, options.workers) as executor:
         for number in numbers or FIGURES:
-            points = sum(len(c) for panel in panels_of(number, plan) for c in panel.curves.values())
-            with progress_bar(points, "point", label=f"figure {number}") as advance:
-                path = reproduce(number, plan, options.out, executor, partial(advance, 1))
+            path = reproduce(number, plan, options.out, executor)
             print(f"Wrote {path} and {path.with_suffix('.csv').name}", flush=True)

@@ -68,9 +68,8 @@ def lyapunov_spectrum(
     rng = np.random.default_rng(_checks.integer("seed", seed, 0, 2**128))
     centre = np.append(start_of(model, state, rng), parameters_of(model, parameters))
     # Exponents do not depend on the metric, but rounding does: scale each variable by its size.
-    sample = trajectory(
-        model, centre[:n], centre[n:], interval * np.arange(min(cycles, 200) + 1, dtype=np.float64)
-    )
+    times = interval * np.arange(min(cycles, 200) + 1, dtype=np.float64)
+    sample = trajectory(model, centre[:n], centre[n:], times)
     unit = np.append(np.abs(sample).max(axis=0), np.abs(centre[n:]))[:size]
     unit = NUDGE * np.where(unit > 0, unit, np.median(unit[unit > 0]) if unit.any() else 1.0)
 
@@ -181,9 +180,8 @@ def compare(
     squares = np.zeros(leads)
     for first in np.linspace(0, cycles - leads, FORECASTS).astype(int):
         span = slice(first, first + leads)
-        squares += np.mean(
-            (trajectory(model, true[first], nothing, times[span]) - true[span]) ** 2, 1
-        )
+        forecast = trajectory(model, true[first], nothing, times[span])
+        squares += np.mean((forecast - true[span]) ** 2, axis=1)
     shared: dict[str, Any] = {"cycles": cycles, "interval": interval, "count": n, "seed": seed}
     return Comparison(
         spectra=(

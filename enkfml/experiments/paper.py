@@ -13,15 +13,10 @@ from enkfml.adaptation.inflation import Hybrid
 from enkfml.data.priors import Normal
 from enkfml.errors import DivergenceError, FilterWarning
 from enkfml.experiments.twin import Twin, simulate
-from enkfml.filters.etkf import ETKF
-from enkfml.filters.filter import Filter
-from enkfml.filters.ienkf import IEnKF
-from enkfml.filters.lensrf import LEnSRF
-from enkfml.filters.letkf import LETKF
+from enkfml.filters.filter import FILTERS, Filter
 from enkfml.models.lorenz import Lorenz05III, Lorenz96
 from enkfml.models.monomial import Monomial
 
-METHODS: dict[str, type[Filter]] = {"ETKF": ETKF, "LEnSRF": LEnSRF, "LETKF": LETKF, "IEnKF": IEnKF}
 SLOW, STRETCH = 36, 20
 #: The paper does not state the hybrid scheme's certainty; this one comes closest to its figures.
 HYBRID = Hybrid(certainty=2)
@@ -76,7 +71,7 @@ def set_up(
         options["parameters"] = perturbed(lorenz96_coefficients(true_model.forcing), sigma_a, rng)
     model = Monomial(size) if sigma_a else true_model
     state = perturbed(twin.truth[0, : model.n_state], spread[: model.n_state], rng)
-    return METHODS[method](model, state=state, seed=seed, **options), twin
+    return FILTERS[method](model, state=state, seed=seed, **options), twin
 
 
 def rmse(*, cycles: int, burn_in: int, lost_above: float | None = None, **settings: Any) -> float:

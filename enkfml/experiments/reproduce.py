@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from enkfml._progress import progress_bar
 from enkfml.data.archive import replacing
 from enkfml.experiments import paper
 from enkfml.experiments.dynamics import lyapunov_spectrum
@@ -26,43 +27,42 @@ FIRST_TUNING_SEED = 1000
 #: The paper fits the taper's exponent from this state size on.
 ASYMPTOTIC_SIZE = 110
 POINTS_AT_ONCE = 16
+#: The labels of the axes, where a setting's own name does not serve.
+LABELS = {"density": "share observed", "std": "observation error", "size": "state variables"}
+LABELS |= {"interval": "time between observations", "rmse": "RMSE", "taper": "best taper ζ"}
 
 
 def _measure(panel: Panel, point: Point, executor: Executor, store: Path) -> dict[str, Any]:
-    fixed = {name: [value] for name, value in point.settings.items()}
-    chosen = {name: values[0] for name, values in point.choices.items()}
+    """Tunes the point's choices, and returns its scores with the values that were chosen."""
+
+    def runs(choices: dict[str, Any], seeds: int | range) -> Any:
+        fixed = {name: [value] for name, value in point.settings.items()}
+        return sweep(paper.rmse, fixed | choices, seeds, executor=executor, store=store)
+
+    place = dict.fromkeys(point.choices, 0)
     if any(len(values) > 1 for values in point.choices.values()):
         seeds = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + panel.tuning_seeds)
-        tuning = sweep(
-            paper.rmse, {**fixed, **point.choices}, seeds, executor=executor, store=store
-        )
-        mean = tuning["score"].mean("seed", skipna=False)
-        place: Any = mean.argmin(...)
-        chosen = {name: values[int(place[name])] for name, values in point.choices.items()}
-    fixed |= {name: [value] for name, value in chosen.items()}
-    runs = sweep(paper.rmse, fixed, panel.seeds, executor=executor, store=store)
-    scores, lost = runs["score"].to_numpy().ravel(), int(runs["lost"].sum())
+        place = runs(point.choices, seeds)["score"].mean("seed", skipna=False).argmin(...)
+    chosen = {name: values[int(place[name])] for name, values in point.choices.items()}
+    scored = runs({name: [value] for name, value in chosen.items()}, panel.seeds)
+    scores, lost = scored["score"].to_numpy().ravel(), int(scored["lost"].sum())
     spread = np.nan if lost else scores.std(ddof=1)
-    return {
-        "x": point.x,
-        "rmse": scores.mean(),
-        "rmse_std": spread,
-        "runs": len(scores),
-        "lost": lost,
-    } | chosen
+    return {"rmse": scores.mean(), "rmse_std": spread, "runs": len(scores), "lost": lost} | chosen
 
 
-def _table(panel: Panel, executor: Executor, store: Path, tick: Callable[[], Any]) -> pd.DataFrame:
-    def row(job: tuple[str, Point]) -> dict[str, Any]:
-        measured = {"panel": panel.name, "curve": job[0]} | _measure(panel, job[1], executor, store)
-        tick()
-        return measured
+def _table(
+    panel: Panel, executor: Executor, store: Path, advance: Callable[[int], object]
+) -> pd.DataFrame:
+    def row(curve: str, point: Point) -> dict[str, Any]:
+        measured = _measure(panel, point, executor, store)
+        advance(1)
+        return {"panel": panel.name, "curve": curve, "x": point.settings[panel.x]} | measured
 
     # Several points at once keep the workers busy; the threads only wait for them.
-    jobs = [(curve, point) for curve, points in panel.curves.items() for point in points]
     waiters = ThreadPoolExecutor(POINTS_AT_ONCE)
     try:
-        return pd.DataFrame(list(waiters.map(row, jobs)))
+        rows = [waiters.submit(row, c, p) for c, points in panel.curves.items() for p in points]
+        return pd.DataFrame([future.result() for future in rows])
     finally:
         waiters.shutdown(wait=False, cancel_futures=True)
 
@@ -74,31 +74,30 @@ def taper_exponent(table: pd.DataFrame) -> tuple[float, float]:
     return float(np.exp(intercept)), -float(slope)
 
 
+def _caption(axes: Any, name: str, x: str, y: str) -> None:
+    axes.set(xlabel=LABELS.get(x, x), ylabel=LABELS.get(y, y))
+    axes.set_title(f"Figure {name}", loc="left", fontsize="medium")
+    axes.legend(frameon=False, fontsize="small")
+
+
 def _draw(axes: Any, panel: Panel, table: pd.DataFrame) -> None:
+    scored = panel.y == "rmse"
     for k, (curve, rows) in enumerate(table.groupby("curve", sort=False)):
-        y = rows[panel.y].where(rows["lost"] == 0) if panel.y == "rmse" else rows[panel.y]
-        error = rows["rmse_std"].clip(upper=0.9 * y) if panel.y == "rmse" else None
-        known = "known" in str(curve)
-        style = {
-            "color": f"C{k // 2 if 'model' in str(curve) else k}",
-            "capsize": 2,
-            "markersize": 4,
-        }
-        axes.errorbar(rows["x"], y, error, fmt="s--" if known else "o-", label=curve, **style)
-    if panel.log_x:
+        y = rows["rmse"].where(rows["lost"] == 0) if scored else rows[panel.y]
+        error = rows["rmse_std"].clip(upper=0.9 * y) if scored else None
+        colour = f"C{k // 2 if 'model' in str(curve) else k}"
+        style = {"fmt": "s--" if "known" in str(curve) else "o-", "capsize": 2, "markersize": 4}
+        axes.errorbar(rows["x"], y, error, color=colour, label=curve, **style)
+    if panel.x == "size":
         scale, exponent = taper_exponent(table)
-        axes.plot(
-            table["x"], scale * table["x"] ** -exponent, "C3--", label=f"slope −{exponent:.2f}"
-        )
-        axes.set_xscale("log")
-    if panel.log_x or panel.y == "rmse":
+        law = scale * table["x"] ** -exponent
+        axes.loglog(table["x"], law, "C3--", label=f"slope −{exponent:.2f}")
+    if panel.x == "size" or scored:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "2345" else "")
-    note = " (no marker where a run was lost)" if panel.y == "rmse" and table["lost"].any() else ""
-    axes.set(xlabel=panel.x_label, ylabel="RMSE" if panel.y == "rmse" else "best taper ζ")
-    axes.set_title(f"Figure {panel.name}{note}", loc="left", fontsize="medium")
-    axes.legend(frameon=False, fontsize="small")
+    note = " (no marker where a run was lost)" if scored and table["lost"].any() else ""
+    _caption(axes, panel.name + note, panel.x, panel.y)
 
 
 def _coefficients(axes: Any) -> pd.DataFrame:
@@ -109,62 +108,43 @@ def _coefficients(axes: Any) -> pd.DataFrame:
     """
     kf, twin = paper.set_up(seed=0, cycles=2000, members=40, sigma_a=1.0, inflation="hybrid")
     result = kf.run(twin.observations)
-    for name, mean, true in zip(
-        result.parameter_names, result.parameter_mean.T, paper.lorenz96_coefficients(), strict=True
-    ):
+    table = pd.DataFrame(result.parameter_mean, columns=list(result.parameter_names))
+    for name, true in zip(table, paper.lorenz96_coefficients(), strict=True):
         style = {"label": f"{name} (true {true:g})"} if true else {"color": "0.6", "linewidth": 0.6}
-        axes.plot(1 + np.arange(len(mean)), mean, **style)
-    axes.set(xscale="log", xlabel="cycle", ylabel="coefficient")
-    axes.set_title("Figure 2", loc="left", fontsize="medium")
-    axes.legend(frameon=False, fontsize="small")
-    return pd.DataFrame(result.parameter_mean, columns=list(result.parameter_names)).reset_index(
-        names="cycle"
-    )
+        axes.semilogx(1 + table.index, table[name], **style)
+    _caption(axes, "2", "cycle", "coefficient")
+    return table.reset_index(names="cycle")
 
 
 def _spectra(axes: Any, cycles: int) -> pd.DataFrame:
     """Draws figure 3b, the Lyapunov spectra of Lorenz-96 and its surrogate, and returns them."""
-    start = paper.twin_of("L96", 40, 1, 0.05, 1.0, 1.0, 0).truth[0]
-    true = paper.lorenz96_coefficients()
-    spectra = {
-        "L96": lyapunov_spectrum(Lorenz96(40), state=start, cycles=cycles),
-        "surrogate": lyapunov_spectrum(
-            Monomial(40), true, state=start, cycles=cycles, augmented=True
-        ),
-    }
-    rows = []
-    for curve, spectrum in spectra.items():
-        axes.plot(1 + np.arange(len(spectrum)), spectrum, ".-", label=curve)
-        rows += [
-            {"panel": "3b", "curve": curve, "x": k, "exponent": e}
-            for k, e in enumerate(spectrum, 1)
-        ]
+    start, tables = paper.twin_of("L96", 40, 1, 0.05, 1.0, 1.0, 0).truth[0], []
+    for curve, model in {"L96": Lorenz96(40), "surrogate": Monomial(40)}.items():
+        true = paper.lorenz96_coefficients() if model.n_parameters else None
+        spectrum = lyapunov_spectrum(model, true, state=start, cycles=cycles, augmented=True)
+        x = 1 + np.arange(len(spectrum))
+        axes.plot(x, spectrum, ".-", label=curve)
+        tables.append(pd.DataFrame({"panel": "3b", "curve": curve, "x": x, "exponent": spectrum}))
     axes.axhline(0, color="0.7", linewidth=0.6)
-    axes.set(xlabel="index", ylabel="Lyapunov exponent")
-    axes.set_title("Figure 3b", loc="left", fontsize="medium")
-    axes.legend(frameon=False, fontsize="small")
-    return pd.DataFrame(rows)
+    _caption(axes, "3b", "index", "Lyapunov exponent")
+    return pd.concat(tables)
 
 
-def panels_of(number: int, plan: Plan) -> Sequence[Panel]:
-    return [] if number == 2 else getattr(plan, f"figure{number}")()
-
-
-def reproduce(
-    number: int, plan: Plan, folder: Path, executor: Executor, tick: Callable[[], Any]
-) -> Path:
+def reproduce(number: int, plan: Plan, folder: Path, executor: Executor) -> Path:
     """Writes figureN.png and figureN.csv. Finished runs are kept in runs/, and not repeated."""
-    panels = panels_of(number, plan)
+    panels: list[Panel] = [] if number == 2 else getattr(plan, f"figure{number}")()
     count = len(panels) + (number in (2, 3))
     figure = new_figure(1 + 5 * count, 4.2)
     row = figure.subplots(1, count, squeeze=False)[0]
-    tables = [_table(panel, executor, folder / "runs", tick) for panel in panels]
+    points = sum(len(curve) for panel in panels for curve in panel.curves.values())
+    with progress_bar(points, "point", label=f"figure {number}") as advance:
+        tables = [_table(panel, executor, folder / "runs", advance) for panel in panels]
+        if number == 2:
+            tables.append(_coefficients(row[-1]))
+        if number == 3:
+            tables.append(_spectra(row[-1], plan.pick(3000, 20_000, 100_000)))
     for axes, panel, table in zip(row, panels, tables, strict=False):
         _draw(axes, panel, table)
-    if number == 2:
-        tables.append(_coefficients(row[-1]))
-    if number == 3:
-        tables.append(_spectra(row[-1], plan.pick(3000, 20_000, 100_000)))
     table = pd.concat(tables)
     write_csv(table.set_index(table.columns[0]), folder / f"figure{number}.csv")
     with replacing(path := folder / f"figure{number}.png") as draft:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from enkfml.data.archive import replacing
+from enkfml.data.packing import fields_of
 from enkfml.models import recipes
 from enkfml.models.model import Model
 
@@ -37,8 +38,7 @@ def _describe(value: Any) -> Any:
     if isinstance(value, Model) and (recipe := recipes.recipe(value)):
         return _describe(recipe)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return {type(value).__name__: _describe(fields)}
+        return {type(value).__name__: _describe(fields_of(value))}
     if isinstance(value, MethodType):
         return [_describe(value.__self__), value.__name__]
     if hasattr(value, "__qualname__"):

@@ -10,6 +10,7 @@ import queue
 import signal
 import threading
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import closing, contextmanager, nullcontext, suppress
@@ -76,9 +77,8 @@ def running_on(executor: Executor | str | None, workers: int | None) -> Iterator
         finally:
             pool.shutdown(cancel_futures=True)
     elif isinstance(executor, str):
-        with _checks.optional("distributed", "dask").Client(
-            executor, set_as_default=False
-        ) as client:
+        distributed = _checks.optional("distributed", "dask")
+        with distributed.Client(executor, set_as_default=False) as client:
             yield client.get_executor(pure=False)
     elif isinstance(executor, Executor):
         yield executor
@@ -201,7 +201,7 @@ def sweep(
     runs = (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
     folder = None if store is None else Store(store, function)
     lost = np.zeros(math.prod(shape), bool)
-    tables: dict[str, Floats] = {}
+    tables: dict[str, Floats] = defaultdict(lambda: np.full(len(lost), np.nan))
     # Where each score first appears, so that their order does not depend on which run ends first.
     firsts: dict[str, tuple[int, int]] = {}
     with (
@@ -212,8 +212,6 @@ def sweep(
         for position, scores in outcomes:
             lost[position] = scores is None
             for rank, (name, score) in enumerate((scores or {}).items()):
-                if name not in tables:
-                    tables[name] = np.full(len(lost), np.nan)
                 tables[name][position] = score
                 firsts[name] = min(firsts.get(name, (position, rank)), (position, rank))
             advance(1)
@@ -221,7 +219,7 @@ def sweep(
         folder.tidy()
 
     names = sorted(firsts, key=firsts.__getitem__) or ["score"]
-    variables = {name: np.where(lost, np.inf, tables.get(name, np.nan)) for name in names}
+    variables = {name: np.where(lost, np.inf, tables[name]) for name in names}
     data = {name: (list(axes), v.reshape(shape)) for name, v in {**variables, "lost": lost}.items()}
     dataset: xr.Dataset = xarray.Dataset(data, axes, {"enkfml_format": FORMAT})
     return dataset

@@ -146,15 +146,13 @@ def simulate(
     for_start, for_noise, for_errors, for_gaps = np.random.default_rng(entropy).spawn(4)
 
     kicks = noise * for_noise.standard_normal((cycles, model.n_state)) if noise.any() else None
+    true, given = parameters_of(model, parameters), check_inputs(inputs)
     if state is None and len(traits.started) == model.n_state and traits.readout:
-        first = traits.readout.first_values(
-            model.n_state, parameters_of(model, parameters)[None], check_inputs(inputs)
-        )
+        first = traits.readout.first_values(model.n_state, true[None], given)
         state = first[0, np.argsort(traits.started)]
     start = start_of(model, state, for_start)
-    given = check_inputs(inputs)
     warn_outside(given, 0.0, times[-1], Clock(), forecast=False)
-    truth = trajectory(model, start, parameters_of(model, parameters), times, kicks, given)
+    truth = trajectory(model, start, true, times, kicks, given)
     values = errors * for_errors.standard_normal((cycles, count))
     values += truth if indices is None else truth[:, indices]
     if density < 1:
