@@ -7,13 +7,13 @@ import importlib.util
 import json
 import os
 import shutil
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
 from enkfml import _checks
 from enkfml.cli.printing import complain, say
-from enkfml.cli.reading_flags import comma_list
+from enkfml.cli.reading_flags import comma_list, number_list
 from enkfml.errors import held_warnings
 from enkfml.filters.settings import REJECT
 from enkfml.io.folder import discard, settle, writing
@@ -23,19 +23,11 @@ from enkfml.offline.state import State
 from enkfml.offline.table import diagnostics, plot_diagnostics
 from enkfml.results.export import write_csv
 
-CYCLE, PARAMETERS, TABLE, FIGURE = (
-    "cycle.json",
-    "parameters.csv",
-    "diagnostics.csv",
-    "diagnostics.png",
-)
+CYCLE, PARAMETERS = "cycle.json", "parameters.csv"
+TABLE, FIGURE = "diagnostics.csv", "diagnostics.png"
 FORMAT = 1
 #: The launchers of MPI say in one of these how many ranks there are.
 RANKS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
-
-
-def _numbers(text: str) -> list[float]:
-    return list(map(float, comma_list(text)))
 
 
 def _bounds(text: str) -> tuple[str, tuple[float | None, ...]]:
@@ -57,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--variables", type=comma_list, required=True, metavar="NAMES", help="to be analysed")
     add(
         "--half-width",
-        type=_numbers,
+        type=number_list,
         required=True,
         metavar="KM[,LEVELS]",
         help="of the localisation",
@@ -104,9 +96,8 @@ def _last_cycle(folder: Path | None) -> tuple[int, float]:
     try:
         last = json.loads((folder / CYCLE).read_text())
         _checks.integer("its format", last["format"], 1, FORMAT)
-        return _checks.integer("cycles", last["cycles"], 1), _checks.positive(
-            "inflation", last["inflation"]
-        )
+        cycles = _checks.integer("cycles", last["cycles"], 1)
+        return cycles, _checks.positive("inflation", last["inflation"])
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{folder / CYCLE} cannot be resumed from: {error}") from None
 
@@ -119,15 +110,11 @@ def _check_places(options: argparse.Namespace) -> None:
     if len(names) < 2 or len({*names, CYCLE, PARAMETERS, TABLE, FIGURE}) < len(names) + 4:
         raise ValueError("give two or more files, each with a name of its own")
     written = {(out / name).resolve() for name in (*names, PARAMETERS, TABLE)}
-    for source in filter(
-        None, (*options.files, options.observations, options.grid, options.parameters)
-    ):
-        if source.resolve() in written:
+    for source in (*options.files, options.observations, options.grid, options.parameters):
+        if source and source.resolve() in written:
             raise ValueError(f"--out would overwrite the input {source}; give another folder")
-    continued = options.resume is not None and options.resume.resolve() == out.resolve()
-    if any((out / name).exists() for name in (CYCLE, *names)) and not (
-        options.overwrite or continued
-    ):
+    allowed = options.overwrite or (options.resume and options.resume.resolve() == out.resolve())
+    if not allowed and any((out / name).exists() for name in (CYCLE, *names)):
         raise ValueError(
             f"{out} holds an earlier analysis; give --overwrite, --resume or another --out"
         )
@@ -150,12 +137,11 @@ def _analyse(options: argparse.Namespace, comm: Any) -> None:
         cycle = Cycle(
             state, *tables, checked_options(*chosen, adapted), str(options.observations), comm
         )
-    with ExitStack() as stack:
-        if rank == 0:
-            draft = stack.enter_context(writing(options.out))
+    with writing(options.out) if rank == 0 else nullcontext(None) as own:
+        if own is not None:
             for file in options.files:
-                shutil.copyfile(file, draft / file.name)
-        draft = comm.bcast(draft if rank == 0 else None) if comm else draft
+                shutil.copyfile(file, own / file.name)
+        draft: Any = comm.bcast(own) if comm else own
         # No two ranks have one file open at once, and each is at another.
         for turn in range(rounds := max(len(members), ranks)):
             if (k := (turn + rank) % rounds) < len(members):
@@ -180,9 +166,7 @@ def _report(cycle: Cycle, cycles: int, draft: Path) -> None:
     last = {"format": FORMAT, "cycles": cycles, "inflation": cycle.inflation}
     (draft / CYCLE).write_text(json.dumps(last) + "\n")
     discard(draft, PARAMETERS, FIGURE)
-    shown = found.loc[:, (found != 0).any()].rename(
-        columns=lambda name: name.removeprefix("error ")
-    )
+    shown = found.loc[:, (found != 0).any()].rename(columns=lambda c: c.removeprefix("error "))
     formats = {"level": "{:g}".format}
     print(shown.to_string(index=False, na_rep="", formatters=formats, float_format="{:.3g}".format))
 
@@ -193,9 +177,7 @@ def run(options: argparse.Namespace) -> None:
         return
     comm = _checks.optional("mpi4py.MPI", "mpi").COMM_WORLD
     try:
-        with ExitStack() as stack:
-            if comm.rank:
-                stack.enter_context(held_warnings())
+        with held_warnings() if comm.rank else nullcontext():
             _analyse(options, comm)
     except Exception as error:  # the other ranks would wait for this one for ever
         complain("error", error)

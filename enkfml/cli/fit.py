@@ -11,7 +11,7 @@ from enkfml._progress import progress_bar
 from enkfml.cli import model_flags
 from enkfml.cli.columns import useful_columns
 from enkfml.cli.printing import flag_of, say
-from enkfml.cli.reading_flags import add_reading_flags, comma_list, read_file, reading_options
+from enkfml.cli.reading_flags import comma_list, number_list, read_file, reading_options
 from enkfml.data.observations import Observations
 from enkfml.errors import held_warnings, warn
 from enkfml.fitting import Fit, discover, fit
@@ -27,18 +27,13 @@ OTHERS = ("report.txt", "parameters.csv", "states.csv", "filled.nc", "figure.png
 SEARCH = ("select", "method", "each", "starts")
 
 
-def _periods(text: str) -> list[float]:
-    return list(map(float, comma_list(text)))
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_reading_flags(parser)
-    add = model_flags.add_model_flags(parser)
+    add = model_flags.add_shared_flags(parser)
     add("--select", action="store_true", default=None, help="drop terms that the data do not need")
     add("--method", choices=ESTIMATORS, help="the estimator (default: the one that suits)")
     add("--each", type=comma_list, metavar="NAMES", help="parameters that differ between series")
     add("--starts", type=int, metavar="N", help="of the search (default: until they agree)")
-    add("--period", type=_periods, help="of the seasons, with no model; dates imply their own")
+    add("--period", type=number_list, help="of the seasons, with no model; dates imply their own")
     model_flags.add_folder_flags(parser, "-fit")
 
 
@@ -48,15 +43,13 @@ def _fit(options: argparse.Namespace, model: Model, series: list[Observations]) 
     keywords = model_flags.keywords(options, model, series[0])
     if "state" in keywords:
         keywords["state"] = [model_flags.state_prior(options, model, one) for one in series]
-    keywords |= {name: value for name in SEARCH if (value := getattr(options, name)) is not None}
     with progress_bar(1, " fit", label="Fitting"):
-        return fit(model, series, **keywords)
+        return fit(model, series, **keywords, **model_flags.given_flags(options, SEARCH))
 
 
 def _discover(options: argparse.Namespace, series: list[Observations]) -> Fit:
-    for name in (*model_flags.ABOUT_A_MODEL, *SEARCH):
-        if getattr(options, name) is not None:
-            raise ValueError(f"{flag_of(name)} needs --equations or --model")
+    if given := list(model_flags.given_flags(options, (*model_flags.ABOUT_A_MODEL, *SEARCH))):
+        raise ValueError(f"{flag_of(given[0])} needs --equations or --model")
     return discover(series if len(series) > 1 else series[0], options.period, progress=True)
 
 

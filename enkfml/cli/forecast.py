@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import textwrap
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +28,7 @@ from enkfml.io.run_folder import CHECKPOINT
 from enkfml.models.recursion import Recursion
 from enkfml.plot import on_axis, plot_forecast
 from enkfml.results.export import with_errors, write_netcdf, write_table
+from enkfml.results.maps import as_dataset
 
 MOST_VALUES = 200_000_000
 #: The most times and quantities that are printed. The file has them all.
@@ -56,28 +56,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--figure", type=Path, metavar="FILE", help="also draw the forecast")
 
 
-@dataclass(frozen=True)
 class _Source:
     """A filter, and what is known of the record that it has taken in."""
 
-    kf: Filter
-    names: Any
-    interval: float
-    #: The last times of the record, if they are known.
-    recent: Any
-    layout: FieldLayout | None
-    fitted: bool
-
-    @classmethod
-    def of(cls, loaded: Any) -> _Source:
+    def __init__(self, loaded: Fit | Filter) -> None:
+        self.fitted = isinstance(loaded, Fit)
         if isinstance(loaded, Fit):
-            last = loaded.series[-1]
-            interval = usual_interval(last.times)
-            return cls(loaded.filter(seed=0), last.names, interval, last.times, last.layout, True)
-        kept = loaded.source or {}
-        layout = FieldLayout.from_plain(kept["layout"]) if kept.get("layout") else None
-        interval, recent = kept.get("interval") or loaded.interval, kept.get("recent", ())
-        return cls(loaded, kept.get("names"), interval, recent, layout, False)
+            self.kf, last = loaded.filter(seed=0), loaded.series[-1]
+            self.names, self.layout = last.names, last.layout
+            self.interval, self.recent = usual_interval(last.times), last.times
+        else:
+            self.kf, kept = loaded, loaded.source or {}
+            self.names = kept.get("names")
+            self.layout = FieldLayout.from_plain(kept["layout"]) if kept.get("layout") else None
+            self.interval = kept.get("interval") or loaded.interval
+            self.recent = kept.get("recent", ())
 
     def ahead(self, steps: int, interval: float | None) -> Floats:
         """Returns the next times, at the interval, or else on the record's own calendar."""
@@ -87,9 +80,6 @@ class _Source:
         if len(self.recent) > 2 and self.recent[0] < self.recent[-1] == now:
             return next_times(clock, self.recent, steps)
         return clock.following(now, _checks.positive("--interval", self.interval), steps)
-
-    def labels(self, times: Floats) -> Any:
-        return self.kf.clock.dates(times) if self.kf.clock.dated else times
 
     def intake(self, part: str) -> Any:
         return self.kf.__getstate__()["intake"][part]
@@ -137,12 +127,10 @@ def _future_inputs(
             f"the times of {text} are {kinds[clock.dated]}, but those of the data were "
             f"{kinds[not clock.dated]}"
         )
-    # Rows with no times of their own are those that follow the data.
-    when = (
-        source.ahead(len(given), interval)
-        if given.numbered
-        else clock.convert(given.times, given.clock)
-    )
+    if given.numbered:  # rows with no times of their own are those that follow the data
+        when = source.ahead(len(given), interval)
+    else:
+        when = clock.convert(given.times, given.clock)
     return {n: Input(when, v, between[n]) for n, v in zip(needed, given.values.T, strict=True)}
 
 
@@ -152,30 +140,25 @@ def _members(source: _Source, times: Floats, inputs: Any) -> tuple[list[str], Fl
     A measured variable has the error of measuring it. Other measured quantities come last.
     """
     kf, columns, measured = source.kf, source.intake("columns"), {}
-    states = {}
+    found = {}
     if not isinstance(kf.model, Recursion):  # whose other variables are only its memory
         members = np.moveaxis(kf.forecast(times, inputs), 2, 0)
-        states = dict(zip(kf.model.state_names, members, strict=True))
+        found = dict(zip(kf.model.state_names, members, strict=True))
     if columns is not None and (columns.indices is not None or columns.operator is not None):
         for k, values in enumerate(np.moveaxis(kf.predict(times, inputs), 2, 0)):
             if columns.indices is None:
                 measured[source.names[k] if source.names else f"column {k}"] = values
             elif columns.indices[k] >= 0:
                 measured[kf.model.state_names[columns.indices[k]]] = values
-    found = states | measured
+    found |= measured
     return list(found), np.stack(list(found.values()), axis=2), list(measured)
 
 
 def _summary(members: Floats, level: float) -> dict[str, Floats]:
-    low, high = np.percentile(
-        members, [50 - level / 2, 50 + level / 2], axis=1, method="median_unbiased"
-    )
-    return {
-        "": members.mean(axis=1),
-        "_std": members.std(axis=1, ddof=1),
-        "_low": low,
-        "_high": high,
-    }
+    ends = [50 - level / 2, 50 + level / 2]
+    low, high = np.percentile(members, ends, axis=1, method="median_unbiased")
+    mean, std = members.mean(axis=1), members.std(axis=1, ddof=1)
+    return {"": mean, "_std": std, "_low": low, "_high": high}
 
 
 def _cells(mean: Floats, low: Floats, high: Floats) -> list[str]:
@@ -192,10 +175,6 @@ def _cells(mean: Floats, low: Floats, high: Floats) -> list[str]:
     return [f"{m} ({a:>{room}} to {b:>{room}})" for m, a, b in zip(*parts, strict=True)]
 
 
-def _others(names: list[str]) -> str:
-    return _checks.listing(names[:3]) + f" and {len(names) - 3:,} more variables" * (len(names) > 3)
-
-
 def _print(
     clock: Clock, times: Floats, names: list[str], shown: list[str], columns: dict[str, Floats]
 ) -> None:
@@ -205,9 +184,11 @@ def _print(
         parts = (columns[ending][rows, names.index(name)] for ending in ("", "_low", "_high"))
         cells.append([textwrap.shorten(name, 60) if len(name) > 60 else name, *_cells(*parts)])
     print(table(["time", *map(clock.show, times[rows])], cells), end="\n\n")
-    others = [name for name in names if name not in shown[:MOST_SHOWN]]
-    more = [f"all {len(times):,} times"] * (len(rows) < len(times))
-    if more := more + [_others(others)] * bool(others):
+    more = [f"all {len(times):,} times"] if len(rows) < len(times) else []
+    if others := [name for name in names if name not in shown[:MOST_SHOWN]]:
+        rest = f" and {len(others) - 3:,} more variables" if len(others) > 3 else ""
+        more.append(_checks.listing(others[:3]) + rest)
+    if more:
         say(f"The file also has {', and '.join(more)}.")
 
 
@@ -215,11 +196,9 @@ def run(options: argparse.Namespace) -> None:
     if not 1 < options.level < 100:
         raise ValueError(f"--level is a percentage between 1 and 100, not {options.level:g}")
     path = _saved_in(options.checkpoint)
-    source = _Source.of(load(path, options.model and import_model(options.model)))
+    source = _Source(load(path, options.model and import_model(options.model)))
     kf, layout = source.kf, source.layout
-    out = options.out or path.with_name(
-        "forecast.nc" if layout and source.fitted else "forecast.csv"
-    )
+    out = options.out or path.with_name(f"forecast.{'nc' if layout and source.fitted else 'csv'}")
     if out.suffix.lower() not in (".csv", ".nc" if layout else ".csv"):
         raise ValueError(f"--out must be a .csv{' or .nc' * bool(layout)} file, not {out}")
     most = MOST_VALUES // (kf.members * max(kf.model.n_state, layout.size if layout else 0))
@@ -233,19 +212,16 @@ def run(options: argparse.Namespace) -> None:
         names, members, measured = _members(source, times, inputs)
     columns = _summary(members, options.level)
     if layout and as_field:
-        from enkfml.results.maps import as_dataset
-
-        write_netcdf(as_dataset(layout, source.labels(times), columns), out)
+        write_netcdf(as_dataset(layout, kf.clock.labels(times), columns), out)
     else:
         values = np.stack(list(columns.values()), axis=2).reshape(steps, -1)
-        write_table(out, ["time", *with_errors(names, list(columns))], source.labels(times), values)
+        header = ["time", *with_errors(names, list(columns))]
+        write_table(out, header, kf.clock.labels(times), values)
         _print(kf.clock, times, names, measured or names, columns)
     error = ", with the error of whatever is measured" * bool(measured)
     say(f"Wrote {out}: means and {options.level:g}% intervals{error}.")
     if options.figure:
         order = sorted(range(len(names)), key=lambda k: names[k] not in measured[:MOST_SHOWN])
         shown = [k for k in order if not np.isnan(members[0, 0, k])]
-        figure = plot_forecast(
-            on_axis(kf.clock, times), members[..., shown], [names[k] for k in shown]
-        )
-        figure.savefig(options.figure)
+        axis, labels = on_axis(kf.clock, times), [names[k] for k in shown]
+        plot_forecast(axis, members[..., shown], labels).savefig(options.figure)

@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import signal
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -17,9 +14,9 @@ import numpy as np
 from enkfml import _checks
 from enkfml.cli import learn_filter, learn_groups, model_flags, resume
 from enkfml.cli.columns import useful_columns
-from enkfml.cli.learn_flags import add_arguments
 from enkfml.cli.printing import say, wrapped
-from enkfml.cli.reading_flags import read_file, reading_options
+from enkfml.cli.reading_flags import MEANING, read_file, reading_options
+from enkfml.cli.signals import deferred_interrupt
 from enkfml.data.observations import Observations
 from enkfml.filters.filter import Filter
 from enkfml.io import folder as folders
@@ -29,29 +26,30 @@ from enkfml.results.export import write_netcdf
 from enkfml.results.maps import as_dataset
 from enkfml.results.result import Result
 
-__all__ = ["add_arguments", "run"]
-
 REPORT, FIGURE, MAPS = "equations.txt", "figure.png", "results.nc"
 
 
-@contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Makes a first Ctrl-C set the event, so that the cycle can finish. A second stops at once."""
-    stop = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield stop
-        return
-
-    def handle(*_: object) -> None:
-        if stop.is_set():
-            raise KeyboardInterrupt
-        stop.set()
-
-    earlier = signal.signal(signal.SIGINT, handle)
-    try:
-        yield stop
-    finally:
-        signal.signal(signal.SIGINT, earlier)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    families = "polynomial (default), stencil (for a field), monomial, or "
+    add = model_flags.add_shared_flags(parser, families)
+    add("--degree", type=int, help="of the polynomial (default 2) or the stencil (default 1)")
+    add("--stencil", type=int, help="how many sites away a monomial or stencil model reaches")
+    add = parser.add_argument_group("the filter").add_argument
+    methods = list(learn_filter.METHODS)
+    add("--filter", type=str.lower, choices=methods, help="default etkf, or one that suits a field")
+    add("--members", type=int, help="the size of the ensemble")
+    add("--reject", type=float, metavar="SIGMAS", help="drop outliers this far from the forecast")
+    add("--seed", type=int, help="default 0")
+    add = model_flags.add_folder_flags(parser, "-enkfml")
+    add("--every", type=int, metavar="N", help="record one time in N")
+    add(
+        "--resume",
+        nargs="?",
+        const=True,
+        type=Path,
+        metavar="CHECKPOINT",
+        help="take in what is later than a checkpoint (default: the one in DIR)",
+    )
 
 
 def _write_maps(result: Result, observations: Observations, path: Path) -> None:
@@ -63,7 +61,7 @@ def _write_maps(result: Result, observations: Observations, path: Path) -> None:
         return
     estimates = {"": result.state_mean, "_std": result.state_std}
     tables = {key: np.where(seen >= 0, table[:, seen], np.nan) for key, table in estimates.items()}
-    times = result.times if result.dates is None else result.dates
+    times = result.origin.clock.labels(result.times)
     write_netcdf(as_dataset(observations.layout, times, tables), path)
 
 
@@ -111,19 +109,23 @@ def _occupied(folder: Path) -> str:
 
 
 def _checkpoint_to_resume(
-    options: argparse.Namespace, folder: Path, given: Path | None
+    options: argparse.Namespace, folder: Path, given: Path | None, existed: bool
 ) -> Path | None:
     own, holds = folder / CHECKPOINT, any((folder / name).exists() for name in (CHECKPOINT, TABLE))
-    if given is not None and given.resolve() == own.resolve():
-        return own
-    if holds and not options.overwrite:
-        # The command that was interrupted, given again, carries on.
-        if (options.group or (folder / UNFINISHED).exists()) and learn_filter.was_given(
-            options, own
-        ):
+    if options.resume:
+        given = given or own
+        # A run that was killed before it wrote anything has left only its folder.
+        if existed and not holds and given == own:
+            say(f"{folder} holds no checkpoint, so this starts from the first row.")
+            return None
+        if given.resolve() == own.resolve():
             return own
-        raise ValueError(_occupied(folder))
-    return given
+    if not holds or options.overwrite:
+        return given
+    # The command that was interrupted, given again, carries on.
+    if (options.group or (folder / UNFINISHED).exists()) and learn_filter.was_given(options, own):
+        return own
+    raise ValueError(_occupied(folder))
 
 
 def _start(
@@ -155,16 +157,14 @@ def _carry_on(
     return kf, series
 
 
-def _learn(
-    options: argparse.Namespace, resumed: Path | None, draft: Path
-) -> tuple[str, BaseException | None]:
-    """Writes the new files in the draft folder. Returns what to print, and what to raise."""
+def _learn(options: argparse.Namespace, resumed: Path | None, draft: Path) -> str | BaseException:
+    """Writes the new files in the draft. Returns what to print, or what ended the run early."""
     folder, reading, command = draft.parent, reading_options(options), learn_filter.command(options)
     kf, series = _carry_on(options, reading, resumed) if resumed else _start(options, reading)
     source, grouped, whole = kf.source or {}, bool(reading["group"]), series[-1]
     new: Any = learn_groups.new_series(kf, series) if grouped else resume.new_rows(kf, whole)
     if not len(new):
-        return "", None
+        return ""
     unfinished, in_place = bool(source.get("unfinished")), resumed == folder / CHECKPOINT
     every = options.every if options.every is not None else source["every"] if unfinished else 1
     kf.source = {
@@ -173,19 +173,20 @@ def _learn(
         **source,
         "every": _checks.integer("--every", every, 1),
         "command": source["command"] if unfinished else command,
+        "reading": {name: reading[name] for name in MEANING if reading[name] is not None},
     }
     outcome: Result | BaseException
-    with _deferred_interrupt() as stop:
+    with deferred_interrupt(stop := threading.Event()):
         if grouped:
             earlier, whole = table_lines(folder) if in_place else [], new[-1]
-            outcome = learn_groups.assimilate(kf, new, options, reading, draft, earlier, stop)
+            outcome = learn_groups.assimilate(kf, new, options, draft, earlier, stop)
         else:
             recorded = Recorded(every, kf.cycles, in_step=source.get("every", 1) == every)
             if in_place:
                 recorded.open(folder, kf.time, kf.clock, unfinished)
             first, skipped = recorded.cycles, len(whole) - len(new)
             ended = _assimilate(kf, new, recorded, stop)
-            resume.remember(kf, whole, slice(skipped, skipped + recorded.cycles - first), reading)
+            resume.remember(kf, whole, slice(skipped, skipped + recorded.cycles - first))
             kf.source["unfinished"] = ended is not None
             kf.save(draft / CHECKPOINT)
             recorded.write(draft, finished=ended is None)
@@ -193,35 +194,26 @@ def _learn(
         report = _report(outcome, whole, draft) if isinstance(outcome, Result) else ""
     written = [n for n in (CHECKPOINT, TABLE, MAPS, REPORT, FIGURE) if (draft / n).exists()]
     folders.discard(draft, UNFINISHED, REPORT, FIGURE, MAPS)
-    if isinstance(outcome, BaseException):
-        advice = "; carry on with --resume" if isinstance(outcome, KeyboardInterrupt) else ""
-        return f"\nThe run so far is in {folder}{advice}.", outcome
-    return f"\n{report}\n\n" + wrapped(f"Wrote {', '.join(written)} in {folder}"), None
+    wrote = wrapped(f"Wrote {', '.join(written)} in {folder}")
+    return outcome if isinstance(outcome, BaseException) else f"\n{report}\n\n{wrote}\n"
 
 
 def run(options: argparse.Namespace) -> None:
     given = options.resume if isinstance(options.resume, Path) else None
-    if given is not None and given.is_dir():
-        given /= CHECKPOINT
-    folder = options.out or (given.parent if given else Path(f"{options.file.stem}-enkfml"))
     if given is not None:
+        given = given / CHECKPOINT if given.is_dir() else given
         folders.settle(given.parent)
+    folder = options.out or (given.parent if given else Path(f"{options.file.stem}-enkfml"))
     if folders.settle(folder) and not (options.resume or options.overwrite):
         say(f"Finished writing the run in {folder}, which had been cut short.")
-        if not (folder / UNFINISHED).exists() and learn_filter.was_given(
-            options, folder / CHECKPOINT
-        ):
+        finished = not (folder / UNFINISHED).exists()
+        if finished and learn_filter.was_given(options, folder / CHECKPOINT):
             return
-    # A run that was killed before it wrote anything has left only its folder.
-    bare = folder.is_dir() and not any((folder / name).exists() for name in (CHECKPOINT, TABLE))
-    if options.resume and bare and given in (None, folder / CHECKPOINT):
-        say(f"{folder} holds no checkpoint, so this starts from the first row.")
-        given = None
-    elif options.resume:
-        given = given or folder / CHECKPOINT
+    existed = folder.is_dir()
     with folders.writing(folder) as draft:
-        message, ended = _learn(options, _checkpoint_to_resume(options, folder, given), draft)
-    if message:
-        print(message, file=sys.stderr if ended else sys.stdout)
-    if ended:
-        raise ended
+        outcome = _learn(options, _checkpoint_to_resume(options, folder, given, existed), draft)
+    if isinstance(outcome, BaseException):
+        advice = "; carry on with --resume" if isinstance(outcome, KeyboardInterrupt) else ""
+        print(f"\nThe run so far is in {folder}{advice}.", file=sys.stderr)
+        raise outcome
+    print(outcome, end="")

@@ -20,6 +20,9 @@ from enkfml.models.polynomial import Polynomial
 FAMILIES = ("polynomial", "monomial", "stencil")
 #: The most variables for which a general quadratic is the default.
 MOST_NAMED = 12
+METHODS = {
+    name.lower(): FILTERS[name] for name in FILTERS if name not in ("FieldFilter", "CalibratedETKF")
+}
 #: Flags that a checkpoint has settled.
 SETTLED = (
     *("equations", "degree", "stencil", "filter", "members", "seed", "reject"),
@@ -30,7 +33,7 @@ ADDED = ("start", "start_time", "model_noise")
 
 
 def settled(options: argparse.Namespace) -> dict[str, str]:
-    return {name: repr(value) for name in SETTLED if (value := getattr(options, name)) is not None}
+    return {name: repr(value) for name, value in model_flags.given_flags(options, SETTLED).items()}
 
 
 def command(options: argparse.Namespace) -> str:
@@ -67,15 +70,11 @@ def _is_for_a_field(options: argparse.Namespace, observations: Observations) -> 
     )
 
 
-def _method(name: str) -> type[Filter]:
-    return next(method for spelling, method in FILTERS.items() if spelling.lower() == name)
-
-
 def new_filter(options: argparse.Namespace, model: Model | None, series: Observations) -> Filter:
     """Returns a filter for the user's own model, or else for the family that the flags name."""
-    keywords = {"members": options.members, "seed": options.seed or 0, "reject": options.reject}
-    keywords = {name: value for name, value in keywords.items() if value is not None}
-    method = _method(options.filter or "etkf")
+    keywords = model_flags.given_flags(options, ("members", "reject"))
+    keywords["seed"] = options.seed or 0
+    method = METHODS[options.filter or "etkf"]
     if _is_for_a_field(options, series):
         stencil = options.model == "stencil"
         kf = online_filter(series, stencil, options.degree, options.stencil, **keywords)
@@ -110,18 +109,19 @@ def was_given(options: argparse.Namespace, checkpoint: Path) -> bool:
 
 def resumed_filter(options: argparse.Namespace, checkpoint: Path) -> Filter:
     kf = _loaded(options, checkpoint)
-    earlier = (kf.source or {}).get("settled", {})
+    source = kf.source or {}
+    earlier = source.get("settled", {})
     if changed := [name for name, value in settled(options).items() if earlier.get(name) != value]:
         raise ValueError(
             f"{flag_of(changed[0])} cannot change with --resume; the checkpoint has settled it"
         )
-    if "groups" in (kf.source or {}) and {"start", "start_time"} & set(earlier):
+    if "groups" in source and {"start", "start_time"} & set(earlier):
         for name in ("start", "start_time", "prior"):
             if name in earlier and getattr(options, name) is None:
                 raise ValueError(
                     f"give {flag_of(name)} again, since it says how each series starts"
                 )
-    family = (kf.source or {}).get("model") or type(kf.model).__name__.lower()
+    family = source.get("model") or type(kf.model).__name__.lower()
     for flag, asked, saved in (
         ("--model", options.model if options.model in FAMILIES else None, family),
         ("--time-unit", options.time_unit, kf.clock.unit or options.time_unit),

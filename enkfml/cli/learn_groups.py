@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import threading
 from pathlib import Path
-from typing import Any
 
 from enkfml._progress import counted
 from enkfml.cli import model_flags, resume
@@ -34,7 +33,6 @@ def assimilate(
     kf: Filter,
     series: list[Observations],
     options: argparse.Namespace,
-    reading: dict[str, Any],
     draft: Path,
     earlier: list[str],
     stop: threading.Event,
@@ -62,7 +60,7 @@ def assimilate(
             break
         tables.append(outcome.to_pandas())
         tables[-1].insert(0, "series", one.label, allow_duplicates=True)
-        resume.remember(kf, one, slice(0, len(one)), reading)
+        resume.remember(kf, one, slice(0, len(one)))
         kf.source["groups"] = [*kf.source.get("groups", []), one.label]
         kf.source["unfinished"] = one is not series[-1]
         kf.save(draft / CHECKPOINT)

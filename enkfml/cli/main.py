@@ -5,17 +5,15 @@ from __future__ import annotations
 import argparse
 import io
 import os
-import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from enkfml import __version__
 from enkfml.cli import assimilate, demo, fit, forecast, learn, reproduce
 from enkfml.cli.printing import complain, flag_of
+from enkfml.cli.signals import terminate_as_interrupt
 from enkfml.data.wording import spelled
 from enkfml.errors import DivergenceError
 
@@ -57,27 +55,6 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     complain("warning", message)
 
 
-@contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """Makes a scheduler's SIGTERM do whatever Ctrl-C would do at that moment."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def handle(_: int, frame: Any) -> None:
-        interrupt = signal.getsignal(signal.SIGINT)
-        # A job in the background ignores SIGINT, but must still stop.
-        (interrupt if callable(interrupt) else signal.default_int_handler)(signal.SIGINT, frame)
-
-    if signal.getsignal(signal.SIGINT) is signal.SIG_DFL:  # as _startup.py leaves it
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    earlier = signal.signal(signal.SIGTERM, handle)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="enkfml", description="Learn a system's state and equations from data.")
     parser.add_argument("--version", action="version", version=f"enkfml {__version__}")
@@ -90,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every console has ±
     try:
-        with warnings.catch_warnings(), _terminate_as_interrupt(), spelled(_as_flag):
+        with warnings.catch_warnings(), terminate_as_interrupt(), spelled(_as_flag):
             warnings.showwarning = _show_warning
             COMMANDS[options.command].run(options)
     except KeyboardInterrupt:

@@ -1,4 +1,4 @@
-"""The flags that `fit` and `learn` share: the model, its priors and noise, and the folder."""
+"""The flags that `fit` and `learn` share: the file, the model and its priors, and the folder."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
-from enkfml.cli.reading_flags import comma_list, number_or_text
+from enkfml.cli.reading_flags import add_reading_flags, number_list, number_or_text
 from enkfml.data.observations import Observations
 from enkfml.data.priors import LogNormal, LogUniform, Normal, Prior, Uniform
 from enkfml.models.equations import Equations
@@ -49,12 +49,12 @@ def _start(text: str) -> dict[str, str]:
 
 
 def _noise(text: str) -> Any:
-    items = comma_list(text)
-    return number_or_text(text) if len(items) == 1 else list(map(float, items))
+    return number_list(text) if "," in text else number_or_text(text)
 
 
-def add_model_flags(parser: argparse.ArgumentParser, families: str = "") -> Any:
-    """Adds the flags for the model, and returns the function that adds more beside them."""
+def add_shared_flags(parser: argparse.ArgumentParser, families: str = "") -> Any:
+    """Adds the flags for the file and the model. Returns the function that adds to the latter."""
+    add_reading_flags(parser)
     add = parser.add_argument_group("the model").add_argument
     add(
         "--equations", metavar="FILE_OR_TEXT", help="such as \"x' = a*x - b*x*y; y' = c*x*y - d*y\""
@@ -87,6 +87,11 @@ def add_folder_flags(parser: argparse.ArgumentParser, ending: str) -> Any:
     return add
 
 
+def given_flags(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Returns the values of those of these flags that were given."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
 def import_model(spec: str) -> Any:
     """Imports module:name, which is a model, or a function that returns one."""
     module, _, name = spec.rpartition(":")
@@ -95,27 +100,24 @@ def import_model(spec: str) -> Any:
             f"--model must be like module:name, or one that --help lists, not {spec!r}"
         )
     path = Path(module)
-    sys.path.insert(0, str(path.parent.resolve()) if path.suffix == ".py" else str(Path.cwd()))
+    folder, module = (path.parent, path.stem) if path.suffix == ".py" else (Path(), module)
+    sys.path.insert(0, str(folder.resolve()))
     try:
-        found = getattr(
-            importlib.import_module(path.stem if path.suffix == ".py" else module), name
-        )
+        found = getattr(importlib.import_module(module), name)
         return found() if callable(found) and not hasattr(found, "n_state") else found
     except Exception as error:
         raise ValueError(f"--model {spec} failed with {type(error).__name__}: {error}") from None
 
 
-def read_equations(file_or_text: str, inputs: Iterable[str] | None = None) -> Equations:
+def _equations(file_or_text: str, inputs: list[str]) -> Equations:
     """Reads equations from a file, or from the text itself."""
-    source, text = "--equations", file_or_text
+    source, text = "--equations", file_or_text.replace("\\n", "\n")
     if "=" not in file_or_text or os.path.isfile(file_or_text):
         from enkfml.io.text import decode
 
         source, text = file_or_text, decode(Path(file_or_text).read_bytes(), None)
-    else:
-        text = text.replace("\\n", "\n")
     try:
-        return Equations(text, inputs=list(inputs or ()) or None)
+        return Equations(text, inputs=inputs or None)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
 
@@ -127,7 +129,7 @@ def given_model(
     if options.equations and options.model:
         raise ValueError("give --equations or --model, not both")
     if options.equations:
-        return read_equations(options.equations, series.inputs)
+        return _equations(options.equations, list(series.inputs))
     return None if options.model in (None, *families) else as_model(import_model(options.model))
 
 

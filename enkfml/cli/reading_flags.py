@@ -24,11 +24,19 @@ def comma_list(text: str) -> list[str]:
     return [item.strip() for item in text.split(",")]
 
 
+def number_list(text: str) -> list[float]:
+    return list(map(float, comma_list(text)))
+
+
 def number_or_text(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
         return text
+
+
+def _marks(text: str) -> list[float | str]:
+    return list(map(number_or_text, comma_list(text)))
 
 
 def _for_columns(parse: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -87,19 +95,13 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--where", type=_where, metavar="NAME=VALUE", help="read a part: lat=0,lon=160:270")
     add("--group", type=comma_list, metavar="NAME", help="the column that tells series apart")
-    add("--pool", dest="group", action="store_false", default=None, help="merge stacked series")
+    add("--pool", dest="group", action="store_false", help="merge stacked series")
     add("--time", type=comma_list, metavar="NAME", help="the time column")
-    add(
-        "--no-time", dest="time", action="store_false", default=None, help="number the rows instead"
-    )
+    add("--no-time", dest="time", action="store_false", help="number the rows instead")
     add("--time-unit", metavar="UNIT", help="second, minute, hour, day or year")
     add("--dayfirst", action="store_true", default=None, help="01/02/2024 is in February")
     add("--monthfirst", dest="dayfirst", action="store_false", help="01/02/2024 is in January")
-    add(
-        "--missing",
-        type=lambda text: list(map(number_or_text, comma_list(text))),
-        help="what means no value",
-    )
+    add("--missing", type=_marks, help="what means no value")
     add("--decimal", metavar="MARK", help="a point or a comma")
     add("--delimiter", metavar="CHARACTER")
     add("--encoding")

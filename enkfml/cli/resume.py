@@ -9,7 +9,6 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml.cli.printing import say
-from enkfml.cli.reading_flags import MEANING
 from enkfml.data.calendars import RECENT
 from enkfml.data.inputs import Input
 from enkfml.data.observations import Observations
@@ -34,13 +33,12 @@ def fingerprint(observations: Observations) -> str:
     return digest.hexdigest()[:32]
 
 
-def remember(kf: Filter, whole: Observations, taken: slice, reading: dict[str, Any]) -> None:
-    """Notes in the filter which rows of the file it has taken in, and how the file was read."""
+def remember(kf: Filter, whole: Observations, taken: slice) -> None:
+    """Notes in the filter which rows of the file it has taken in."""
     earlier: dict[str, Any] = {"names": [], "tail": [], "interval": None, **(kf.source or {})}
     kf.source = earlier | {
         "names": list(dict.fromkeys([*earlier["names"], *(whole.names or ())])),
         "tail": [*earlier["tail"], *_digests(whole[taken][-TAIL:])][-TAIL:] * whole.numbered,
-        "reading": {name: reading[name] for name in MEANING if reading[name] is not None},
         "file": fingerprint(whole),
         "rows": taken.stop,
     }
