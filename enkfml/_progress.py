@@ -20,7 +20,7 @@ def on_terminal() -> bool:
 
 @contextmanager
 def progress_bar(
-    total: int | None, unit: str, wanted: bool = True, label: str | None = None, done: int = 0
+    total: int | None, unit: str, wanted: bool = True, label: str | None = None
 ) -> Iterator[Callable[[int], object]]:
     """Yields a function that moves the bar on by so many units."""
     if not (wanted and on_terminal()):
@@ -28,15 +28,13 @@ def progress_bar(
         return
     from tqdm import tqdm
 
-    with tqdm(total=total or None, unit=unit, desc=label, initial=done, leave=False) as bar:
+    with tqdm(total=total or None, unit=unit, desc=label, leave=False) as bar:
         yield bar.update
 
 
-def counted(
-    items: Iterable[T], total: int | None, unit: str, wanted: bool = True, label: str | None = None
-) -> Iterator[T]:
+def counted(items: Iterable[T], total: int | None, unit: str) -> Iterator[T]:
     """Yields the items, with a bar that moves as each is finished."""
-    with progress_bar(total, unit, wanted, label) as advance:
+    with progress_bar(total, unit) as advance:
         for item in items:
             yield item
             advance(1)

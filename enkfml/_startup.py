@@ -17,8 +17,7 @@ def _is_the_command() -> bool:
     return os.path.basename(program) in ("enkfml", "enkfml.exe", "-menkfml")
 
 
-IS_THE_COMMAND = _is_the_command()
-if IS_THE_COMMAND:
+if _is_the_command():
     # Until the command takes over, Ctrl-C ends the process with no traceback.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
