@@ -19,57 +19,12 @@ from enkfml.models.adding import added, check_addable, distinct_names
 from enkfml.models.fixed_parameters import FixedParameters
 from enkfml.models.flow import Flow
 from enkfml.models.model import Model, check_interval
-from enkfml.models.stepper import advanced
+from enkfml.models.stepper import InPlace, Spread, advanced
 from enkfml.models.traits import Traits
 
 #: The stepper explains most of the tendency, so the default prior of a correction is this share
 #: of the prior that the same terms would have on their own.
 PRIOR_SHARE = 0.25
-
-
-class _OnRows(Propagator):
-    """A propagator for a part of a model, whose parameters are only some of the ensemble's rows."""
-
-    def __init__(self, part: Propagator, n_state: int, first: int, count: int) -> None:
-        self._part, self._n_state, self.step = part, n_state, part.step
-        self._rows = np.r_[:n_state, n_state + first : n_state + first + count]
-
-    def advance(
-        self,
-        engine: Engine,
-        source: Ensemble,
-        target: Ensemble,
-        t0: float,
-        t1: float,
-        spread: Ensemble | None = None,
-    ) -> None:
-        own = Ensemble.of(source.values[self._rows])
-        own.update_moments(engine)
-        self._part.advance(engine, own, own, t0, t1, spread and own)
-        target.copy_from(source)
-        target.values[: self._n_state] = own.values[: self._n_state]
-
-
-class _InTurn(Propagator):
-    """Runs each of its parts over the same interval, in steps no longer than step if it has one."""
-
-    def __init__(self, parts: list[Propagator], step: float | None) -> None:
-        self._parts, self.step = parts, step or 0.0
-
-    def advance(
-        self,
-        engine: Engine,
-        source: Ensemble,
-        target: Ensemble,
-        t0: float,
-        t1: float,
-        spread: Ensemble | None = None,
-    ) -> None:
-        target.copy_from(source)
-        steps = count_steps(t0, t1, self.step) if self.step and t1 > t0 else 1
-        for start, end in pairwise(np.linspace(t0, t1, steps + 1).tolist()):
-            for part in self._parts:
-                part.advance(engine, target, target, start, end, spread)
 
 
 class Correctable(Model):
@@ -135,14 +90,23 @@ class Corrected(Model):
     def propagator(
         self, inputs: Mapping[str, Input] | None = None, step: float | None = None
     ) -> Propagator:
-        stepper = self.stepper.propagator(inputs)
-        first = _OnRows(stepper, self.n_state, 0, self.stepper.n_parameters)
-        return _InTurn([first, self.correcting(inputs)], self.step)
+        n, split = self.n_state, self.n_state + self.stepper.n_parameters
+        # Each part sees only the rows of the state and of its own parameters.
+        parts = [
+            (self.stepper.propagator(inputs), np.r_[:split]),
+            (self.correction.propagator(inputs), np.r_[:n, split : n + self.n_parameters]),
+        ]
 
-    def correcting(self, inputs: Mapping[str, Input] | None) -> Propagator:
-        """Returns the propagator of the correction alone, for states that the stepper has made."""
-        counts = self.stepper.n_parameters, self.correction.n_parameters
-        return _OnRows(self.correction.propagator(inputs), self.n_state, *counts)
+        def move(engine: Engine, lanes: Ensemble, t0: float, t1: float, spread: Spread) -> None:
+            steps = count_steps(t0, t1, self.step) if self.step and t1 > t0 else 1
+            for start, end in pairwise(np.linspace(t0, t1, steps + 1).tolist()):
+                for part, rows in parts:
+                    own = Ensemble.of(lanes.values[rows])
+                    own.update_moments(engine)
+                    part.advance(engine, own, own, start, end, spread and own)
+                    lanes.values[:n] = own.values[:n]
+
+        return InPlace(move, self.step)
 
     def traits(self) -> Traits:
         stepper, whole = self.stepper.traits(), self.correction.traits()

@@ -7,7 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from enkfml._native.core import Engine, Ensemble, Integrator, Propagator
+from enkfml._native.core import Engine, Ensemble, Integrator
+from enkfml.models.stepper import InPlace, Spread
 
 #: Samples to an interval. Between these limits they are at most SPACING apart.
 FEWEST, MOST, MOST_IN_A_FILTER, SPACING = 16, 4096, 256, 0.025
@@ -39,29 +40,21 @@ def rough_times(function: Callable[[float], float], t0: float, t1: float, most: 
     return [times[k + 1] for k in rough] + [_jump(function, *times[k : k + 2]) for k in sharpest]
 
 
-class DiscontinuityFinder(Propagator):
+class DiscontinuityFinder(InPlace):
     """An integrator that is stopped wherever a function is not smooth."""
 
     def __init__(
         self, integrator: Integrator, functions: Sequence[Callable[[float], float]]
     ) -> None:
-        self._integrator, self._functions = integrator, functions
-        self.step, self.given_up = integrator.step, 0
+        super().__init__(self._run, integrator.step)
+        self._integrator, self._functions, self.given_up = integrator, functions, 0
 
-    def advance(
-        self,
-        engine: Engine,
-        source: Ensemble,
-        target: Ensemble,
-        t0: float,
-        t1: float,
-        spread: Ensemble | None = None,
-    ) -> None:
+    def _run(self, engine: Engine, lanes: Ensemble, t0: float, t1: float, spread: Spread) -> None:
         most = MOST if spread is None else MOST_IN_A_FILTER
         stops = {t for f in self._functions for t in rough_times(f, t0, t1, most) if t0 < t < t1}
         steps = self.given_up = 0
         for start, end in pairwise([t0, *sorted(stops), t1]):
-            self._integrator.advance(engine, source, target, start, end, spread)
-            source, steps = target, steps + self._integrator.steps
+            self._integrator.advance(engine, lanes, lanes, start, end, spread)
+            steps += self._integrator.steps
             self.given_up += self._integrator.given_up
         self.step = (t1 - t0) / max(1, steps) or self.step

@@ -11,7 +11,7 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._native.core import Propagator
-from enkfml._types import Floats
+from enkfml._types import Floats, Mask
 from enkfml.data.inputs import Input
 from enkfml.models.flow import Flow
 from enkfml.models.formulas import Formulas
@@ -25,7 +25,7 @@ from enkfml.models.text import tree
 from enkfml.models.text.parse import parse
 from enkfml.models.text.resolve import resolve
 from enkfml.models.text.tokens import written
-from enkfml.models.timing import InGroups
+from enkfml.models.timing import groups, in_groups
 from enkfml.models.traits import Traits
 
 
@@ -135,13 +135,14 @@ class Equations(Flow):
         if not formulas.shifts_vary:
             shifts = formulas.shifts_of(np.zeros((1, self.n_parameters)))[0]
             return self._integrator_of(formulas.system, formulas.inputs(inputs, shifts), step)
-        return InGroups(
-            (self.n_state, self.n_parameters),
-            formulas.shifts_of,
-            lambda shifts: self._integrator_of(
-                formulas.system, formulas.inputs(inputs, shifts), step
-            ),
-        )
+
+        def propagators(parameters: Floats) -> list[tuple[Mask, Propagator]]:
+            return [
+                (members, self._integrator_of(formulas.system, formulas.inputs(inputs, row), step))
+                for members, row in groups(formulas.shifts_of(parameters))
+            ]
+
+        return in_groups(self.n_state, self.n_parameters, propagators)
 
     def __getstate__(self) -> dict[str, Any]:
         compiled = ("_tendencies", "_readout")

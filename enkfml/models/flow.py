@@ -23,7 +23,7 @@ from enkfml.models.inputs import Drive, typical_inputs
 from enkfml.models.model import Fixed, Model, check_interval
 from enkfml.models.program import Program, python_term
 from enkfml.models.sensitivity import Rate
-from enkfml.models.stepper import Stepper, advanced, in_lanes
+from enkfml.models.stepper import advanced, in_lanes, stepper
 from enkfml.models.text.assemble import runnable
 from enkfml.models.traits import Traits
 
@@ -100,7 +100,7 @@ class Flow(Model):
         self, inputs: Mapping[str, Input] | None = None, step: float | None = None
     ) -> Propagator:
         if self._overrides("advance"):
-            return Stepper(self.advance, self.n_state, self.n_parameters, self._given_step())
+            return stepper(self.advance, self.n_state, self.n_parameters, self._given_step())
         return self._integrator(inputs or {}, step)
 
     def fix(self, values: Mapping[str, float] | ArrayLike) -> Flow:

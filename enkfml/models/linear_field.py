@@ -18,6 +18,7 @@ from enkfml.data.inputs import Input, check_inputs
 from enkfml.data.wording import option
 from enkfml.models.model import Model, check_interval
 from enkfml.models.recurrence import Recurrence
+from enkfml.models.stepper import InPlace, Spread
 from enkfml.models.traits import Traits
 
 
@@ -114,7 +115,7 @@ class LinearField(Model):
             arguments=self._arguments,
         )
 
-    def moved(self, rows: Floats, t0: float, t1: float, inputs: Mapping[str, Input]) -> Floats:
+    def _moved(self, rows: Floats, t0: float, t1: float, inputs: Mapping[str, Input]) -> Floats:
         """Advances `(n_state, columns)` states from t0 to t1."""
         state, usual = rows.reshape(*self.shape, -1).copy(), self.climate.at(np.array([t0, t1]))
         state[0] -= usual[0, :, None]
@@ -125,7 +126,7 @@ class LinearField(Model):
         state[0] += usual[1, :, None]
         return state.reshape(rows.shape)
 
-    def needed(self, inputs: Mapping[str, Any] | None) -> dict[str, Input]:
+    def _needed(self, inputs: Mapping[str, Any] | None) -> dict[str, Input]:
         given = check_inputs(inputs)
         for forcing in self.forcings:
             if forcing.name not in given:
@@ -136,32 +137,15 @@ class LinearField(Model):
 
     def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:
         state, _, shape = self._check_call(x, p)
-        return self.moved(state.T, *check_interval(t0, t1), self.needed(None)).T.reshape(shape)
+        return self._moved(state.T, *check_interval(t0, t1), self._needed(None)).T.reshape(shape)
 
     def propagator(
         self, inputs: Mapping[str, Any] | None = None, step: float | None = None
     ) -> Propagator:
-        return _Rows(self, self.needed(inputs))
+        given, n = self._needed(inputs), self.n_state
 
+        def move(engine: Engine, lanes: Ensemble, t0: float, t1: float, spread: Spread) -> None:
+            # The filters' layout is the one that the sparse product wants.
+            lanes.values[:n] = self._moved(lanes.values[:n], t0, t1, given)
 
-class _Rows(Propagator):
-    """The propagator of a `LinearField`.
-
-    The filters' layout is the one that the sparse product wants, so nothing is transposed.
-    """
-
-    def __init__(self, model: LinearField, inputs: Mapping[str, Input]) -> None:
-        self._model, self._inputs, self.step = model, inputs, 0.0
-
-    def advance(
-        self,
-        engine: Engine,
-        source: Ensemble,
-        target: Ensemble,
-        t0: float,
-        t1: float,
-        spread: Ensemble | None = None,
-    ) -> None:
-        rows = self._model.n_state
-        moved = self._model.moved(source.values[:rows], t0, t1, self._inputs)
-        target.values[rows:], target.values[:rows] = source.values[rows:], moved
+        return InPlace(move)

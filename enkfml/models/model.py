@@ -20,7 +20,7 @@ from enkfml.data.scales import Scales
 from enkfml.models.fixed_parameters import FixedParameters
 from enkfml.models.program import returned
 from enkfml.models.sensitivity import LOCAL_SHARE, Rate, prior_from_sensitivity
-from enkfml.models.stepper import Stepper, advanced
+from enkfml.models.stepper import advanced, stepper
 from enkfml.models.traits import LocalParameters, Traits, fields_on, places_of
 
 
@@ -92,7 +92,9 @@ class Model:
             inputs: An `Input` in model time for each name in `traits().inputs`.
             step: Makes a model with a tendency take fixed steps no longer than this.
         """
-        return Stepper(self.advance, self.n_state, self.n_parameters, getattr(self, "step", 0))
+        own = getattr(self, "step", None)  # in a user's class this name may mean anything
+        own = own if isinstance(own, float | int) else None
+        return stepper(self.advance, self.n_state, self.n_parameters, own)
 
     def _traits(self, **known: Any) -> Traits:
         """Returns the traits that are known, with defaults for the rest."""
@@ -159,7 +161,7 @@ class Fixed(Model):
         def advance(x: Floats, p: Floats, t0: float, t1: float) -> Floats:
             return advanced(whole, x, self._fixed.complete(p), t0, t1)
 
-        return Stepper(advance, self.n_state, self.n_parameters, whole.step)
+        return stepper(advance, self.n_state, self.n_parameters, whole.step)
 
     def traits(self) -> Traits:
         return replace(

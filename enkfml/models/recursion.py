@@ -19,7 +19,7 @@ from enkfml.data.seasons import waves
 from enkfml.data.wording import option
 from enkfml.models.linear_field import whole_steps
 from enkfml.models.model import Model, check_interval
-from enkfml.models.stepper import Stepper
+from enkfml.models.stepper import stepper
 from enkfml.models.traits import Traits
 
 
@@ -275,4 +275,4 @@ class Recursion(Model):
         self, inputs: Mapping[str, Any] | None = None, step: float | None = None
     ) -> Propagator:
         given = check_inputs(inputs)
-        return Stepper(lambda x, _, t0, t1: self._moved(x, t0, t1, given), self.n_state, 0, 0)
+        return stepper(lambda x, _, t0, t1: self._moved(x, t0, t1, given), self.n_state, 0, None)

@@ -15,6 +15,7 @@ from enkfml._native.core import Engine, Ensemble, Propagator
 from enkfml._types import Floats, Mask
 from enkfml.data.inputs import Input
 from enkfml.models.inputs import Source
+from enkfml.models.stepper import InPlace, Spread
 from enkfml.models.text import tree
 from enkfml.models.text.resolve import Resolved
 from enkfml.models.text.tree import Node
@@ -72,41 +73,27 @@ def groups(shifts: Floats) -> Iterator[tuple[Mask, Floats]]:
     return ((which.ravel() == k, row) for k, row in enumerate(rows))
 
 
-class InGroups(Propagator):
-    """Advances each group of members by the propagator for its own shifts.
+def in_groups(
+    n_state: int, n_parameters: int, propagators: Callable[[Floats], list[tuple[Mask, Propagator]]]
+) -> Propagator:
+    """Returns a propagator that advances each group of members by a propagator of its own.
 
     Args:
-        shifts: Gives them for `(members, n_parameters)` parameters.
+        propagators: Gives them, with their members, for `(members, n_parameters)` parameters.
     """
+    rows, last, each = n_state + n_parameters, np.empty(0), list[tuple[Mask, Propagator]]()
 
-    def __init__(
-        self,
-        sizes: tuple[int, int],
-        shifts: Callable[[Floats], Floats],
-        propagator: Callable[[Floats], Propagator],
-    ) -> None:
-        self._sizes, self._shifts, self._propagator, self.step = sizes, shifts, propagator, 0.0
-        self._last: tuple[Floats, list[tuple[Mask, Propagator]]] | None = None
-
-    def advance(
-        self,
-        engine: Engine,
-        source: Ensemble,
-        target: Ensemble,
-        t0: float,
-        t1: float,
-        spread: Ensemble | None = None,
-    ) -> None:
-        n, count = self._sizes
-        parameters = source.read(n, n + count)
-        if self._last is None or not np.array_equal(self._last[0], parameters):
-            each = groups(self._shifts(parameters))
-            self._last = parameters, [(members, self._propagator(row)) for members, row in each]
-        target.copy_from(source)
-        for members, propagator in self._last[1]:
-            own = Ensemble.of(target.values[: n + count, members])
+    def move(engine: Engine, lanes: Ensemble, t0: float, t1: float, spread: Spread) -> None:
+        nonlocal last, each
+        parameters = lanes.read(n_state, rows)
+        if not np.array_equal(last, parameters):
+            last, each = parameters, propagators(parameters)
+        for members, propagator in each:
+            own = Ensemble.of(lanes.values[:rows, members])
             propagator.advance(engine, own, own, t0, t1, spread)
-            target.values[:n, members] = own.values[:n]
+            lanes.values[:n_state, members] = own.values[:n_state]
+
+    return InPlace(move)
 
 
 def sources_for(
