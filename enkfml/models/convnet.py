@@ -63,13 +63,14 @@ class ConvNet(Flow):
     def traits(self) -> Traits:
         linear = enumerate(self.parameter_names[: 1 + self._taps])
         hidden = None, f"{self.channels} hidden channels"
-        sizes = {"size": self.n_state, "stencil": self.stencil, "channels": self.channels}
         return self._traits(
             fields=np.zeros(self.n_state, np.int32),
             default_parameters=self._default_parameters,
             equations=[Equation("dx[n]/dt", (*linear, hidden))],
             constant=0,
-            arguments={**sizes, "step": self._given_step()},
+            arguments=self._described(
+                size=self.n_state, stencil=self.stencil, channels=self.channels
+            ),
         )
 
     def _default_parameters(self, scales: Scales, normals: Floats) -> Floats:

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from enkfml import _checks
 from enkfml._native.core import Propagator
-from enkfml._types import Floats, Mask
+from enkfml._types import Floats
 from enkfml.data.inputs import Input
 from enkfml.models.flow import Flow
 from enkfml.models.formulas import Formulas
-from enkfml.models.inputs import Declared, Inputs
+from enkfml.models.inputs import Declared, sources_of, stored
 from enkfml.models.printing import LearnedEquations, render
 from enkfml.models.program import Program
 from enkfml.models.readout import Readout
@@ -25,8 +24,11 @@ from enkfml.models.text import tree
 from enkfml.models.text.parse import parse
 from enkfml.models.text.resolve import resolve
 from enkfml.models.text.tokens import written
-from enkfml.models.timing import groups, in_groups
 from enkfml.models.traits import Traits
+
+
+def _as_terms(formula: tree.Node) -> tuple[tuple[None, tree.Node], ...]:
+    return tuple((None, term) for term in formula.terms())
 
 
 class Equations(Flow):
@@ -72,10 +74,9 @@ class Equations(Flow):
             name: _checks.number(f"constants[{name!r}]", given[name])
             for name in _checks.names("constants", given)
         }
-        parsed, declared = parse(self.text), Inputs(inputs).sources
-        unlisted = dict.fromkeys(name for name in parsed.inputs if name not in declared)
-        self._known_inputs = Inputs(declared | unlisted)
-        self._resolved = resolve(parsed, self._known_inputs.names, self._constants)
+        parsed, declared = parse(self.text), sources_of(inputs)
+        self._known_inputs = declared | {name: declared.get(name) for name in parsed.inputs}
+        self._resolved = resolve(parsed, tuple(self._known_inputs), self._constants)
         self.state_names = self._resolved.states
         self.parameter_names = self._resolved.parameters
         self.n_state, self.n_parameters = len(self.state_names), len(self.parameter_names)
@@ -83,24 +84,17 @@ class Equations(Flow):
         self._set_step(step)
 
     def traits(self) -> Traits:
-        resolved, inputs = self._resolved, self._known_inputs
-        terms = {k: [(None, term) for term in f.terms()] for k, f in resolved.formulas.items()}
+        resolved = self._resolved
+        terms = {k: _as_terms(formula) for k, formula in resolved.formulas.items()}
+        rates = named_equations(self.state_names, terms, tuple(self._known_inputs))
         values = {written(name): formula for name, formula in resolved.named.items()}
         values |= {f"{written(self.state_names[k])}(0)": f for k, f in resolved.first.items()}
-        others = [
-            Equation(left, tuple((None, term) for term in f.terms())) for left, f in values.items()
-        ]
-        arguments = {
-            "text": self.text,
-            "constants": self._constants,
-            "inputs": inputs.stored(),
-            "step": self._given_step(),
-        }
         return self._traits(
-            equations=[*named_equations(self.state_names, terms, inputs.names), *others],
-            inputs=inputs.needed,
+            equations=rates + [Equation(left, _as_terms(f)) for left, f in values.items()],
             derivatives=resolved.derivatives,
-            arguments=None if arguments["inputs"] is None else arguments,
+            arguments=self._described(
+                text=self.text, constants=self._constants, inputs=stored(self._known_inputs)
+            ),
             readout=self._readout if values else None,
             delayed=bool(self._tendencies[False].shifts.found),
             steps_itself=bool(self._tendencies[True].shifts.found),
@@ -109,40 +103,31 @@ class Equations(Flow):
     @cached_property
     def _tendencies(self) -> list[Formulas]:
         """With the switches as they are written, and as shifted steps."""
-        given = self._resolved, self._resolved.formulas, self._known_inputs
+        resolved = self._resolved
+        given = resolved, resolved.formulas, self._known_inputs, resolved.derivatives
         return [Formulas(*given, switches) for switches in (False, True)]
 
     @cached_property
     def _readout(self) -> Readout:
         resolved = self._resolved
         every = [*map(tree.name, resolved.named), *resolved.first.values()]
-        formulas = Formulas(resolved, dict(enumerate(every)), self._known_inputs, False)
+        formulas = Formulas(resolved, dict(enumerate(every)), self._known_inputs)
         leaves = {node for formula in resolved.named.values() for node in formula.walk()}
-        timed = {tree.TIME, *map(tree.name, self._known_inputs.names)} & leaves
+        timed = {tree.TIME, *map(tree.name, self._known_inputs)} & leaves
         started = np.array(list(resolved.first), np.int32)
-        return Readout(tuple(resolved.named), started, formulas.values, bool(timed))
+        return Readout(tuple(resolved.named), started, formulas, bool(timed))
 
     def _program(self) -> Program:
-        return replace(self._tendencies[False].program, derivatives=self._resolved.derivatives)
+        return self._tendencies[False].program
 
     def _slope(self, t: float, x: Floats, p: Floats, inputs: Mapping[str, Input]) -> Floats:
-        return self._tendencies[False].slopes(t, x, p, inputs)
+        return self._tendencies[False](t, x, p, inputs)
 
     def _integrator(self, inputs: Mapping[str, Input], step: float | None) -> Propagator:
         formulas = self._tendencies[True]
         if not formulas.shifts.found:
             return super()._integrator(inputs, step)
-        if not formulas.shifts_vary:
-            shifts = formulas.shifts_of(np.zeros((1, self.n_parameters)))[0]
-            return self._integrator_of(formulas.system, formulas.inputs(inputs, shifts), step)
-
-        def propagators(parameters: Floats) -> list[tuple[Mask, Propagator]]:
-            return [
-                (members, self._integrator_of(formulas.system, formulas.inputs(inputs, row), step))
-                for members, row in groups(formulas.shifts_of(parameters))
-            ]
-
-        return in_groups(self.n_state, self.n_parameters, propagators)
+        return formulas.propagator(inputs, partial(self._integrator_of, step=step))
 
     def __getstate__(self) -> dict[str, Any]:
         compiled = ("_tendencies", "_readout")

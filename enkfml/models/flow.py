@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from enkfml.data.scales import Scales
 from enkfml.errors import warn
 from enkfml.models.adding import added, check_addable, distinct_names
 from enkfml.models.discontinuities import DiscontinuityFinder
-from enkfml.models.inputs import Drive, typical_inputs
+from enkfml.models.inputs import Drive, Source, stored, typical_inputs
 from enkfml.models.model import Fixed, Model, check_interval
 from enkfml.models.program import Program, python_term
 from enkfml.models.sensitivity import Rate
@@ -30,10 +31,10 @@ from enkfml.models.traits import Traits
 NOMINAL_STEP = 0.05
 
 
-def slope_of(system: System, inputs: Mapping[str, Any], t: float, x: Floats, p: Floats) -> Floats:
+def slope_of(system: System, drive: Drive, t: float, x: Floats, p: Floats) -> Floats:
     """Returns the tendency of a compiled system, for `(members, ...)` states and parameters."""
     lanes = in_lanes(x, p)
-    Integrator(system, Drive(system.program.inputs, inputs), 0.0).slope(Engine(), lanes, t)
+    Integrator(system, drive, 0.0).slope(Engine(), lanes, t)
     return lanes.read(0, x.shape[1])
 
 
@@ -57,6 +58,7 @@ class Flow(Model):
     """
 
     step: float = NOMINAL_STEP
+    _known_inputs: Mapping[str, Source] = MappingProxyType({})
 
     def tendency(
         self,
@@ -68,12 +70,11 @@ class Flow(Model):
     ) -> Floats:
         """Returns dx/dt, in the shape of x."""
         state, parameters, shape = self._check_call(x, p)
-        return self._slope(_checks.number("t", t), state, parameters, check_inputs(inputs)).reshape(
-            shape
-        )
+        slope = self._slope(_checks.number("t", t), state, parameters, check_inputs(inputs))
+        return slope.reshape(shape)
 
     def _slope(self, t: float, x: Floats, p: Floats, inputs: Mapping[str, Input]) -> Floats:
-        return slope_of(self._own_system, inputs, t, x, p)
+        return slope_of(self._own_system, Drive(self._own_system.program.inputs, inputs), t, x, p)
 
     def advance(
         self,
@@ -162,13 +163,12 @@ class Flow(Model):
         return System(self.n_state, runnable(self._whole_program()))
 
     def _integrator(self, inputs: Mapping[str, Input], step: float | None) -> Propagator:
-        return self._integrator_of(self._system, inputs, step)
-
-    def _integrator_of(
-        self, system: System, inputs: Mapping[str, Any], step: float | None
-    ) -> Propagator:
-        program, step = system.program, step or self._given_step() or 0.0
+        program = self._system.program
         drive = Drive(program.inputs, inputs, program.corners)
+        return self._integrator_of(self._system, drive, step)
+
+    def _integrator_of(self, system: System, drive: Drive, step: float | None) -> Propagator:
+        step = step or self._given_step() or 0.0
         integrator = Integrator(system, drive, step)
         integrator.step = step or self.step
         if drive.functions and not step:
@@ -178,14 +178,15 @@ class Flow(Model):
     def _traits(self, **known: Any) -> Traits:
         if self._overrides("tendency") and self._overrides("_program"):
             known |= {"equations": (), "centred": None}  # they are no longer the whole story
-        return super()._traits(
-            step=self._given_step(),
-            program=self._whole_program,
-            steps_itself=known.pop("steps_itself", False)
-            or self._overrides("advance")
-            or self._overrides("propagator"),
-            **known,
-        )
+        if self._overrides("advance") or self._overrides("propagator"):
+            known["steps_itself"] = True
+        known["inputs"] = tuple(name for name, own in self._known_inputs.items() if own is None)
+        return super()._traits(step=self._given_step(), program=self._whole_program, **known)
+
+    def _described(self, **arguments: Any) -> dict[str, Any] | None:
+        """Returns the trait `arguments`: these and the step, unless an input is the user's code."""
+        plain = stored(self._known_inputs) is not None
+        return arguments | {"step": self._given_step()} if plain else None
 
     def _rate(self, scales: Scales) -> Rate:
         inputs = typical_inputs(self.traits().inputs, scales)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeAlias, cast
 
@@ -54,7 +54,7 @@ def _value_at(name: str, function: Callable[[float], float], time: float) -> flo
     return float(value.item())
 
 
-def _size(name: str, source: Source, scales: Scales) -> tuple[float, float]:
+def size_of(name: str, source: Source, scales: Scales) -> tuple[float, float]:
     """Returns an input's centre and spread.
 
     They are taken over the whole of a table, or for a function at the observation times.
@@ -77,32 +77,23 @@ def _size(name: str, source: Source, scales: Scales) -> tuple[float, float]:
 
 def typical_inputs(names: Sequence[str], scales: Scales) -> dict[str, Input]:
     """Returns constant inputs of the size that the data have, to try a model out with."""
-    return {name: Input(0.0, math.hypot(*_size(name, None, scales))) for name in names}
+    return {name: Input(0.0, math.hypot(*size_of(name, None, scales))) for name in names}
 
 
-class Inputs:
-    """The names and sources that a model's `inputs=` declares."""
+def sources_of(inputs: Declared) -> dict[str, Source]:
+    """Returns the source of each input that a model's `inputs=` declares."""
+    names = _checks.names("inputs", () if inputs is None else inputs)
+    given = inputs if isinstance(inputs, Mapping) else {}
+    return {name: _source(name, given.get(name)) for name in names}
 
-    def __init__(self, inputs: Declared = None) -> None:
-        self.names = _checks.names("inputs", () if inputs is None else inputs)
-        given = inputs if isinstance(inputs, Mapping) else {}
-        self.sources = {name: _source(name, given.get(name)) for name in self.names}
-        self.needed = tuple(name for name in self.names if self.sources[name] is None)
 
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def stored(self) -> dict[str, Any] | None:
-        """Returns the sources as plain data, or None if any is the user's code."""
-        stored = {
-            name: (s.times, s.values, s.between) if isinstance(s, Input) else s
-            for name, s in self.sources.items()
-        }
-        return None if any(map(callable, stored.values())) else stored
-
-    def scales(self, scales: Scales) -> tuple[Floats, Floats]:
-        sizes = np.reshape([_size(*item, scales) for item in self.sources.items()], (-1, 2))
-        return sizes[:, 0], sizes[:, 1]
+def stored(sources: Mapping[str, Source]) -> dict[str, Any] | None:
+    """Returns the sources as plain data, or None if any is the user's code."""
+    plain = {
+        name: (s.times, s.values, s.between) if isinstance(s, Input) else s
+        for name, s in sources.items()
+    }
+    return None if any(map(callable, plain.values())) else plain
 
 
 class Drive:
@@ -116,7 +107,7 @@ class Drive:
 
     def __init__(
         self,
-        sources: Sequence[tuple[str, Source]],
+        sources: Iterable[tuple[str, Source]],
         data: Mapping[str, Input],
         corners: Sequence[float] = (),
     ) -> None:

@@ -21,15 +21,13 @@ SPIN_UP = 20.0  # tens of Lyapunov times, for all three models
 
 class _Chaotic(Flow):
     def _traits(self, **known: Any) -> Traits:
-        known["arguments"]["step"] = self._given_step()
         return super()._traits(settled_state=self._settled_state, **known)
 
     def _settled_state(self, rng: np.random.Generator) -> Floats:
         # A short step, so that a coarse one cannot overflow in the first transient.
         start = 0.1 * rng.standard_normal((1, self.n_state))
-        nothing = np.empty((1, 0))
         propagator = self.propagator(step=min(self.step / 2, 0.025))
-        return advanced(propagator, start, nothing, 0.0, SPIN_UP).ravel()
+        return advanced(propagator, start, np.empty((1, 0)), 0.0, SPIN_UP).ravel()
 
 
 class Lorenz63(_Chaotic):
@@ -60,7 +58,7 @@ class Lorenz63(_Chaotic):
             Equation("dy/dt", ((self.rho, "x"), (-1.0, "y"), (-1.0, "x*z"))),
             Equation("dz/dt", ((-self.beta, "z"), (1.0, "x*y"))),
         ]
-        arguments = {"sigma": self.sigma, "rho": self.rho, "beta": self.beta}
+        arguments = self._described(sigma=self.sigma, rho=self.rho, beta=self.beta)
         return self._traits(equations=equations, arguments=arguments)
 
 
@@ -89,7 +87,7 @@ class Lorenz96(_Chaotic):
         return self._traits(
             fields=np.zeros(self.n_state, np.int32),
             equations=[Equation("dx[n]/dt", _ring_terms(self.forcing))],
-            arguments={"size": self.n_state, "forcing": self.forcing},
+            arguments=self._described(size=self.n_state, forcing=self.forcing),
         )
 
 
@@ -139,7 +137,7 @@ class Lorenz05III(_Chaotic):
             fields=(np.arange(self.n_state) >= self.size).astype(np.int32),
             equations=self._equations(),
             usually_observed=np.arange(self.size, dtype=np.int32),
-            arguments={name: getattr(self, name) for name in names},
+            arguments=self._described(**{name: getattr(self, name) for name in names}),
         )
 
     def _equations(self) -> list[Equation]:

@@ -71,5 +71,5 @@ class Monomial(SitePolynomial):
     def traits(self) -> Traits:
         return self._traits(
             fields=np.zeros(self.n_state, np.int32),
-            arguments={"size": self.n_state, "stencil": self.stencil, "step": self._given_step()},
+            arguments=self._described(size=self.n_state, stencil=self.stencil),
         )

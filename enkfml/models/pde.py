@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +23,7 @@ from enkfml.models.model import check_interval
 from enkfml.models.pde_terms import Term, library, weighted_sum
 from enkfml.models.site_polynomial import check_terms
 from enkfml.models.statement import Equation
-from enkfml.models.traits import Traits
+from enkfml.models.traits import Traits, in_blocks
 from enkfml.models.weak_form import LEAST_TIMES, Waves, WeakForm
 
 #: The default prior comes from so many of the record's first times, and is widened so much.
@@ -129,17 +130,16 @@ class PDE(Flow):
     def traits(self) -> Traits:
         labels = [term.label(self.lattice) for term in self.terms]
         known = {"default_parameters": self._prior} if "mean" in self._sketch else {}
-        lattice = {name: getattr(self.lattice, name) for name in Lattice.__dataclass_fields__}
+        lattice = asdict(self.lattice)
         return self._traits(
-            fields=np.arange(len(self.fields), dtype=np.int32).repeat(
-                self.n_state // len(self.fields)
-            ),
+            fields=in_blocks(len(self.fields), self.n_state),
             equations=[
                 Equation(f"d{name}/dt", tuple(enumerate(labels, k * len(labels))))
                 for k, name in enumerate(self.fields)
             ],
-            arguments={"lattice": lattice, "sketch": self._sketch, "order": self.order}
-            | {"degree": self.degree, "step": self._given_step()},
+            arguments=self._described(
+                lattice=lattice, sketch=self._sketch, order=self.order, degree=self.degree
+            ),
             **known,
         )
 

@@ -13,7 +13,7 @@ import numpy as np
 from enkfml import _checks
 from enkfml._types import Floats, Indices
 from enkfml.data.scales import Scales
-from enkfml.models.inputs import Declared, Inputs
+from enkfml.models.inputs import Declared, size_of, sources_of, stored
 from enkfml.models.model import name_states
 from enkfml.models.program import Program
 from enkfml.models.site_polynomial import PRIOR_SHARE, SitePolynomial, check_terms
@@ -104,12 +104,12 @@ class Polynomial(SitePolynomial):
             None if input_degree is None else _checks.integer("input_degree", input_degree, 1, 20)
         )
         self.trend = bool(trend)
-        self._known_inputs = Inputs(inputs)
+        self._known_inputs = sources_of(inputs)
 
         self._variables = self.state_names
         name_states(self, [name + "'" * k for name in self._variables for k in range(order)])
         self._output_labels = self.state_names[order - 1 :: order]
-        self._names = _checks.names("inputs", self.state_names + self._known_inputs.names)
+        self._names = _checks.names("inputs", [*self.state_names, *self._known_inputs])
         self._timed = [*_waves(self.period, self.harmonics), *["t"] * self.trend]
         self._read_labels = [*self._names, *self._timed]
         self._monomials = self._list_monomials()
@@ -164,7 +164,7 @@ class Polynomial(SitePolynomial):
             variable: list(enumerate(labels, row * len(labels)))
             for row, variable in enumerate(self._first_site()[1].tolist())
         }
-        return named_equations(self.state_names, terms, self._known_inputs.names)
+        return named_equations(self.state_names, terms, tuple(self._known_inputs))
 
     def _default_parameters(self, scales: Scales, normals: Floats) -> Floats:
         if self.period:
@@ -175,11 +175,10 @@ class Polynomial(SitePolynomial):
             normals = normals * np.maximum(fast / pace, 1).ravel() ** self.order
         return super()._default_parameters(with_derivatives(scales, self._derivatives()), normals)
 
-    def _other_scales(self, scales: Scales) -> tuple[Floats, Floats]:
-        timed = [(0.0, math.sqrt(0.5))] * (len(self._timed) - self.trend)
-        timed += [(scales.times.mean(), scales.times.std() or 1.0)] * self.trend
-        centre, spread = np.hstack([super()._other_scales(scales), np.reshape(timed, (-1, 2)).T])
-        return centre, spread
+    def _other_scales(self, scales: Scales) -> list[tuple[float, float]]:
+        inputs = [size_of(name, source, scales) for name, source in self._known_inputs.items()]
+        waves = [(0.0, math.sqrt(0.5))] * (len(self._timed) - self.trend)
+        return inputs + waves + [(scales.times.mean(), scales.times.std() or 1.0)] * self.trend
 
     def _prior_widths(self) -> Floats:
         """Returns the prior's width for each standardised monomial.
@@ -191,17 +190,11 @@ class Polynomial(SitePolynomial):
         return np.asarray(PRIOR_SHARE / np.sqrt(np.bincount(groups)[groups]))
 
     def traits(self) -> Traits:
-        inputs = self._known_inputs.stored()
-        arguments = {
-            "states": list(self._variables),
-            "degree": self.degree,
-            "step": self._given_step(),
-            "inputs": inputs,
+        arguments = self._described(
+            states=list(self._variables),
+            degree=self.degree,
+            inputs=stored(self._known_inputs),
             **{k: getattr(self, k) for k, usual in DEFAULTS.items() if getattr(self, k) != usual},
-        }
-        return self._traits(
-            arguments=None if inputs is None else arguments,
-            inputs=self._known_inputs.needed,
-            derivatives=self._derivatives(),
-            constant=0 if self.n_state == 1 else None,
         )
+        constant = 0 if self.n_state == 1 else None
+        return self._traits(arguments=arguments, derivatives=self._derivatives(), constant=constant)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices
-from enkfml.models.inputs import Inputs, Source
+from enkfml.models.inputs import Source
 
 #: The most parameters that a model may share among all its variables.
 MAX_TERMS = 5_000
@@ -72,8 +72,8 @@ class Program:
     usual_step: float = 0.0
 
     @classmethod
-    def learned(cls, term: Term, inputs: Inputs | None = None) -> Program:
-        sources = tuple((inputs or Inputs()).sources.items())
+    def learned(cls, term: Term, inputs: Mapping[str, Source] | None = None) -> Program:
+        sources = tuple((inputs or {}).items())
         term, count = term._replace(inputs=np.arange(len(sources), dtype=np.int32)), term.parameters
         return cls((term,), np.arange(count, dtype=np.int32), np.zeros(count), sources)
 

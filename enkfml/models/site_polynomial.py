@@ -12,7 +12,6 @@ import numpy as np
 from enkfml._types import Floats, Indices
 from enkfml.data.scales import Scales
 from enkfml.models.flow import Flow
-from enkfml.models.inputs import Inputs
 from enkfml.models.program import MAX_TERMS, Program, Term
 from enkfml.models.statement import Equation, Statement
 from enkfml.models.traits import Traits
@@ -36,7 +35,6 @@ class SitePolynomial(Flow):
     _monomials: Sequence[tuple[int, ...]]
     _read_labels: Sequence[str]
     _output_labels: Sequence[str]
-    _known_inputs = Inputs()
 
     def _tables(self) -> tuple[Indices, Indices]:
         """Returns the `(sites, reads)` and `(sites, outputs)` indices of variables.
@@ -101,16 +99,15 @@ class SitePolynomial(Flow):
         given.
         """
         reads, writes = self._first_site()
-        input_centre, input_spread = self._other_scales(scales)
-        centre = np.append(scales.centre, input_centre)[reads]
-        spread = np.append(scales.spread, input_spread)[reads]
+        own = np.column_stack([scales.centre, scales.spread])
+        centre, spread = np.vstack([own, *self._other_scales(scales)])[reads].T
         standard = normals.reshape(len(normals), len(writes), -1) * self._prior_widths()
         expanded = standard @ self._expansion(centre, spread) * scales.speed[writes, None]
         return expanded.reshape(len(normals), -1)
 
-    def _other_scales(self, scales: Scales) -> tuple[Floats, Floats]:
-        """Returns the centre and spread of what is read beside the state."""
-        return self._known_inputs.scales(scales)
+    def _other_scales(self, scales: Scales) -> list[tuple[float, float]]:
+        """Returns the centre and spread of each thing that is read beside the state."""
+        return []
 
     def _expansion(self, centre: Floats, spread: Floats) -> Floats:
         """Expands each monomial of (x - centre) / spread into a row of coefficients for x's own."""

@@ -14,7 +14,7 @@ from enkfml import _checks
 from enkfml._types import Floats, Indices, Mask
 from enkfml.data.grid import Grid, part_of
 from enkfml.models.site_polynomial import SitePolynomial, check_terms
-from enkfml.models.traits import Traits
+from enkfml.models.traits import Traits, in_blocks
 
 
 def _check_offsets(stencil: Any, shape: tuple[int, ...]) -> Indices:
@@ -143,10 +143,16 @@ class Stencil(SitePolynomial):
         return reads.astype(np.int32), (np.arange(len(near))[:, None] + starts).astype(np.int32)
 
     def traits(self) -> Traits:
-        fields = np.arange(len(self.fields), dtype=np.int32).repeat(
-            self.n_state // len(self.fields)
+        arguments = self._described(
+            shape=list(self.shape),
+            fields=list(self.fields),
+            stencil=self.offsets,
+            degree=self.degree,
+            products=self.products,
+            periodic=list(self.periodic),
+            **({} if self.mask is None else {"mask": self.mask}),
         )
-        return self._traits(fields=fields, arguments=self._arguments())
+        return self._traits(fields=in_blocks(len(self.fields), self.n_state), arguments=arguments)
 
     def _prior_widths(self) -> Floats:
         """Returns the usual widths, halved beyond one dimension.
@@ -154,15 +160,3 @@ class Stencil(SitePolynomial):
         There the usual prior loses about a quarter of cold starts.
         """
         return super()._prior_widths() / (2 if len(self.shape) > 1 else 1)
-
-    def _arguments(self) -> dict[str, Any]:
-        return {
-            "shape": list(self.shape),
-            "fields": list(self.fields),
-            "stencil": self.offsets,
-            "degree": self.degree,
-            "products": self.products,
-            "periodic": list(self.periodic),
-            "step": self._given_step(),
-            **({} if self.mask is None else {"mask": self.mask}),
-        }

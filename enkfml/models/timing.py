@@ -6,16 +6,12 @@ u(t - lag) is u shifted by the lag. Members whose shifts differ are integrated a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from enkfml._native.core import Engine, Ensemble, Propagator
-from enkfml._types import Floats, Mask
+from enkfml._types import Floats
 from enkfml.data.inputs import Input
 from enkfml.models.inputs import Source
-from enkfml.models.stepper import InPlace, Spread
 from enkfml.models.text import tree
 from enkfml.models.text.resolve import Resolved
 from enkfml.models.text.tree import Node
@@ -57,50 +53,17 @@ class Shifts:
                     )
         return node._replace(parts=tuple(map(self.rewritten, node.parts)))
 
+    def sources(self, known: Mapping[str, Source], shifts: Floats) -> dict[str, Source]:
+        """Returns the source of each new input, from the model's own and their shifts."""
+        return {
+            name: _later(UNIT_STEP if source is None else known[source], shift)
+            for ((source, _), name), shift in zip(self.found.items(), shifts.tolist(), strict=True)
+        }
 
-def shifted(source: Source, shift: float) -> Source:
-    """Returns the source so much later."""
+
+def _later(source: Source, shift: float) -> Source:
     if isinstance(source, tuple):
         source = Input(*source)
     if isinstance(source, Input):
         return Input(source.times + shift, source.values, source.between)
     return source and (lambda t: source(t - shift))
-
-
-def groups(shifts: Floats) -> Iterator[tuple[Mask, Floats]]:
-    """Yields the members that share a row of `(members, inputs)` shifts, and that row."""
-    rows, which = np.unique(np.nan_to_num(shifts).clip(-1e100, 1e100), axis=0, return_inverse=True)
-    return ((which.ravel() == k, row) for k, row in enumerate(rows))
-
-
-def in_groups(
-    n_state: int, n_parameters: int, propagators: Callable[[Floats], list[tuple[Mask, Propagator]]]
-) -> Propagator:
-    """Returns a propagator that advances each group of members by a propagator of its own.
-
-    Args:
-        propagators: Gives them, with their members, for `(members, n_parameters)` parameters.
-    """
-    rows, last, each = n_state + n_parameters, np.empty(0), list[tuple[Mask, Propagator]]()
-
-    def move(engine: Engine, lanes: Ensemble, t0: float, t1: float, spread: Spread) -> None:
-        nonlocal last, each
-        parameters = lanes.read(n_state, rows)
-        if not np.array_equal(last, parameters):
-            last, each = parameters, propagators(parameters)
-        for members, propagator in each:
-            own = Ensemble.of(lanes.values[:rows, members])
-            propagator.advance(engine, own, own, t0, t1, spread)
-            lanes.values[:n_state, members] = own.values[:n_state]
-
-    return InPlace(move)
-
-
-def sources_for(
-    found: Mapping[tuple[str | None, Node], str], known: Mapping[str, Source], shifts: Floats
-) -> dict[str, Source]:
-    """Returns the source of each new input, from those of the model's own and their shifts."""
-    return {
-        name: shifted(UNIT_STEP if source is None else known[source], shift)
-        for ((source, _), name), shift in zip(found.items(), shifts.tolist(), strict=True)
-    }

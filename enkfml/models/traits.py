@@ -110,6 +110,11 @@ def fields_on(grid: Grid | None, n_state: int) -> Indices:
     return fields
 
 
+def in_blocks(fields: int, n_state: int) -> Indices:
+    """Returns the number of each variable's field, where fields of one size follow each other."""
+    return np.arange(fields, dtype=np.int32).repeat(n_state // fields)
+
+
 def places_of(local: LocalParameters, names: Sequence[str], n_state: int) -> dict[str, Any]:
     """Returns the traits `parameter_sites` and `parameter_groups`, from `local_parameters`."""
     sites, groups = np.full(len(names), -1, np.int32), {}

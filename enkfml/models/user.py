@@ -17,12 +17,8 @@ from enkfml._types import Floats
 from enkfml.data.grid import Grid
 from enkfml.models.corrected import Correctable
 from enkfml.models.flow import Flow
-from enkfml.models.inputs import Declared, Inputs
-from enkfml.models.model import (
-    check_interval,
-    name_variables,
-    place_variables,
-)
+from enkfml.models.inputs import Declared, sources_of
+from enkfml.models.model import check_interval, name_variables, place_variables
 from enkfml.models.program import Program, Term, python_term, returned
 from enkfml.models.traits import LocalParameters, Traits
 
@@ -85,11 +81,8 @@ class ODE(Flow):
         self.rhs = rhs
         name_variables(self, states, parameters)
         place_variables(self, grid, local_parameters)
-        self._known_inputs = Inputs(inputs)
+        self._known_inputs = sources_of(inputs)
         self._set_step(step)
-
-    def traits(self) -> Traits:
-        return self._traits(inputs=self._known_inputs.needed)
 
     def _program(self) -> Program:
         address, inputs = _compiled_address(self.rhs), self._known_inputs
@@ -106,8 +99,8 @@ class ODE(Flow):
         """Copies the model but shares a compiled rhs, which cannot be copied."""
         if _compiled_address(self.rhs) is not None:
             memo[id(self.rhs)] = self.rhs
-        twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(Flow.__getstate__(self), memo))
+        twin = memo[id(self)] = copy.copy(self)
+        vars(twin).update(copy.deepcopy(vars(twin), memo))
         return twin
 
     def __copy__(self) -> ODE:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from enkfml.models.inputs import Inputs
+from enkfml.models.inputs import Source
 from enkfml.models.program import Program, Term
 from enkfml.models.text import tree
 from enkfml.models.text.tree import Node
@@ -192,7 +192,7 @@ def assemble(
     formulas: Mapping[int, Node],
     states: Sequence[str],
     parameters: int,
-    inputs: Inputs,
+    inputs: Mapping[str, Source],
     named: Mapping[str, Node] | None = None,
 ) -> Program:
     """Returns the program that adds each formula to the tendency of its variable.
@@ -200,7 +200,7 @@ def assemble(
     Args:
         named: Expressions that the formulas may use by name, each after those that it uses.
     """
-    assembler = _Assembler(states, inputs.names, parameters)
+    assembler = _Assembler(states, list(inputs), parameters)
     needed = used(formulas.values(), named or {})
     for name, formula in needed.items():
         assembler.names[name] = assembler.value(formula)
@@ -223,4 +223,4 @@ def runnable(program: Program) -> Program:
         return program
     names = [str(k) for k in range(1 + max(map(max, program.derivatives)))]
     formulas = {variable: tree.name(names[rate]) for variable, rate in program.derivatives}
-    return program.plus(assemble(formulas, names, 0, Inputs()), 0)
+    return program.plus(assemble(formulas, names, 0, {}), 0)
