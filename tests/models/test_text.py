@@ -270,3 +270,11 @@ def test_harmonics_that_follow_from_each_other_are_exact():
     found = ek.Equations(text).tendency(12.3, np.zeros((1, len(waves))), [])[0]
     expected = [getattr(np, name)(2 * k * np.pi * 12.3 / 7) for name, k in waves]
     np.testing.assert_allclose(found, expected, atol=1e-13)
+
+
+def test_a_missing_input_with_a_dead_time_is_named_beside_only_those_that_came():
+    model = ek.Equations("x' = u(t - lag)", inputs=["u"])
+    with pytest.raises(ValueError, match="needs the input 'u': give"):
+        model.advance([0], [1], 0, 1)
+    with pytest.raises(ValueError, match="but only 'v' came"):
+        model.tendency(0, [0], [1], inputs={"v": ek.Input(0, 1)})
