@@ -1,14 +1,18 @@
-"""The names and the traits of a sum of two models."""
+"""What the sums of two models share: their checks, names and traits."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property, partial
+from operator import add
+from typing import Any
 
 import numpy as np
 
 from enkfml._types import Floats
 from enkfml.data.scales import Scales
+from enkfml.models.model import Model
 from enkfml.models.program import MAX_TERMS
 from enkfml.models.statement import Equation
 from enkfml.models.text import tree
@@ -20,19 +24,39 @@ from enkfml.models.traits import Traits
 MOST_PARTS = 100
 
 
-def distinct_names(first: Sequence[str], second: Sequence[str]) -> tuple[str, ...]:
-    names = dict.fromkeys(first)
-    for name in second:
-        while name in names:
-            name += "'"
-        names[name] = None
-    return tuple(names)
+class Pair(Model):
+    """Two models of one state, with the first one's parameters and then the second's."""
 
+    #: The part that names the variables.
+    _lead: Model
 
-def _shifted(equation: Equation, offset: int) -> Equation:
-    return equation.renumbered(
-        lambda c: c + offset if isinstance(c, int) else c, lambda k: tree.parameter(k + offset)
-    )
+    def __init__(self, first: Model, second: Model) -> None:
+        if first.n_state != second.n_state:
+            raise ValueError(
+                f"cannot add models of {first.n_state} and {second.n_state} state variables"
+            )
+        self._parts = first, second
+        self.n_state, self.n_parameters = first.n_state, first.n_parameters + second.n_parameters
+
+    @cached_property
+    def state_names(self) -> tuple[str, ...]:
+        return self._lead.state_names
+
+    @cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        names = dict.fromkeys(self._parts[0].parameter_names)
+        for name in self._parts[1].parameter_names:
+            while name in names:
+                name += "'"
+            names[name] = None
+        return tuple(names)
+
+    @cached_property
+    def local_parameters(self) -> dict[str, Any]:  # type: ignore[override]
+        traits, names = self.traits(), self.parameter_names
+        groups = {k: variables.tolist() for k, variables in traits.parameter_groups.items()}
+        sites = enumerate(traits.parameter_sites.tolist())
+        return {names[k]: groups.get(k, site) for k, site in sites if site >= 0}
 
 
 def _in_terms_of(lead: Traits, part: Traits) -> Sequence[Equation]:
@@ -44,6 +68,7 @@ def _in_terms_of(lead: Traits, part: Traits) -> Sequence[Equation]:
     named = len(own) == len(names) == len(lead.fields) and "]" not in "".join(own + names)
     if own == names or not named:
         return part.equations
+    lefts = {f"d{old}/dt": f"d{new}/dt" for old, new in zip(own, names, strict=True)}
     leaves = {parse_formula(old): parse_formula(new) for old, new in zip(own, names, strict=True)}
 
     def renamed(label: str | Node) -> str | Node:
@@ -53,16 +78,12 @@ def _in_terms_of(lead: Traits, part: Traits) -> Sequence[Equation]:
 
     return [
         Equation(
-            target.left if equation.is_rate else equation.left,
+            lefts.get(equation.left, equation.left),
             tuple((c, renamed(label)) for c, label in equation.terms),
             equation.follows and leaves[tree.name(equation.follows)].value,
             equation.inputs,
         )
-        for equation, target in zip(
-            part.equations,
-            [*lead.equations[: len(names)], *part.equations[len(names) :]],
-            strict=True,
-        )
+        for equation in part.equations
     ]
 
 
@@ -71,7 +92,7 @@ def _equations(first: Traits, second: Traits, lead: Traits) -> list[Equation]:
     for offset, part in (0, first), (len(first.parameter_sites), second):
         for equation in _in_terms_of(lead, part) or [Equation("", ((None, "the user's terms"),))]:
             known = merged.get(equation.left, Equation(equation.left, ()))
-            merged[equation.left] = known.plus(_shifted(equation, offset))
+            merged[equation.left] = known.plus(equation.moved(partial(add, offset)))
     unknown = merged.pop("", Equation("", ()))
     return [equation.plus(unknown) for equation in merged.values()]
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -15,7 +14,7 @@ from enkfml._native.core import Engine, Ensemble, Propagator, count_steps
 from enkfml._types import Floats
 from enkfml.data.inputs import Input
 from enkfml.data.scales import Scales
-from enkfml.models.adding import added, check_addable, distinct_names
+from enkfml.models.adding import Pair, added, check_addable
 from enkfml.models.fixed_parameters import FixedParameters
 from enkfml.models.flow import Flow
 from enkfml.models.model import Model, check_interval
@@ -37,35 +36,18 @@ class Correctable(Model):
         return Corrected(self, other)
 
 
-class Corrected(Model):
+class Corrected(Pair):
     """What `stepper + flow` returns. The parameters are the stepper's and then the flow's.
 
     Each step of the stepper is followed by the flow over the same interval.
     """
 
     def __init__(self, stepper: Model, correction: Model) -> None:
-        if stepper.n_state != correction.n_state:
-            raise ValueError(
-                f"cannot add models of {stepper.n_state} and {correction.n_state} state variables"
-            )
+        super().__init__(stepper, correction)
         check_addable(stepper.traits(), correction.traits(), 2)
-        self.stepper, self.correction = stepper, correction
-        self.n_state = stepper.n_state
-        self.n_parameters = stepper.n_parameters + correction.n_parameters
-        self._lead = correction if stepper.grid is None and correction.grid is not None else stepper
-        self.grid, self.step = self._lead.grid, stepper.traits().step
-
-    @cached_property
-    def state_names(self) -> tuple[str, ...]:
-        return self.stepper.state_names
-
-    @cached_property
-    def parameter_names(self) -> tuple[str, ...]:
-        return distinct_names(self.stepper.parameter_names, self.correction.parameter_names)
-
-    @cached_property
-    def local_parameters(self) -> dict[str, Any]:  # type: ignore[override]
-        return self.traits().local_parameters(self.parameter_names)
+        self.stepper, self.correction, self._lead = stepper, correction, stepper
+        self.grid = correction.grid if stepper.grid is None else stepper.grid
+        self.step = stepper.traits().step
 
     def __add__(self, other: Any) -> Corrected:
         return Corrected(self.stepper, self.correction + other)
@@ -75,11 +57,7 @@ class Corrected(Model):
 
     def fix(self, values: Mapping[str, float] | ArrayLike) -> Corrected:
         held = FixedParameters(self.parameter_names, values).values
-        pairs = zip(
-            (self.stepper, self.correction),
-            np.split(held, [self.stepper.n_parameters]),
-            strict=True,
-        )
+        pairs = zip(self._parts, np.split(held, [self.stepper.n_parameters]), strict=True)
         return Corrected(*(part.fix(own) if len(own) else part for part, own in pairs))
 
     def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:
@@ -118,6 +96,6 @@ class Corrected(Model):
         correction = replace(whole, default_parameters=narrowed)
         return replace(
             added(stepper, correction, stepper),
-            fields=(stepper if self._lead is self.stepper else whole).fields,
+            fields=(stepper if self.grid is self.stepper.grid else whole).fields,
             arguments={"stepper": self.stepper, "correction": self.correction},
         )

@@ -12,9 +12,6 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.data.scales import Scales
-from enkfml.models.statement import Equation
-from enkfml.models.text import tree
-from enkfml.models.text.tree import Node
 from enkfml.models.traits import Traits
 
 MOST_TO_CONDITION = 1_000
@@ -73,27 +70,15 @@ class FixedParameters:
                 if self.free[k]
             },
             default_parameters=probed if whole.probed_prior else partial(self._prior, whole),
-            equations=[self._moved(equation) for equation in whole.equations],
+            equations=[equation.moved(self._index_or_value) for equation in whole.equations],
             centred=None,
             readout=whole.readout and whole.readout.of(self.complete),
             constant=int(self.position[constant]) if keeps_constant else None,
             forcings=self.position[forcings] if keeps_forcings else None,
         )
 
-    def _moved(self, equation: Equation) -> Equation:
-        def moved(k: int | float | None) -> int | float | None:
-            if not isinstance(k, int):
-                return k
-            return int(self.position[k]) if self.free[k] else float(self.values[k])
-
-        def parameter(k: int) -> Node:
-            return (
-                tree.parameter(int(self.position[k]))
-                if self.free[k]
-                else tree.number(self.values[k])
-            )
-
-        return equation.renumbered(moved, parameter)
+    def _index_or_value(self, k: int) -> int | float:
+        return int(self.position[k]) if self.free[k] else float(self.values[k])
 
     def _prior(self, whole: Traits, scales: Scales, normals: Floats) -> Floats:
         """Draws from the whole model's prior, given the values of the fixed parameters."""

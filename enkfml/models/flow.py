@@ -18,7 +18,7 @@ from enkfml.data.clock import Clock
 from enkfml.data.inputs import Input, check_inputs, warn_outside
 from enkfml.data.scales import Scales
 from enkfml.errors import warn
-from enkfml.models.adding import added, check_addable, distinct_names
+from enkfml.models.adding import Pair, added, check_addable
 from enkfml.models.discontinuities import DiscontinuityFinder
 from enkfml.models.inputs import Drive, Source, stored, typical_inputs
 from enkfml.models.model import Fixed, Model, check_interval
@@ -242,18 +242,13 @@ class FixedFlow(Fixed, Flow):
         return super()._integrator(inputs, step)
 
 
-class Sum(Flow):
+class Sum(Pair, Flow):
     """The model `first + second`. The parameters are first's and then second's."""
 
     def __init__(self, first: Flow, second: Flow) -> None:
-        if first.n_state != second.n_state:
-            raise ValueError(
-                f"cannot add models of {first.n_state} and {second.n_state} state variables"
-            )
-        self._parts, traits = (first, second), (first.traits(), second.traits())
-        self.n_parts: int = sum(
-            part.n_parts if isinstance(part, Sum) else 1 for part in self._parts
-        )
+        super().__init__(first, second)
+        self.n_parts: int = sum(one.n_parts if isinstance(one, Sum) else 1 for one in self._parts)
+        traits = first.traits(), second.traits()
         check_addable(*traits, self.n_parts)
         named = first.grid is None and second.grid is None
         names = (first.state_names, second.state_names) if named else ((), ())
@@ -262,29 +257,16 @@ class Sum(Flow):
                 "cannot add models whose variables are in different orders: "
                 + " and ".join(map(_checks.listing, names))
             )
-        self.n_state, self.n_parameters = first.n_state, first.n_parameters + second.n_parameters
         # A bare forcing has no layout or names of its own.
         bare = first.grid is None and (second.grid is not None or traits[0].forcings is not None)
-        self._lead = int(bare)
-        self.grid = self._parts[self._lead].grid
+        self._lead = second if bare else first
+        self.grid = self._lead.grid
         self._set_step(min((part.step for part in traits if part.step), default=None))
 
-    @cached_property
-    def state_names(self) -> tuple[str, ...]:
-        return self._parts[self._lead].state_names
-
-    @cached_property
-    def parameter_names(self) -> tuple[str, ...]:
-        return distinct_names(*(part.parameter_names for part in self._parts))
-
-    @cached_property
-    def local_parameters(self) -> dict[str, Any]:  # type: ignore[override]
-        return self.traits().local_parameters(self.parameter_names)
-
     def traits(self) -> Traits:
-        parts = [part.traits() for part in self._parts]
+        first, second = (part.traits() for part in self._parts)
         return replace(
-            added(parts[0], parts[1], parts[self._lead]),
+            added(first, second, first if self._lead is self._parts[0] else second),
             arguments={"first": self._parts[0], "second": self._parts[1]},
             step=self._given_step(),
             program=self._program,
@@ -295,7 +277,7 @@ class Sum(Flow):
         return program_of(first).plus(program_of(second), first.n_parameters)
 
 
-def program_of(model: Flow) -> Program:
+def program_of(model: Model) -> Program:
     program = model.traits().program
     assert program is not None
     return program()

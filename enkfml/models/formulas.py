@@ -17,7 +17,7 @@ from enkfml.models.program import Program
 from enkfml.models.stepper import InPlace, Spread
 from enkfml.models.text.assemble import assemble, runnable, used
 from enkfml.models.text.resolve import Resolved
-from enkfml.models.text.tree import Node
+from enkfml.models.text.tree import Node, leaves
 from enkfml.models.timing import Shifts
 
 
@@ -59,9 +59,9 @@ class Formulas:
         return Formulas(self._resolved, dict(enumerate(s for _, s in self.shifts.found)), {})
 
     @cached_property
-    def has_parameters(self) -> bool:
-        formulas = [*self._formulas.values(), *self._named.values()]
-        return any(node.kind == "parameter" for formula in formulas for node in formula.walk())
+    def _shifts_vary(self) -> bool:
+        shifts = [shift for _, shift in self.shifts.found]
+        return bool(leaves([*shifts, *used(shifts, self._resolved.named).values()], "parameter"))
 
     def _drive(self, given: Mapping[str, Input], shifts: Floats) -> Drive:
         sources = {**self._inputs, **self.shifts.sources({**self._inputs, **given}, shifts)}
@@ -93,7 +93,7 @@ class Formulas:
     ) -> Propagator:
         """Returns a propagator for formulas that are a tendency, and that have shifts."""
         n, count = self._count, len(self._resolved.parameters)
-        if not self._shift_formulas.has_parameters:
+        if not self._shifts_vary:
             shifts = self._shifts_of(np.zeros((1, count)))[0]
             return integrator(self._system, self._drive(given, shifts))
         last = np.empty(0)

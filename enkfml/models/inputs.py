@@ -14,6 +14,7 @@ from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.data.inputs import Input
 from enkfml.data.scales import Scales
+from enkfml.data.wording import option
 
 #: Where an input's values come from. A pair is (times, values), joined by lines, and may not be
 #: read outside them. None is the data.
@@ -94,6 +95,13 @@ def stored(sources: Mapping[str, Source]) -> dict[str, Any] | None:
         for name, s in sources.items()
     }
     return None if any(map(callable, plain.values())) else plain
+
+
+def require(names: Iterable[str], given: Mapping[str, Input]) -> None:
+    """Checks that a model which moves in whole steps has all its inputs."""
+    for name in names:
+        if name not in given:
+            raise ValueError(f"the model needs the input {name!r}; give it with {option('inputs')}")
 
 
 class Drive:

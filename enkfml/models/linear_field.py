@@ -15,7 +15,7 @@ from enkfml._types import Floats, Indices, Mask
 from enkfml.data.climate import Climate
 from enkfml.data.grid import Grid
 from enkfml.data.inputs import Input, check_inputs
-from enkfml.data.wording import option
+from enkfml.models.inputs import require
 from enkfml.models.model import Model, check_interval
 from enkfml.models.recurrence import Recurrence
 from enkfml.models.stepper import InPlace, Spread
@@ -128,11 +128,7 @@ class LinearField(Model):
 
     def _needed(self, inputs: Mapping[str, Any] | None) -> dict[str, Input]:
         given = check_inputs(inputs)
-        for forcing in self.forcings:
-            if forcing.name not in given:
-                raise ValueError(
-                    f"the model needs the input {forcing.name!r}; give it with {option('inputs')}"
-                )
+        require([forcing.name for forcing in self.forcings], given)
         return given
 
     def advance(self, x: ArrayLike, p: ArrayLike | None, t0: float, t1: float) -> Floats:

@@ -18,7 +18,7 @@ from enkfml.data.observations import Observations
 from enkfml.data.scales import Scales, usual_interval
 from enkfml.models.linear_field import whole_steps
 from enkfml.models.model import Model, check_interval
-from enkfml.models.statement import Equation
+from enkfml.models.statement import NEXT, Equation, coefficient_names, linear_equations
 from enkfml.models.traits import Traits
 
 #: The default prior: every mode keeps this share of itself in a step, give or take this much.
@@ -117,6 +117,7 @@ class Modes(Model):
         self.state_names, self.grid = tuple(parts["names"]), Grid(parts["points"])
         self.grid.mask, self.step = parts["mask"], parts["timing"][0]
         self.n_state, self.n_parameters = len(self.patterns), len(self.projection) ** 2 + 1
+        self._modes = [f"mode{k + 1}" for k in range(len(self.projection))]
 
     @classmethod
     def rebuilt(cls, **parts: Any) -> Modes:
@@ -127,8 +128,7 @@ class Modes(Model):
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
-        modes = [f"mode{k + 1}" for k in range(len(self.projection))]
-        return (*(f"{to}: {of}" for to in modes for of in modes), "rest: rest")
+        return (*coefficient_names(self._modes, self._modes), "rest: rest")
 
     def _prior(self, scales: Scales, normals: Floats) -> Floats:
         own = np.append(np.eye(len(self.projection)), 1)
@@ -136,13 +136,11 @@ class Modes(Model):
         return np.asarray(PERSISTENCE * own + widths * normals)
 
     def traits(self) -> Traits:
-        modes = [f"mode{k + 1}" for k in range(len(self.projection))]
-        rows = [(to, tuple(enumerate(modes, k * len(modes)))) for k, to in enumerate(modes)]
-        rows.append(("rest", ((self.n_parameters - 1, "rest"),)))
+        rest = Equation("rest" + NEXT, ((self.n_parameters - 1, "rest"),))
         return self._traits(
             fields=self._parts["field"],
             default_parameters=self._prior,
-            equations=[Equation(f"{name}(t+1)", terms) for name, terms in rows],
+            equations=[*linear_equations([mode + NEXT for mode in self._modes], self._modes), rest],
             arguments=self._parts,
         )
 

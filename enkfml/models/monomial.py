@@ -58,7 +58,7 @@ class Monomial(SitePolynomial):
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
-        return tuple(self._labels())
+        return tuple(self._labels(self._read_labels))
 
     def _first_site(self) -> tuple[Indices, Indices]:
         return np.arange(2 * self.stencil + 1, dtype=np.int32), np.zeros(1, np.int32)

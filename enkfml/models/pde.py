@@ -22,7 +22,7 @@ from enkfml.models.flow import Flow
 from enkfml.models.model import check_interval
 from enkfml.models.pde_terms import Term, library, weighted_sum
 from enkfml.models.site_polynomial import check_terms
-from enkfml.models.statement import Equation
+from enkfml.models.statement import coefficient_names, linear_equations
 from enkfml.models.traits import Traits, in_blocks
 from enkfml.models.weak_form import LEAST_TIMES, Waves, WeakForm
 
@@ -102,8 +102,7 @@ class PDE(Flow):
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
-        labels = [term.label(self.lattice) for term in self.terms]
-        return tuple(f"{name}: {label}" for name in self.fields for label in labels)
+        return coefficient_names(self.fields, [term.label(self.lattice) for term in self.terms])
 
     @cached_property
     def _sketch(self) -> dict[str, Any]:
@@ -129,18 +128,14 @@ class PDE(Flow):
 
     def traits(self) -> Traits:
         labels = [term.label(self.lattice) for term in self.terms]
-        known = {"default_parameters": self._prior} if "mean" in self._sketch else {}
-        lattice = asdict(self.lattice)
+        arguments = self._described(
+            lattice=asdict(self.lattice), sketch=self._sketch, order=self.order, degree=self.degree
+        )
         return self._traits(
             fields=in_blocks(len(self.fields), self.n_state),
-            equations=[
-                Equation(f"d{name}/dt", tuple(enumerate(labels, k * len(labels))))
-                for k, name in enumerate(self.fields)
-            ],
-            arguments=self._described(
-                lattice=lattice, sketch=self._sketch, order=self.order, degree=self.degree
-            ),
-            **known,
+            equations=linear_equations([f"d{name}/dt" for name in self.fields], labels),
+            arguments=arguments,
+            **({"default_parameters": self._prior} if "mean" in self._sketch else {}),
         )
 
     def _spectrum(self, x: Floats) -> Spectrum:

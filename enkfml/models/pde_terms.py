@@ -11,6 +11,7 @@ import numpy as np
 
 from enkfml._types import Floats
 from enkfml.data.lattice import Lattice, Spectrum
+from enkfml.models.statement import monomial_label
 
 
 class Term(NamedTuple):
@@ -21,12 +22,11 @@ class Term(NamedTuple):
     orders: tuple[int, ...] = ()
 
     def label(self, lattice: Lattice) -> str:
-        powers = ((lattice.fields[f], len(list(g))) for f, g in itertools.groupby(self.factors))
-        parts = [name if power == 1 else f"{name}^{power}" for name, power in powers]
-        if self.orders:
-            letters = sorted(axis * n for axis, n in zip(lattice.letters, self.orders, strict=True))
-            parts.append(f"{lattice.fields[self.field]}_{''.join(letters)}")
-        return "*".join(parts) or "1"
+        if not self.orders:
+            return monomial_label(self.factors, lattice.fields)
+        letters = sorted(axis * n for axis, n in zip(lattice.letters, self.orders, strict=True))
+        derivative = f"{lattice.fields[self.field]}_{''.join(letters)}"
+        return monomial_label((*self.factors, -1), [*lattice.fields, derivative])
 
 
 def library(lattice: Lattice, order: int, degree: int) -> list[Term]:

@@ -158,12 +158,9 @@ class Polynomial(SitePolynomial):
     def _written_reads(self) -> Sequence[str]:
         return [*map(written, self._names), *self._timed]
 
-    def _equations(self, reads: Sequence[str] | None = None) -> list[Equation]:
-        labels = self._labels(reads or self._written_reads())
-        terms = {
-            variable: list(enumerate(labels, row * len(labels)))
-            for row, variable in enumerate(self._first_site()[1].tolist())
-        }
+    def _equations(self, reads: Sequence[str]) -> list[Equation]:
+        outputs = zip(self._first_site()[1].tolist(), super()._equations(reads), strict=True)
+        terms = {variable: equation.terms for variable, equation in outputs}
         return named_equations(self.state_names, terms, tuple(self._known_inputs))
 
     def _default_parameters(self, scales: Scales, normals: Floats) -> Floats:

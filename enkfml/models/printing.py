@@ -5,10 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from enkfml import _checks
 from enkfml.models.statement import NEXT, Equation, Statement
@@ -58,7 +55,17 @@ class _Term(NamedTuple):
         except ValueError:
             return None
 
-    def shown(self, size: str, label: str, times: str) -> str:
+    def text(self) -> str:
+        label = self.label
+        label = label if isinstance(label, str) else write.as_text(label, write.PRODUCT)
+        return self._signed(self.size(), label, " ")
+
+    def latex(self) -> str:
+        node = self.formula()
+        label = write.as_latex(node, write.PRODUCT) if node else write.latex_words(str(self.label))
+        return self._signed(write.latex_number(self.size()), label, r"\,")
+
+    def _signed(self, size: str, label: str, times: str) -> str:
         words = [size] if label == "1" else [label] if size == "1" else [size, label]
         return f"{'-' if self.value < 0 else '+'} {times.join(words)}"
 
@@ -93,39 +100,33 @@ def _terms(
             yield _Term(1.0 if coefficient is None else coefficient, None, label)
 
 
-def _rows(statement: Statement, names: Sequence[str], sigmas: float) -> Iterator[_Row]:
-    """Yields the rows to print. dx/dt = x' and the equation of x' become one row, for x''."""
+def _rows(equations: Sequence[Equation]) -> Iterator[tuple[_Row, Equation]]:
+    """Yields the rows to print, without their terms, and the equation of each.
+
+    dx/dt = x' and the equation of x' become one row, for x''.
+    """
     order = 1
-    for equation in statement.equations:
+    for equation in equations:
         if equation.follows and not equation.terms:
             order += 1
             continue
         variable = equation.variable()
-        terms = list(_terms(equation, statement, names, sigmas))
-        yield _Row(variable[: len(variable) + 1 - order], order * equation.is_rate, terms)
+        yield _Row(variable[: len(variable) + 1 - order], order * equation.is_rate, []), equation
         order = 1
 
 
 def coefficient_labels(statement: Statement) -> dict[int, str]:
     """Returns, for each parameter that is a coefficient, its equation and its term as printed."""
-    rows = _rows(
-        replace(statement, mean=np.ones(len(statement.mean))), [""] * len(statement.mean), 0
-    )
-    equations = (one for one in statement.equations if one.terms or not one.follows)
     return {
         k: f"{row.left()}: {label}"
-        for row, equation in zip(rows, equations, strict=True)
+        for row, equation in _rows(statement.equations)
         for k, label in equation.terms
         if isinstance(k, int) and isinstance(label, str)
     }
 
 
 def _wrapped(row: _Row) -> list[str]:
-    left, terms = row.left(), []
-    for term in row.terms:
-        label = term.label
-        label = label if isinstance(label, str) else write.as_text(label, write.PRODUCT)
-        terms.append(term.shown(term.size(), label, " "))
+    left, terms = row.left(), [term.text() for term in row.terms]
     lines = [f"{left} = {terms[0].removeprefix('+ ') if terms else '0'}"]
     for text in terms[1:]:
         if len(lines[-1]) + len(text) >= LINE_WIDTH:
@@ -193,9 +194,7 @@ class LearnedEquations(str):
         """
         sympy = _checks.optional("sympy", "sympy")
         t, formulas = sympy.Symbol("t"), self._formulas()
-        free = {
-            node.value for formula in formulas for node in formula.walk() if node.kind == "symbol"
-        }
+        free = tree.leaves(formulas, "symbol")
 
         def symbol(name: str, order: int = 0) -> Any:
             if name.endswith("(0)"):
@@ -216,16 +215,9 @@ class LearnedEquations(str):
         """Returns a LaTeX `aligned` environment, with the error bars."""
         lines = []
         for row in self._rows:
-            power, terms = f"^{row.order}" if row.order > 1 else "", []
-            for k, term in enumerate(row.terms):
-                node = term.formula()
-                label = (
-                    write.as_latex(node, write.PRODUCT)
-                    if node
-                    else write.latex_words(str(term.label))
-                )
-                shown = term.shown(write.latex_number(term.size()), label, r"\,")
-                terms.append(r"\\ &\quad " + shown if k and k % 4 == 0 else shown)
+            power = f"^{row.order}" if row.order > 1 else ""
+            terms = [term.latex() for term in row.terms]
+            terms[4::4] = [r"\\ &\quad " + term for term in terms[4::4]]
             left = rf"\frac{{d{power} {write.latex_name(row.name())}}}{{dt{power}}}"
             left = left if row.order else write.latex_words(row.name())
             lines.append(f"{left} &= {' '.join(terms).removeprefix('+ ') or '0'}")
@@ -249,19 +241,16 @@ def render(
     """Writes out the equations, and then the parameters that they do not show as coefficients."""
     terms = [term for equation in statement.equations for term in equation.terms]
     coefficients = {c for c, _ in terms if isinstance(c, int)}
-    named = {
-        node.value
-        for _, label in terms
-        if isinstance(label, Node)
-        for node in label.walk()
-        if node.kind == "parameter"
-    }
+    named = tree.leaves((label for _, label in terms if isinstance(label, Node)), "parameter")
     others = [k for k in range(len(statement.mean)) if k not in coefficients]
     listed = others
     if len(others) > MOST_LISTED:
         listed = sorted(named.union(others[: MOST_LISTED // 4]))
     values = [(names[k], float(statement.mean[k]), float(statement.std[k])) for k in listed]
-    rows = list(_rows(statement, names, sigmas))
+    rows = [
+        row._replace(terms=list(_terms(equation, statement, names, sigmas)))
+        for row, equation in _rows(statement.equations)
+    ]
     inputs = list(dict.fromkeys(name for e in statement.equations for name in e.inputs))
 
     lines = [line for row in rows for line in _wrapped(row)]

@@ -24,33 +24,18 @@ from enkfml.models.polynomial import Polynomial
 from enkfml.models.recursion import Recursion
 from enkfml.models.stencil import Stencil
 
-BUILT_IN: dict[str, type[Model]] = {
-    "Lorenz63": Lorenz63,
-    "Lorenz96": Lorenz96,
-    "Lorenz05III": Lorenz05III,
-    "Monomial": Monomial,
-    "Polynomial": Polynomial,
-    "Stencil": Stencil,
-    "PDE": PDE,
-    "Modes": Modes,
-    "LinearField": LinearField,
-    "Recursion": Recursion,
-    "Corrected": Corrected,
-    "External": External,
-    "ConvNet": ConvNet,
-    "LocalForcing": LocalForcing,
-    "Equations": Equations,
-    "Sum": Sum,
-    "Fixed": Fixed,
-    "FixedFlow": FixedFlow,
-}
+_LORENZ = Lorenz63, Lorenz96, Lorenz05III
+_FLOWS = Monomial, Polynomial, Stencil, PDE, ConvNet, LocalForcing, Equations
+_STEPPERS = Modes, LinearField, Recursion, External
+_COMBINED = Sum, Corrected, Fixed, FixedFlow
+#: The names of these classes are part of the stored formats.
+BUILT_IN = {kind.__name__: kind for kind in (*_LORENZ, *_FLOWS, *_STEPPERS, *_COMBINED)}
 
 
 def recipe(model: Model) -> dict[str, Any] | None:
     """Returns the specification that `build` takes, or None if the model has any user's code."""
-    kind = next((name for name, built in BUILT_IN.items() if type(model) is built), None)
-    arguments = model.traits().arguments
-    if kind is None or arguments is None:
+    kind, arguments = type(model).__name__, model.traits().arguments
+    if BUILT_IN.get(kind) is not type(model) or arguments is None:
         return None
     parts = {name: recipe(part) for name, part in arguments.items() if isinstance(part, Model)}
     plain = {name: value for name, value in arguments.items() if name not in parts}
@@ -65,7 +50,7 @@ def build(spec: dict[str, Any], n_state: int) -> Model:
     if math.prod(sizes) * len(arguments.get("fields", "x")) > cells:
         raise ValueError("its model is larger than its arrays")
     parts = {name: build(part, n_state) for name, part in spec["parts"].items()}
-    kind = BUILT_IN[spec["kind"]]
+    kind: Any = BUILT_IN[spec["kind"]]
     # A model that is made from a record has another way in.
     model: Model = getattr(kind, "rebuilt", kind)(**arguments, **parts)
     return model
@@ -96,8 +81,7 @@ def signature(model: Model, probe: Any) -> dict[str, Any]:
 
 
 def check_same(stored: dict[str, Any], model: Model, probe: Any) -> None:
-    for name in ("state variables", "parameters"):
-        count = model.n_state if name == "state variables" else model.n_parameters
+    for name, count in ("state variables", model.n_state), ("parameters", model.n_parameters):
         if count != len(stored[name]):
             raise ValueError(
                 f"model has {count} {name}, but the checkpoint has {len(stored[name])}"

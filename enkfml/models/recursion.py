@@ -16,7 +16,7 @@ from enkfml._native.core import Propagator
 from enkfml._types import Floats, Indices
 from enkfml.data.inputs import Input, check_inputs
 from enkfml.data.seasons import waves
-from enkfml.data.wording import option
+from enkfml.models.inputs import require
 from enkfml.models.linear_field import whole_steps
 from enkfml.models.model import Model, check_interval
 from enkfml.models.stepper import stepper
@@ -178,9 +178,7 @@ def smoothed(memory: Floats, errors: Floats, *gains: Floats) -> Floats:
     return new
 
 
-PREDICTORS: dict[str, type[Predictor]] = {
-    kind.__name__: kind for kind in (Lagged, Analogues, Smoothing)
-}
+PREDICTORS = {kind.__name__: kind for kind in (Lagged, Analogues, Smoothing)}
 
 
 class Recursion(Model):
@@ -221,10 +219,7 @@ class Recursion(Model):
 
     @cached_property
     def state_names(self) -> tuple[str, ...]:
-        marks = ["'" * k for k in range(len(self._names))]
-        own = (
-            name + mark for names, mark in zip(self._names, marks, strict=True) for name in names
-        )
+        own = (name + "'" * k for k, names in enumerate(self._names) for name in names)
         return (*self.columns, *own)
 
     def traits(self) -> Traits:
@@ -237,21 +232,14 @@ class Recursion(Model):
             inputs: At those times, and a step later.
         """
         values, *memories = np.split(state, self._ends[:-1], axis=1)
-        pairs = [
-            (one, one.remember(memory, values, inputs[0], times))
-            for one, memory in zip(self.predictors, memories, strict=True)
-        ]
-        following = sum(
-            share * one.predict(memory, inputs[1], times + self.step)
-            for share, (one, memory) in zip(self._shares, pairs, strict=True)
-        )
-        return np.hstack([following, *(memory for _, memory in pairs)])
+        following = np.zeros_like(values)
+        for k, (one, share) in enumerate(zip(self.predictors, self._shares, strict=True)):
+            memories[k] = one.remember(memories[k], values, inputs[0], times)
+            following += share * one.predict(memories[k], inputs[1], times + self.step)
+        return np.hstack([following, *memories])
 
     def _moved(self, x: Floats, t0: float, t1: float, inputs: Mapping[str, Input]) -> Floats:
-        if missing := [name for name in self.inputs if name not in inputs]:
-            raise ValueError(
-                f"the model needs the input {missing[0]!r}; give it with {option('inputs')}"
-            )
+        require(self.inputs, inputs)
         state, count = x.copy(), whole_steps(t0, t1, self.step, self.origin)
         ends, first = np.linspace(t0, t1, count + 1), round((t0 - self.origin) / self.step)
         # A little later, so that rounding cannot put a time before the sample that it stands for.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -13,7 +12,13 @@ from enkfml._types import Floats, Indices
 from enkfml.data.scales import Scales
 from enkfml.models.flow import Flow
 from enkfml.models.program import MAX_TERMS, Program, Term
-from enkfml.models.statement import Equation, Statement
+from enkfml.models.statement import (
+    Equation,
+    Statement,
+    coefficient_names,
+    linear_equations,
+    monomial_label,
+)
 from enkfml.models.traits import Traits
 
 #: The prior's width for the terms of one degree together, as a share of the observed tendency.
@@ -47,34 +52,24 @@ class SitePolynomial(Flow):
         reads, writes = self._tables()
         return reads[0], writes[0]
 
-    def _labels(self, reads: Sequence[str] | None = None) -> list[str]:
-        names = reads or self._read_labels
-
-        def label(monomial: tuple[int, ...]) -> str:
-            powers = ((names[r], len(list(g))) for r, g in itertools.groupby(monomial))
-            return "*".join(name if power == 1 else f"{name}^{power}" for name, power in powers)
-
-        return [label(monomial) or "1" for monomial in self._monomials]
+    def _labels(self, reads: Sequence[str]) -> list[str]:
+        return [monomial_label(monomial, reads) for monomial in self._monomials]
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
-        return tuple(f"{out}: {label}" for out in self._output_labels for label in self._labels())
+        return coefficient_names(self._output_labels, self._labels(self._read_labels))
 
     def _written_reads(self) -> Sequence[str]:
         """Returns the labels of the reads as equations show them."""
         return self._read_labels
 
-    def _equations(self, reads: Sequence[str] | None = None) -> list[Equation]:
-        labels = self._labels(reads)
-        return [
-            Equation(f"d{output}/dt", tuple(enumerate(labels, k * len(labels))))
-            for k, output in enumerate(self._output_labels)
-        ]
+    def _equations(self, reads: Sequence[str]) -> list[Equation]:
+        return linear_equations([f"d{out}/dt" for out in self._output_labels], self._labels(reads))
 
     def _traits(self, **known: Any) -> Traits:
         usual = {
             "default_parameters": self._default_parameters,
-            "equations": self._equations(),
+            "equations": self._equations(self._written_reads()),
             "centred": self._centred,
             "constant": 0 if len(self._output_labels) == 1 else None,
         }

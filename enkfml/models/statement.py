@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import TypeAlias
 
 import numpy as np
 
 from enkfml._types import Floats
+from enkfml.models.text import tree
 from enkfml.models.text.tokens import written
 from enkfml.models.text.tree import Node
 
@@ -48,6 +50,14 @@ class Equation:
         )
         return replace(self, terms=tuple(terms))
 
+    def moved(self, new: Callable[[int], int | float]) -> Equation:
+        """Returns the equation with a new index, or a known value, for each parameter."""
+
+        def parameter(k: int) -> Node:
+            return tree.parameter(to) if isinstance(to := new(k), int) else tree.number(to)
+
+        return self.renumbered(lambda c: new(c) if isinstance(c, int) else c, parameter)
+
     def plus(self, other: Equation) -> Equation:
         inputs = tuple(dict.fromkeys(self.inputs + other.inputs))
         return Equation(self.left, self.terms + other.terms, self.follows or other.follows, inputs)
@@ -60,6 +70,23 @@ class Statement:
     equations: Sequence[Equation]
     mean: Floats = field(default_factory=lambda: np.empty(0))
     std: Floats = field(default_factory=lambda: np.empty(0))
+
+
+def monomial_label(factors: Sequence[int], names: Sequence[str]) -> str:
+    """Returns the product of the names at these positions, with a run of one as a power."""
+    powers = ((names[k], len(list(run))) for k, run in groupby(factors))
+    return "*".join(name if power == 1 else f"{name}^{power}" for name, power in powers) or "1"
+
+
+def linear_equations(lefts: Sequence[str], labels: Sequence[str]) -> list[Equation]:
+    """Returns equations that each have all these terms, with their parameters one after another."""
+    count = len(labels)
+    return [Equation(left, tuple(enumerate(labels, k * count))) for k, left in enumerate(lefts)]
+
+
+def coefficient_names(outputs: Sequence[str], labels: Sequence[str]) -> tuple[str, ...]:
+    """Returns the names of the parameters of `linear_equations`."""
+    return tuple(f"{output}: {label}" for output in outputs for label in labels)
 
 
 def named_equations(

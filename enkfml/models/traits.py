@@ -67,12 +67,6 @@ class Traits:
     #: Whether it reads an input at an earlier time.
     delayed: bool = False
 
-    def local_parameters(self, names: Sequence[str]) -> dict[str, Any]:
-        """Returns the places of the local parameters, as `Model.local_parameters` has them."""
-        groups = {k: variables.tolist() for k, variables in self.parameter_groups.items()}
-        sites = enumerate(self.parameter_sites.tolist())
-        return {names[k]: groups.get(k, site) for k, site in sites if site >= 0}
-
     @property
     def started(self) -> Indices:
         """The variables whose first values the model gives."""

@@ -181,10 +181,10 @@ def _timing(formulas: Iterable[Node]) -> dict[str, Any]:
 
 def used(formulas: Iterable[Node], named: Mapping[str, Node]) -> dict[str, Node]:
     """Returns those of the named expressions that the formulas need, in their order."""
-    wanted = {node.value for formula in formulas for node in formula.walk() if node.kind == "name"}
+    wanted = tree.leaves(formulas, "name")
     for name in reversed(list(named)):
         if name in wanted:
-            wanted |= {node.value for node in named[name].walk() if node.kind == "name"}
+            wanted |= tree.leaves([named[name]], "name")
     return {name: formula for name, formula in named.items() if name in wanted}
 
 

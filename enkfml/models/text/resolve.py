@@ -3,7 +3,7 @@ expression or a parameter."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
@@ -57,7 +57,7 @@ def _variables(definitions: Sequence[Definition]) -> dict[str, Node | None]:
     return found
 
 
-def _check_roles(parsed: Parsed, groups: Mapping[str, Sequence[str]]) -> dict[str, str]:
+def _check_roles(parsed: Parsed, groups: Mapping[str, Iterable[str]]) -> dict[str, str]:
     """Returns the role of each name that is not a parameter."""
     roles: dict[str, str] = {}
     for role, names in groups.items():
@@ -111,7 +111,7 @@ def resolve(parsed: Parsed, inputs: Sequence[str], constants: Mapping[str, float
     values |= constants
     named = {name: one for name, one in named.items() if name not in values}
     groups = {"a variable": variables, "an input": inputs, "a constant": values, "a formula": named}
-    roles = _check_roles(parsed, {role: list(names) for role, names in groups.items()})
+    roles = _check_roles(parsed, groups)
     parameters = tuple(name for name in parsed.uses if name not in roles)
     meaning = {name: tree.number(value) for name, value in values.items()}
     meaning |= {name: tree.parameter(k) for k, name in enumerate(parameters)}

@@ -80,6 +80,11 @@ def product(factors: Iterable[Node]) -> Node:
     return Node("product", parts) if len(parts) > 1 else parts[0] if parts else number(1)
 
 
+def leaves(formulas: Iterable[Node], kind: str) -> set[Any]:
+    """Returns the values of the nodes of one kind that the formulas have."""
+    return {node.value for formula in formulas for node in formula.walk() if node.kind == kind}
+
+
 def literal(node: Node) -> float | None:
     """Returns the value of a number with or without a sign, or None for any other formula."""
     sign, node = (-1, node.parts[0]) if node.kind == "negative" else (1, node)
