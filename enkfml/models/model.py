@@ -197,7 +197,12 @@ def name_variables(model: Model, states: int | Sequence[str], parameters: object
 
 def place_variables(model: Model, grid: object, local_parameters: LocalParameters | None) -> None:
     model.grid = None if grid is None else as_grid(grid, model.n_state)
-    model.local_parameters = dict(local_parameters or {})
+    try:
+        model.local_parameters = dict(local_parameters or {})
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"local_parameters must map names to state variables, not {local_parameters!r}"
+        ) from None
     if model.local_parameters:
         places_of(model.local_parameters, model.parameter_names, model.n_state)
 

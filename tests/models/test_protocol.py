@@ -108,6 +108,7 @@ def test_user_code_cannot_corrupt_the_integration():
         (lambda: ek.ODE(ctypes.CFUNCTYPE(ctypes.c_int)(lambda: 0), 1), TypeError, "void"),
         (lambda: ek.ODE(min, 3, grid=[0, 1]), ValueError, "grid"),
         (lambda: ek.ODE(min, 3, ["a"], local_parameters={"a": 3}), ValueError, "local_parameters"),
+        (lambda: ek.ODE(min, 3, ["a"], local_parameters=["a"]), TypeError, "local_parameters"),
         (lambda: ek.Monomial(5).advance(np.ones(5), None, 0, 1), ValueError, "p is needed"),
         (lambda: ek.Lorenz96(5).advance(np.ones(6), None, 0, 1), ValueError, "x must"),
         (lambda: ek.Lorenz96(5).advance(np.ones(5), None, 1, 0), ValueError, "t1"),
