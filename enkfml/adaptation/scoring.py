@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -66,32 +67,19 @@ class Score:
         return self.squares / max(self.count, 1)
 
 
-def new_scores() -> Scores:
-    """Returns the part that keeps the scores of the last `MOST_CYCLES` cycles."""
-    return Scores(MOST_CYCLES, WILDEST)
-
-
-def _rows(scores: Scores, end: int, count: int) -> Floats:
-    start = (end - count) % MOST_CYCLES
-    if start + count <= MOST_CYCLES:
-        return scores.table[start : start + count]
-    return scores.table[np.arange(start, start + count) % MOST_CYCLES]
-
-
-def _scores(cycle: Cycle) -> Scores:
-    scores = cycle.parts["scores"]
-    assert isinstance(scores, Scores)
-    return scores
+def _rows(scores: Any, end: int, count: int) -> Floats:
+    """Returns what a `Scores` part holds of the `count` cycles before `end`."""
+    return np.asarray(scores.table.take(np.arange(end - count, end) % MOST_CYCLES, 0))
 
 
 def score_of(cycle: Cycle, count: int) -> Score:
     """Returns the score of the last `count` cycles that have been run."""
-    return Score(*_rows(_scores(cycle), cycle.cycles, count).sum(axis=0).tolist())
+    return Score(*_rows(cycle.parts["scores"], cycle.cycles, count).sum(axis=0).tolist())
 
 
 def costs_of(cycle: Cycle, count: int) -> Floats:
     """Returns the `Score.cost` of each of the last `count` cycles."""
-    return np.asarray(_rows(_scores(cycle), cycle.cycles, count)[:, 1:].sum(axis=1) / 2)
+    return np.asarray(_rows(cycle.parts["scores"], cycle.cycles, count)[:, 1:].sum(axis=1) / 2)
 
 
 def climate_headroom(scales: Scales) -> float:

@@ -93,8 +93,9 @@ class Past:
         return self.narrowed(engine, Ensemble.of(link.T), self.variance)
 
     def cut_off(self, engine: Engine) -> Past:
-        """Moves all of the variance to `settled`, so that no later observation changes the past.
+        """Returns a copy with all its variance settled, so that no later observation changes it.
 
         This is for a present that no longer follows from the past.
         """
-        return self.narrowed(engine, Ensemble(*(self.stacked.members,) * 2), self.variance)
+        own, members = replace(self, stacked=self.stacked.copy()), self.stacked.members
+        return own.narrowed(engine, Ensemble(members, members), self.variance)

@@ -11,14 +11,14 @@ import numpy as np
 from enkfml._native.core import Cycle, Engine, Part, Scores, Seldom, Step, TransformAnalysis
 from enkfml.adaptation import mixing
 from enkfml.adaptation.errors import ErrorEstimate
-from enkfml.adaptation.first_ensemble import FirstState
+from enkfml.adaptation.first_state import FirstState
 from enkfml.adaptation.forgetting import Forgetting
 from enkfml.adaptation.half_width import HalfWidth
 from enkfml.adaptation.inflation import FiniteSize, FiniteSizeFactor, Hybrid
-from enkfml.adaptation.refit import MOST_ROWS
+from enkfml.adaptation.refit import MOST_ROWS, Refit
 from enkfml.adaptation.renewal import Renewal
-from enkfml.adaptation.scoring import beats_climate, new_scores
-from enkfml.adaptation.spread_limit import SpreadLimit
+from enkfml.adaptation.scoring import MOST_CYCLES, WILDEST, beats_climate
+from enkfml.adaptation.spread_limit import spread_limit
 from enkfml.analysis.sampling import Streams
 from enkfml.filters.forecast import Forecast
 from enkfml.filters.monitor import Monitor
@@ -30,10 +30,16 @@ Stage: TypeAlias = Callable[[Step], None]
 
 
 class Parts:
-    """The parts of one filter. A part that the settings do not call for is None."""
+    """The parts of one filter. A part that the settings do not call for is None.
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings, model, members = settings, settings.model, settings.members
+    Attributes:
+        start_time: When the prior holds, or None for at the first observation.
+        half_width: A local filter sets this, if it is to learn its half-width.
+    """
+
+    def __init__(self, settings: Settings, start_time: float | None) -> None:
+        self.settings, self.start_time = settings, start_time
+        n, members, adaptive = settings.model.n_state, settings.members, settings.adaptive
         self.engine, self.streams = Engine(settings.variant.workers), Streams(settings.seed)
         self.forecast = forecast = Forecast(settings)
         self.inflation = forecast.inflation
@@ -41,27 +47,41 @@ class Parts:
         self.observer = Observer(members, forecast, self.errors, settings.variant.local)
         self.screen = None if settings.reject is None else QualityControl(settings.reject)
         self.monitor = Monitor(self._confounded)
-        adaptive, cold = settings.inflation is None, bool(settings.parameters.default.any())
         restarts = adaptive and settings.traits.repeatable and not forecast.bounded_state
-        self.first_state = FirstState(model.n_state, settings.global_rows, restarts, cold)
+        self.first_state = FirstState(n, settings.global_rows, restarts, settings.cold)
 
-        #: A local filter sets this, if it is to learn its half-width.
         self.half_width: HalfWidth | None = None
-        self.finite_size = self.forgetting = self.renewal = None
+        self.finite_size = self.forgetting = self.refit = self.renewal = None
         if isinstance(settings.inflation, FiniteSize | Hybrid):
             self.finite_size = FiniteSizeFactor(settings.inflation, self.observer.observed)
-        learned, placebo = np.split(settings.global_rows, [settings.n_global])
-        if adaptive and learned.size:
+        if adaptive and settings.n_global:
+            placebo = len(settings.global_rows) > settings.n_global
             refitted = settings.searches and settings.rows <= MOST_ROWS
             self.forgetting = Forgetting(
-                self.inflation, members, learned, bool(placebo.size), refitted
+                self.inflation, members, settings.learned_rows, placebo, refitted
             )
+            self.refit = self._refit(self.forgetting)
         # Local parameters that drift have their spread renewed by that.
         local = settings.noise == 0
-        local[: model.n_state] = local[settings.global_rows] = False
+        local[:n] = local[settings.global_rows] = False
         if adaptive and local.any():
             rows = np.flatnonzero(local).astype(np.int32)
             self.renewal = Renewal(members, rows, settings.global_rows)
+
+    def _refit(self, forgetting: Forgetting) -> Refit | None:
+        """Returns the part that refits a short record, or None if it does not suit.
+
+        It is for a small model of the user's own, or one with priors, that may be exact.
+        """
+        settings, traits = self.settings, self.settings.traits
+        rows, unknown = settings.parameter_rows.stop, settings.state.default
+        suits = traits.repeatable and (traits.probed_prior or not settings.cold)
+        small = rows <= MOST_ROWS and settings.rows < settings.members
+        if settings.variant.local or settings.has_given_noise or not (suits and small):
+            return None
+        adapting = self.inflation, forgetting, self.errors
+        in_python = traits.program is None or any(t.function for t in traits.program().terms)
+        return Refit(self.forecast, unknown, rows, lambda: self.start_time, adapting, in_python)
 
     def _confounded(self, step: Step) -> str | None:
         if step.scales is None or not self.settings.estimates_noise:
@@ -69,19 +89,12 @@ class Parts:
         found = np.flatnonzero(self.errors.confounded(step.scales, self.inflation.memory()))
         return self.settings.model.state_names[found[0]] if found.size else None
 
-    def by_name(self) -> dict[str, Part]:
+    def by_name(self, scores: Scores | None) -> dict[str, Part]:
         """Returns the parts that have a state, under the names that checkpoints use."""
-        names = [
-            "errors",
-            "screen",
-            "monitor",
-            "first_state",
-            "finite_size",
-            "forgetting",
-            "renewal",
-        ]
-        own = {name: part for name in names if (part := getattr(self, name)) is not None}
-        return self.forecast.parts() | own | {"error_scales": self.observer.scales}
+        own = "errors", "screen", "monitor", "first_state", "finite_size", "forgetting", "renewal"
+        parts: dict[str, Any] = self.forecast.parts() | {name: getattr(self, name) for name in own}
+        parts |= {"error_scales": self.observer.scales, "scores": scores, "refit": self.refit}
+        return {name: part for name, part in parts.items() if part is not None}
 
 
 def _share_forcing(settings: Settings) -> Stage | None:
@@ -103,15 +116,13 @@ def _share_forcing(settings: Settings) -> Stage | None:
     return share
 
 
-def _limit_spread(settings: Settings) -> Stage | None:
-    """Returns the stage that limits the spread in a cold start, or None if none is needed.
-
-    It limits the variables that have no prior and whose field has several variables.
-    """
-    fields = settings.traits.fields
-    limited = settings.state.default & (np.bincount(fields)[fields] > 1)
-    cold = settings.searches and settings.parameters.default.any()
-    return SpreadLimit(fields, limited).apply if cold and limited.any() else None
+def _mixing(parts: Parts) -> Stage | None:
+    settings = parts.settings
+    if settings.rotate is not None:
+        return mixing.rotate if settings.rotate else None
+    if settings.adaptive and settings.traits.repeatable and settings.members <= mixing.MOST_MEMBERS:
+        return mixing.periodic_mixing(parts.streams, settings.members, parts.inflation)
+    return None
 
 
 def _await_host(parts: Parts, step: Step) -> None:
@@ -141,26 +152,17 @@ def _iterate_if_skilful(
 
 
 def _present(*stages: Any) -> list[Stage]:
-    return [stage for stage in stages if stage is not None]
+    return [stage for stage in stages if stage]
 
 
-def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
+def assemble(parts: Parts, analysis: Stage) -> Cycle:
     """Builds the cycle from the parts and the analysis.
 
     The analysing stages are skipped at a time with no observations.
     """
     settings, forecast, observe = parts.settings, parts.forecast, parts.observer.observe
+    traits = settings.traits
     keep_constraints = Seldom(forecast.constraints, forecast.constraints.enforce).run
-    mix: Stage | None = None
-    if settings.rotate:
-        mix = mixing.rotate
-    elif (
-        settings.rotate is None
-        and settings.inflation is None
-        and settings.traits.repeatable
-        and settings.members <= mixing.MOST_MEMBERS
-    ):
-        mix = mixing.periodic_mixing(parts.streams, settings.members, parts.inflation)
 
     def analysing_by(update: Stage) -> list[Stage]:
         return _present(
@@ -173,36 +175,35 @@ def assemble(parts: Parts, analysis: Stage, others: dict[str, Part]) -> Cycle:
             update,
         )
 
-    scores = {"scores": new_scores()} if settings.searches or parts.half_width else {}
-    moving: list[Stage] = [forecast.advance, *[forecast.take_handed] * settings.traits.external]
+    scores = Scores(MOST_CYCLES, WILDEST) if settings.searches or parts.half_width else None
+    cycle = Cycle(Step(parts.engine, parts.streams), parts.by_name(scores))
+    move: Stage = forecast.advance
     analysing = analysing_by(analysis)
     if settings.variant.iterative:
-        moving, analysing = [analysis], []
-        if scores and settings.parameters.default.any() and not settings.traits.probed_prior:
+        move, analysing = analysis, []
+        if scores and settings.cold and not traits.probed_prior:
             plain = analysing_by(TransformAnalysis(parts.observer.observed, serial=False).update)
-            moving = [partial(_iterate_if_skilful, scores["scores"], analysis, forecast, plain)]
-    learning = _present(
+            move = partial(_iterate_if_skilful, scores, analysis, forecast, plain)
+    cycle.forecasting = _present(
+        parts.errors.fill,
+        traits.external and partial(_await_host, parts),
+        Seldom(parts.first_state, parts.first_state.start).run,
+        Seldom(forecast.constraints, forecast.look).run,
+        move,
+        traits.external and forecast.take_handed,
+    )
+    cycle.analysing = analysing + _present(
         Seldom(None, parts.observer.conclude).run,
         _share_forcing(settings),
         parts.inflation.learn,
         settings.noise_recipe and forecast.noise.learn,
         parts.errors.learn,
         parts.forgetting and parts.forgetting.review,
-        mix,
+        _mixing(parts),
         parts.renewal and parts.renewal.renew,
-        _limit_spread(settings),
+        settings.searches and settings.cold and spread_limit(traits.fields, settings.state.default),
     )
-
-    cycle = Cycle(Step(parts.engine, parts.streams), parts.by_name() | scores | others)
-    cycle.forecasting = [
-        parts.errors.fill,
-        *[partial(_await_host, parts)] * settings.traits.external,
-        Seldom(parts.first_state, parts.first_state.start).run,
-        Seldom(forecast.constraints, forecast.look).run,
-        *moving,
-    ]
-    cycle.analysing = analysing + learning
-    cycle.closing = [keep_constraints]
-    cycle.watching = [*(part.add for part in scores.values()), parts.monitor.watch]
+    cycle.closing = _present(parts.refit and parts.refit.refine, keep_constraints)
+    cycle.watching = _present(scores and scores.add, parts.monitor.watch)
     cycle.recover = parts.first_state.can_restart
     return cycle

@@ -119,8 +119,8 @@ class BatchValidator:
         ours, runner = self.clock, self._runner
         if clock is ours or clock == ours:
             return
-        if runner.start_time is not None:
-            runner.starter.time = float(clock.convert(np.array(runner.start_time), ours))
+        if (start := runner.parts.start_time) is not None:
+            runner.parts.start_time = float(clock.convert(np.array(start), ours))
         if runner.cycle.time is not None:
             runner.cycle.time = float(clock.convert(np.array(runner.cycle.time), ours))
         self._monitor.clock = clock

@@ -8,7 +8,7 @@ import operator as operators
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from os import PathLike
-from typing import Any, ClassVar, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,6 +36,15 @@ from enkfml.results.result import Result
 
 #: The package's kinds of filter by name. Defining one is all that it takes to be listed.
 FILTERS: dict[str, type[Filter]] = {}
+#: A filter's attributes that `__setstate__` builds again. Any others are a subclass's own.
+_BUILT = "_settings", "_runner", "_validator", "_lock", "_keywords", "_may_grow"
+
+
+def _start_time(time: Any, clock: Clock, prior: PriorTable) -> float | None:
+    """Returns when a prior holds, or None for at the next observation."""
+    if time is not None:
+        return float(clock.numbers("time", time))
+    return 0.0 if (prior.table[0] == FROM_MODEL).any() else None
 
 
 def _until(stop: threading.Event, batches: Iterator[CheckedBatch]) -> Iterator[CheckedBatch]:
@@ -99,16 +108,6 @@ class Filter:
         True
     """
 
-    #: The attributes that `__setstate__` builds again. Any others are a subclass's own.
-    _BUILT: ClassVar[tuple[str, ...]] = (
-        "_settings",
-        "_runner",
-        "_validator",
-        "_lock",
-        "_keywords",
-        "_may_grow",
-    )
-
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         if cls.__module__ == f"{__package__}.{cls.__name__.lower()}" and "_base" not in vars(cls):
@@ -125,18 +124,15 @@ class Filter:
 
         `keywords` are the options that only this kind of filter takes.
         """
-        self._settings = Settings.check(as_model(model), options, variant)
+        self._settings = settings = Settings(as_model(model), options, variant)
         self._keywords, self._lock = keywords, threading.RLock()
-        time, parts = options.get("time"), Parts(self._settings)
-        clock = Clock.suited_to(time, self._settings.time_unit)
-        start = None if time is None else float(clock.numbers("time", time))
-        if start is None and (self._settings.state.table[0] == FROM_MODEL).any():
-            start = 0.0
+        clock = Clock.suited_to(options.get("time"), settings.time_unit)
+        parts = Parts(settings, _start_time(options.get("time"), clock, settings.state))
         if not variant.local:
-            self._settings.warn_if_crowded()
-        self._runner = Runner(parts, self._analysis(parts), start)
+            settings.warn_if_crowded()
+        self._runner = Runner(parts, self._analysis(parts))
         self._validator = BatchValidator(self._runner, clock)
-        self._may_grow = self._settings.may_grow
+        self._may_grow = settings.may_grow
         #: Plain data that checkpoints keep for the caller.
         self.source: dict[str, Any] | None = None
 
@@ -199,17 +195,14 @@ class Filter:
     @property
     def state(self) -> Floats:
         """A copy of the `(members, n_state)` ensemble."""
-        return self._rows(0, self.model.n_state)
+        with self._lock:
+            return self._runner.present().read(0, self.model.n_state)
 
     @property
     def parameters(self) -> Floats:
         """A copy of the `(members, n_parameters)` ensemble."""
-        return self._rows(self.model.n_state, self.model.n_state + self.model.n_parameters)
-
-    def _rows(self, first: int, stop: int) -> Floats:
         with self._lock:
-            parts = self._runner.parts
-            return parts.forecast.physical(parts.engine, self._runner.started()).read(first, stop)
+            return self._runner.parameters()
 
     def assimilate(
         self,
@@ -368,9 +361,7 @@ class Filter:
                 raise ValueError("state must have the same bounds as the filter's first prior")
             if prior.default.any() and self._runner.cycle.scales is None:
                 raise ValueError("state must cover every variable, as the filter's first prior did")
-            start = None if time is None else float(self.clock.numbers("time", time))
-            start = 0.0 if start is None and (prior.table[0] == FROM_MODEL).any() else start
-            self._runner.reset(prior, start)
+            self._runner.reset(prior, _start_time(time, self.clock, prior))
             self._validator.forget_inputs()
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -393,7 +384,7 @@ class Filter:
                 "options": self._settings.options() | self._keywords | undecided,
                 "runner": self._runner.state(),
                 "intake": self._validator.state(),
-                "attributes": {k: v for k, v in vars(self).items() if k not in self._BUILT},
+                "attributes": {k: v for k, v in vars(self).items() if k not in _BUILT},
             }
 
     def __setstate__(self, state: dict[str, Any]) -> None:

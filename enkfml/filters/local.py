@@ -59,7 +59,7 @@ class LocalFilter(Filter):
         keywords["taper"], widths = analysis.taper, analysis.localisation.half_width
         if half_width is None and settings.traits.repeatable:
             # What suits a model that has yet to be learned may slow the learning down.
-            first = FIRST_REVIEW * bool(settings.parameters.default.any())
+            first = FIRST_REVIEW * settings.cold
             parts.half_width = HalfWidth(widths, half_width_limits(grid), first)
         else:
             keywords["half_width"] = _plain(widths)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Container
 
 from enkfml._native.core import Step, Watch
 from enkfml.adaptation.scoring import WILDEST
@@ -24,7 +23,8 @@ class Monitor(Watch):
         self._confounded, self.held, self.clock = confounded, {}, Clock()
         #: While set, only what outlasts a warm-up is noted.
         self.quiet = False
-        self._given: dict[str, str] = {}
+        #: The kinds of warning that are not given aloud, while their cycles run again.
+        self.given: Container[str] = ()
 
     @property
     def surprise(self) -> float:
@@ -37,24 +37,6 @@ class Monitor(Watch):
     @property
     def rejected(self) -> int:
         return int(self.totals[2])
-
-    @contextmanager
-    def repeating(self, notes: dict[str, str]) -> Iterator[None]:
-        """Suppresses the kinds of warning in `notes`, while the cycles that gave them run again."""
-        self._given = notes
-        try:
-            yield
-        finally:
-            self._given = {}
-
-    @contextmanager
-    def silenced(self) -> Iterator[None]:
-        """Ignores overflows, restarts and divergence while other runs are tried."""
-        self.quiet = True
-        try:
-            yield
-        finally:
-            self.quiet = False
 
     def judge(self, kind: str, message: str | None) -> None:
         """Notes a warning of this kind, or withdraws it if the message is None."""
@@ -102,5 +84,5 @@ class Monitor(Watch):
 
     def _note(self, kind: str, message: str, again: bool = False) -> None:
         aloud, self.held = again or kind not in self.held, {**self.held, kind: message}
-        if aloud and kind not in self._given:
+        if aloud and kind not in self.given:
             warn(message)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._native.core import Bounds
-from enkfml._types import Floats, Indices
+from enkfml._types import Floats
 from enkfml.adaptation.correlated_noise import CorrelatedNoise
 from enkfml.adaptation.inflation import FiniteSize, Hybrid, InflationLike, check_inflation
 from enkfml.adaptation.noise import METHODS, Covariance, NoiseRecipe
@@ -60,109 +60,81 @@ class Variant:
     workers: int = 1
 
 
-@dataclass(frozen=True)
 class Settings:
-    model: Model
-    traits: Traits
-    variant: Variant
-    members: int
-    state: PriorTable
-    parameters: PriorTable
-    inflation: tuple[float, float] | FiniteSize | Hybrid | None
-    #: Given noise for each row, per square root of time.
-    noise: Floats
-    noise_recipe: NoiseRecipe | None
-    estimates_noise: bool
-    noise_method: str
-    rotate: bool | None
-    reject: float | None
-    time_unit: str | None
-    seed: int
-    #: The ensemble's rows: the state, the parameters, and perhaps a placebo (see forgetting.h).
-    rows: int
-    #: The parameters that this filter does not localise, and the placebo.
-    global_rows: Indices
-    n_global: int
-    #: Whether the number of members is a default that the first observations may raise.
-    may_grow: bool
+    """The options of one filter, and what follows from them. They never change.
 
-    @classmethod
-    def check(cls, model: Model, options: Options, variant: Variant) -> Settings:
+    Attributes:
+        noise: Given noise for each row, per square root of time.
+        rows: The ensemble's: the state, the parameters, and perhaps a placebo (see forgetting.h).
+        parameter_rows: Where the parameters are among those.
+        learned_rows: The parameters that this filter does not localise.
+        global_rows: Those, and the placebo.
+        cold: Whether some parameters have default priors, so that nothing is known of them.
+        searches: Whether a run that does badly is challenged by other starts.
+        may_grow: Whether the number of members is a default that the first observations may raise.
+    """
+
+    def __init__(self, model: Model, options: Options, variant: Variant) -> None:
         if unknown := [name for name in options if name not in Options.__annotations__]:
             raise TypeError(f"unexpected keyword {unknown[0]!r}")
-        n, learned, traits, local = model.n_state, model.n_parameters, model.traits(), variant.local
-        state = PriorTable.parse("state", options.get("state"), n, lambda: model.state_names)
-        parameters = PriorTable.parse(
-            "parameters", options.get("parameters"), learned, lambda: model.parameter_names
+        self.model, self.traits, self.variant = model, model.traits(), variant
+        n, count, traits, local = model.n_state, model.n_parameters, self.traits, variant.local
+        self.state = state = _state_prior(options.get("state"), model, traits)
+        self.parameters = parameters = PriorTable.parse(
+            "parameters", options.get("parameters"), count, lambda: model.parameter_names
         )
-        if state.members is None:  # the model gives these, once the parameters have been drawn
-            table = state.table.copy()
-            table[:2, traits.started[state.default[traits.started]]] = np.array([[FROM_MODEL], [0]])
-            state = PriorTable(table)
-        inflation = check_inflation(options.get("inflation"))
-        if isinstance(inflation, FiniteSize | Hybrid) and (local or variant.iterative):
+        self.inflation = check_inflation(options.get("inflation"))
+        self.adaptive, self.cold = self.inflation is None, bool(parameters.default.any())
+        if isinstance(self.inflation, FiniteSize | Hybrid) and (local or variant.iterative):
             kind = "a local" if local else "an iterative"
             raise ValueError(f"inflation must be adaptive or fixed for {kind} filter")
 
-        given, recipe, estimates = _model_noise(options.get("model_noise"), n, inflation is None)
-        drift = options.get("parameter_noise")
-        given = np.append(
-            given, _checks.deviations("parameter_noise", 0 if drift is None else drift, learned)
+        noise, self.noise_recipe, self.estimates_noise = _model_noise(
+            options.get("model_noise"), n, self.adaptive
         )
-        varies = (state.table[1] != 0).any() or (parameters.table[1] != 0).any()
-        if not (varies or given.any() or recipe):
+        drift = options.get("parameter_noise")
+        drift = _checks.deviations("parameter_noise", 0 if drift is None else drift, count)
+        uncertain = state.table[1].any() or parameters.table[1].any()
+        if not (uncertain or noise.any() or drift.any() or self.noise_recipe):
             raise ValueError(
                 "state has identical members and nothing else varies, so no observation could "
                 "change it; give it some spread, or give model_noise"
             )
-
-        method, reject, seed = (options.get(k) for k in ("noise_method", "reject", "seed"))
-        rotate = options.get("rotate")
-        if reject is None and traits.external:
-            reject = REJECT
         if traits.external and variant.iterative:
             raise ValueError("an iterative filter runs the model again, so it cannot take External")
-        if not isinstance(rotate, bool | np.bool_ | None):
+        if not isinstance(rotate := options.get("rotate"), bool | np.bool_ | None):
             raise TypeError(f"rotate must be True or False, not {rotate!r}")
+        self.rotate = None if rotate is None else bool(rotate)
+
         is_global, shared = (traits.parameter_sites < 0) | (not local), [*traits.parameter_groups]
-        default_members = _default_members(model, int(is_global.sum()), len(shared) * local, local)
-        members = _members(options.get("members"), state, parameters, default_members)
+        usual = _default_members(model, int(is_global.sum()), len(shared), local)
+        sizes = _given_sizes(options.get("members"), state, parameters)
+        self.members = _checks.integer("members", max(sizes, default=usual), 2, _checks.MAX_MEMBERS)
+        unsure = bool((state if local else parameters).default.any())
+        self.may_grow = not sizes and unsure and traits.repeatable
         # Localisation loses the correlations between shared parameters, and with them the patterns
         # that the observations hardly see. So they are localised only for want of members.
-        is_global[shared] |= members > is_global.sum() + len(shared) + ROOM_FOR_STATE // 2
-        global_rows = (n + np.flatnonzero(is_global)).astype(np.int32)
-        n_global = len(global_rows)
-        if inflation is None and 0 < n_global < members - ROOM_FOR_PLACEBO:
-            global_rows, given = np.append(global_rows, np.int32(n + learned)), np.append(given, 0)
-        return cls(
-            model=model,
-            traits=traits,
-            variant=variant,
-            members=members,
-            rows=len(given),
-            n_global=n_global,
-            state=state,
-            parameters=parameters,
-            inflation=inflation,
-            noise=given,
-            noise_recipe=recipe,
-            estimates_noise=estimates,
-            noise_method=_checks.choice(
-                "noise_method", method or ("stochastic" if local else "sqrt"), METHODS
-            ),
-            rotate=None if rotate is None else bool(rotate),
-            reject=reject
-            if reject is None or reject == np.inf
-            else _checks.positive("reject", reject),
-            time_unit=options.get("time_unit"),
-            seed=secrets.randbits(63) if seed is None else _checks.integer("seed", seed, 0, 2**128),
-            global_rows=global_rows,
-            may_grow=options.get("members") is None
-            and state.members is None
-            and parameters.members is None
-            and bool((state if local else parameters).default.any())
-            and traits.repeatable,
-        )
+        is_global[shared] |= self.members > is_global.sum() + len(shared) + ROOM_FOR_STATE // 2
+        self.n_global = int(is_global.sum())
+        placebo = int(self.adaptive and 0 < self.n_global < self.members - ROOM_FOR_PLACEBO)
+        self.rows, self.parameter_rows = n + count + placebo, slice(n, n + count)
+        self.learned_rows = (n + np.flatnonzero(is_global)).astype(np.int32)
+        self.global_rows = np.append(self.learned_rows, np.full(placebo, n + count, np.int32))
+        self.noise = np.concatenate([noise, drift, np.zeros(placebo)])
+        self.has_given_noise = bool(self.noise.any() or self.noise_recipe)
+        learns = bool(parameters.table[1, is_global].any())
+        self.searches = learns and self.adaptive and traits.repeatable
+
+        method = options.get("noise_method") or ("stochastic" if local else "sqrt")
+        self.noise_method = _checks.choice("noise_method", method, METHODS)
+        self.reject = options.get("reject")
+        if self.reject is None:
+            self.reject = REJECT if traits.external else None
+        elif self.reject != np.inf:
+            self.reject = _checks.positive("reject", self.reject)
+        self.time_unit, seed = options.get("time_unit"), options.get("seed")
+        seed = secrets.randbits(63) if seed is None else seed
+        self.seed = _checks.integer("seed", seed, 0, 2**128)
 
     def members_for(self, seen: int) -> int:
         """Returns the default ensemble size for a run whose first batch has `seen` values.
@@ -179,20 +151,11 @@ class Settings:
     def options(self) -> dict[str, Any]:
         """Returns the keywords that give these settings again."""
         same = "members state parameters inflation noise_method rotate reject time_unit seed"
-        n = self.model.n_state
-        return {
-            **{name: getattr(self, name) for name in same.split()},
-            "model_noise": self.noise_recipe
-            or ("auto" if self.estimates_noise else self.noise[:n]),
-            "parameter_noise": self.noise[n : n + self.model.n_parameters],
+        noise = "auto" if self.estimates_noise else self.noise[: self.model.n_state]
+        return {name: getattr(self, name) for name in same.split()} | {
+            "model_noise": self.noise_recipe or noise,
+            "parameter_noise": self.noise[self.parameter_rows],
         }
-
-    @property
-    def searches(self) -> bool:
-        """Whether a run that does badly is challenged by other starts."""
-        learned = self.global_rows[: self.n_global] - self.model.n_state
-        varies = (self.parameters.table[1, learned] != 0).any()
-        return bool(varies) and self.inflation is None and self.traits.repeatable
 
     def bounds(self) -> Bounds | None:
         placebo = [[-np.inf], [np.inf]]
@@ -207,6 +170,16 @@ class Settings:
                 f"members={self.members} is too few for {count} parameters: they need "
                 f"{count + 1}, and the state one more for each of its unstable directions"
             )
+
+
+def _state_prior(given: Any, model: Model, traits: Traits) -> PriorTable:
+    """Parses `state=`, and marks the first values that the model gives from its parameters."""
+    state = PriorTable.parse("state", given, model.n_state, lambda: model.state_names)
+    if state.members is not None:
+        return state
+    table = state.table.copy()
+    table[:2, traits.started[state.default[traits.started]]] = np.array([[FROM_MODEL], [0]])
+    return PriorTable(table)
 
 
 def _model_noise(given: Any, n: int, adaptive: bool) -> tuple[Floats, NoiseRecipe | None, bool]:
@@ -241,15 +214,13 @@ def _default_members(model: Model, n_global: int, shared: int, local: bool) -> i
     return max(32, 8 * int(np.ceil(wanted / 8)))
 
 
-def _members(members: object, state: PriorTable, parameters: PriorTable, default: int) -> int:
-    sizes = {
-        name: len(prior.members)
-        for name, prior in {"state": state, "parameters": parameters}.items()
-        if prior.members is not None
-    }
+def _given_sizes(members: object, state: PriorTable, parameters: PriorTable) -> list[int]:
+    """Returns the numbers of members that the arguments give, which must all be the same."""
+    priors = {"state": state.members, "parameters": parameters.members}
+    sizes = {name: len(given) for name, given in priors.items() if given is not None}
     if members is not None:
         sizes["members"] = _checks.integer("members", members, 2, _checks.MAX_MEMBERS)
     if len(set(sizes.values())) > 1:
         found = " but ".join(f"{name} gives {size}" for name, size in sizes.items())
         raise ValueError(f"the number of members is ambiguous: {found}")
-    return _checks.integer("members", next(iter(sizes.values()), default), 2, _checks.MAX_MEMBERS)
+    return list(sizes.values())

@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -146,9 +145,9 @@ def test_a_model_that_became_exact_by_itself_is_searched_for_once_it_fails():
         return search.Run(Score(1000, squares, 100), exact, {"cycles": cycle})
 
     better, given_up = run(768, 1000, True), search.Outcome(1024, search.MOST_FAILURES, 2.0)
-    stub = SimpleNamespace(best=lambda holder: better)
-    outcome = search.review(stub, run(512, 1000, True), given_up, True)[1]
-    assert search.review(stub, run(768, 3500, False), outcome, True)[0] is better
+    stubs = {"search": lambda holder: better, "refit": None}
+    outcome = search.review(run(512, 1000, True), given_up, True, **stubs)[1]
+    assert search.review(run(768, 3500, False), outcome, True, **stubs)[0] is better
 
 
 def test_the_conserving_start_keeps_the_sum_of_squares(rng):

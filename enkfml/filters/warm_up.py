@@ -9,19 +9,19 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from enkfml._native.core import Cycle, Recorder
-from enkfml._types import Indices
+from enkfml._native.core import Recorder
 from enkfml.adaptation.refit import MOST_BATCHES as MOST_REFITTED
-from enkfml.adaptation.refit import MOST_REVERSALS, Inexact, Refit
+from enkfml.adaptation.refit import MOST_REVERSALS, Inexact
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.scales import Scales, time_covered
 from enkfml.errors import Overflow
+from enkfml.filters.starter import Starter
 
 MOST_BATCHES = 1024
 MOST_VALUES = 4_000_000
@@ -34,26 +34,6 @@ CLOSE, LONG = 1.5, 256
 MOST_NARROWINGS = 6
 
 
-class Muffled(Protocol):
-    quiet: bool
-
-
-@dataclass(frozen=True)
-class Needs:
-    """What a filter wants of its warm-up."""
-
-    #: Whether the state, and the parameters, have default priors.
-    state: bool
-    parameters: bool
-    #: Whether the prior depends on more than the scales, as it does on a model's inputs.
-    volatile: bool
-    repeatable: bool
-    fields: Indices
-    measure: Callable[[list[CheckedBatch]], Scales]
-    #: Puts the cycle at its prior.
-    begin: Callable[[Scales], object]
-
-
 def _are_close(old: Scales, new: Scales, errors_unknown: bool) -> bool:
     ratios = [new.spread / old.spread, new.speed / old.speed]
     if errors_unknown:
@@ -64,8 +44,10 @@ def _are_close(old: Scales, new: Scales, errors_unknown: bool) -> bool:
 
 
 class WarmUp:
-    def __init__(self, cycle: Cycle, needs: Needs, monitor: Muffled, refit: Refit | None) -> None:
-        self._cycle, self._needs, self._monitor, self._refit = cycle, needs, monitor, refit
+    def __init__(self, starter: Starter) -> None:
+        self._starter, self._cycle, self._settings = starter, starter.cycle, starter.parts.settings
+        self._monitor, self._refit = starter.parts.monitor, starter.parts.refit
+        self._unknown_state = bool(self._settings.state.default.any())
         self.restore({"history": [], "measuring": True, "reversals": 0})
 
     def state(self) -> dict[str, Any]:
@@ -85,14 +67,14 @@ class WarmUp:
         if batch.values.size:
             self._informative += 1
             self._errors_unknown |= batch.has_unknown_errors
-        self._after_function |= batch.is_function or not self._needs.repeatable
+        self._after_function |= batch.is_function or not self._settings.traits.repeatable
 
     def run(self, batches: Iterator[CheckedBatch], recorder: Recorder | None) -> None:
         """Takes batches until they end or the warm-up does."""
         while self.history is not None and (batch := next(batches, None)) is not None:
-            self.take(batch, recorder)
+            self._take(batch, recorder)
             while (special := self._run_routine(batches, recorder)) is not None:
-                self.take(special, recorder)
+                self._take(special, recorder)
 
     def _run_routine(
         self, batches: Iterator[CheckedBatch], recorder: Recorder | None
@@ -100,7 +82,7 @@ class WarmUp:
         """Gives the cycle, in one call, the batches that need no more than keeping. Returns the
         first that does, if it has been drawn."""
         history, cycle, special = self.history, self._cycle, []
-        cold = self._needs.parameters or self._errors_unknown
+        cold = self._settings.cold or self._errors_unknown
         if history is None or self._refit or self._after_function or not (cold and self._measuring):
             return None
         offset, due = cycle.cycles - len(history), 2 ** self._informative.bit_length()
@@ -115,7 +97,7 @@ class WarmUp:
 
         known = len(history)
         try:
-            self._monitor.quiet = self._needs.parameters
+            self._monitor.quiet = self._settings.cold
             cycle.run(routine(), recorder)
         except Overflow:
             if cycle.cycles - offset == len(history):  # it came from whatever makes the batches
@@ -128,7 +110,7 @@ class WarmUp:
             self._errors_unknown |= any(batch.has_unknown_errors for batch in history[known:])
         return special[0] if special else None
 
-    def take(self, batch: CheckedBatch, recorder: Recorder | None) -> None:
+    def _take(self, batch: CheckedBatch, recorder: Recorder | None) -> None:
         history, cycle = self.history, self._cycle
         if history is None:
             cycle.take(batch, recorder)
@@ -136,7 +118,7 @@ class WarmUp:
         before = cycle.cycles
         history.append(batch)
         try:
-            self._monitor.quiet = self._needs.parameters
+            self._monitor.quiet = self._settings.cold
             self._advance(history, recorder)
         finally:
             self._monitor.quiet = False
@@ -151,11 +133,11 @@ class WarmUp:
             self.history = None
 
     def _advance(self, history: list[CheckedBatch], recorder: Recorder | None) -> None:
-        batch, cycle, needs = history[-1], self._cycle, self._needs
+        batch, cycle, settings = history[-1], self._cycle, self._settings
         informative = self._informative + 1 if batch.values.size else 0
         errors_unknown = self._errors_unknown or (informative > 0 and batch.has_unknown_errors)
-        cold = needs.parameters or errors_unknown
-        if not (self._measuring and (cold or needs.state)):
+        cold = settings.cold or errors_unknown
+        if not (self._measuring and (cold or self._unknown_state)):
             self._carry_on(history, recorder)
             self._measuring &= not informative
             return
@@ -164,30 +146,32 @@ class WarmUp:
             if batch.time == cycle.time:
                 cycle.take(batch, recorder)
             else:
-                self._repeat(needs.measure(history), history[-1:], recorder, keep_state=True)
+                self._repeat(
+                    self._starter.measure(history), history[-1:], recorder, keep_state=True
+                )
                 self._measuring = False
             return
 
-        last_chance = (batch.is_function and informative > 0) or not needs.repeatable
+        last_chance = (batch.is_function and informative > 0) or not settings.traits.repeatable
         due = last_chance or (informative > 0 and informative & (informative - 1) == 0)
-        scales = needs.measure(history) if due or cycle.ensemble is None else None
+        scales = self._starter.measure(history) if due or cycle.ensemble is None else None
+        # A prior that is probed, or that reads the inputs, depends on more than the scales.
+        steady = not (settings.traits.probed_prior or settings.traits.inputs)
         stands = scales is None or (
-            cycle.scales is not None
-            and not needs.volatile
-            and _are_close(cycle.scales, scales, errors_unknown)
+            steady and cycle.scales is not None and _are_close(cycle.scales, scales, errors_unknown)
         )
         if stands:
             try:
                 self._carry_on(history, recorder)
             except Overflow:
-                if not needs.parameters:
+                if not settings.cold:
                     raise
                 stands = False
         if not stands:
-            scales = scales or needs.measure(history)
+            scales = scales or self._starter.measure(history)
             self._repeat(scales, history, recorder)
         if last_chance:  # a default prior for the parameters must still learn the interval
-            self._measuring = needs.parameters and batch.time == history[0].time
+            self._measuring = settings.cold and batch.time == history[0].time
         elif scales is not None:
             self._measuring = not self._has_seen_enough(history, scales, cold)
 
@@ -220,11 +204,12 @@ class WarmUp:
         refit: bool = True,
     ) -> None:
         """Runs through the batches from the prior, narrowing it for as long as they overflow."""
-        cycle, needs, saved = self._cycle, self._needs, self._cycle.state()
+        cycle, settings, saved = self._cycle, self._settings, self._cycle.state()
         heir = self._refit if self._refit and self._refit.has_found_noise() else None
+        most = MOST_NARROWINGS if settings.cold and settings.traits.repeatable else 0
         try:
-            for narrowing in range(MOST_NARROWINGS + 1):
-                needs.begin(scales and replace(scales, speed=scales.speed / 2**narrowing))
+            for narrowing in range(most + 1):
+                self._starter.begin(scales and replace(scales, speed=scales.speed / 2**narrowing))
                 if heir is not None:
                     heir.inherit(saved["parts"])
                 if keep_state:
@@ -232,21 +217,21 @@ class WarmUp:
                 try:
                     self._monitor.quiet = True  # these have given their warnings
                     cycle.run(batches[:-1])
-                    self._monitor.quiet = needs.parameters  # a cold start is rough by design
+                    self._monitor.quiet = settings.cold  # a cold start is rough by design
                     if refit and not keep_state:
                         self._take_last(batches, recorder)
                     else:
                         cycle.take(batches[-1], recorder)
                     return
                 except Overflow:
-                    if narrowing == MOST_NARROWINGS or not (needs.parameters and needs.repeatable):
+                    if narrowing == most:
                         raise
         finally:
             if cycle.cycles != saved["cycles"] + 1:
                 cycle.restore(saved)
 
     def _put_back_state(self, saved: dict[str, Any]) -> None:
-        cycle, n = self._cycle, len(self._needs.fields)
+        cycle, n = self._cycle, self._settings.model.n_state
         assert cycle.ensemble is not None
         cycle.ensemble.values[:n] = saved["ensemble"][0][:n]
         cycle.ensemble.update_moments(cycle.step.engine)
@@ -256,7 +241,7 @@ class WarmUp:
 
     def _has_seen_enough(self, history: list[CheckedBatch], scales: Scales, cold: bool) -> bool:
         """Returns whether the scales are settled. A start that is not cold asks less of them."""
-        fields, sizes = self._needs.fields, [batch.values.size for batch in history]
+        fields, sizes = self._settings.traits.fields, [batch.values.size for batch in history]
         values, batches = sum(sizes), len(sizes) - sizes.count(0)
         if not cold and values >= min(16, len(fields) * 8):
             return True
