@@ -56,12 +56,12 @@ class CorrelatedNoise:
     def estimated(self) -> bool:
         return self.std is None
 
-    def build(self, model: Model, *arguments: Any) -> Noise:
+    def build(self, model: Model, given: Floats, **shared: Any) -> Noise:
         if model.grid is None:
             raise ValueError("model_noise that is correlated in space needs a model with a grid")
         if (space := _SPACES.get(model.grid)) is None:
             space = _SPACES[model.grid] = _Space(model.grid, model.traits().fields)
-        return _SmoothNoise(self, space, *arguments)
+        return _SmoothNoise(self, space, given, **shared)
 
 
 def _unrolled(grid: Grid) -> Floats:
@@ -116,18 +116,11 @@ class _SmoothNoise(Noise):
     """
 
     def __init__(
-        self,
-        recipe: CorrelatedNoise,
-        space: _Space,
-        estimator: Any,
-        members: int,
-        global_rows: Indices,
-        given: Floats,
-        by_root: bool,
+        self, recipe: CorrelatedNoise, space: _Space, given: Floats, **shared: Any
     ) -> None:
-        given = given.copy()
+        given, global_rows = given.copy(), shared["global_rows"]
         given[: len(space.points)] = recipe.std or 0
-        super().__init__(estimator, members, global_rows, given, by_root)
+        super().__init__(given=given, **shared)
         self.in_legs, self._recipe, self._space = True, recipe, space
         self._kept = global_rows[given[global_rows] == 0]
         #: Running sums for the cell itself and each distance: of unexplained products, of the
@@ -144,10 +137,6 @@ class _SmoothNoise(Noise):
         found = products[1:] / counts[1:] / (products[0] / counts[0])
         curves = matern((distances[1:] / counts[1:] / LENGTHS[:, None]) ** 2, SMOOTHNESS)
         return float(LENGTHS[np.argmin((curves - found) ** 2 @ counts[1:])])
-
-    @property
-    def length(self) -> float:
-        return self._spacings() * self._space.unit
 
     def add(self, step: Step, ensemble: Ensemble, interval: float) -> bool:
         count, std, values = len(self._space.points), self.deviations(interval), ensemble.values

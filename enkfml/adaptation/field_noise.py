@@ -32,15 +32,15 @@ class FieldNoise:
     memory: float = 0.0
     estimated: bool = False
 
-    def build(self, model: Model, *arguments: Any) -> Noise:
-        return KnownNoise(self, *arguments)
+    def build(self, model: Model, given: Floats, **shared: Any) -> Noise:
+        return KnownNoise(self, given=given, **shared)
 
 
 class KnownNoise(Noise):
     """Adds the noise of a `FieldNoise`. `held` is the last draw since an analysis, or None."""
 
-    def __init__(self, recipe: FieldNoise, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, recipe: FieldNoise, **arguments: Any) -> None:
+        super().__init__(**arguments)
         self.in_legs, self.covariance, self._interval = True, recipe.covariance, recipe.interval
         self._memory = recipe.memory
         self._size = self.own("size", np.ones(1))
@@ -68,9 +68,8 @@ class KnownNoise(Noise):
 
     def add(self, step: Step, ensemble: Ensemble, interval: float) -> bool:
         count, factor = len(self.covariance.std), self._factor(interval)
-        draws = self.covariance.colour(
-            step.forecast_generator().standard_normal((count, ensemble.members))
-        )
+        draws = step.forecast_generator().standard_normal((count, ensemble.members))
+        self.covariance.colour(draws)
         draws -= draws.mean(axis=1, keepdims=True)  # so that the members' mean is exact
         memory = np.clip(self._serial[0] / self._serial[1], self._memory, MOST_MEMORY)
         kept = 0.0 if self.held is None else float(memory)

@@ -23,8 +23,8 @@ class NoiseRecipe(Protocol):
     def estimated(self) -> bool:
         """Whether the filter is to estimate each field's noise, for the part to read."""
 
-    def build(self, model: Model, *arguments: Any) -> Noise:
-        """Returns the part that adds the noise, from the model and the arguments of `Noise`."""
+    def build(self, model: Model, given: Floats, **shared: Any) -> Noise:
+        """Returns the part that adds the noise, from the model and the keywords of `Noise`."""
 
 
 @dataclass(frozen=True)
@@ -45,23 +45,20 @@ class Covariance:
             raise ValueError("model_noise as a matrix must be symmetric and positive semi-definite")
         return cls(matrix)
 
-    def build(self, model: Model, *arguments: Any) -> Noise:
-        return CovariedNoise(self.matrix, *arguments)
+    def build(self, model: Model, given: Floats, **shared: Any) -> Noise:
+        return CovariedNoise(self.matrix, given, **shared)
 
 
 class CovariedNoise(Noise):
     """Adds noise with a given covariance, as independent noise along its principal axes."""
 
-    def __init__(self, matrix: Floats, estimator: Any, members: int, *arguments: Any) -> None:
+    def __init__(self, matrix: Floats, given: Floats, **shared: Any) -> None:
         unit = np.sqrt(np.diag(matrix))
         unit[unit == 0] = 1
         variances, axes = np.linalg.eigh(matrix / unit / unit[:, None])
         self._to_axes, self._from_axes = axes.T / unit, axes * unit[:, None]
-        global_rows, given, by_root = arguments
         along = np.sqrt(np.where(variances > 1e-12, variances, 0))
-        super().__init__(
-            estimator, members, global_rows, np.append(along, given[len(unit) :]), by_root
-        )
+        super().__init__(given=np.append(along, given[len(unit) :]), **shared)
         self.in_legs = True
 
     def _turn(self, step: Step, ensemble: Ensemble, matrix: Floats, mean: Floats) -> None:

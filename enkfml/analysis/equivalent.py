@@ -16,12 +16,9 @@ from enkfml._native.core import Bounds, scalar_posteriors
 from enkfml._types import Floats
 
 
-def through(link: Bounds | None, array: Floats, to_physical: bool) -> Floats:
-    """Maps an array to physical or to latent variables. Its last axis is the column."""
-    if link is None:
-        return array
-    rows = array.reshape(-1, array.shape[-1]).T
-    return (link.physical(rows) if to_physical else link.latent(rows)).T.reshape(array.shape)
+def in_latent(link: Bounds | None, values: Floats) -> Floats:
+    """Returns the latent variables of `(members, columns)` values."""
+    return values if link is None else link.latent(values.T).T
 
 
 class Posterior(NamedTuple):

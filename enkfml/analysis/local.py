@@ -13,7 +13,7 @@ from enkfml import _checks
 from enkfml._native.core import Engine, Ensemble, Observed, Sparse, local_analysis
 from enkfml._types import Floats, Indices
 from enkfml.analysis import banded
-from enkfml.analysis.localisation import Localisation, distinct
+from enkfml.analysis.localisation import Localisation, as_matrix, distinct
 from enkfml.analysis.shared_parameters import SharedParameters
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.grid import Grid
@@ -96,9 +96,8 @@ class LocalAnalysis:
         """Builds the geometry for this half-width, and keeps the half-width as `widths`."""
         self.widths, self.localisation = half_width, Localisation(self._grid, half_width)
         site_of, parameter_sites = self.localisation.site_of, self._parameter_sites
-        self._row_site = np.append(
-            site_of, np.where(parameter_sites < 0, -1, site_of[parameter_sites])
-        )
+        placed = np.where(parameter_sites < 0, -1, site_of[parameter_sites])
+        self._row_site = np.append(site_of, placed)
         self._global_rows = np.flatnonzero(self._row_site < 0).astype(np.int32)
         self._shared = SharedParameters(self._groups, self.localisation) if self._groups else None
         if self._shared is not None:
@@ -109,10 +108,7 @@ class LocalAnalysis:
 
     def _cached(self, key: Any) -> Network | None:
         last = self._network
-        same = last and (
-            last.key is key or (last.key.ndim == key.ndim and np.array_equal(last.key, key))
-        )
-        return last if same else None
+        return last if last and (last.key is key or np.array_equal(last.key, key)) else None
 
     def _on_grid(self, variables: Indices) -> Network:
         """Returns the network whose sources are these state variables."""
@@ -132,37 +128,29 @@ class LocalAnalysis:
         self._network = Network(variables, self._site_rows, neighbours, source_site, deficit)
         return self._network
 
-    def _off_grid(self, points: Floats, own: int, rows: int) -> Network:
+    def _off_grid(self, points: Floats, own: int) -> Network:
         """Returns the network whose sources are at these points.
 
         The first `own` sources have rows in the ensemble, ahead of its other rows.
         """
         network = self._cached(points)
-        if network and len(network.source_site) == own and network.site_rows.columns == rows:
+        if network and len(network.source_site) == own:
             return network
         where = self.localisation
         scaled = where.scaled(points)
         sites = np.concatenate([scaled[:own], where.sites])
         # Merging the places that are the same costs more than it saves, if they are few and apart.
         if len(sites) <= FEW_PLACES and not (where.sites == scaled[:1, None]).all(axis=2).any():
-            source_site = np.arange(own, dtype=np.int32)
-            if (
-                self._apart is None
-                or self._apart.columns != rows
-                or len(self._apart.start) != len(sites) + 1
-            ):
-                self._apart = self._rows_at(np.arange(len(sites), dtype=np.int32), own)
+            position = np.arange(len(sites), dtype=np.int32)
+            if self._apart is None or self._apart.columns != own + len(self._row_site):
+                self._apart = self._rows_at(position, own)
             site_rows = self._apart
         else:
             sites, position = distinct(sites)
-            source_site, site_rows = position[:own], self._rows_at(position, own)
-        self._network = Network(
-            points.copy(),
-            site_rows,
-            where.weights(sites, scaled),
-            source_site,
-            0.0 if self.by_domain else where.deficit(scaled),
-        )
+            site_rows = self._rows_at(position, own)
+        neighbours = where.weights(sites, scaled)
+        deficit = 0.0 if self.by_domain else where.deficit(scaled)
+        self._network = Network(points.copy(), site_rows, neighbours, position[:own], deficit)
         return self._network
 
     def _rows_at(self, position: Indices, own: int) -> Sparse:
@@ -185,10 +173,10 @@ class LocalAnalysis:
                 "locations is needed: this local filter cannot tell where the observations are "
                 "from their operator"
             )
-        return self.localisation.grid.points[variables]
+        return self._grid.points[variables]
 
     def _state_operator(self, batch: CheckedBatch, linear: bool) -> Any:
-        """Returns H as a sparse matrix if the analysis is in state space, and otherwise None."""
+        """Returns H, whitened and sparse, if the analysis is in state space, and otherwise None."""
         linear = linear and not callable(batch.operator)
         if self.form == "state" and not linear:
             raise ValueError("form='state' needs indices or a matrix as operator, and no bounds")
@@ -196,10 +184,15 @@ class LocalAnalysis:
         if not (self.form == "state" or (self.form == "auto" and suits)):
             return None
         if batch.indices is None:
-            return _sparse(batch.operator[batch.columns])
-        count = len(batch.indices)
-        entries = np.ones(count), batch.indices, np.arange(count + 1)
-        return _sparse(entries, (count, len(self.localisation.grid)))
+            matrix = _sparse(batch.operator[batch.columns])
+        else:
+            count = len(batch.indices)
+            entries = np.ones(count), batch.indices, np.arange(count + 1)
+            matrix = _sparse(entries, (count, len(self._grid)))
+        if batch.covariance is not None:
+            return _sparse(batch.whitener() @ matrix)
+        assert batch.std is not None
+        return _sparse(matrix.multiply(1 / batch.std[:, None]))
 
     def update(
         self,
@@ -215,61 +208,30 @@ class LocalAnalysis:
         `predicted` is None if the observations are rows of the ensemble. `linear` says that the
         state's rows are the variables themselves, not latent ones.
         """
-        if self._shared is None:
-            return self._update(engine, ensemble, observed, batch, predicted, linear)
-        extended = self._shared.extended(engine, ensemble)
-        misfit = self._update(engine, extended, observed, batch, predicted, linear)
-        followed = self._global_rows[: None if self.taper is None else 0]
-        self._shared.collect(engine, ensemble, extended, followed)
-        return misfit
-
-    def _update(
-        self,
-        engine: Engine,
-        ensemble: Ensemble,
-        observed: Observed,
-        batch: CheckedBatch,
-        predicted: Floats | None,
-        linear: bool,
-    ) -> float:
-        before = ensemble.copy() if self.form == "regression" else None
+        whole = ensemble if self._shared is None else self._shared.extended(engine, ensemble)
+        before = whole.copy() if self.form == "regression" else None
         matrix = None if self.by_domain else self._state_operator(batch, linear)
-        assert batch.std is not None
         if matrix is not None:
-            everywhere = np.arange(len(self.localisation.grid), dtype=np.int32)
-            network = self._on_grid(everywhere)
-            misfit = self._run(engine, ensemble, observed, network, _whitened(batch, matrix))
+            network = self._on_grid(np.arange(len(self._grid), dtype=np.int32))
+            misfit = self._run(engine, whole, observed, network, matrix)
         elif predicted is None and batch.locations is None:
             assert batch.indices is not None
             network = self._on_grid(batch.indices)
-            misfit = self._run(engine, ensemble, observed, network, None, batch.indices, batch.std)
-        else:
-            if predicted is None:
-                predicted = ensemble.values[batch.indices].T
-            misfit = self._update_off_grid(engine, ensemble, observed, batch, predicted)
+            misfit = self._run(engine, whole, observed, network, None, batch.indices, batch.std)
+        else:  # the predicted observations are analysed too, as further rows at their own places
+            count, points, correlated = len(batch.values), self._points(batch), None
+            if batch.covariance is not None and not self.by_domain:
+                seen = whole.values[batch.indices].T if predicted is None else predicted
+                correlated = seen, batch.whitener()
+            extended = Ensemble(count + whole.rows, whole.members)
+            extended.values[count:] = whole.values
+            misfit = self.update_extended(engine, extended, observed, points, correlated)
+            whole.values[:], whole.moments[:] = extended.values[count:], extended.moments[:, count:]
         if before is not None:
-            self._regress(engine, before, ensemble)
-        return misfit
-
-    def _update_off_grid(
-        self,
-        engine: Engine,
-        ensemble: Ensemble,
-        observed: Observed,
-        batch: CheckedBatch,
-        seen: Floats,
-    ) -> float:
-        """Analyses the predicted observations too, as further rows at their own places."""
-        count, correlated = len(batch.values), None
-        extended = Ensemble(count + ensemble.rows, ensemble.members)
-        extended.values[count:] = ensemble.values
-        if batch.covariance is not None and not self.by_domain:
-            correlated = seen, batch.whitener()
-        misfit = self.update_extended(engine, extended, observed, self._points(batch), correlated)
-        ensemble.values[:], ensemble.moments[:] = (
-            extended.values[count:],
-            extended.moments[:, count:],
-        )
+            self._regress(engine, before, whole)
+        if self._shared is not None:
+            followed = self._global_rows[: None if self.taper is None else 0]
+            self._shared.collect(engine, ensemble, whole, followed)
         return misfit
 
     def update_extended(
@@ -289,18 +251,15 @@ class LocalAnalysis:
         """
         own, matrix = extended.rows - len(self._row_site), None
         if correlated is None:
-            np.multiply(
-                observed.anomalies[:own], np.sqrt(extended.members - 1), extended.values[:own]
-            )
+            root = np.sqrt(extended.members - 1)
+            np.multiply(observed.anomalies[:own], root, extended.values[:own])
         else:
             extended.values[:own], matrix = correlated[0].T, _sparse(correlated[1])
         extended.update_moments(engine)
-        rows = np.arange(len(points), dtype=np.int32)
+        rows, ones = np.arange(len(points), dtype=np.int32), np.ones(len(points))
         rows[own:] = -1
-        network = self._off_grid(points, own, extended.rows)
-        return self._run(
-            engine, extended, observed, network, matrix, rows, np.ones(len(rows)), add_up
-        )
+        network = self._off_grid(points, own)
+        return self._run(engine, extended, observed, network, matrix, rows, ones, add_up)
 
     def _run(
         self,
@@ -336,7 +295,7 @@ class LocalAnalysis:
 
     def _regress(self, engine: Engine, before: Ensemble, after: Ensemble) -> None:
         """Regresses the global parameters on the state, by the paper's pseudo-inverse."""
-        n, rows = len(self.localisation.grid), self._global_rows
+        n, rows = len(self._grid), self._global_rows
         anomalies = before.values - before.mean[:, None]
         increments = after.values[:n] - before.values[:n]
         weights = np.linalg.lstsq(anomalies[:n], increments, rcond=1e-10)[0]
@@ -354,9 +313,7 @@ def _by_bands(
     network: Network, observed: Observed, operator: Any, covariances: Floats, *rest: Any
 ) -> Floats | None:
     """Returns the LEnSRF's residuals from the covariances between its sources, or None."""
-    near = network.neighbours
-    shape = len(near.start) - 1, near.columns
-    matrix = _sparse((near.value, near.index, near.start), shape)[network.source_site]
+    matrix = as_matrix(network.neighbours)[network.source_site]
     matrix.data = covariances
     matrix = matrix if operator is None else _sparse(operator @ matrix @ operator.T)
     return banded.residuals(matrix, observed.anomalies, *rest)
@@ -364,10 +321,3 @@ def _by_bands(
 
 def _native(matrix: Any) -> Sparse:
     return Sparse(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
-
-
-def _whitened(batch: CheckedBatch, matrix: Any) -> Any:
-    assert batch.std is not None
-    if batch.covariance is not None:
-        return _sparse(batch.whitener() @ matrix)
-    return _sparse(matrix.multiply(1 / batch.std[:, None]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +12,6 @@ from enkfml._native.core import Sparse, find_neighbours
 from enkfml._types import Floats, Indices
 from enkfml.data.grid import Grid, on_unit_sphere
 from enkfml.data.wording import option
-
-if TYPE_CHECKING:
-    from scipy.spatial import cKDTree
 
 MOST_PAIRS = 1_000_000_000
 FEW_PLACES = 512
@@ -55,6 +52,14 @@ def distinct(points: Floats) -> tuple[Floats, Indices]:
     return points[order[new]], position
 
 
+def as_matrix(weights: Sparse) -> Any:
+    """Returns the weights as a SciPy array."""
+    from scipy.sparse import csr_array
+
+    shape = len(weights.start) - 1, weights.columns
+    return csr_array((weights.value, weights.index, weights.start), shape=shape)
+
+
 class Localisation:
     """A grid's sites and weights, in coordinates where the half-width is 1 along every axis."""
 
@@ -62,8 +67,7 @@ class Localisation:
         self.grid, self.half_width = grid, check_half_width(half_width, grid)
         self.box = np.zeros(3 + grid.layered)
         if not grid.radius:
-            wraps = np.isfinite(grid.period)
-            self.box = np.where(wraps, grid.period, 0) / self.half_width
+            self.box = np.where(np.isfinite(grid.period), grid.period, 0) / self.half_width
         self.sites, self.site_of = distinct(self.scaled(grid.points))
 
     def scaled(self, points: Floats) -> Floats:
@@ -79,11 +83,6 @@ class Localisation:
         chord = np.sin(angle) if angle < np.pi / 2 else angle / (np.pi / 2)
         sideways = on_unit_sphere(points[:, 0], points[:, 1]) / chord
         return np.column_stack([sideways, points[:, 2:] / self.half_width[1:]])
-
-    def tree(self, scaled: Floats) -> cKDTree[Any, Any]:
-        from scipy.spatial import cKDTree
-
-        return cKDTree(scaled, boxsize=self.box if self.box.any() else None)
 
     def weights(self, sites: Floats, sources: Floats) -> Sparse:
         """Returns the weights from each site to the sources within reach. Both are scaled."""
@@ -119,7 +118,6 @@ class Localisation:
             apart = np.abs(scaled - scaled.T)
             longer = np.maximum(apart, self.box[0] - apart)
             return float(gaspari_cohn(np.minimum(longer, 2)).sum(axis=1).max())
-        from scipy.sparse import csr_array
         from scipy.sparse.linalg import eigsh
 
         near = self.weights(scaled, scaled)
@@ -127,7 +125,7 @@ class Localisation:
             dense = np.zeros((len(scaled),) * 2)
             dense[np.arange(len(scaled)).repeat(np.diff(near.start)), near.index] = near.value
             return max(0.0, -float(np.linalg.eigvalsh(dense)[0]))
-        matrix = csr_array((near.value, near.index, near.start), shape=(len(scaled),) * 2)
+        matrix = as_matrix(near)
         start = np.sin(np.arange(len(scaled)) ** 2.0)
         # ARPACK's tolerance is relative, so it would never settle on an eigenvalue near zero.
         matrix.setdiag(2)
@@ -149,9 +147,12 @@ def default_half_width(grid: Grid, directions: int) -> Any:
     wanted = 6 + 0.5 * directions
     if len(unit.sites) <= wanted:
         return np.inf
+    from scipy.spatial import cKDTree
+
     sample = unit.sites[:: max(1, len(unit.sites) // 64)]
     nearest = min(len(unit.sites), int(40 * wanted))
-    distances = np.asarray(unit.tree(unit.sites).query(sample, nearest)[0])
+    tree = cKDTree(unit.sites, boxsize=unit.box if unit.box.any() else None)
+    distances = np.asarray(tree.query(sample, nearest)[0])
     low, high = 0.0, 10 * float(distances.max())
     for _ in range(40):
         middle = (low + high) / 2

@@ -7,7 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from enkfml._native.core import Engine, Ensemble
+from enkfml._native.core import Engine, Ensemble, Step
 from enkfml._types import Floats, Indices
 
 #: With fewer free directions than this, draws are not confined to them.
@@ -43,6 +43,14 @@ class Streams:
         return self.at(cycle, Purpose.NOISE)
 
 
+def perturbations(step: Step, count: int) -> Floats:
+    """Returns each member's standard normal draws of `count` observation errors, centred."""
+    rng = step.streams.at(step.cycle, Purpose.PERTURBATION)
+    errors: Floats = rng.standard_normal((count, step.target.members))
+    errors -= errors.mean(axis=1, keepdims=True)
+    return errors
+
+
 def centred_basis(members: int) -> Floats:
     """Returns orthonormal rows that span the anomalies. They are cached: do not change them."""
     return (_kept_basis if members <= LARGEST_BY_HAND else _basis)(members)
@@ -67,21 +75,13 @@ def free_directions(engine: Engine, ensemble: Ensemble, kept: Indices, needed: i
     return directions if roomy else centred_basis(ensemble.members)
 
 
-def normals_along(rng: np.random.Generator, count: int, directions: Floats) -> Floats:
-    """Returns `count` rows of standard normal coordinates along the directions.
-
-    They are drawn per member and projected, so that the noise that they stand for depends on the
-    span of the directions and not on their choice.
-    """
-    return rng.standard_normal((count, directions.shape[1])) @ directions.T
-
-
 def standard_anomalies(rng: np.random.Generator, count: int, directions: Floats) -> Floats:
     """Draws `(count, members)` rows of unit sample variance in the span of orthonormal directions.
 
     If there are enough directions, the rows are also exactly uncorrelated.
     """
-    draws = normals_along(rng, count, directions)
+    # Drawn per member and projected, they depend on the directions' span, not on their choice.
+    draws = rng.standard_normal((count, directions.shape[1])) @ directions.T
     if LARGEST_BY_HAND < count <= len(directions):
         columns, triangle = np.linalg.qr(draws.T)
         draws = (columns * np.sign(np.diag(triangle))).T

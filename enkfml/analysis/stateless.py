@@ -88,12 +88,9 @@ def etkf(
 
 
 def _local(
-    method: str,
+    form: str,
     ensemble: ArrayLike,
-    predicted: ArrayLike,
-    values: ArrayLike,
-    std: ArrayLike | None,
-    covariance: ArrayLike | None,
+    observations: tuple[ArrayLike, ArrayLike, ArrayLike | None, ArrayLike | None],
     grid: Grid | ArrayLike,
     locations: ArrayLike,
     half_width: ArrayLike,
@@ -106,8 +103,8 @@ def _local(
     located = variables - _checks.integer("n_global", n_global, 0, variables - 1)
     places = as_grid(grid, located)
     points = places.locate("locations", locations)
-    seen, batch = check_observations(members, predicted, values, std, covariance, points)
-    analysis = LocalAnalysis(method, places, np.full(n_global, -1, np.int32), half_width, taper)
+    seen, batch = check_observations(members, *observations, points)
+    analysis = LocalAnalysis(form, places, np.full(n_global, -1, np.int32), half_width, taper)
     check_room(members, n_global, taper)
     engine = core.Engine(_checks.integer("workers", workers, 1, 256))
     if not batch.values.size:
@@ -155,9 +152,8 @@ def letkf(
         array([11., 10.])
     """
     observations = predicted, values, std, covariance
-    return _local(
-        "residual", ensemble, *observations, grid, locations, half_width, n_global, taper, workers
-    )
+    localisation = grid, locations, half_width, n_global, taper
+    return _local("residual", ensemble, observations, *localisation, workers)
 
 
 def lensrf(
@@ -186,14 +182,5 @@ def lensrf(
         array([11., 10.])
     """
     observations = predicted, values, std, covariance
-    return _local(
-        "observation",
-        ensemble,
-        *observations,
-        grid,
-        locations,
-        half_width,
-        n_global,
-        taper,
-        workers,
-    )
+    localisation = grid, locations, half_width, n_global, taper
+    return _local("observation", ensemble, observations, *localisation, workers)

@@ -46,11 +46,6 @@ def peeked(observations: Any) -> tuple[FullBatch | None, Any]:
     return first, itertools.chain([] if first is None else [first], batches)
 
 
-def count_of(batch: FullBatch) -> int:
-    """Returns how many values a batch has, before it has been checked."""
-    return int(np.count_nonzero(~np.isnan(_checks.floats("values", batch.values))))
-
-
 def _check_for_filter(settings: Settings, observations: Observations) -> None:
     """Refuses, or warns of, features of a series that only `fit` supports."""
     std, values = observations.std, observations.values
@@ -59,11 +54,8 @@ def _check_for_filter(settings: Settings, observations: Observations) -> None:
             "a filter needs std for all of the columns or for none; fit takes a mixture"
         )
     names = settings.model.parameter_names if observations.constants else ()
-    if learned := [
-        n
-        for k, n in enumerate(names)
-        if n in observations.constants and settings.parameters.table[1, k]
-    ]:
+    varying = itertools.compress(names, settings.parameters.table[1])
+    if learned := [name for name in varying if name in observations.constants]:
         warn(
             f"a filter learns {_checks.listing(learned)} whatever the series' constants say; to "
             "hold them, give it model.fix(constants)"
@@ -87,9 +79,8 @@ class BatchValidator:
         return self._monitor.clock
 
     def state(self) -> dict[str, Any]:
-        inputs = dict(self._forecast.inputs)
         own = {"clock": self.clock, "columns": self.columns, "remembers": self.remembers}
-        return own | {"inputs": inputs}
+        return own | {"inputs": dict(self._forecast.inputs)}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._monitor.clock = state["clock"]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from enkfml._native.core import Step, Weights
-from enkfml.analysis.sampling import Purpose
+from enkfml.analysis.sampling import perturbations
 from enkfml.filters.assembly import Parts, Stage
 from enkfml.filters.filter import Filter
 
@@ -24,9 +24,7 @@ class EnKF(Filter):
         weights = Weights(n)
 
         def update(step: Step) -> None:
-            rng = step.streams.at(step.cycle, Purpose.PERTURBATION)
-            errors = rng.standard_normal(observed.anomalies.shape)
-            errors -= errors.mean(axis=1, keepdims=True)
+            errors = perturbations(step, len(observed.anomalies))
             perturbed = np.eye(n) + observed.anomalies.T @ errors / np.sqrt(n - 1)
             weights.solve(step.engine, observed)
             root = weights.transform  # of the inverse of I + Y^T Y

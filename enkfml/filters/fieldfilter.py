@@ -8,7 +8,7 @@ from enkfml._blas import one_thread
 from enkfml._native.core import Step, TransformAnalysis
 from enkfml.adaptation.field_noise import KnownNoise
 from enkfml.analysis.kriging import increments
-from enkfml.analysis.sampling import Purpose
+from enkfml.analysis.sampling import perturbations
 from enkfml.filters.assembly import Parts, Stage
 from enkfml.filters.filter import Filter
 
@@ -25,10 +25,7 @@ def _update(noise: KnownNoise, step: Step) -> None:
     if noise.latest is not None and noise.latest[0] == step.end > step.start:
         size = noise.latest[1]
         carried[0] -= noise.latest[2]
-    errors = step.streams.at(step.cycle, Purpose.PERTURBATION).standard_normal(
-        (step.count, target.members)
-    )
-    errors -= errors.mean(axis=1, keepdims=True)
+    errors = perturbations(step, step.count)
     misfits = batch.values[:, None] + batch.std[:, None] * errors - state[0, batch.indices]
 
     # After a whole map without errors there is nothing to solve for.
@@ -63,11 +60,10 @@ class FieldFilter(Filter):
         if not isinstance(noise, KnownNoise):
             raise TypeError("a FieldFilter is made by Fit.filter(), which knows its model noise")
         whole = TransformAnalysis(parts.observer.observed, serial=False).update
+        count = len(noise.covariance.std)
 
         def update(step: Step) -> None:
-            cells = step.predicted is None and step.gaussian.indices.max() < len(
-                noise.covariance.std
-            )
+            cells = step.predicted is None and step.gaussian.indices.max() < count
             with one_thread():
                 _update(noise, step) if cells else whole(step)
 

@@ -24,7 +24,7 @@ from enkfml.data.priors import PriorLike, PriorTable
 from enkfml.errors import held_warnings
 from enkfml.filters import saving
 from enkfml.filters.assembly import Parts, Stage
-from enkfml.filters.batch_validation import BatchValidator, count_of, peeked
+from enkfml.filters.batch_validation import BatchValidator, peeked
 from enkfml.filters.handed import checked_forecast
 from enkfml.filters.prediction import EnsembleForecast, error_scale
 from enkfml.filters.recorder import Recorder
@@ -150,9 +150,10 @@ class Filter:
         self._may_grow = False
         return self._settings.members
 
-    def _fit_size_to(self, first: Any) -> None:
+    def _fit_size_to(self, first: FullBatch) -> None:
         """Settles the default size of the ensemble, by the first observations."""
-        members = self._settings.members_for(count_of(first))
+        seen = np.count_nonzero(~np.isnan(_checks.floats("values", first.values)))
+        members = self._settings.members_for(int(seen))
         if members != self._settings.members:
             state, lock = self.__getstate__(), self._lock
             state["options"]["members"] = members
@@ -312,9 +313,9 @@ class Filter:
 
     def _report(self) -> dict[str, Any]:
         settings = self._settings
-        shared = {"members": settings.members, "seed": settings.seed}
-        shared |= {"inflation": settings.inflation or "adaptive"}  # type: ignore[dict-item]
-        return {"filter": type(self).__name__, **shared, **self._keywords}
+        kind, inflation = type(self).__name__, settings.inflation or "adaptive"
+        shared = {"members": settings.members, "seed": settings.seed, "inflation": inflation}
+        return {"filter": kind, **shared, **self._keywords}
 
     def forecast(self, times: Any, inputs: Mapping[str, Input] | None = None) -> Floats:
         """Returns the `(times, members, n_state)` ensemble at later times, with model noise.

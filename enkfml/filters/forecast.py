@@ -71,13 +71,17 @@ class Forecast(core.Forecast):
     def __init__(self, settings: Settings) -> None:
         model, recipe, state = settings.model, settings.noise_recipe, settings.state
         self.inflation, bounds, self._settings = _inflation(settings), settings.bounds(), settings
-        by_root = settings.noise_method == "sqrt"
-        sizes = self.inflation, settings.members, settings.global_rows, settings.noise, by_root
-        noise = Noise(*sizes) if recipe is None else recipe.build(model, *sizes)
-        can_share = state.members is not None or bool((state.table[1] == 0).any())
-        super().__init__(
-            model.n_state, bounds, noise, Constraints(model.n_state, bounds, can_share)
+        build = Noise if recipe is None else partial(recipe.build, model)
+        noise = build(
+            estimator=self.inflation,
+            members=settings.members,
+            global_rows=settings.global_rows,
+            given=settings.noise,
+            by_root=settings.noise_method == "sqrt",
         )
+        can_share = state.members is not None or bool((state.table[1] == 0).any())
+        constraints = Constraints(model.n_state, bounds, can_share)
+        super().__init__(model.n_state, bounds, noise, constraints)
         self.controls_error = settings.traits.program is not None and settings.traits.step is None
         if settings.traits.program is None:
             self.grain = settings.traits.step or getattr(model, "step", None) or np.inf
@@ -124,12 +128,12 @@ class Forecast(core.Forecast):
 
     def observed(self, batch: CheckedBatch, values: Floats, time: float) -> Floats:
         """Returns what each column of physical values would observe, as `(columns, values)`."""
-        n, stop = self.n_state, self.n_state + self._settings.model.n_parameters
-        state = values[:n].T.copy()
+        state = values[: self.n_state].T.copy()
         with np.errstate(all="ignore"):  # whoever moved the members deals with overflow
             if not isinstance(batch.operator, Outputs):
                 return batch.predict(state)
-            return batch.predict(state, values[n:stop].T.copy(), time, self.inputs)
+            parameters = values[self._settings.parameter_rows].T.copy()
+            return batch.predict(state, parameters, time, self.inputs)
 
     def predicted(self, step: Step, batch: CheckedBatch, ensemble: Ensemble) -> Floats:
         """Returns what each member would observe at the end of the step."""
@@ -166,13 +170,13 @@ class Forecast(core.Forecast):
 
     def nodes(self, step: Step) -> list[tuple[float, Floats]]:
         """Returns where the forecast must stop, and drops the values that it cannot predict."""
+        step.start = min(step.start, step.batch.first_time)
         step.batch = batch = path.within_reach(step.batch, step.start)
         if batch.kinds is not None and self.controls_error:
             self.integrate(step.engine, step.source, step.target, step.start, step.end)  # for pace
         return path.plan(batch, step.start, self.pace())
 
     def sample(self, step: Step) -> None:
-        step.start = min(step.start, step.batch.first_time)
         nodes = self.nodes(step)
 
         def move(t0: float, t1: float) -> Floats:

@@ -55,9 +55,7 @@ class IEnKF(Filter):
     def _analysis(self, parts: Parts) -> Stage:
         if parts.settings.noise_method != "sqrt":
             raise ValueError("noise_method must be 'sqrt': here the noise is a control variable")
-        variant, most, tolerance = (
-            self._keywords[k] for k in ("variant", "iterations", "tolerance")
-        )
-        return IterativeUpdate(
-            parts, GaussNewton(parts.engine, variant == "bundle", most, tolerance)
-        )
+        own = self._keywords
+        bundle = own["variant"] == "bundle"
+        solver = GaussNewton(parts.engine, bundle, own["iterations"], own["tolerance"])
+        return IterativeUpdate(parts, solver)

@@ -41,4 +41,5 @@ class LEnSRF(LocalFilter):
         **options: Unpack[Options],
     ) -> None:
         form = _checks.choice("form", form, LENSRF_FORMS)
-        self._construct_local(model, half_width, taper, form, workers, options)
+        keywords = {"half_width": half_width, "taper": taper, "form": form, "workers": workers}
+        self._construct_local(model, options, keywords)

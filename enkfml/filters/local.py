@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from enkfml import _checks
 from enkfml._native.core import Step
@@ -24,17 +23,8 @@ def _plain(widths: Floats) -> float | Floats:
 
 
 class LocalFilter(Filter):
-    def _construct_local(
-        self,
-        model: Any,
-        half_width: ArrayLike | None,
-        taper: float | None,
-        form: str,
-        workers: int,
-        options: Options,
-    ) -> None:
-        workers = _checks.integer("workers", workers, 1, 256)
-        keywords = {"half_width": half_width, "taper": taper, "form": form, "workers": workers}
+    def _construct_local(self, model: Any, options: Options, keywords: dict[str, Any]) -> None:
+        workers = keywords["workers"] = _checks.integer("workers", keywords["workers"], 1, 256)
         self._construct(model, options, Variant(local=True, workers=workers), keywords)
 
     def _analysis(self, parts: Parts) -> Stage:

@@ -14,7 +14,7 @@ from enkfml._types import Floats, Indices
 from enkfml.adaptation.error_scales import ErrorScales, is_due
 from enkfml.adaptation.errors import ErrorEstimate
 from enkfml.analysis import expectation_propagation
-from enkfml.analysis.equivalent import Posterior, Scalars, through
+from enkfml.analysis.equivalent import Posterior, Scalars, in_latent
 from enkfml.analysis.observing import observe_predicted
 from enkfml.data import likelihood
 from enkfml.data.error_kinds import COUNTS, Kinds
@@ -56,13 +56,12 @@ class Observer(core.Observer):
             step.predicted = forecast.predicted(step, batch, step.target)
         if batch.kinds is not None or forecast.bounded_state:
             self._make_normal(step)
-        normal = step.gaussian
-        if step.predicted is None and normal.covariance is None:
+        normal, direct = step.gaussian, step.predicted is None
+        if direct and normal.covariance is None:
             self.observed.observe(engine, step.target, normal.indices, normal.values, normal.std)
-        elif step.predicted is None:
-            observe_predicted(engine, self.observed, step.target.values[normal.indices].T, normal)
         else:
-            observe_predicted(engine, self.observed, step.predicted, normal)
+            seen = step.target.values[normal.indices].T if direct else step.predicted
+            observe_predicted(engine, self.observed, seen, normal)
         step.forecast = self.observed.forecast
 
     def _link(self, step: Step) -> Bounds | None:
@@ -98,7 +97,7 @@ class Observer(core.Observer):
             mean, std = step.target.moments.take(batch.indices, 1)
             latent = step.target.values.take(batch.indices, 0).T
         else:
-            step.predicted = latent = through(link, step.predicted, False)
+            step.predicted = latent = in_latent(link, step.predicted)
             mean, std = latent.mean(axis=0), latent.std(axis=0, ddof=1)
         groups, bounds = self._errors.groups(batch), link or plain
         scale = self.scales.current(kinds.errors, groups, batch.std, step.estimated)
@@ -142,9 +141,8 @@ class Observer(core.Observer):
 
     def _narrow(self, step: Step, posterior: Posterior, gain: Floats) -> None:
         def predict(rows: Floats) -> Floats:
-            return through(
-                self.link, self._forecast.predicted(step, step.batch, Ensemble.of(rows)), False
-            )
+            seen = self._forecast.predicted(step, step.batch, Ensemble.of(rows))
+            return in_latent(self.link, seen)
 
         values = step.target.values
         values[:] = expectation_propagation.onto_posterior(

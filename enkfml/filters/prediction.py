@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -35,15 +35,15 @@ class EnsembleForecast:
         self._now, self._ends = now, np.maximum(ends, now).tolist()
         self._streams = Streams(self._settings.seed, runner.cycle.cycles)
         self._usual, self._forecast = runner.cycle.interval, Forecast(self._settings)
-        for own, theirs in zip(
-            self._forecast.parts().values(), runner.parts.forecast.parts().values(), strict=True
-        ):
-            own.restore(theirs.state())
+        for name, part in self._forecast.parts().items():
+            part.restore(runner.cycle.parts[name].state())
         self._forecast.use(inputs)
         self._forecast.draw_noise()
 
-    def _steps(self, batch: CheckedBatch) -> Iterator[tuple[Step, Floats]]:
-        """Advances to each time in turn, and yields the step and its `(members, n_state)` state."""
+    def _collect(self, batch: CheckedBatch, width: int, each: Callable[[Step], Floats]) -> Floats:
+        """Advances to each time in turn, and returns what `each` makes of the steps."""
+        result = np.full((len(self._ends), self._ensemble.members, width), np.nan)
+        where = batch.columns if len(batch.columns) < batch.width else slice(None)
         forecast, step = self._forecast, Step(Engine(self._settings.variant.workers), self._streams)
         step.source, step.target = self._ensemble.copy(), self._ensemble
         step.end, step.usual, replaced = self._now, self._usual, 0
@@ -69,20 +69,13 @@ class EnsembleForecast:
                     "replaced, so from there on its spread is too narrow"
                 )
             replaced += step.replaced
-            yield step, forecast.physical(step.engine, step.target).read(0, forecast.n_state)
-
-    def _collect(
-        self, batch: CheckedBatch, width: int, each: Callable[[Step, Floats], Floats]
-    ) -> Floats:
-        result = np.full((len(self._ends), self._ensemble.members, width), np.nan)
-        where = batch.columns if len(batch.columns) < batch.width else slice(None)
-        for k, (step, state) in enumerate(self._steps(batch)):
-            result[k][:, where] = each(step, state)
+            result[step.cycle][:, where] = each(step)
         return result
 
     def states(self) -> Floats:
-        nothing = CheckedBatch.layout(0, None, None, self._forecast.n_state)
-        return self._collect(nothing, self._forecast.n_state, lambda _, state: state)
+        physical, n = self._forecast.physical, self._forecast.n_state
+        nothing = CheckedBatch.layout(0, None, None, n)
+        return self._collect(nothing, n, lambda step: physical(step.engine, step.target).read(0, n))
 
     def measurements(self, columns: CheckedBatch, scale: Floats) -> Floats:
         columns = replace(columns, values=np.zeros(columns.width))
@@ -93,7 +86,7 @@ class EnsembleForecast:
         # One draw from each equal part of the errors' distribution, so that their mean is exact.
         strata = np.repeat((np.arange(members)[:, None] + 0.5) / members, len(scale), axis=1)
 
-        def measure(step: Step, state: Floats) -> Floats:
+        def measure(step: Step) -> Floats:
             if step.sampled is None:
                 predicted = self._forecast.predicted(step, columns, step.target)
             else:  # what ends at the present covers a time that is past

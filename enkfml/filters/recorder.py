@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from enkfml.results.result import Result
 
 #: No more numbers than this are set aside on the word of a length hint.
 MOST_AHEAD = 2**27
+#: The fields of a `Result` that the four tables of the observations go to.
+OBSERVED = "observed", "observed_std", "predicted_mean", "predicted_std"
 
 
 def _report(runner: Runner) -> dict[str, Any]:
@@ -25,12 +27,9 @@ def _report(runner: Runner) -> dict[str, Any]:
     parts, scales, model = runner.parts, runner.cycle.scales, runner.parts.settings.model
     if runner.cycle.ensemble is None:
         return {}
-    report = {
-        "step": parts.settings.traits.step
-        or parts.forecast.propagator.step
-        or getattr(model, "step", None),
-        "model_noise": parts.forecast.noise.deviations(1.0)[: model.n_state],
-    }
+    step = parts.settings.traits.step or parts.forecast.propagator.step
+    report = {"step": step or getattr(model, "step", None)}
+    report["model_noise"] = parts.forecast.noise.deviations(1.0)[: model.n_state]
     if (errors := parts.errors.report()) is not None:
         report["observation_std"] = errors
     if runner.supervisor.restarted is not None:
@@ -90,15 +89,16 @@ class Recorder(core.Recorder):
             scores = (seen[0] - seen[2]) / np.hypot(seen[1], seen[3])
             for row, (where, values) in self._scores.items():
                 scores[row : row + 1, where] = values
-        result = make_result(
-            self._runner, settings, times.copy(), moments, cycles.astype(np.int32), columns, scores
-        )
-        names = "observed", "observed_std", "predicted_mean", "predicted_std"
-        result = dataclasses.replace(
+        result = make_result(self._runner, settings, times.copy(), moments, cycles.astype(np.int32))
+        origin = replace(result.origin, scores=scores, revised=self._revised(settings))
+        if columns is not None:
+            origin = replace(origin, seen=columns.indices, operator=columns.operator)
+        result = replace(
             result,
-            **dict(zip(names, seen, strict=True)),
+            **dict(zip(OBSERVED, seen, strict=True)),
             log_likelihood=likelihood.copy(),
             iterations=iterations.astype(np.int32),
+            origin=origin,
         )
         if not self.wants_more:
             return result
@@ -108,69 +108,43 @@ class Recorder(core.Recorder):
         for row, cycle in enumerate(result.origin.cycles.tolist()):
             time, found = self._smoothed.get(cycle, (times[row], moments[row]))
             smoothed[row] = found if time == times[row] else by_time.get(times[row], moments[row])
-        if earlier := [self._smoothed[cycle] for cycle in sorted(self._smoothed) if cycle < 0]:
-            times, moments = map(np.array, zip(*earlier, strict=True))
-            revised = make_result(self._runner, settings, times, moments, np.arange(len(times)))
-            origin = dataclasses.replace(result.origin, revised=revised)
-            result = dataclasses.replace(result, origin=origin)
-        estimates = _estimates(self._runner, smoothed)
-        return dataclasses.replace(result, smoothed=dataclasses.replace(result, **estimates))
+        return replace(result, smoothed=replace(result, **_estimates(self._runner, smoothed)))
+
+    def _revised(self, settings: dict[str, Any]) -> Result | None:
+        """Returns a smoother's newer estimates for times from before this run, if it has any."""
+        earlier = [self._smoothed[cycle] for cycle in sorted(self._smoothed) if cycle < 0]
+        if not earlier:
+            return None
+        times, moments = map(np.array, zip(*earlier, strict=True))
+        return make_result(self._runner, settings, times, moments, np.arange(len(times)))
 
 
 def _estimates(runner: Runner, moments: Floats) -> dict[str, Any]:
-    model = runner.parts.settings.model
-    n, end = model.n_state, model.n_state + model.n_parameters
-    return {
-        "state_mean": moments[:, 0, :n],
-        "state_std": moments[:, 1, :n],
-        "parameter_mean": moments[:, 0, n:end],
-        "parameter_std": moments[:, 1, n:end],
-    }
+    rows, (mean, std) = runner.parts.settings.parameter_rows, moments.swapaxes(0, 1)
+    state = {"state_mean": mean[:, : rows.start], "state_std": std[:, : rows.start]}
+    return state | {"parameter_mean": mean[:, rows], "parameter_std": std[:, rows]}
 
 
 def make_result(
-    runner: Runner,
-    settings: dict[str, Any],
-    times: Floats,
-    moments: Floats,
-    cycles: Any,
-    columns: CheckedBatch | None = None,
-    scores: Floats | None = None,
+    runner: Runner, settings: dict[str, Any], times: Floats, moments: Floats, cycles: Any
 ) -> Result:
     """Returns a `Result` with these estimates and no observations."""
     parts, estimates, statement = runner.parts, _estimates(runner, moments), None
     model, traits, scales = parts.settings.model, parts.settings.traits, runner.cycle.scales
-
-    def parameters() -> Floats:
-        present = parts.forecast.physical(parts.engine, runner.started())
-        return present.read(model.n_state, model.n_state + model.n_parameters)
-
     if len(times):
         last = estimates["parameter_mean"][-1], estimates["parameter_std"][-1]
-        centred = scales and traits.centred and traits.centred(scales, parameters)
+        centred = scales and traits.centred and traits.centred(scales, runner.parameters)
         statement = centred or Statement(traits.equations, *last)
-    nothing = np.empty((len(times), 0))
+    nothing: dict[str, Any] = dict.fromkeys(OBSERVED, np.empty((len(times), 0)))
     return Result(
         times=times,
         **estimates,
-        observed=nothing,
-        observed_std=nothing,
-        predicted_mean=nothing,
-        predicted_std=nothing,
+        **nothing,
         log_likelihood=np.zeros(len(times)),
         iterations=np.zeros(len(times), np.int32),
         replaced=parts.monitor.replaced,
         rejected=parts.monitor.rejected,
         notes=tuple(parts.monitor.held.values()),
         settings=settings | _report(runner),
-        origin=Origin(
-            model,
-            parts.monitor.clock,
-            cycles,
-            statement,
-            seen=columns.indices if columns else None,
-            operator=columns and columns.operator,
-            inputs=parts.forecast.inputs,
-            scores=scores,
-        ),
+        origin=Origin(model, parts.monitor.clock, cycles, statement, inputs=parts.forecast.inputs),
     )

@@ -54,8 +54,12 @@ class Runner:
         self.cycle.refuse_if_busy()
         rng = self.parts.streams.at(self.cycle.cycles + 1, Purpose.PRIOR)
         self._starter.draw_state(self.started(), prior, time, rng)
-        self.supervisor.forget()
         self.parts.forecast.constraints.begin(self.started())
+        self.forget()
+
+    def forget(self) -> None:
+        """Drops all the batches that were kept, for a run that no longer follows from them."""
+        self.supervisor.forget()
         self.supervisor.warm_up.history, self._rewind.marks = None, []
 
     def oldest_time_needed(self) -> float:

@@ -22,10 +22,9 @@ class Smoother(Filter):
     def smoothed(self) -> Result:
         """Returns the estimates at the last `lag` + 1 times, given every observation so far."""
         with self._lock:
-            runner, parts = self._runner, self._runner.parts
-            present = parts.forecast.physical(parts.engine, runner.started())
-            past = runner.cycle.past
-            times, moments = past.times, past.moments(past.lag, parts.forecast.bounds)
+            runner = self._runner
+            present, past = runner.present(), runner.cycle.past
+            times, moments = past.times, past.moments(past.lag, runner.parts.forecast.bounds)
             if runner.time is not None:
                 times = np.append(times, runner.time)
                 moments = np.concatenate([moments, present.moments[None]])

@@ -38,6 +38,10 @@ class Solution:
     #: Whether the problem's ensemble holds the analysis already.
     propagated: bool = False
 
+    def looks_false(self, batch: CheckedBatch) -> bool:
+        """Returns whether it fits badly, where the cost may well have another minimum."""
+        return self.iterations > NEARLY_LINEAR and not self.misfit <= plausible_misfit(batch)
+
 
 def plausible_misfit(batch: CheckedBatch) -> float:
     count = len(batch.values)
@@ -64,20 +68,17 @@ class GaussNewton:
     def first_pass(self, problem: Problem) -> Pass:
         origin = np.zeros(problem.controls)
         same = None if self._bundle else identity(problem.members)
-        wide = None if same is None else problem.linearise(origin, same, same)
-        first = (
-            wide
-            or problem.linearise(origin, None)
-            or next(member_passes(problem, problem.batch), None)
-        )
+        first = None if same is None else problem.linearise(origin, same, same)
+        first = first or problem.linearise(origin, None)
+        first = first or next(member_passes(problem, problem.batch), None)
         if first is None:
             raise Overflow("the forecast overflowed from the ensemble's mean and from every member")
         return first
 
     def search(self, problem: Problem, first: Pass, batch: CheckedBatch) -> Solution:
         """Minimises from first, and from other starts if the minimum looks false."""
-        best, limit = self.minimise(problem, first, batch), plausible_misfit(batch)
-        if best.misfit <= limit or best.iterations <= NEARLY_LINEAR or problem.is_spent:
+        best = self.minimise(problem, first, batch)
+        if not best.looks_false(batch) or problem.is_spent:
             return best
         iterations = best.iterations
         others = itertools.islice(member_passes(problem, batch), RESTARTS)
@@ -86,7 +87,7 @@ class GaussNewton:
                 found = self.minimise(problem, start, batch, weight)
                 start, iterations = found.last, iterations + found.iterations
             best = found if found.misfit < best.misfit else best
-            if best.misfit < 2 * limit or problem.is_spent:
+            if best.misfit < 2 * plausible_misfit(batch) or problem.is_spent:
                 break
         best.iterations, best.propagated = iterations, False  # later passes have overwritten it
         return best
@@ -104,12 +105,8 @@ class GaussNewton:
         precision = weight / batch.std if whitener is None else np.ones(len(whitener))
 
         trial: Pass | None = first
-        best, least_cost, shape = (
-            first,
-            math.inf,
-            None if self._bundle else identity(problem.controls),
-        )
-        inverse = None
+        best, least_cost = first, math.inf
+        shape, inverse = None if self._bundle else identity(problem.controls), None
         step, length, comparable, again = first.control, math.inf, True, False
         for iteration in itertools.count(1):
             cost = math.nan
@@ -141,11 +138,8 @@ class GaussNewton:
             elif not comparable and iteration < self._most:
                 # The transform variant's cost changes with its spread, so before blaming the step
                 # it measures the best point again, at the new spread.
-                trial, comparable, again = (
-                    problem.linearise(best.control, shape, inverse),
-                    True,
-                    True,
-                )
+                trial = problem.linearise(best.control, shape, inverse)
+                comparable = again = True
                 continue
             else:
                 again = False

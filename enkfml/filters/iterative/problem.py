@@ -19,7 +19,7 @@ from scipy.linalg import lapack
 from enkfml._native.core import Bounds, Engine, Ensemble, Step
 from enkfml._types import Floats, Indices
 from enkfml.analysis import path, repair
-from enkfml.analysis.equivalent import through
+from enkfml.analysis.equivalent import in_latent
 from enkfml.analysis.sampling import centred_basis
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.likelihood import nearest_turn
@@ -103,12 +103,16 @@ class Problem:
         sources = 0 if noise is None else noise.shape[1] * self._shares.shape[1]
         self.controls = self.members + sources
 
+    def _seen(self, values: Floats, batch: CheckedBatch) -> Floats:
+        """Returns what each column of latent values would observe at the end of the window."""
+        bounds = self._forecast.bounds
+        physical = values if bounds is None else bounds.physical(values)
+        return self._forecast.observed(batch, physical, self._step.end)
+
     def _noise_along_path(self, noise: Floats, end: Floats) -> Floats:
         """Returns the noise's effect on the rows and the values. The model does not act on it."""
-        bounds, shares = self._forecast.bounds, self._shares
-        probes = end[:, None] + BUNDLE * np.pad(noise, [(0, 0), (1, 0)])
-        physical = probes if bounds is None else bounds.physical(probes)
-        seen = self._forecast.observed(self._whole, physical, self._step.end)
+        probes, shares = end[:, None] + BUNDLE * np.pad(noise, [(0, 0), (1, 0)]), self._shares
+        seen = self._seen(probes, self._whole)
         slopes = (seen[1:] - seen[0]).T / BUNDLE
         of_values = shares[-len(slopes) :, :, None] * slopes[:, None]
         return np.vstack([np.kron(shares[0], noise), of_values.reshape(len(slopes), -1)])
@@ -209,9 +213,8 @@ class Problem:
         slopes = ends.spread_about(self._engine, None, scale).values
         if inverse is not None:
             slopes = slopes.dot(inverse)
-        if self.noise is None:
+        if (noise := self.noise) is None:
             return Pass(control, centre, slopes)
-        noise = self.noise
         if self.has_path:
             noise = self._noise_along_path(noise, centre[: len(noise)])
         return Pass(control, centre + noise @ control[n:], np.hstack([slopes, noise]))
@@ -225,39 +228,34 @@ class Problem:
 
     def observe_members(self, values: Floats, batch: CheckedBatch) -> Floats:
         """Returns the `(observations, columns)` predictions for columns of the whole state."""
-        bounds = self._forecast.bounds
         if self._rows is not None:
             return np.asarray(values.take(self._rows, 0))
-        if self.has_path:
-            return through(self._link, values[self._sampled_rows].T, False).T
-        physical = values if bounds is None else bounds.physical(values)
-        seen = self._forecast.observed(batch, physical, self._step.end)
-        return through(self._link, seen, False).T
+        seen = values[self._sampled_rows].T if self.has_path else self._seen(values, batch)
+        return in_latent(self._link, seen).T
 
     def observe(
         self, at: Pass, batch: CheckedBatch, transform: Floats | None
     ) -> tuple[Floats, Floats]:
         """Returns the predicted observations, and their derivative by the controls."""
-        centre, slopes = self._observe(at, batch, transform)
+        if self._rows is not None:
+            centre, slopes = at.centre.take(self._rows), at.slopes.take(self._rows, 0)
+        else:
+            centre, slopes = self._probe(at, batch, None if self.has_path else transform)
         kinds = self._step.batch.kinds
         return centre if kinds is None else nearest_turn(kinds, centre, batch.values), slopes
 
-    def _observe(
+    def _probe(
         self, at: Pass, batch: CheckedBatch, transform: Floats | None
     ) -> tuple[Floats, Floats]:
-        if self._rows is not None:
-            return at.centre.take(self._rows), at.slopes.take(self._rows, 0)
         same = identity(self.controls)
-        shape = (
-            BUNDLE * same if transform is None or self.has_path else transform + LEAST_SPREAD * same
-        )
+        shape = BUNDLE * same if transform is None else transform + LEAST_SPREAD * same
         offsets = np.column_stack([at.slopes @ (self._root * shape), np.zeros(len(at.centre))])
         seen = self.observe_members(at.centre[:, None] + offsets, batch)
         # The members' probes are centred on their own mean; the noise's on the last column.
         n = self.members
         centre = seen[:, :n].mean(axis=1)
         change = np.hstack([seen[:, :n] - centre[:, None], seen[:, n:-1] - seen[:, -1:]])
-        if transform is None or self.has_path:
+        if transform is None:
             return centre, change / (BUNDLE * self._root)
         # Regress on the state, or the operator's curvature would pass for further directions.
         read = None if isinstance(batch.operator, Outputs) else self._forecast.n_state

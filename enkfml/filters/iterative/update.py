@@ -11,12 +11,7 @@ from enkfml._types import Floats
 from enkfml.analysis.sampling import centred_basis
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.filters.assembly import Parts
-from enkfml.filters.iterative.gauss_newton import (
-    NEARLY_LINEAR,
-    GaussNewton,
-    Solution,
-    plausible_misfit,
-)
+from enkfml.filters.iterative.gauss_newton import GaussNewton, Solution, plausible_misfit
 from enkfml.filters.iterative.problem import Pass, Problem, fewer_columns
 
 #: The model error tried for a cycle that fits badly, in multiples of the analysis spread.
@@ -30,10 +25,8 @@ class IterativeUpdate:
         self._parts, self._solver, self._members = parts, solver, parts.settings.members
 
     def __call__(self, step: Step) -> None:
-        parts, nodes = self._parts, None
-        if step.batch.has_path:
-            step.start = min(step.start, step.batch.first_time)
-            nodes = parts.forecast.nodes(step)
+        parts = self._parts
+        nodes = parts.forecast.nodes(step) if step.batch.has_path else None
         if step.count:
             problem, reach = self._problem(step, nodes)
             first = self._solver.first_pass(problem)
@@ -49,7 +42,7 @@ class IterativeUpdate:
         solution = solve(problem, first, step.gaussian)
         step.misfit, step.log_determinant = solution.misfit, solution.log_determinant
         step.iterations = solution.iterations
-        if parts.settings.estimates_noise and solution.iterations > NEARLY_LINEAR:
+        if parts.settings.estimates_noise and solution.looks_false(step.gaussian):
             problem, solution = self._admit_model_error(problem, solution, step.gaussian)
         self._conclude(step, problem, solution, reach)
 
@@ -99,9 +92,8 @@ class IterativeUpdate:
                 mean, slopes = problem.observe(first, batch, None)
                 # The members carry the noise's share of the spread too.
                 own = slopes[:, : self._members]
-                own = np.where(
-                    np.ptp(own, axis=1, keepdims=True) > 0, own, centred_basis(self._members)[0]
-                )
+                varies = np.ptp(own, axis=1, keepdims=True) > 0
+                own = np.where(varies, own, centred_basis(self._members)[0])
                 widen = np.linalg.norm(slopes, axis=1) / np.linalg.norm(own, axis=1)
                 step.sampled = mean + math.sqrt(self._members - 1) * widen * own.T
             observer.observe(step)
@@ -113,23 +105,18 @@ class IterativeUpdate:
         self, problem: Problem, solution: Solution, batch: CheckedBatch
     ) -> tuple[Problem, Solution]:
         """Lets model error explain a bad fit, which would otherwise be forced on the parameters."""
-        limit = plausible_misfit(batch)
-        if solution.misfit <= limit:
-            return problem, solution
         fields, rows = self._parts.settings.traits.fields, problem.start.rows
         variance = np.bincount(fields, problem.start.std[: len(fields)] ** 2) / np.bincount(fields)
         spread = np.append(np.sqrt(variance)[fields], np.zeros(rows - len(fields)))
         known = 0 if problem.noise is None else np.linalg.norm(problem.noise, axis=1)
         for size in ERROR_LADDER:
+            if solution.misfit <= plausible_misfit(batch) or problem.is_spent:
+                break
             std = np.hypot(size * spread, known)
             wider = problem.with_noise(np.diag(std)[:, std > 0])
             control = np.zeros(wider.controls)
             control[: self._members] = solution.last.control[: self._members]
-            if (
-                solution.misfit <= limit
-                or problem.is_spent
-                or (start := wider.linearise(control, None)) is None
-            ):
+            if (start := wider.linearise(control, None)) is None:
                 break
             problem, solution = wider, self._solver.minimise(wider, start, batch)
         return problem, solution
