@@ -46,7 +46,7 @@ class Parts:
         self.errors = ErrorEstimate(settings.traits.fields, forecast.bounds, forecast.predicted)
         self.observer = Observer(members, forecast, self.errors, settings.variant.local)
         self.screen = None if settings.reject is None else QualityControl(settings.reject)
-        self.monitor = Monitor(self._confounded)
+        self.monitor = Monitor(settings, self.errors, self.inflation)
         restarts = adaptive and settings.traits.repeatable and not forecast.bounded_state
         self.first_state = FirstState(n, settings.global_rows, restarts, settings.cold)
 
@@ -82,12 +82,6 @@ class Parts:
         adapting = self.inflation, forgetting, self.errors
         in_python = traits.program is None or any(t.function for t in traits.program().terms)
         return Refit(self.forecast, unknown, rows, lambda: self.start_time, adapting, in_python)
-
-    def _confounded(self, step: Step) -> str | None:
-        if step.scales is None or not self.settings.estimates_noise:
-            return None
-        found = np.flatnonzero(self.errors.confounded(step.scales, self.inflation.memory()))
-        return self.settings.model.state_names[found[0]] if found.size else None
 
     def by_name(self, scores: Scores | None) -> dict[str, Part]:
         """Returns the parts that have a state, under the names that checkpoints use."""

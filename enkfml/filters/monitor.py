@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container
+from collections.abc import Container
 
-from enkfml._native.core import Step, Watch
+from enkfml._native.core import Inflation, Step, Watch
+from enkfml.adaptation.errors import ErrorEstimate
 from enkfml.adaptation.scoring import WILDEST
 from enkfml.data.clock import Clock
 from enkfml.errors import warn
+from enkfml.filters.settings import Settings
 
 #: Innovations whose variance stays this many times too large mean that the truth is lost.
 LOST = 3.0
@@ -18,9 +20,10 @@ REVIEWS = (64, 256, 1024)
 class Monitor(Watch):
     """Keeps a run's counts and warnings. `held` maps each kind of warning to its latest message."""
 
-    def __init__(self, confounded: Callable[[Step], str | None]) -> None:
+    def __init__(self, settings: Settings, errors: ErrorEstimate, inflation: Inflation) -> None:
         super().__init__(LOST, WILDEST)
-        self._confounded, self.held, self.clock = confounded, {}, Clock()
+        self._settings, self._errors, self._inflation = settings, errors, inflation
+        self.held, self.clock = {}, Clock()
         #: While set, only what outlasts a warm-up is noted.
         self.quiet = False
         #: The kinds of warning that are not given aloud, while their cycles run again.
@@ -29,14 +32,6 @@ class Monitor(Watch):
     @property
     def surprise(self) -> float:
         return float(self.totals[0])
-
-    @property
-    def replaced(self) -> int:
-        return int(self.totals[1])
-
-    @property
-    def rejected(self) -> int:
-        return int(self.totals[2])
 
     def judge(self, kind: str, message: str | None) -> None:
         """Notes a warning of this kind, or withdraws it if the message is None."""
@@ -48,7 +43,11 @@ class Monitor(Watch):
     def report(self, step: Step, surprise_before: float) -> None:
         if not self.quiet:
             self._report_trouble(step, surprise_before)
-        if step.estimated and step.cycle + 1 in REVIEWS and (name := self._confounded(step)):
+        due = step.estimated and step.cycle + 1 in REVIEWS and self._settings.estimates_noise
+        if not due or step.scales is None:
+            return
+        if (confounded := self._errors.confounded(step.scales, self._inflation.memory())).any():
+            name = self._settings.model.state_names[confounded.argmax()]
             self._note(
                 "confounded",
                 f"observation error and model noise cannot be told apart for {name!r}: too little "
@@ -57,7 +56,7 @@ class Monitor(Watch):
 
     def _report_trouble(self, step: Step, surprise_before: float) -> None:
         if step.replaced:
-            total = self.replaced
+            total = int(self.totals[1])
             self._note(
                 "replaced",
                 f"by {self._now(step)}, {total} members had overflowed and been replaced",

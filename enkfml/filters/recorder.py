@@ -136,14 +136,15 @@ def make_result(
         centred = scales and traits.centred and traits.centred(scales, runner.parameters)
         statement = centred or Statement(traits.equations, *last)
     nothing: dict[str, Any] = dict.fromkeys(OBSERVED, np.empty((len(times), 0)))
+    replaced, rejected = map(int, parts.monitor.totals[1:])
     return Result(
         times=times,
         **estimates,
         **nothing,
         log_likelihood=np.zeros(len(times)),
         iterations=np.zeros(len(times), np.int32),
-        replaced=parts.monitor.replaced,
-        rejected=parts.monitor.rejected,
+        replaced=replaced,
+        rejected=rejected,
         notes=tuple(parts.monitor.held.values()),
         settings=settings | _report(runner),
         origin=Origin(model, parts.monitor.clock, cycles, statement, inputs=parts.forecast.inputs),

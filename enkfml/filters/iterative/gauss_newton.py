@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,18 +47,6 @@ def plausible_misfit(batch: CheckedBatch) -> float:
     return count + IMPLAUSIBLE * math.sqrt(2 * count)
 
 
-def member_passes(problem: Problem, batch: CheckedBatch) -> Iterator[Pass]:
-    """Passes from the members themselves, those nearest the observations first."""
-    problem.propagate(np.zeros(problem.controls), np.eye(problem.members))
-    ends = problem.ends()
-    alive = np.flatnonzero((np.abs(ends) < 1e100).all(axis=0))
-    if alive.size and batch.std is not None:
-        seen = problem.observe_members(ends[:, alive], batch)
-        for k in alive[np.argsort((((seen.T - batch.values) / batch.std) ** 2).sum(axis=1))]:
-            if found := problem.linearise(problem.member(int(k)), None):
-                yield found
-
-
 class GaussNewton:
     def __init__(self, engine: Engine, bundle: bool, most: int, tolerance: float) -> None:
         self._engine, self._bundle, self._most, self._tolerance = engine, bundle, most, tolerance
@@ -70,36 +57,34 @@ class GaussNewton:
         same = None if self._bundle else identity(problem.members)
         first = None if same is None else problem.linearise(origin, same, same)
         first = first or problem.linearise(origin, None)
-        first = first or next(member_passes(problem, problem.batch), None)
+        first = first or next(problem.member_passes(), None)
         if first is None:
             raise Overflow("the forecast overflowed from the ensemble's mean and from every member")
         return first
 
-    def search(self, problem: Problem, first: Pass, batch: CheckedBatch) -> Solution:
+    def search(self, problem: Problem, first: Pass) -> Solution:
         """Minimises from first, and from other starts if the minimum looks false."""
-        best = self.minimise(problem, first, batch)
-        if not best.looks_false(batch) or problem.is_spent:
+        best = self.minimise(problem, first)
+        if not best.looks_false(problem.batch) or problem.is_spent:
             return best
         iterations = best.iterations
-        others = itertools.islice(member_passes(problem, batch), RESTARTS)
+        others = itertools.islice(problem.member_passes(), RESTARTS)
         for start in itertools.chain([first], others):
             for weight in (*TEMPERING, 1.0):
-                found = self.minimise(problem, start, batch, weight)
+                found = self.minimise(problem, start, weight)
                 start, iterations = found.last, iterations + found.iterations
             best = found if found.misfit < best.misfit else best
-            if best.misfit < 2 * plausible_misfit(batch) or problem.is_spent:
+            if best.misfit < 2 * plausible_misfit(problem.batch) or problem.is_spent:
                 break
         best.iterations, best.propagated = iterations, False  # later passes have overwritten it
         return best
 
-    def minimise(
-        self, problem: Problem, first: Pass, batch: CheckedBatch, weight: float = 1.0
-    ) -> Solution:
+    def minimise(self, problem: Problem, first: Pass, weight: float = 1.0) -> Solution:
         """Returns the minimum by Gauss-Newton steps, each halved until it lowers the cost."""
         if problem.controls != self._controls:
             self._observed, self._weights = Observed(problem.controls), Weights(problem.controls)
             self._controls = problem.controls
-        observed, weights = self._observed, self._weights
+        observed, weights, batch = self._observed, self._weights, problem.batch
         assert batch.std is not None
         whitener = None if batch.covariance is None else weight * batch.whitener()
         precision = weight / batch.std if whitener is None else np.ones(len(whitener))
@@ -111,7 +96,7 @@ class GaussNewton:
         for iteration in itertools.count(1):
             cost = math.nan
             if trial is not None:
-                predicted, slopes = problem.observe(trial, batch, shape)
+                predicted, slopes = problem.observe(trial, shape)
                 miss = batch.values - predicted
                 if whitener is not None:
                     miss, slopes = whitener @ miss, whitener @ slopes
@@ -127,7 +112,7 @@ class GaussNewton:
                 hopeful = iteration == 1 and self._bundle and weight == 1 and whitener is None
                 if hopeful and self._most > 1 and length >= self._tolerance:
                     control, transform = weights.shift.copy(), weights.transform.copy()
-                    if problem.next_step(control, transform, batch) < self._tolerance:
+                    if problem.next_step(control, transform) < self._tolerance:
                         scores = weights.misfit, weights.log_determinant, 2
                         return Solution(control, transform, best, *scores, propagated=True)
                 if not comparable:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -171,9 +171,10 @@ class Problem:
                 self._sampled = path.sample(t0, self._nodes, self._seen_after).T
         return work.within(self._ceiling)
 
-    def next_step(self, control: Floats, transform: Floats, batch: CheckedBatch) -> float:
+    def next_step(self, control: Floats, transform: Floats) -> float:
         """Runs the members of an analysis, and returns the length of Gauss-Newton's next step in
         its standard deviations. It is infinite if they cannot tell it, or are not the analysis."""
+        batch = self.batch
         plain = self.noise is None and not self.has_path and len(self._times) == 2
         if not (plain and self._rows is not None and batch.std is not None):
             return math.inf
@@ -185,7 +186,7 @@ class Problem:
         pull = (weighted.dot(seen) - weighted.dot(mean)) / self._root - transform.dot(control)
         return math.sqrt(pull.dot(pull))
 
-    def ends(self) -> Floats:
+    def _ends(self) -> Floats:
         """Returns the rows of the last pass, for each member."""
         return np.vstack([self.work.values, self._sampled]) if self.has_path else self.work.values
 
@@ -207,7 +208,7 @@ class Problem:
             return None
         ends = self.work
         if self.has_path:
-            ends = Ensemble.of(self.ends())
+            ends = Ensemble.of(self._ends())
             ends.update_moments(self._engine)
         centre, scale = ends.mean.copy(), 1 / self._root / (self._bundle if inverse is None else 1)
         slopes = ends.spread_about(self._engine, None, scale).values
@@ -219,38 +220,42 @@ class Problem:
             noise = self._noise_along_path(noise, centre[: len(noise)])
         return Pass(control, centre + noise @ control[n:], np.hstack([slopes, noise]))
 
-    def member(self, k: int) -> Floats:
-        """Returns the control that stands for one member."""
-        control = np.zeros(self.controls)
-        control[: self.members] = -self._root / self.members
-        control[k] += self._root
-        return control
+    def member_passes(self) -> Iterator[Pass]:
+        """Yields passes from the members themselves, those nearest the observations first."""
+        self.propagate(np.zeros(self.controls), np.eye(self.members))
+        ends, batch = self._ends(), self.batch
+        alive = np.flatnonzero((np.abs(ends) < 1e100).all(axis=0))
+        if not alive.size or batch.std is None:
+            return
+        seen = self._observe_members(ends[:, alive])
+        for k in alive[np.argsort((((seen.T - batch.values) / batch.std) ** 2).sum(axis=1))]:
+            control = np.zeros(self.controls)
+            control[: self.members] = -self._root / self.members
+            control[k] += self._root
+            if found := self.linearise(control, None):
+                yield found
 
-    def observe_members(self, values: Floats, batch: CheckedBatch) -> Floats:
+    def _observe_members(self, values: Floats) -> Floats:
         """Returns the `(observations, columns)` predictions for columns of the whole state."""
         if self._rows is not None:
             return np.asarray(values.take(self._rows, 0))
-        seen = values[self._sampled_rows].T if self.has_path else self._seen(values, batch)
+        seen = values[self._sampled_rows].T if self.has_path else self._seen(values, self.batch)
         return in_latent(self._link, seen).T
 
-    def observe(
-        self, at: Pass, batch: CheckedBatch, transform: Floats | None
-    ) -> tuple[Floats, Floats]:
+    def observe(self, at: Pass, transform: Floats | None) -> tuple[Floats, Floats]:
         """Returns the predicted observations, and their derivative by the controls."""
         if self._rows is not None:
             centre, slopes = at.centre.take(self._rows), at.slopes.take(self._rows, 0)
         else:
-            centre, slopes = self._probe(at, batch, None if self.has_path else transform)
+            centre, slopes = self._probe(at, None if self.has_path else transform)
         kinds = self._step.batch.kinds
-        return centre if kinds is None else nearest_turn(kinds, centre, batch.values), slopes
+        return centre if kinds is None else nearest_turn(kinds, centre, self.batch.values), slopes
 
-    def _probe(
-        self, at: Pass, batch: CheckedBatch, transform: Floats | None
-    ) -> tuple[Floats, Floats]:
+    def _probe(self, at: Pass, transform: Floats | None) -> tuple[Floats, Floats]:
         same = identity(self.controls)
         shape = BUNDLE * same if transform is None else transform + LEAST_SPREAD * same
         offsets = np.column_stack([at.slopes @ (self._root * shape), np.zeros(len(at.centre))])
-        seen = self.observe_members(at.centre[:, None] + offsets, batch)
+        seen = self._observe_members(at.centre[:, None] + offsets)
         # The members' probes are centred on their own mean; the noise's on the last column.
         n = self.members
         centre = seen[:, :n].mean(axis=1)
@@ -258,7 +263,7 @@ class Problem:
         if transform is None:
             return centre, change / (BUNDLE * self._root)
         # Regress on the state, or the operator's curvature would pass for further directions.
-        read = None if isinstance(batch.operator, Outputs) else self._forecast.n_state
+        read = None if isinstance(self.batch.operator, Outputs) else self._forecast.n_state
         state = offsets[:read, :-1]
         size = np.linalg.norm(state, axis=1, keepdims=True) + 1e-300
         linear = np.linalg.lstsq((state / size).T, change.T, rcond=1e-9)[0].T

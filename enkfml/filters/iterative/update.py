@@ -9,7 +9,6 @@ import numpy as np
 from enkfml._native.core import Ensemble, Step
 from enkfml._types import Floats
 from enkfml.analysis.sampling import centred_basis
-from enkfml.data.checked_batch import CheckedBatch
 from enkfml.filters.assembly import Parts
 from enkfml.filters.iterative.gauss_newton import GaussNewton, Solution, plausible_misfit
 from enkfml.filters.iterative.problem import Pass, Problem, fewer_columns
@@ -39,11 +38,11 @@ class IterativeUpdate:
             return
 
         solve = self._solver.search if parts.monitor.surprise < HOPELESS else self._solver.minimise
-        solution = solve(problem, first, step.gaussian)
+        solution = solve(problem, first)
         step.misfit, step.log_determinant = solution.misfit, solution.log_determinant
         step.iterations = solution.iterations
         if parts.settings.estimates_noise and solution.looks_false(step.gaussian):
-            problem, solution = self._admit_model_error(problem, solution, step.gaussian)
+            problem, solution = self._admit_model_error(problem, solution)
         self._conclude(step, problem, solution, reach)
 
     def _problem(self, step: Step, nodes: list[tuple[float, Floats]] | None) -> tuple[Problem, int]:
@@ -89,7 +88,7 @@ class IterativeUpdate:
         step.gaussian = batch
         if batch.kinds or self._parts.forecast.bounded_state:
             if problem.has_path:
-                mean, slopes = problem.observe(first, batch, None)
+                mean, slopes = problem.observe(first, None)
                 # The members carry the noise's share of the spread too.
                 own = slopes[:, : self._members]
                 varies = np.ptp(own, axis=1, keepdims=True) > 0
@@ -98,19 +97,17 @@ class IterativeUpdate:
                 step.sampled = mean + math.sqrt(self._members - 1) * widen * own.T
             observer.observe(step)
             problem.aim(step.gaussian, observer.link, step.predicted is None)
-        mean, slopes = problem.observe(first, step.gaussian, None)
+        mean, slopes = problem.observe(first, None)
         step.forecast = np.array([mean, np.sqrt(np.einsum("ij,ij->i", slopes, slopes))])
 
-    def _admit_model_error(
-        self, problem: Problem, solution: Solution, batch: CheckedBatch
-    ) -> tuple[Problem, Solution]:
+    def _admit_model_error(self, problem: Problem, solution: Solution) -> tuple[Problem, Solution]:
         """Lets model error explain a bad fit, which would otherwise be forced on the parameters."""
         fields, rows = self._parts.settings.traits.fields, problem.start.rows
         variance = np.bincount(fields, problem.start.std[: len(fields)] ** 2) / np.bincount(fields)
         spread = np.append(np.sqrt(variance)[fields], np.zeros(rows - len(fields)))
         known = 0 if problem.noise is None else np.linalg.norm(problem.noise, axis=1)
         for size in ERROR_LADDER:
-            if solution.misfit <= plausible_misfit(batch) or problem.is_spent:
+            if solution.misfit <= plausible_misfit(problem.batch) or problem.is_spent:
                 break
             std = np.hypot(size * spread, known)
             wider = problem.with_noise(np.diag(std)[:, std > 0])
@@ -118,7 +115,7 @@ class IterativeUpdate:
             control[: self._members] = solution.last.control[: self._members]
             if (start := wider.linearise(control, None)) is None:
                 break
-            problem, solution = wider, self._solver.minimise(wider, start, batch)
+            problem, solution = wider, self._solver.minimise(wider, start)
         return problem, solution
 
     def _conclude(self, step: Step, problem: Problem, solution: Solution, reach: int) -> None:
