@@ -258,10 +258,11 @@ class BatchValidator:
             )
         if (np.diff(times) < 0).any():
             raise ValueError("time must be in order")
-        std = batch.std
-        rows = std if np.ndim(std) == 2 else [std] * len(times)  # type: ignore[arg-type]
+        rows: Any = [batch.std] * len(times)
+        if batch.std is not None and (std := _checks.floats("std", batch.std)).ndim == 2:
+            rows = _checks.spread_to("std", std, (len(times), std.shape[1]))
         pairs = [
             self._one_time(time, FullBatch(time, row, errors, *batch[3:]))
-            for time, row, errors in zip(times.tolist(), values, rows, strict=True)  # type: ignore[arg-type]
+            for time, row, errors in zip(times.tolist(), values, rows, strict=True)
         ]
         return pairs[-1][0], stacked([ready for _, ready in pairs])

@@ -159,6 +159,7 @@ BAD = [
     ({"std": None, "covariance": [[1, 2], [2, 1]]}, "covariance"),
     ({"std": None, "covariance": [[1, 0.5], [0, 1]]}, "covariance"),
     ({"covariance": np.eye(2)}, "std or covariance"),
+    ({"time": [0.2, 0.25], "values": np.ones((2, 2)), "std": np.ones((3, 2))}, "std"),
     ({"values": [1, np.inf]}, "values"),
     ({"values": [1 + 1j, 2]}, "values"),
     ({"values": [[1, 2]]}, "values"),
@@ -185,6 +186,13 @@ def test_bad_input_is_named_and_changes_nothing(kind):
         with pytest.raises((ValueError, TypeError), match=words):
             kf.assimilate(**{"time": 0.2, "values": [1, 2], "std": 1, "operator": [0, 1]} | change)
     cases.assert_same_results(kf.run(observations[4:]), untouched.run(observations[4:]))
+
+
+def test_the_errors_of_several_times_may_be_a_table(kind):
+    std, kf, expected = np.array([[0.1, 0.2], [0.3, 0.4]]), ring_filter(kind), ring_filter(kind)
+    kf.assimilate([0, 0.05], np.ones((2, 2)), pd.DataFrame(std, columns=[1, 2]), [1, 2])
+    expected.assimilate([0, 0.05], np.ones((2, 2)), std, [1, 2])
+    assert_array_equal(kf.state, expected.state)
 
 
 def test_bounded_variables_stay_in_bounds(kind, rng):
