@@ -3,28 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from enkfml import _checks
 from enkfml._native.core import Ensemble, Noise, Step
 from enkfml._types import Floats
+from enkfml.adaptation.correlated_noise import CorrelatedNoise
+from enkfml.adaptation.field_noise import FieldNoise
 from enkfml.models.model import Model
 
 METHODS = ("sqrt", "stochastic")
-
-
-@runtime_checkable
-class NoiseRecipe(Protocol):
-    """A value for `model_noise=`: a frozen dataclass of plain data, listed in io/checkpoint.py."""
-
-    @property
-    def estimated(self) -> bool:
-        """Whether the filter is to estimate each field's noise, for the part to read."""
-
-    def build(self, model: Model, given: Floats, **shared: Any) -> Noise:
-        """Returns the part that adds the noise, from the model and the keywords of `Noise`."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +37,12 @@ class Covariance:
 
     def build(self, model: Model, given: Floats, **shared: Any) -> Noise:
         return CovariedNoise(self.matrix, given, **shared)
+
+
+#: A value for `model_noise=`: a frozen dataclass of plain data, listed in io/checkpoint.py. Its
+#: `build` makes the part from the model and the keywords of `Noise`. If it is `estimated`, the
+#: filter estimates each field's noise, for that part to read.
+NoiseRecipe: TypeAlias = Covariance | CorrelatedNoise | FieldNoise
 
 
 class CovariedNoise(Noise):

@@ -42,9 +42,11 @@ _BUILT = "_settings", "_runner", "_validator", "_lock", "_keywords", "_may_grow"
 
 def _start_time(time: Any, clock: Clock, prior: PriorTable) -> float | None:
     """Returns when a prior holds, or None for at the next observation."""
-    if time is not None:
-        return float(clock.numbers("time", time))
-    return 0.0 if (prior.table[0] == FROM_MODEL).any() else None
+    if time is None:
+        return 0.0 if (prior.table[0] == FROM_MODEL).any() else None
+    if (times := clock.numbers("time", time)).size != 1:
+        raise ValueError(f"time must be one time, not {time}")
+    return times.item()
 
 
 def _until(stop: threading.Event, batches: Iterator[CheckedBatch]) -> Iterator[CheckedBatch]:

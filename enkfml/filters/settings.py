@@ -130,7 +130,7 @@ class Settings:
         self.reject = options.get("reject")
         if self.reject is None:
             self.reject = REJECT if traits.external else None
-        elif self.reject != np.inf:
+        elif not np.array_equal(self.reject, np.inf):
             self.reject = _checks.positive("reject", self.reject)
         self.time_unit, seed = options.get("time_unit"), options.get("seed")
         seed = secrets.randbits(63) if seed is None else seed

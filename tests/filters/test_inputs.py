@@ -188,6 +188,15 @@ def test_bad_input_is_named_and_changes_nothing(kind):
     cases.assert_same_results(kf.run(observations[4:]), untouched.run(observations[4:]))
 
 
+def test_options_of_the_wrong_shape_are_named(kind):
+    wrong = {"time": [1, 2], "reject": np.ones(12), "model_noise": ek.CorrelatedNoise}
+    for name, value in wrong.items():
+        with pytest.raises((ValueError, TypeError), match=f"^{name} must"):
+            ring_filter(kind, **{name: value})
+    with pytest.raises(ValueError, match="time must be one time"):
+        ring_filter(kind).reset(time=[1, 2])
+
+
 def test_the_errors_of_several_times_may_be_a_table(kind):
     std, kf, expected = np.array([[0.1, 0.2], [0.3, 0.4]]), ring_filter(kind), ring_filter(kind)
     kf.assimilate([0, 0.05], np.ones((2, 2)), pd.DataFrame(std, columns=[1, 2]), [1, 2])
