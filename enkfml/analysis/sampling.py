@@ -7,7 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from enkfml._native.core import Engine, Ensemble, Step
+from enkfml._native.core import Engine, Ensemble
 from enkfml._types import Floats, Indices
 
 #: With fewer free directions than this, draws are not confined to them.
@@ -41,14 +41,6 @@ class Streams:
 
     def for_forecast(self, cycle: int) -> np.random.Generator:
         return self.at(cycle, Purpose.NOISE)
-
-
-def perturbations(step: Step, count: int) -> Floats:
-    """Returns each member's standard normal draws of `count` observation errors, centred."""
-    rng = step.streams.at(step.cycle, Purpose.PERTURBATION)
-    errors: Floats = rng.standard_normal((count, step.target.members))
-    errors -= errors.mean(axis=1, keepdims=True)
-    return errors
 
 
 def centred_basis(members: int) -> Floats:

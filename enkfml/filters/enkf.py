@@ -3,7 +3,7 @@
 import numpy as np
 
 from enkfml._native.core import Step, Weights
-from enkfml.analysis.sampling import perturbations
+from enkfml.analysis.sampling import Purpose
 from enkfml.filters.assembly import Parts, Stage
 from enkfml.filters.filter import Filter
 
@@ -24,7 +24,9 @@ class EnKF(Filter):
         weights = Weights(n)
 
         def update(step: Step) -> None:
-            errors = perturbations(step, len(observed.anomalies))
+            rng = step.streams.at(step.cycle, Purpose.PERTURBATION)
+            errors = rng.standard_normal(observed.anomalies.shape)
+            errors -= errors.mean(axis=1, keepdims=True)
             perturbed = np.eye(n) + observed.anomalies.T @ errors / np.sqrt(n - 1)
             weights.solve(step.engine, observed)
             root = weights.transform  # of the inverse of I + Y^T Y

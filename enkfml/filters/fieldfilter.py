@@ -8,7 +8,7 @@ from enkfml._blas import one_thread
 from enkfml._native.core import Step, TransformAnalysis
 from enkfml.adaptation.field_noise import KnownNoise
 from enkfml.analysis.kriging import increments
-from enkfml.analysis.sampling import perturbations
+from enkfml.analysis.sampling import Purpose
 from enkfml.filters.assembly import Parts, Stage
 from enkfml.filters.filter import Filter
 
@@ -25,7 +25,9 @@ def _update(noise: KnownNoise, step: Step) -> None:
     if noise.latest is not None and noise.latest[0] == step.end > step.start:
         size = noise.latest[1]
         carried[0] -= noise.latest[2]
-    errors = perturbations(step, step.count)
+    rng = step.streams.at(step.cycle, Purpose.PERTURBATION)
+    errors = rng.standard_normal((step.count, target.members))
+    errors -= errors.mean(axis=1, keepdims=True)
     misfits = batch.values[:, None] + batch.std[:, None] * errors - state[0, batch.indices]
 
     # After a whole map without errors there is nothing to solve for.
