@@ -17,7 +17,7 @@ from enkfml.fitting.families import lagged, nonlinear
 from enkfml.fitting.families.equations import LIBRARIES, Library
 from enkfml.fitting.families.predictors import Combination, Steps, Trainer
 from enkfml.fitting.families.smoothing import smoothing
-from enkfml.fitting.stacking import Stack
+from enkfml.fitting.stacking import Stack, trainers_for
 from enkfml.statespace.record import table_of
 from enkfml.validation.rolling import Stretch, seen_rows
 from enkfml.validation.skill import Skill
@@ -70,7 +70,7 @@ def _one_step_cost(steps: Steps, trainer: Trainer) -> tuple[float, int]:
     """Returns minus the mean log-likelihood of a family's own rows, and its terms."""
     rows = len(steps.table.times)
     try:
-        found = Combination(steps, [(trainer(steps.table, rows), 1.0)], rows)
+        found = Combination(steps, [trainer(steps.table, rows)], rows)
     except DivergenceError:
         return np.inf, 0
     jacobian = np.nansum(np.nanmean(steps.table.values[:, steps.logged], axis=0))
@@ -134,9 +134,9 @@ class Contest:
         positive = np.flatnonzero(np.fmin.reduce(every) > 0).tolist()
         steps, evident = _transformed(steps, positive, split.last.known)
         self._has_dynamics |= evident
-        stack = Stack(steps, split.last.known)
+        stack = Stack(steps, trainers_for(steps.table.head(split.last.known)))
         stack.validate(split.choice.known, split.last.known)
-        for name in stack.scored():
+        for name in stack.scores:
             self._entered(TimeSeriesEntry(split, stack, {name: 1.0}, name))
         if weights := stack.weights():
             self._time_series = TimeSeriesEntry(split, stack, weights, "their weighted mean")

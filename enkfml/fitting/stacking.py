@@ -41,80 +41,77 @@ MOST_ORIGINS = 100
 LEAST_WEIGHT, RETUNED = 0.05, 0.4
 
 
-def _ready(name: str, table: Table) -> Trainer | None:
-    """Returns a family's trainer, with settings chosen on this table, or None if it is short."""
-    trainer = FAMILIES[name][0]
-    if not isinstance(trainer, nonlinear.Regression):
-        return trainer
-    return tuned(trainer, table) if len(table.times) >= FEWEST_TUNED else None
+def _ready(trainer: Trainer, table: Table) -> Trainer:
+    """Returns the trainer with any settings that it has chosen on this table."""
+    return tuned(trainer, table) if isinstance(trainer, nonlinear.Regression) else trainer
+
+
+def trainers_for(table: Table) -> dict[str, Trainer]:
+    """Returns the families that the table has the rows for, with their settings chosen on it."""
+    return {
+        name: _ready(trainer, table)
+        for name, (trainer, _) in FAMILIES.items()
+        if len(table.times) >= FEWEST_TUNED or not isinstance(trainer, nonlinear.Regression)
+    }
 
 
 class Stack:
     """Scores the families on one stretch of a record after another.
 
-    Args:
-        seen: Their settings are chosen on so many first rows.
+    Attributes:
+        scores: Of the families that could be scored each time: the mean over the stretches of the
+            logarithm of their error over an autoregression's.
     """
 
-    def __init__(self, steps: Steps, seen: int) -> None:
-        self.steps, self._rows, self._known = steps, 0, list[int]()
-        own = {name: one for name in FAMILIES if (one := _ready(name, steps.table.head(seen)))}
-        self._trainers = own
-        self._trained = cache(lambda name, known: own[name](steps.table, known))
-        self._scores: dict[str, list[float]] = {name: [] for name in own}
+    def __init__(self, steps: Steps, trainers: dict[str, Trainer]) -> None:
+        self.steps, self._trainers = steps, trainers
+        self._trained = cache(lambda name, known: trainers[name](steps.table, known))
+        self.scores = dict.fromkeys(trainers, 0.0)
+        self._rows = self._shares = 0
 
     def combined(self, weights: Mapping[str, float], known: int) -> Combination:
         """Returns the mean of these families, each fitted to so many first rows."""
-        trained = [(self._trained(name, known), weight) for name, weight in weights.items()]
-        return Combination(self.steps, trained, known)
+        families = [self._trained(name, known) for name in weights]
+        return Combination(self.steps, families, known, weights.values())
 
     def validate(self, known: int, stop: int) -> None:
         """Fits each family to so many first rows, and scores its forecasts of those up to stop."""
         stretch = Stretch.of(self.steps.table.head(stop), known, (stop - known) / 3, MOST_ORIGINS)
         # Logarithms are scored as they are, or the few largest values would decide.
-        steps, usable = replace(self.steps, logged=()), self.scored()
-        for name, scores in self._scores.items():
-            scores.append(np.inf)
-            if name not in usable:
-                continue
+        steps, scores = replace(self.steps, logged=()), {}
+        share = known**2 / (self._shares + known**2)  # a fit to more rows is more like the last one
+        for name, earlier in self.scores.items():
             with suppress(DivergenceError):
-                found = Combination(steps, [(self._trained(name, known), 1.0)], known)
+                found = Combination(steps, [self._trained(name, known)], known)
                 if skill := stretch.skill(partial(found.forecasts, members=8)):
-                    scores[-1] = skill.versus("autoregression", NEGLIGIBLE_ERROR)[0]
+                    score = skill.versus("autoregression", NEGLIGIBLE_ERROR)[0]
+                    scores[name] = earlier + share * (score - earlier)
         self._rows += stop - known
-        self._known.append(known)
-
-    def whole(self, steps: Steps) -> tuple[Combination, list[str]]:
-        """Returns the mean of the families that count, fitted to all of these rows, and
-        their names. One that blows up when it is run on from the end is left out."""
-        table, rows, kept = steps.table, len(steps.table.times), {}
-        last, lead = np.array([[rows - 1], [min(rows // 2, 2 * LONGEST_LEAD)]], np.int32)
-        for name, weight in self.weights().items():
-            trainer = _ready(name, table) if weight > RETUNED else self._trainers[name]
-            part = trainer(table, rows) if trainer else [], weight
-            with suppress(DivergenceError):
-                if np.isfinite(
-                    Combination(steps, [part], rows).forecasts(last, lead, 1).mean
-                ).all():
-                    kept[name] = part
-        kept = kept or {SAFEST: (smoothing(table, rows), 1.0)}
-        return Combination(steps, list(kept.values()), rows), list(kept)
-
-    def scored(self) -> list[str]:
-        """Returns the families that could be fitted to the first stretch."""
-        return [name for name, scores in self._scores.items() if np.isfinite(scores[:1]).all()]
+        if scores or not self._shares:  # a later stretch that scores nothing rules nothing out
+            self.scores, self._shares = scores, self._shares + known**2
 
     def weights(self) -> dict[str, float]:
         """Returns the weights of the families that count, heaviest first."""
-        scores = np.array(list(self._scores.values()))
-        # A fit to more rows is more like the last one.
-        shares = np.array(self._known) ** 2.0 * np.isfinite(scores).any(axis=0)
-        if not shares.any():
-            return {}
-        scores = np.average(scores[:, shares > 0], 1, shares[shares > 0])
-        if not np.isfinite(scores).any():
-            return {}
-        weights = np.exp(-np.sqrt(min(self._rows, MOST_ORIGINS)) * (scores - scores.min()))
-        weights *= [FAMILIES[name][1] for name in self._scores]
-        named = sorted(zip(self._scores, weights / weights.sum(), strict=True), key=lambda p: -p[1])
-        return {name: float(weight) for name, weight in named if weight > LEAST_WEIGHT}
+        steepness, best = min(self._rows, MOST_ORIGINS) ** 0.5, min(self.scores.values(), default=0)
+        odds = {
+            name: FAMILIES[name][1] * float(np.exp(-steepness * (score - best)))
+            for name, score in self.scores.items()
+        }
+        total, ranked = sum(odds.values()), sorted(odds, key=lambda name: -odds[name])
+        return {name: odds[name] / total for name in ranked if odds[name] > LEAST_WEIGHT * total}
+
+    def whole(self, steps: Steps) -> tuple[Combination, list[str]]:
+        """Returns the mean of the families that count, fitted to all these rows, and their names.
+
+        One that blows up when it is run on from the end is left out.
+        """
+        weights, rows, kept = self.weights(), len(steps.table.times), {}
+        retuned = {n: _ready(FAMILIES[n][0], steps.table) for n in weights if weights[n] > RETUNED}
+        whole = Stack(steps, self._trainers | retuned)
+        last, lead = np.array([[rows - 1], [min(rows // 2, 2 * LONGEST_LEAD)]], np.int32)
+        for name, weight in weights.items():
+            with suppress(DivergenceError):
+                if np.isfinite(whole.combined({name: 1}, rows).forecasts(last, lead, 1).mean).all():
+                    kept[name] = weight
+        kept = kept or {SAFEST: 1.0}
+        return whole.combined(kept, rows), list(kept)

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from enkfml.data.table import Table
 from enkfml.fitting.families.multistep import kernel_slopes
-from enkfml.fitting.families.nonlinear import Kernels, Monomials, Neighbours, fitter
+from enkfml.fitting.families.nonlinear import Kernels, Monomials, Neighbours
 from enkfml.fitting.families.predictors import Combination, Steps
 from enkfml.fitting.families.sample import Sample
 from enkfml.fitting.families.smoothing import smoothing
@@ -21,7 +21,7 @@ def table(values, inputs=None, periods=()):
 def errors(trainer, whole, known, lead=1):
     """Of forecasts without noise, from each row after the known ones."""
     steps = Steps(whole, ["x"], ["u", "v", "w"][: whole.inputs.shape[1]], 1.0, 0.0)
-    found = Combination(steps, [(trainer(whole, known), 1.0)], known)
+    found = Combination(steps, [trainer(whole, known)], known)
     origins, leads = np.arange(known, len(whole.times) - lead), np.array([lead])
     return (found.forecasts(origins, leads, 1).mean - whole.targets(origins, leads)[1]).ravel()
 
@@ -41,7 +41,7 @@ def henon():
 @pytest.mark.parametrize("linear", [True, False])
 def test_the_weights_are_those_of_a_ridge_on_the_kernels_alone(henon, rng, linear):
     sample = Sample(table(henon + rng.normal(0, 0.05, len(henon))))
-    found, rows = fitter(sample)(Kernels(2, linear=linear)), sample.rows(2)
+    found, rows = Kernels(2, linear=linear).fit(sample), sample.rows(2)
     reads, predictor = sample.reads(rows, 2), found.predictor
     apart = (reads @ predictor.basis)[:, None] - predictor.centres
     kernels = 1 / (1 + np.sum(apart**2, axis=2) / 2)
@@ -54,7 +54,7 @@ def test_the_weights_are_those_of_a_ridge_on_the_kernels_alone(henon, rng, linea
 
 def test_the_slopes_of_the_kernels_are_their_derivatives(henon):
     sample = Sample(table(henon))
-    predictor = fitter(sample)(Kernels(2, linear=False, penalty=1e6)).predictor
+    predictor = Kernels(2, linear=False, penalty=1e6).fit(sample).predictor
     reads = sample.reads(sample.rows(2)[:20], 2)
     slopes = kernel_slopes(predictor, reads, predictor.features(reads))[0] @ predictor.basis.T
     for k, step in enumerate(1e-5 * np.eye(2)):
@@ -93,7 +93,7 @@ def test_a_fit_to_the_leads_undoes_the_bias_from_noisy_lags(rng):
 def test_rare_large_errors_do_not_set_the_noise(rng):
     values = rng.standard_normal(2000) * np.where(np.arange(2000) % 50, 1, 30)
     steps = Steps(table(values), ["x"], [], 1.0, 0.0)
-    found = Combination(steps, [(smoothing(steps.table, 2000, dynamics=False), 1.0)], 2000)
+    found = Combination(steps, [smoothing(steps.table, 2000, dynamics=False)], 2000)
     assert found.covariance.item() ** 0.5 == pytest.approx(values.std(), rel=0.05)
     assert found.noise.item() ** 0.5 == pytest.approx(1, abs=0.35)
 

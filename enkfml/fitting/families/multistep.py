@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from enkfml._types import Floats
-from enkfml.fitting.families.ridge import Regressed
+from enkfml.fitting.families.ridge import RidgeFit
 from enkfml.fitting.families.sample import Sample
 from enkfml.models.recursion import Lagged
 from enkfml.validation.rolling import leads_up_to, spread_out
@@ -38,7 +38,7 @@ def _variances(errors: Floats) -> Floats:
 class _Objective:
     """The errors of forecasts, as a function of the weights."""
 
-    def __init__(self, start: Regressed, sample: Sample, lead: int) -> None:
+    def __init__(self, start: RidgeFit, sample: Sample, lead: int) -> None:
         self._start, self._sample, self._leads = start, sample, leads_up_to(lead)[1:]
         predictor, table, columns = start.predictor, sample.table, sample.targets.shape[1]
         rows = sample.rows(predictor.lags)
@@ -60,14 +60,12 @@ class _Objective:
     def errors(self, weights: Floats) -> tuple[list[Floats], list[Floats], float]:
         """Returns the errors at each lead, the reads at each step, and the cost."""
         predictor = replace(self._start.predictor, weights=weights)
-        reads, found = zip(
-            *self._sample.run(predictor, self._origins, np.zeros(self._leads[-1])), strict=True
-        )
+        run = self._sample.run(predictor, self._origins, np.zeros(self._leads[-1]))
+        reads, found = zip(*run, strict=True)
         errors = [self._targets - self._design @ weights]
         for k, lead in enumerate(self._leads):
-            errors.append(
-                np.nan_to_num(self._truth[:, k] - found[lead - 1]).clip(-self._reach, self._reach)
-            )
+            missed = np.nan_to_num(self._truth[:, k] - found[lead - 1])
+            errors.append(missed.clip(-self._reach, self._reach))
         cost = sum(np.count_nonzero(own, axis=0) @ np.log(_variances(own)) for own in errors)
         return errors, list(reads), float(cost + np.sum(self._penalties * weights**2))
 
@@ -82,7 +80,8 @@ class _Objective:
         assert predictor.basis is not None
         count, columns = path[0].shape[1], np.arange(weights.shape[1])
         own = columns[:, None] + np.arange(sample.table.inputs.shape[1], count, sample.width)
-        precisions = [1 / _variances(own) for own in errors]
+        linear = weights[own, columns[:, None]][:, None]
+        precisions = [1 / _variances(error) for error in errors]
         matrix = precisions[0][:, None, None] * self.products
         matrix += self._penalties.T[:, None] * np.eye(len(weights))
         pull = ((self._design.T @ errors[0]) * precisions[0] - self._penalties * weights).T
@@ -91,10 +90,7 @@ class _Objective:
         for step, reads in enumerate(path):
             terms, at = self._terms(reads), len(path) - 1 - step
             slopes = kernel_slopes(predictor, reads, terms[:, count:-1])
-            feedback = (
-                slopes @ predictor.basis[own].swapaxes(1, 2)
-                + weights[own, columns[:, None]][:, None]
-            )
+            feedback = slopes @ predictor.basis[own].swapaxes(1, 2) + linear
             earlier = past[:, :, at + 1 : at + 1 + predictor.lags]
             past[:, :, at] = terms + (feedback[:, :, None, : earlier.shape[2]] @ earlier)[:, :, 0]
         for lead, error, precision in zip(self._leads, errors[1:], precisions[1:], strict=True):
@@ -107,7 +103,7 @@ class _Objective:
         return matrix, pull
 
 
-def fitted_to_leads(start: Regressed, sample: Sample, lead: int) -> Regressed:
+def fitted_to_leads(start: RidgeFit, sample: Sample, lead: int) -> RidgeFit:
     """Returns the regression with weights that forecast better, up to so many rows ahead."""
     objective, weights, damping = _Objective(start, sample, lead), start.predictor.weights, 0.0
     errors, path, cost = objective.errors(weights)

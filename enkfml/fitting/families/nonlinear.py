@@ -6,10 +6,10 @@ Each is a frozen set of settings, which is trained by calling it. `tuning` choos
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from enkfml.data.table import Table
 from enkfml.fitting.families.lagged import trained
 from enkfml.fitting.families.multistep import fitted_to_leads, kernel_slopes
 from enkfml.fitting.families.predictors import Trained
-from enkfml.fitting.families.ridge import Regressed, ridge
+from enkfml.fitting.families.ridge import RidgeFit, ridge
 from enkfml.fitting.families.sample import Sample
 from enkfml.models.recursion import Analogues, Lagged
 
@@ -28,21 +28,6 @@ ROWS_PER_FEATURE, ROWS_PER_KERNEL = 6, 3
 #: Features hold their last values this share of the fitted range beyond it.
 MARGIN = 0.25
 LAGS = (1, 2, 4, 8, 16)
-
-#: Fits some settings to a sample, and remembers the result.
-Fitter: TypeAlias = Callable[["Regression"], Regressed]
-
-
-def fitter(sample: Sample) -> Fitter:
-    """Returns what fits settings to this sample. Settings that build on others share their fits."""
-    known: dict[Regression, Regressed] = {}
-
-    def fit(settings: Regression) -> Regressed:
-        if settings not in known:
-            known[settings] = settings.fit(sample, fit)
-        return known[settings]
-
-    return fit
 
 
 @dataclass(frozen=True)
@@ -54,8 +39,13 @@ class Regression:
     #: record those are the value and its derivatives, which the lags themselves hardly show.
     whitened: bool = False
 
-    def fit(self, sample: Sample, fit: Fitter) -> Regressed:
-        """Returns the regression on the sample. fit gives that for any other settings."""
+    def fit(self, sample: Sample) -> RidgeFit:
+        """Returns the regression on the sample, which keeps it for settings that build on these."""
+        if self not in sample.fits:
+            sample.fits[self] = self._fit(sample)
+        return sample.fits[self]
+
+    def _fit(self, sample: Sample) -> RidgeFit:
         raise NotImplementedError
 
     def moves(self) -> Iterator[list[dict[str, Any]]]:
@@ -77,7 +67,7 @@ class Regression:
     def __call__(self, table: Table, known: int) -> list[Trained]:
         if not self.suits(sample := Sample(table.head(known))):
             return replace(self, lags=self.lags // 2)(table, known) if self.lags > 1 else []
-        found = fitter(sample)(self)
+        found = self.fit(sample)
         return trained(found.predictor, table, known, found.terms)
 
     def _laid_out(
@@ -101,8 +91,8 @@ class Regression:
         z = reads @ basis
         reach = MARGIN * np.ptp(z, axis=0)
         limits = np.array([z.min(axis=0) - reach, z.max(axis=0) + reach])
-        blank = Lagged(**vars(sample.usual), lags=self.lags, weights=np.zeros(0))
-        return replace(blank, basis=basis, limits=limits), reads, sample.targets[rows]
+        blank = replace(sample.blank(self.lags), basis=basis, limits=limits)
+        return blank, reads, sample.targets[rows]
 
 
 @dataclass(frozen=True)
@@ -116,7 +106,7 @@ class Monomials(Regression):
     def fewest_features(self, reads: int) -> int:
         return math.comb(reads + self.degree, reads)
 
-    def fit(self, sample: Sample, fit: Fitter) -> Regressed:
+    def _fit(self, sample: Sample) -> RidgeFit:
         blank, reads, targets = self._laid_out(sample)
         factors = combinations_with_replacement(range(-1, reads.shape[1]), self.degree)
         blank = replace(blank, factors=np.array([f for f in factors if f[-2] >= 0], np.int32))
@@ -143,12 +133,12 @@ class Kernels(Regression):
     #: The weights are fitted to forecasts of up to so many rows ahead.
     lead: int = 1
 
-    def fit(self, sample: Sample, fit: Fitter) -> Regressed:
+    def _fit(self, sample: Sample) -> RidgeFit:
         if self.lead > 1:
-            return fitted_to_leads(fit(replace(self, lead=1)), sample, self.lead)
+            return fitted_to_leads(replace(self, lead=1).fit(sample), sample, self.lead)
         basis = None
         if self.passes:
-            basis = _stretched(fit(replace(self, passes=self.passes - 1, penalty=1.0)), sample)
+            basis = _stretched(replace(self, passes=self.passes - 1, penalty=1.0), sample)
         blank, reads, targets = self._laid_out(sample, basis, self.width)
         count = min(MOST_FEATURES, len(reads) // ROWS_PER_KERNEL)
         centres = blank.coordinates(reads[np.random.default_rng(0).permutation(len(reads))[:count]])
@@ -156,7 +146,7 @@ class Kernels(Regression):
         return ridge(blank, reads, targets, self.penalty, self.linear)
 
     def moves(self) -> Iterator[list[dict[str, Any]]]:
-        grid = [{"lags": k, "whitened": w} for k in LAGS for w in (False, True)[: 1 + (k <= 4)]]
+        grid = [{"lags": k, "whitened": w} for k in LAGS for w in (False, True) if k <= 4 or not w]
         grid += [{"lags": 16, "linear": False}]
         yield [one | {"passes": passes} for one in grid for passes in (0, 2)]
         yield [{"width": 0.5}, {"width": 2.0}, {"width": 4.0}]
@@ -165,14 +155,15 @@ class Kernels(Regression):
         yield [{"lead": 16}]
 
 
-def _stretched(earlier: Regressed, sample: Sample) -> Floats:
+def _stretched(earlier: Kernels, sample: Sample) -> Floats:
     """Returns the earlier basis times the root of the mean outer product of the gradients."""
-    predictor = earlier.predictor
+    found = earlier.fit(sample)
+    predictor = found.predictor
     reads = sample.reads(sample.rows(predictor.lags), predictor.lags)
     slopes = kernel_slopes(predictor, reads, predictor.features(reads))
     # A slope that is the same everywhere is the linear part's to explain.
     slopes -= earlier.linear * slopes.mean(axis=1, keepdims=True)
-    slopes = (slopes / np.sqrt(earlier.variances)[:, None, None]).reshape(-1, reads.shape[1])
+    slopes = (slopes / np.sqrt(found.variances)[:, None, None]).reshape(-1, reads.shape[1])
     sizes, axes = np.linalg.eigh(slopes.T @ slopes)
     return np.asarray(predictor.basis @ axes * np.sqrt(sizes.clip(1e-8 * sizes[-1]) + 1e-300))
 
@@ -183,10 +174,10 @@ class Neighbours(Regression):
 
     count: int = 5
 
-    def fit(self, sample: Sample, fit: Fitter) -> Regressed:
+    def _fit(self, sample: Sample) -> RidgeFit:
         blank, reads, targets = self._laid_out(sample)
         known = replace(blank, centres=blank.coordinates(reads), weights=targets)
-        return Regressed(Analogues(**vars(known), neighbours=self.count))
+        return RidgeFit(Analogues(**vars(known), neighbours=self.count))
 
     def moves(self) -> Iterator[list[dict[str, Any]]]:
         yield [{"lags": lags} for lags in LAGS]

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -37,8 +36,10 @@ def optimism(terms: float, rows: int) -> float:
     return float(np.sqrt((1 + share) / (1 - share)))
 
 
-#: Fits one predictor or several to so many first rows of a table.
-Trainer: TypeAlias = Callable[[Table, int], Sequence[Trained]]
+#: The predictors of one kind, which share its weight equally.
+Family: TypeAlias = Sequence[Trained]
+#: Fits a family to so many first rows of a table.
+Trainer: TypeAlias = Callable[[Table, int], Family]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,18 +69,18 @@ class Steps:
         return values
 
 
-def usual_size(errors: Floats, robust: bool = True) -> Floats:
+def usual_size(errors: Floats) -> Floats:
     """Returns the standard deviation of normal noise that can stand in for each column of errors.
 
     If a few errors make up most of the variance, noise of that size at every step would drown the
-    dynamics. So a robust size is no more than its intervals need in order to hold the errors.
+    dynamics. So the size is no more than its intervals need in order to hold the errors.
     """
     sizes = np.zeros(errors.shape[1])
     for column, own in enumerate(np.abs(errors).T):
         if len(own := own[~np.isnan(own)]):
-            sizes[column] = size = np.sqrt(np.mean(own**2))
+            size = np.sqrt(np.mean(own**2))
             needed = np.quantile(own, LEVEL) / HALF_WIDTH + 2 * size / np.sqrt(len(own))
-            sizes[column] = min(size, needed) if robust else size
+            sizes[column] = min(size, needed)
     return sizes
 
 
@@ -87,29 +88,30 @@ class Combination:
     """A weighted mean of predictors, with the noise of its one-step errors.
 
     Args:
-        trained: What each family has made of the first `known` rows, and its weight.
+        families: What each has made of the first `known` rows.
+        weights: Of the families. The default is for one alone.
 
     Attributes:
         predicted: For each row, from the rows before.
         states: The model's state at each row, in the table's units.
         covariance: Of the errors in one step.
+        noise: The covariance of the normal noise that drives forecasts.
     """
 
     def __init__(
-        self, steps: Steps, trained: Sequence[tuple[Sequence[Trained], float]], known: int
+        self, steps: Steps, families: Sequence[Family], known: int, weights: Iterable[float] = (1,)
     ) -> None:
         self.steps, table = steps, steps.table
-        parts = self.parts = [part for own, _ in trained for part in own]
+        parts = self.parts = [part for own in families for part in own]
         if not parts:
             raise DivergenceError("there are too few whole rows")
-        shares = np.array([weight / len(own) for own, weight in trained for _ in own])
-        fields: list[dict[str, Any]] = [
-            {"kind": type(one.predictor).__name__, **vars(one.predictor)} for one in parts
-        ]
+        pairs = zip(families, weights, strict=True)
+        shares = np.array([weight / len(own) for own, weight in pairs for _ in own])
+        predictors = [one.predictor for one in parts]
         self.model = Recursion(
             columns=list(steps.columns),
             inputs=list(steps.inputs),
-            predictors=fields,
+            predictors=[{"kind": type(one).__name__, **vars(one)} for one in predictors],
             logged=list(steps.logged),
             interval=steps.interval,
             origin=steps.origin,
@@ -121,21 +123,16 @@ class Combination:
         self.states: Floats = np.hstack([present, *(one.memories for one in parts)])
         # The first rows of a series have too little behind them to be predicted.
         age = np.arange(len(table.times)) - table.first
-        start = min(max(getattr(one.predictor, "lags", 2) for one in parts), age[:known].max())
+        start = min(max(getattr(one, "lags", 2) for one in predictors), age[:known].max())
         self.errors: Floats = np.where(age[:, None] >= start, table.values - self.predicted, np.nan)
         errors, seen = np.nan_to_num(self.errors[:known]), ~np.isnan(self.errors[:known])
         errors = errors / np.sqrt(np.maximum(seen.sum(axis=0), 1))
         least = (1e-9 * np.abs(present).max(axis=0)) ** 2 + 1e-200
         factor = np.average([one.optimism for one in parts], weights=shares)
         self.covariance: Floats = factor**2 * errors.T @ errors + np.diag(least)
-        self._known = known
-
-    @cached_property
-    def noise(self) -> Floats:
-        """The covariance of the normal noise that drives forecasts."""
-        errors = self.errors[: self._known]
-        shares = usual_size(errors) / (usual_size(errors, robust=False) + 1e-300)
-        return self.covariance * np.outer(*[np.where(shares > 0, shares, 1)] * 2)
+        kept = usual_size(self.errors[:known]) / (np.linalg.norm(errors, axis=0) + 1e-300)
+        kept[~(kept > 0)] = 1
+        self.noise: Floats = self.covariance * np.outer(kept, kept)
 
     def forecasts(self, origins: Indices, leads: Indices, members: int = 32) -> Forecasts:
         """Returns forecasts in the record's own units. With one member they have no noise."""

@@ -14,7 +14,7 @@ RIDGES = np.logspace(-11, 1, 25)
 
 
 @dataclass(frozen=True, eq=False)
-class Regressed:
+class RidgeFit:
     """A predictor, with what its regression found."""
 
     predictor: Lagged
@@ -28,7 +28,7 @@ class Regressed:
     #: The weights that the reads would have if there were no features.
     plain: Floats = field(default_factory=lambda: np.zeros(0))
 
-    def with_weights(self, weights: Floats) -> Regressed:
+    def with_weights(self, weights: Floats) -> RidgeFit:
         """Returns it with these weights.
 
         The linear part may be unstable, and be held in check by the features. They stop at their
@@ -41,7 +41,7 @@ class Regressed:
 
 def ridge(
     blank: Lagged, reads: Floats, targets: Floats, factor: float, linear: bool = True
-) -> Regressed:
+) -> RidgeFit:
     """Returns the predictor with the weights that fit the targets. Only features have a penalty.
 
     Args:
@@ -70,5 +70,5 @@ def ridge(
     rest = inverse @ (shares[:, count:] - shares[:, :count] @ own)
     terms = rank + np.mean(np.sum(sizes / (sizes + penalty), axis=0))
     slopes = (inverse @ shares[:, count:])[:-1]
-    found = Regressed(blank, float(terms), linear, penalty, costs.min(axis=0), slopes)
+    found = RidgeFit(blank, float(terms), linear, penalty, costs.min(axis=0), slopes)
     return found.with_weights(np.vstack([rest[:-1], own, rest[-1:]]))

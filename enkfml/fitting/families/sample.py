@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
 from enkfml._types import Floats, Indices, Mask
 from enkfml.data.table import Table
+from enkfml.fitting.families.ridge import RidgeFit
 from enkfml.models.recursion import Lagged
 from enkfml.validation import autoregression as arx
 
@@ -24,18 +25,25 @@ class Sample:
     Attributes:
         targets: `(rows, columns)` anomalies, and NaN where they are missing or not to be fitted.
         width: The number of values in one lag: the columns, and then the inputs.
+        fits: The regressions on it so far, by their settings.
     """
 
     def __init__(self, table: Table, held: Mask | None = None) -> None:
         self.table, self.usual = table, arx.usual_values(table)
         self.targets = table.values - self.usual.usual(table.times)
-        self._lagged = np.hstack([np.nan_to_num(table.carried(self.targets)), table.inputs])
         self.targets[:-MOST_ROWS] = np.nan
         if held is not None:
             self.targets[held] = np.nan
-        rows, self.width = np.arange(len(table.times)), self._lagged.shape[1]
+        self.width = table.values.shape[1] + table.inputs.shape[1]
+        self.fits: dict[Hashable, RidgeFit] = {}
+        self._memories: dict[int, Floats] = {}
+        rows = self._every = np.arange(len(table.times), dtype=np.int32)
         gaps = np.where(np.isnan(table.values).any(axis=1), rows, -np.inf)
         self._age, self._since_gap = rows - table.first, rows - np.maximum.accumulate(gaps)
+
+    def blank(self, lags: int) -> Lagged:
+        """Returns a predictor of the usual values with so many lags, and no weights yet."""
+        return Lagged(**vars(self.usual), lags=lags, weights=np.zeros(0))
 
     def rows(self, lags: int) -> Indices:
         """Returns the rows to fit with so many lags.
@@ -49,8 +57,9 @@ class Sample:
 
     def reads(self, rows: Indices, lags: int) -> Floats:
         """Returns what a `Lagged` reads in order to predict these rows."""
-        earlier = arx.lags_before(self._lagged, self.table, rows, lags)
-        return np.hstack([self.table.inputs[rows], earlier])
+        if lags not in self._memories:
+            self._memories[lags] = arx.memories(self.blank(lags), self.table, self._every)
+        return np.hstack([self.table.inputs[rows], self._memories[lags][rows]])
 
     def run(
         self, predictor: Lagged, rows: Indices, shocks: Floats

@@ -44,9 +44,8 @@ def _shape(table: Table, frequencies: Floats) -> Predictor:
         design = waves(table.times, frequencies)[:, 1:]
         for column, values in enumerate(table.values.T):
             seen = ~np.isnan(values)
-            both = (
-                np.column_stack([design, np.nan_to_num(values), np.ones(len(seen))]) * seen[:, None]
-            )
+            both = np.column_stack([design, values, np.ones(len(seen))])
+            both[~seen] = 0
             around = convolve1d(both, window, axis=0, mode="constant")[seen]
             left = (both[seen] - around / around[:, -1:])[:, :-1]
             timed[1:-1, column] = np.linalg.lstsq(left[:, :-1], left[:, -1], rcond=1e-2)[0]
@@ -107,9 +106,9 @@ def smoothing(table: Table, known: int, dynamics: bool = True) -> list[Trained]:
     gains = grid.T[1:, :, None].repeat(columns, axis=2)
     # A season that changes is best started from its first few turns, and a steady one from all.
     scored = head.head(known, max(0, known - MOST_ROWS))
-    early = [scored.head(FIRST_TURNS * seasons)] * (
-        1 < seasons < len(scored.times) / 2 / FIRST_TURNS
-    )
+    choices = [head]
+    if 1 < seasons < len(scored.times) / 2 / FIRST_TURNS:
+        choices.append(scored.head(FIRST_TURNS * seasons))
 
     def tried(rows: Table) -> tuple[Floats, Predictor]:
         """Returns the costs with a shape from these rows, with Schwarz's penalty for them."""
@@ -117,7 +116,7 @@ def smoothing(table: Table, known: int, dynamics: bool = True) -> list[Trained]:
         costs = _run(scored.values - shape.usual(scored.times), scored.first, gains, seasons)[0]
         return costs + len(frequencies) * np.log(min(len(rows.times), MOST_ROWS)), shape
 
-    costs, usual = min(map(tried, [head, *early]), key=lambda pair: pair[0].min(axis=0).sum())
+    costs, usual = min(map(tried, choices), key=lambda pair: pair[0].min(axis=0).sum())
     anomalies = table.values - usual.usual(table.times)
     # Akaike's criterion, and a value that hardly wanders is taken not to.
     costs += (grid[:, 0] + (grid[:, 1] > 0) + (grid[:, 3] > SEASON_GAINS[0]))[:, None]
@@ -127,9 +126,8 @@ def smoothing(table: Table, known: int, dynamics: bool = True) -> list[Trained]:
         if (likely := own.min(axis=0) < lowest + DECISIVE).any():
             picks.append(grid[np.where(likely, own.argmin(axis=0), costs.argmin(axis=0))])
     memories = np.empty((len(picks), len(anomalies), 2 + seasons, columns))
-    last = _run(anomalies, table.first, np.moveaxis(np.array(picks), 2, 0)[1:], seasons, memories)[
-        1
-    ]
+    picked = np.moveaxis(np.array(picks), 2, 0)[1:]
+    _, last = _run(anomalies, table.first, picked, seasons, memories)
     return [
         Trained(
             Smoothing(**vars(usual), gains=last[:, k], seasons=seasons),

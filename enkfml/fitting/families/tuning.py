@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 
 from enkfml.data.table import Table
-from enkfml.fitting.families.nonlinear import Regression, fitter
+from enkfml.fitting.families.nonlinear import Regression
 from enkfml.fitting.families.predictors import usual_size
 from enkfml.fitting.families.sample import Sample
 from enkfml.validation.rolling import leads_up_to, spread_out
@@ -35,7 +35,7 @@ def tuned(first: Regression, table: Table) -> Regression:
     leads = leads_up_to(min(LONGEST_LEAD, part / 8, np.bincount(table.first).max() / 2))
     inside = held & (rows % part + leads[-1] <= part) & (rows > table.first)
     origins, spread = spread_out(rows[inside] - 1, MOST_ORIGINS), spread_of(table)
-    fit = fitter(sample := Sample(table, held))
+    sample = Sample(table, held)
     later, truth = table.targets(origins, leads)
     truth = truth - sample.usual.usual(table.times)[later]
     normals = np.random.default_rng(0).standard_normal((leads[-1], *truth[:, 0].shape))
@@ -45,14 +45,12 @@ def tuned(first: Regression, table: Table) -> Regression:
     def cost(settings: Regression) -> float:
         if not (len(origins) and settings.suits(sample)):
             return np.inf
-        predictor = fit(settings).predictor
+        predictor = settings.fit(sample).predictor
         # A model that only holds on the very path of the data would fail with its own noise.
         misses = truth[:, 0] - predictor.anomalies(sample.reads(origins + 1, predictor.lags))
         run = sample.run(predictor, np.tile(origins + 1, 2), normals * usual_size(misses))
-        pairs = np.array([found for _, found in run])[leads - 1].reshape(
-            len(leads), 2, *misses.shape
-        )
-        squares = squared_errors(pairs.mean(axis=1).swapaxes(0, 1), truth, spread)
+        pairs = np.array([found for _, found in run]).reshape(-1, 2, *misses.shape)
+        squares = squared_errors(pairs[leads - 1].mean(axis=1).swapaxes(0, 1), truth, spread)
         # Each block is scored apart, or the wildest would decide. The later ones count for more.
         scores = [log_score(squares[origins // part == k], NEGLIGIBLE_ERROR) for k in range(BLOCKS)]
         return float(np.nan_to_num(scores) @ np.arange(1, BLOCKS + 1) / sum(range(BLOCKS + 1)))
