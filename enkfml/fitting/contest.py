@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
 from enkfml.data.observations import Observations
-from enkfml.errors import DivergenceError
 from enkfml.fitting import screening
 from enkfml.fitting.entries import Entry, EquationEntry, Split, TimeSeriesEntry
-from enkfml.fitting.families import lagged, nonlinear
 from enkfml.fitting.families.equations import LIBRARIES, Library
-from enkfml.fitting.families.predictors import Combination, Steps, Trainer
-from enkfml.fitting.families.smoothing import smoothing
-from enkfml.fitting.stacking import Stack, trainers_for
+from enkfml.fitting.families.predictors import Steps
+from enkfml.fitting.stacking import Stack, trainers_for, transformed
 from enkfml.statespace.record import table_of
 from enkfml.validation.rolling import Stretch, seen_rows
 from enkfml.validation.skill import Skill
@@ -31,20 +26,6 @@ NEGLIGIBLE = 0.01
 SHORT = 50
 FAILED = "it failed on the whole record"
 
-Some = TypeVar("Some", bound=Entry)
-
-
-def _lead(one: Entry, other: Entry) -> tuple[float, float]:
-    """Returns the logarithm of the other's error over the first's, and its standard error."""
-    assert one.skill is not None
-    assert other.skill is not None
-    return other.skill.versus(one.skill)
-
-
-def _is_clearly_better(one: Entry, other: Entry) -> bool:
-    lead, error = _lead(one, other)
-    return lead > TIE + 2 * error
-
 
 def _is_near_exact(equation: Entry) -> bool:
     """Returns whether its errors are negligible, and below those of the simple methods.
@@ -53,46 +34,20 @@ def _is_near_exact(equation: Entry) -> bool:
     """
     assert equation.skill is not None
     mean = next(name for name in equation.skill.squares if name.endswith("mean"))
-    return equation.skill.score < -2 * TIE and equation.skill.versus(mean)[0] < np.log(NEGLIGIBLE)
+    return equation.score < -2 * TIE and equation.skill.versus(mean)[0] < np.log(NEGLIGIBLE)
 
 
-def _best(entries: Sequence[Some]) -> list[Some]:
+def _if_usable(entry: Entry | None) -> Entry | None:
+    return entry if entry and entry.skill and not entry.fault else None
+
+
+def _best(entries: Iterable[EquationEntry]) -> list[EquationEntry]:
     """Returns those within a standard error of the best, with the fewest terms first."""
-    best = min(entries, key=lambda one: one.skill.score if one.skill else np.inf, default=None)
-    if best is None or best.skill is None:
-        return []
-    leads = {one: _lead(best, one) for one in entries if one.skill}
+    scored = [one for one in entries if one.skill]
+    ranked = sorted(scored, key=lambda one: one.score)
+    leads = {one: ranked[0].lead_over(one) for one in scored}
     tied = [one for one, (lead, error) in leads.items() if lead <= max(error, TIE / 3)]
     return sorted(tied, key=lambda one: one.terms)
-
-
-def _one_step_cost(steps: Steps, trainer: Trainer) -> tuple[float, int]:
-    """Returns minus the mean log-likelihood of a family's own rows, and its terms."""
-    rows = len(steps.table.times)
-    try:
-        found = Combination(steps, [trainer(steps.table, rows)], rows)
-    except DivergenceError:
-        return np.inf, 0
-    jacobian = np.nansum(np.nanmean(steps.table.values[:, steps.logged], axis=0))
-    return float(np.log(np.diag(found.covariance)).sum() / 2 + jacobian), found.parts[-1].terms
-
-
-def _transformed(steps: Steps, positive: list[int], seen: int) -> tuple[Steps, bool]:
-    """Takes the logarithms of the positive columns if that is likelier (Box and Cox 1964).
-
-    It also returns whether the likelihood of the seen rows shows any dynamics at all.
-    """
-    versions = [steps, *[steps.in_logarithms(positive)] * bool(positive)]
-    trainers: list[Trainer] = [partial(smoothing, dynamics=False), smoothing, lagged.linear]
-    # A skewed column may be the square of something, which logarithms would only hide.
-    trainers += [nonlinear.Monomials(lags=2, degree=2)]
-    costs = np.array([[_one_step_cost(s.head(seen), t) for t in trainers] for s in versions])
-    count = int(np.count_nonzero(~np.isnan(steps.table.values[:seen]).all(axis=1)))
-    best = int(np.argmin(count * costs[:, :, 0].min(axis=1) + np.arange(len(versions))))
-    cost, terms = costs[best].T
-    penalty = np.log(count) * np.maximum(terms[1:], 1) + np.log(len(LIBRARIES))
-    penalty += np.log(count)  # the level alone is learned row by row, which costs it this much
-    return versions[best], bool((2 * count * (cost[0] - cost[1:]) + 2 * terms[1:] > penalty).any())
 
 
 class Contest:
@@ -118,26 +73,27 @@ class Contest:
         self._has_dynamics, self._withdrawn, self._tell = len(table.times) < SHORT, False, tell
         if steps is not None:
             self._enter_time_series(steps)
-        self._nothing = self._entered(EquationEntry(self.split, Library(0)))
+        self._nothing = self._enter_equation(Library(0))
         for library in LIBRARIES:
             if library.suits(compared, periods, half) and self._is_promising(library):
-                self._equations[library] = self._entered(EquationEntry(self.split, library))
+                self._equations[library] = self._enter_equation(library)
         self._reduce()
 
-    def _entered(self, entry: Some) -> Some:
-        self.entries.append(entry)
+    def _enter_equation(self, library: Library) -> EquationEntry:
+        self.entries.append(entry := EquationEntry(self.split, library))
         self._tell()
         return entry
 
     def _enter_time_series(self, steps: Steps) -> None:
         split, every = self.split, table_of(self.split.series).values
         positive = np.flatnonzero(np.fmin.reduce(every) > 0).tolist()
-        steps, evident = _transformed(steps, positive, split.last.known)
+        steps, evident = transformed(steps, positive, split.last.known)
         self._has_dynamics |= evident
         stack = Stack(steps, trainers_for(steps.table.head(split.last.known)))
         stack.validate(split.choice.known, split.last.known)
         for name in stack.scores:
-            self._entered(TimeSeriesEntry(split, stack, {name: 1.0}, name))
+            self.entries.append(TimeSeriesEntry(split, stack, {name: 1.0}, name))
+            self._tell()
         if weights := stack.weights():
             self._time_series = TimeSeriesEntry(split, stack, weights, "their weighted mean")
 
@@ -145,7 +101,7 @@ class Contest:
         """Returns whether to try it. A costly second order must first have helped a linear one."""
         first, second = (self._equations.get(Library(1, order)) for order in (1, 2))
         if library.order > 1 and first and first.skill and second and second.skill:
-            return _is_clearly_better(second, first)
+            return second.clearly_beats(first)
         return True
 
     def _reduce(self) -> None:
@@ -180,30 +136,26 @@ class Contest:
 
     def _is_as_good(self, equation: Entry, other: Entry) -> bool:
         """Returns whether it is shown to lose little to the other, and to beat no dynamics."""
-        lead, error = _lead(equation, other)
+        lead, error = equation.lead_over(other)
         # A few overlapping forecasts understate their own scatter. This is about that of the
         # logarithm of a root mean square.
         least = 1 / np.sqrt(2 * max(self.split.last.known - self.split.choice.known, 1))
-        gain, scatter = _lead(equation, self._nothing) if self._nothing.skill else (1, 0)
+        gain, scatter = equation.lead_over(self._nothing) if self._nothing.skill else (1, 0)
         return lead > np.clip(least, error, 3 * error) - 2 * TIE and gain > 2 * scatter
 
-    def _winner(self) -> Entry | None:
-        best, nothing = (
-            e if e and e.skill and not e.fault else None for e in (self._time_series, self._nothing)
-        )
-        equation = next(iter(_best([e for e in self._equations.values() if not e.fault])), None)
-        if equation and not (best and self._withdrawn):
-            wins = not best or self._is_as_good(equation, best) or _is_near_exact(equation)
-            best = equation if wins else best
-        if best and nothing and not self._has_dynamics and not _is_clearly_better(best, nothing):
-            return nothing
-        return best or nothing
-
-    def winners(self) -> Iterator[Entry]:
-        """Yields the model to fit, and the next if it fails.
+    def winner(self) -> Entry | None:
+        """Returns the best of the entries that have no fault, or None if there is none.
 
         An equation wins if it is shown to be about as good as the time-series model, or is
         nearly exact. No model wins over one with no dynamics unless its likelihood or its
         forecasts are clearly better.
         """
-        return iter(self._winner, None)
+        best, nothing = _if_usable(self._time_series), _if_usable(self._nothing)
+        equations = _best([one for one in self._equations.values() if not one.fault])
+        if equations and not (best and self._withdrawn):
+            equation = equations[0]
+            if not best or self._is_as_good(equation, best) or _is_near_exact(equation):
+                best = equation
+        if best and nothing and not self._has_dynamics and not best.clearly_beats(nothing):
+            return nothing
+        return best or nothing

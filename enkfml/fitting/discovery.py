@@ -30,14 +30,13 @@ FEWEST_ROWS, MOST_COLUMNS = 12, 16
 
 
 def _trials(entries: Sequence[Entry], chosen: Sequence[str]) -> tuple[Trial, ...]:
-    def trial(entry: Entry) -> Trial:
-        score = float(np.exp(entry.skill.score)) if entry.skill else np.nan
-        mark = "chosen" if entry.name == chosen[0] else "averaged with the chosen"
-        return Trial(entry.name, score, entry.terms, mark if entry.name in chosen else entry.fault)
-
-    return tuple(
-        map(trial, sorted(entries, key=lambda one: one.skill.score if one.skill else np.inf))
-    )
+    """Returns a line for each entry, best first. The first of those chosen is the heaviest."""
+    remarks = dict.fromkeys(chosen, "averaged with the chosen") | {chosen[0]: "chosen"}
+    trials = []
+    for entry in sorted(entries, key=lambda one: one.score):
+        score = float(np.exp(entry.score)) if entry.skill else np.nan
+        trials.append(Trial(entry.name, score, entry.terms, remarks.get(entry.name, entry.fault)))
+    return tuple(trials)
 
 
 def _widening(shortfalls: Sequence[Floats]) -> Floats:
@@ -87,7 +86,8 @@ def _judged(contest: Contest, winner: Entry) -> Fit | None:
 
 
 def _best(contest: Contest) -> Fit:
-    for winner in contest.winners():
+    """Returns the winner's fit. If that fails or is withdrawn, the next best takes its place."""
+    while winner := contest.winner():
         try:
             if (found := _judged(contest, winner)) is None:
                 continue
@@ -102,6 +102,7 @@ def _best(contest: Contest) -> Fit:
 
 
 def _checked(given: Sequence[Observations]) -> tuple[list[Observations], list[str]]:
+    """Returns the series as variables without outliers, and notes that name those."""
     cleaned = [screening.without_outliers(screening.as_variables(one)) for one in given]
     if (rows := sum(map(len, given))) < FEWEST_ROWS:
         raise ValueError(

@@ -22,6 +22,7 @@ from enkfml.statespace.record import interval_of
 from enkfml.statespace.solution import BRISK
 from enkfml.validation.rolling import Forecaster, Stretch
 from enkfml.validation.skill import Skill
+from enkfml.validation.verdict import TIE
 
 #: The work for one fit of an equation: for each row, and at most.
 WORK_PER_ROW, MOST_WORK = 2e-3 * SECOND, 1.0 * SECOND
@@ -54,6 +55,21 @@ class Entry:
     skill: Skill | None = None
     forecaster: Forecaster | None = None
     fault: str = ""
+
+    @property
+    def score(self) -> float:
+        """The logarithm of its error over the best simple method's, or infinity if it has none."""
+        return self.skill.score if self.skill else np.inf
+
+    def lead_over(self, other: Entry) -> tuple[float, float]:
+        """Returns the logarithm of the other's error over its own, and the standard error."""
+        assert self.skill is not None
+        assert other.skill is not None
+        return other.skill.versus(self.skill)
+
+    def clearly_beats(self, other: Entry) -> bool:
+        lead, error = self.lead_over(other)
+        return lead > TIE + 2 * error
 
     def refit(self, known: int) -> Forecaster | None:
         """Fits it to so many first rows. Returns what then forecasts, or None if that fails."""
@@ -98,11 +114,14 @@ class EquationEntry(Entry):
         exact: Whether the equation needs no noise.
     """
 
+    kept: Sequence[str] = ()
+    exact = False
+
     def __init__(self, split: Split, library: Library) -> None:
-        self._split, self.library, self.name = split, library, str(library)
+        self._split, self._library, self.name = split, library, str(library)
         self._work = min(MOST_WORK, WORK_PER_ROW * len(split.last.table.times))
         self._found = Candidate(library, split.compared, split.periods, self._work)
-        self.kept, self.exact, self.forecaster = list[str](), False, self.refit(split.choice.known)
+        self.forecaster = self.refit(split.choice.known)
         if self.forecaster is None:
             self.fault = "the fit failed"
             return
@@ -127,14 +146,14 @@ class EquationEntry(Entry):
     def whole(self) -> Fit:
         split = self._split
         # Whether noise drives a model with no terms is for the whole record to say.
-        if not self.library.degree or list(split.compared) != list(split.series):
-            self._found = Candidate(self.library, split.series, split.periods, np.inf)
+        if not self._library.degree or list(split.compared) != list(split.series):
+            self._found = Candidate(self._library, split.series, split.periods, np.inf)
         try:
             self._found.fit(sum(map(len, split.series)), BRISK, 4 * self._work)
             fit, bounded = self._finished()
         except NotFiniteError:
             raise DivergenceError("it overflows") from None
-        if not bounded or (self.library.friction and self._found.fault()):
+        if not bounded or (self._library.friction and self._found.fault()):
             raise DivergenceError("it blows up, or has lost its friction")
         lead = interval_of(fit.series) * split.stride * split.choice.leads[-1]
         with held_warnings():  # this raises if members overflow within three times the longest lead
@@ -143,12 +162,12 @@ class EquationEntry(Entry):
 
     def text(self) -> str:
         """Returns its latest equations and its score, or nothing if they cannot be worked out."""
-        if self.skill is None or not hasattr(self._found, "solution"):
+        if self.skill is None or not self._found.fitted:
             return ""
         with suppress(NotFiniteError):
             fit, bounded = self._finished()
             return (
-                f"The best equation has {np.exp(self.skill.score):.3g} times the error of the best "
+                f"The best equation has {np.exp(self.score):.3g} times the error of the best "
                 f"simple method. On {len(fit.times):,} rows it is:\n{fit.equations()}"
             ) + "\nSome free runs of it blow up." * (not bounded)
         return ""

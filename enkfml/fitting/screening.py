@@ -43,10 +43,12 @@ def _outliers(values: Floats) -> Mask:
     """Applies Hampel's filter to values without gaps, with its limit at a gap in the deviations."""
     from scipy.ndimage import median_filter
 
+    if MOST_OUTLIERS * len(values) < 1:
+        return np.zeros(len(values), bool)
     deviations = np.abs(values - median_filter(values, 5, mode="nearest"))
     ranked = np.sort(deviations)[::-1][: int(MOST_OUTLIERS * len(values)) + 1]
     # Where the record only rises or falls each value is its own median, so its steps set a floor.
-    floor = np.median(np.abs(np.diff(values))) if len(ranked) > 1 else 0
+    floor = np.median(np.abs(np.diff(values)))
     gaps = np.flatnonzero(ranked[:-1] > APART * np.maximum(ranked[1:], 2 * floor))
     if not floor or not len(gaps):
         return np.zeros(len(values), bool)
@@ -62,7 +64,7 @@ def without_outliers(series: Observations) -> tuple[Observations, list[str]]:
     clean.values = series.values.copy()
     for name, column in zip(series.names or (), clean.values.T, strict=True):
         rows = np.flatnonzero(~np.isnan(column))
-        if len(rows := rows[_outliers(column[rows])] if len(rows) else rows):
+        if len(rows := rows[_outliers(column[rows])]):
             times = _checks.listing([series.clock.show(time) for time in series.times[rows]], 6)
             notes.append(
                 f"{len(rows)} values of {name} stand far from their neighbours and from all the "
@@ -82,11 +84,10 @@ def shortened(series: Sequence[Observations], most: int) -> tuple[Sequence[Obser
     values, stride = max(series, key=len).values, math.ceil(1 / share)
     stride = min(stride, len(values) // 8 + 1) if all(one.kinds is None for one in series) else 1
     known = np.ma.masked_invalid(values)
-    while stride > 1 and not np.all(
-        ((known[stride:] - known[:-stride]).std(axis=0) <= SMALL_CHANGE * known.std(axis=0)).filled(
-            False
-        )
-    ):
+    while stride > 1:
+        changes = (known[stride:] - known[:-stride]).std(axis=0)
+        if (changes <= SMALL_CHANGE * known.std(axis=0)).filled(False).all():
+            break
         stride = 2 * stride // 3
     dropped = max(0, 1 - share * stride)
     return [one[int(len(one) * dropped) :: stride] for one in series], stride

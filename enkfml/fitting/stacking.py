@@ -17,6 +17,7 @@ import numpy as np
 from enkfml.data.table import Table
 from enkfml.errors import DivergenceError
 from enkfml.fitting.families import lagged, nonlinear
+from enkfml.fitting.families.equations import LIBRARIES
 from enkfml.fitting.families.predictors import Combination, Steps, Trainer
 from enkfml.fitting.families.smoothing import smoothing
 from enkfml.fitting.families.tuning import NEGLIGIBLE_ERROR, tuned
@@ -39,6 +40,35 @@ FEWEST_TUNED = 150
 MOST_ORIGINS = 100
 #: A family with less weight is left out; and one with more is tuned again on the whole record.
 LEAST_WEIGHT, RETUNED = 0.05, 0.4
+
+
+def _one_step_cost(steps: Steps, trainer: Trainer) -> tuple[float, int]:
+    """Returns minus the mean log-likelihood of a family's own rows, and its terms."""
+    rows = len(steps.table.times)
+    try:
+        found = Combination(steps, [trainer(steps.table, rows)], rows)
+    except DivergenceError:
+        return np.inf, 0
+    jacobian = np.nansum(np.nanmean(steps.table.values[:, steps.logged], axis=0))
+    return float(np.log(np.diag(found.covariance)).sum() / 2 + jacobian), found.parts[-1].terms
+
+
+def transformed(steps: Steps, positive: list[int], seen: int) -> tuple[Steps, bool]:
+    """Takes the logarithms of the positive columns if that is likelier (Box and Cox 1964).
+
+    It also returns whether the likelihood of the seen rows shows any dynamics at all.
+    """
+    versions = [steps, steps.in_logarithms(positive)] if positive else [steps]
+    trainers: list[Trainer] = [partial(smoothing, dynamics=False), smoothing, lagged.linear]
+    # A skewed column may be the square of something, which logarithms would only hide.
+    trainers += [nonlinear.Monomials(lags=2, degree=2)]
+    costs = np.array([[_one_step_cost(s.head(seen), t) for t in trainers] for s in versions])
+    count = int(np.count_nonzero(~np.isnan(steps.table.values[:seen]).all(axis=1)))
+    best = int(np.argmin(count * costs[:, :, 0].min(axis=1) + np.arange(len(versions))))
+    cost, terms = costs[best].T
+    penalty = np.log(count) * np.maximum(terms[1:], 1) + np.log(len(LIBRARIES))
+    penalty += np.log(count)  # the level alone is learned row by row, which costs it this much
+    return versions[best], bool((2 * count * (cost[0] - cost[1:]) + 2 * terms[1:] > penalty).any())
 
 
 def _ready(trainer: Trainer, table: Table) -> Trainer:

@@ -34,6 +34,11 @@ RESIDUAL_ERROR = 1e-3
 FREE_STEPS = 200
 
 
+def _recursion(fit: Fit) -> Recursion:
+    assert isinstance(fit.model, Recursion)
+    return fit.model
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TimeSeries(Backend):
     """The model is a `Recursion`, which has no parameters left to learn."""
@@ -52,8 +57,7 @@ class TimeSeries(Backend):
         return "time series"
 
     def statement(self, fit: Fit) -> Statement:
-        model = fit.model
-        assert isinstance(model, Recursion)
+        model = _recursion(fit)
         term = (None, f"a function of the past{' and the inputs' * bool(model.inputs)}")
         left = ", ".join(name + NEXT for name in model.columns)
         return Statement([Equation(left if len(left) < 50 else f"each column{NEXT}", (term,))])
@@ -62,13 +66,10 @@ class TimeSeries(Backend):
         return fit.model
 
     def summary(self, fit: Fit) -> str:
-        model = fit.model
-        assert isinstance(model, Recursion)
+        model, noise = _recursion(fit), np.diag(self.covariance) ** 0.5
         sizes = (
-            f"{name} {size:.1%}" if k in model.logged else f"{name} {size:.3g}"
-            for k, (name, size) in enumerate(
-                zip(model.columns, np.diag(self.covariance) ** 0.5, strict=True)
-            )
+            f"{name} {noise[k]:.1%}" if k in model.logged else f"{name} {noise[k]:.3g}"
+            for k, name in enumerate(model.columns)
         )
         text = (
             "No differential equation was shown to forecast as well, so this is a time-series "
@@ -79,8 +80,7 @@ class TimeSeries(Backend):
         return textwrap.fill(text, 100) + f"\n\n{self.equation}\n" * bool(self.equation)
 
     def findings(self, fit: Fit) -> Findings:
-        columns, model = len(self.covariance), fit.model
-        assert isinstance(model, Recursion)
+        columns, model = len(self.covariance), _recursion(fit)
         times = fit.times[-1] + model.step * np.arange(min(FREE_STEPS, len(fit.times)))
         try:
             run = fit.simulate(times, fit.state_mean[-1], series=len(fit.series) - 1)
@@ -92,16 +92,15 @@ class TimeSeries(Backend):
         return Findings(bounded or None, remarks=tuple(doubts))
 
     def filter(self, fit: Fit, options: dict[str, Any]) -> Filter:
-        model, columns = fit.model, len(self.covariance)
-        assert isinstance(model, Recursion)
-        noise, last = np.zeros((model.n_state,) * 2), fit.state_mean[-1].copy()
+        model, columns = _recursion(fit), len(self.covariance)
+        noise, last = np.zeros((model.n_state,) * 2), fit.state_mean[-1]
         noise[:columns, :columns] = self.covariance / model.step
         errors = RESIDUAL_ERROR * np.sqrt(np.diag(self.covariance))
         table = np.array([last, 0 * last, last - np.inf, last + np.inf])
-        table[1, :columns] = (
-            np.where(np.isnan(fit.series[-1].values[-1]), 1 / RESIDUAL_ERROR, 1) * errors
-        )
-        table[0, model.logged], table[2, model.logged] = np.log(last[model.logged]), 0
+        mean, std, low, _ = table
+        missing = np.isnan(fit.series[-1].values[-1])
+        std[:columns] = np.where(missing, errors / RESIDUAL_ERROR, errors)
+        mean[model.logged], low[model.logged] = np.log(last[model.logged]), 0
         errors[model.logged] *= fit.state_mean[:, model.logged].min(axis=0)
         chosen = {"state": PriorTable(table), "model_noise": noise, "inflation": 1.0}
         chosen |= {"members": max(warm_start.MEMBERS, 8 * columns), "noise_method": "stochastic"}
@@ -119,13 +118,8 @@ def fitted(
     filled: Sequence[Observations],
 ) -> Fit:
     """Returns the fit of a combination that was trained on the whole of the filled series."""
-    starts, steps, columns = np.cumsum([0, *map(len, filled)]), found.steps, len(found.covariance)
-    rows = np.concatenate(
-        [
-            k + np.searchsorted(whole.times, one.times)
-            for k, one, whole in zip(starts, series, filled, strict=False)
-        ]
-    )
+    steps, columns, pairs = found.steps, len(found.covariance), zip(filled, series, strict=True)
+    rows = np.concatenate([np.isin(whole.times, one.times) for whole, one in pairs])
     states, std = steps.physical(found.states[rows]), np.zeros_like(found.states[rows])
     noise = np.sqrt(np.diag(found.covariance))
     std[:, :columns] = noise * np.isnan(steps.table.values[rows])

@@ -16,7 +16,6 @@ from enkfml.data.scales import Scales
 from enkfml.data.seasons import frequencies_in
 from enkfml.fitting import hindcast
 from enkfml.models.equations import Equations
-from enkfml.models.model import Model
 from enkfml.models.polynomial import Polynomial
 from enkfml.models.text.tokens import written
 from enkfml.statespace.initialisation import Initialisation, Start
@@ -49,8 +48,8 @@ class Library:
     friction: bool = False
 
     def __str__(self) -> str:
-        parts = [DEGREES[self.degree], *["second order"] * (self.order > 1)]
-        return ", ".join(parts + ["dry friction"] * self.friction)
+        order = ", second order" if self.order > 1 else ""
+        return DEGREES[self.degree] + order + (", dry friction" if self.friction else "")
 
     def polynomial(self, series: Sequence[Observations], periods: Sequence[float]) -> Polynomial:
         table = table_of(series)
@@ -108,7 +107,14 @@ def _with_friction(plain: Polynomial, scales: Scales) -> tuple[Equations, list[l
     return Equations("\n".join(lines), inputs=list(plain.traits().inputs) or None), labels
 
 
-def _priced(found: Solution, problem: Problem, options: SolverOptions) -> SolverOptions:
+def _initialisation(model: Polynomial | Equations, record: Record) -> Initialisation:
+    """Returns the model's starts, with the default priors."""
+    states = state_priors(None, len(record.series), model.state_names)
+    prior = PriorTable.parse("parameters", None, model.n_parameters, tuple)
+    return Initialisation(model, record, states, prior)
+
+
+def _with_penalty(found: Solution, problem: Problem, options: SolverOptions) -> SolverOptions:
     """Returns the options with the penalty of a term. Errors that follow a pattern in time count
     for fewer (Bartlett 1935), so each term must explain more of them."""
     errors, measurement = np.zeros(problem.record.values.shape), problem.measurement
@@ -129,7 +135,8 @@ class Candidate:
         work: The most work for each fit, in the units of statespace/budget.py.
 
     Attributes:
-        solution: The latest fit.
+        fitted: Whether any fit has succeeded.
+        solution: The latest fit, if so.
         labels: For equations as text, what each parameter multiplies, by variable.
     """
 
@@ -142,53 +149,41 @@ class Candidate:
         periods: Sequence[float],
         work: float,
     ) -> None:
-        record, self._work = Record(series, start_times(series, None), True), work
-        self._library = library
-
-        def starts_of(model: Model) -> Initialisation:
-            prior = PriorTable.parse("parameters", None, model.n_parameters, tuple)
-            states = state_priors(None, len(series), model.state_names)
-            return Initialisation(model, record, states, prior)
-
-        starts, self.labels = starts_of(plain := library.polynomial(series, periods)), None
+        self._library, self._work, self.labels = library, work, None
+        record = Record(series, start_times(series, None), True)
+        starts = _initialisation(plain := library.polynomial(series, periods), record)
         if library.friction:
             model, self.labels = _with_friction(plain, starts.scales)
-            starts = starts_of(model)
+            starts = _initialisation(model, record)
         start = next(iter(starts))
         start.problem.approximate = library.degree == 1
         if not library.degree:
-            problem = start.problem.with_prior(
-                start.problem.prior.without(start.problem.prior.varies)
-            )
+            prior = start.problem.prior
+            problem = start.problem.with_prior(prior.without(prior.varies))
             start = Start(problem, replace(start.iterate, u=np.zeros(0)))
         self.scales, self._start = starts.scales, start
-        self._path: Floats | None = None
-
-    def _head(self, rows: int) -> tuple[Problem, Floats]:
-        whole = self._start.problem
-        head = whole.head(rows)
-        path = self._start.iterate.path if self._path is None else self._path
-        return head, head.record.carried(path, whole.record)
+        self._path, self.fitted = start.iterate.path, False
 
     def fit(self, rows: int, options: SolverOptions = QUICK, work: float = 0.0) -> None:
         """Fits so many first rows, and chooses the terms anew."""
-        (head, path), budget = self._head(rows), self._start.problem.budget
+        whole = self._start.problem
+        head, budget = whole.head(rows), whole.budget
+        path = head.record.carried(self._path, whole.record)
         budget.limit = budget.spent + max(work, self._work)
-        if self._path is None:
+        if not self.fitted:
             start = Start(head, replace(self._start.iterate, path=path))
             start = shortlisted(start) if head.model.n_parameters > MANY_TERMS else start
             found = solve(start, None, replace(ROUGH, thorough=False))
-            found = select_terms(found, _priced(found, head, options))
+            found = select_terms(found, _with_penalty(found, head, options))
         else:
             last = self.solution
             kept = head.with_prior(last.problem.prior)
             found = refine(kept, replace(last.iterate, path=path), last.noisy, ROUGH)
-            found = reselected(found, head.prior, _priced(found, head, options))
+            found = reselected(found, head.prior, _with_penalty(found, head, options))
             found = reconsidered(found, options)
         self.solution, budget.limit = found, np.inf
-        self._path = (
-            found.iterate.path if len(path) == len(self._start.iterate.path) else self._followed()
-        )
+        self._path = found.iterate.path if len(path) == len(self._path) else self._followed()
+        self.fitted = True
 
     def _followed(self) -> Floats:
         """Returns a path through the whole record. The noise falls from that of the start, with
@@ -215,5 +210,4 @@ class Candidate:
 
     def forecaster(self) -> hindcast.Forecaster:
         """Returns what forecasts the later rows with the latest fit."""
-        assert self._path is not None
         return hindcast.Forecaster(self._start.problem, self._path, self.solution, ())
