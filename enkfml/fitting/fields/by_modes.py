@@ -10,9 +10,10 @@ from enkfml._types import Floats
 from enkfml.data.observations import Observations
 from enkfml.data.priors import PriorTable
 from enkfml.data.scales import Scales
-from enkfml.fitting.fields.linear import Regressed, common_fields, estimates, kriged
-from enkfml.fitting.fields.record import Record
+from enkfml.fitting.fields.linear import Regressed
+from enkfml.fitting.fields.record import FieldRecord
 from enkfml.fitting.fields.regression import Recipe
+from enkfml.fitting.fields.tracking import estimates
 from enkfml.fitting.fitted import Fit
 from enkfml.models.matching import layout_of
 from enkfml.models.modes import Modes
@@ -60,66 +61,47 @@ def _row(
 
 
 def _fitted(
-    model: Modes,
-    observations: Observations,
-    prior: Floats,
-    select: bool,
-    bounded: PriorTable | None,
+    model: Modes, series: Observations, prior: Floats, select: bool, bounded: PriorTable | None
 ) -> Fit:
     from scipy.linalg import block_diag
     from scipy.sparse import eye_array
 
-    record = Record.of(observations, ())
-    seen = layout_of(model, observations).indices
+    record = FieldRecord.of(series, ())
+    seen = layout_of(model, series).indices
     if seen is None or not np.array_equal(seen[record.cells.columns], np.arange(model.n_state)):
         raise ValueError("observations must have the cells of the record that the Modes came from")
-    record = kriged(replace(record, frequencies=model.climate.frequencies, forcings=[]))
-    whole = record.values if record.guesses is None else record.guesses
-    anomalies = whole - model.climate.at(record.times)
+    record = replace(record, frequencies=model.climate.frequencies, forcings=[]).kriged()
+    anomalies = record.filled - model.climate.at(record.times)
     amplitudes = anomalies @ model.projection.T
     rest = anomalies - amplitudes @ model.patterns.T
     present = record.measured.sum(axis=1) > 0
     pairs, modes = np.flatnonzero(present[:-1] & present[1:]), amplitudes.shape[1]
     rows = [
-        _row(
-            amplitudes[pairs],
-            amplitudes[pairs + 1, k],
-            prior[:, k * modes : (k + 1) * modes],
-            select,
-            len(pairs),
-        )
-        for k in range(modes)
+        _row(amplitudes[pairs], later, own, select, len(pairs))
+        for later, own in zip(amplitudes[pairs + 1].T, np.hsplit(prior[:, :-1], modes), strict=True)
     ]
     # The cells of one map are not independent, so the rest counts for one value a time.
-    rows.append(
-        _row(rest[pairs].reshape(-1, 1), rest[pairs + 1].ravel(), prior[:, -1:], False, len(pairs))
-    )
-    mean, covariance = np.concatenate([row[0] for row in rows]), block_diag(*(r[1] for r in rows))
+    before, after = rest[pairs].reshape(-1, 1), rest[pairs + 1].ravel()
+    means, blocks = zip(*rows, _row(before, after, prior[:, -1:], False, len(pairs)), strict=True)
+    mean, covariance = np.concatenate(means), block_diag(*blocks)
     if bounded is not None:
         mean, covariance = with_prior(mean, covariance, bounded)
     weights = (mean[:-1].reshape(modes, modes) - mean[-1] * np.eye(modes)) @ model.projection
-    step = Recurrence(
-        (NOW,), (mean[-1] * eye_array(model.n_state)).tocsr(), model.patterns, weights
-    )
+    damping = (mean[-1] * eye_array(model.n_state)).tocsr()
+    step = Recurrence((NOW,), damping, model.patterns, weights)
+    residuals = anomalies[pairs + 1] - step.next(anomalies[pairs].T[None]).T
+    residuals[~record.measured[pairs + 1]] = np.nan
     # These residuals were fitted, so they are smaller than those to come.
-    residuals = np.where(
-        record.measured[pairs + 1],
-        anomalies[pairs + 1] - step.next(anomalies[pairs].T[None]).T,
-        np.nan,
-    )
     residuals *= np.sqrt((len(pairs) + modes) / max(1, len(pairs) - modes))
-    linear, noise, state, std = estimates(record, model.climate, step, residuals)
+    linear, noise, fields = estimates(record, model.climate, step, residuals)
     terms: dict[str, list[str]] = {}
     for name, _, term in (name.partition(": ") for name in model.parameter_names):
         terms.setdefault(name, []).append(term)
-    frequencies = model.climate.frequencies
     return Fit(
         model=model,
         parameter_mean=mean,
         parameter_covariance=covariance,
-        state_mean=state[record.rows],
-        state_std=std[record.rows],
-        periods=tuple(1 / frequencies[:1]),
+        periods=tuple(1 / record.frequencies[:1]),
         backend=ByModes(
             linear=linear.traits().arguments or {},
             noise=noise,
@@ -129,11 +111,12 @@ def _fitted(
             select=select,
             bounded=bounded,
         ),
-        **common_fields(record, linear, noise),
+        **fields,
     )
 
 
 def fit_modes(model: Modes, observations: Observations, prior: PriorTable, select: bool) -> Fit:
+    """Returns the fit with the priors that are given, and the model's own for the rest."""
     ones = np.ones(model.n_state)
     normals = np.array([np.zeros(model.n_parameters), np.ones(model.n_parameters)])
     centre, edge = model.traits().default_parameters(

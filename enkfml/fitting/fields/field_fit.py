@@ -72,9 +72,9 @@ class OnField(Backend):
 
     def skill(self, fit: Fit) -> Skill | None:
         known = seen_part(fit.series[0])
-        return (
-            None if known < FEWEST_SEEN else skill_after(self.refitted(fit, known), fit.series[0])
-        )
+        if known < FEWEST_SEEN:
+            return None
+        return skill_after(self.refitted(fit, known), fit.series[0])
 
     def findings(self, fit: Fit) -> Findings:
         """Reports whether a run from the last state stays within ten times the record's range."""
@@ -83,9 +83,8 @@ class OnField(Backend):
             path = fit.simulate(times, fit.state_mean[-1])
         except DivergenceError:
             return Findings(False)
-        return Findings(
-            bool(np.abs(path - fit.state_mean[-1]).max() <= 10 * np.ptp(fit.state_mean))
-        )
+        reach = 10 * np.ptp(fit.state_mean)
+        return Findings(bool(np.abs(path - fit.state_mean[-1]).max() <= reach))
 
     def plot(self, fit: Fit) -> Figure:
         """Draws maps of the last observations, the same filled, a forecast and its spread."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,13 +13,18 @@ from enkfml.data.cells import Cells
 from enkfml.data.climate import Climate, harmonics
 from enkfml.data.observations import Observations
 from enkfml.data.scales import usual_interval
-from enkfml.fitting.fields.regression import Regression, Term, terms_of
+from enkfml.fitting.fields import covariance
+from enkfml.fitting.fields.regressors import Regressor, regressors_of
 from enkfml.models.linear_field import Forcing, LinearField, forcing_stack
 from enkfml.models.recurrence import Recurrence
 
 LEAST_TIMES = 8
 #: An outage longer than this many steps is shortened to it.
 LONGEST_GAP = 24
+#: With a smaller share of the values missing, it matters little how they are filled.
+FEW_GAPS = 0.02
+#: With this many, a cell's own values settle its climate.
+TIMES_PER_UNKNOWN = 40
 
 
 def _forcing(name: str, observations: Observations, cells: Cells, frequencies: Floats) -> Forcing:
@@ -37,27 +42,28 @@ def _forcing(name: str, observations: Observations, cells: Cells, frequencies: F
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class FieldRecord:
     """A record of fields at even steps. A step at which nothing was observed is a row of NaN.
 
     Attributes:
         values: `(times, cells)`.
+        filled: The same, with guesses in the gaps once `kriged` has made them.
         rows: The row of each of the observations' times.
-        guesses: The values with their gaps filled, or None if that has not been done.
     """
 
     observations: Observations
     cells: Cells
     times: Floats
     values: Floats
+    filled: Floats
     rows: Indices
     interval: float
+    periods: Sequence[float]
     frequencies: Floats
     forcings: list[Forcing]
-    guesses: Floats | None = None
 
     @classmethod
-    def of(cls, observations: Observations, periods: Sequence[float]) -> Record:
+    def of(cls, observations: Observations, periods: Sequence[float]) -> FieldRecord:
         cells, given = Cells.of(observations), observations.times
         steps = np.round(np.diff(given) / usual_interval(given))
         if np.count_nonzero(steps) + 1 < LEAST_TIMES:
@@ -72,11 +78,11 @@ class Record:
         if not (np.nanmax(values, axis=0) > np.nanmin(values, axis=0)).any():
             raise ValueError("no cell of observations ever changes, so there is nothing to learn")
         times = np.interp(np.arange(len(values)), rows, given)
-        frequencies = harmonics(periods, np.ptp(given) + interval, interval)
-        forcings = [
-            _forcing(name, observations, cells, frequencies) for name in observations.inputs
-        ]
-        return cls(observations, cells, times, values, rows, interval, frequencies, forcings)
+        cycles = harmonics(periods, np.ptp(given) + interval, interval)
+        forcings = [_forcing(name, observations, cells, cycles) for name in observations.inputs]
+        return cls(
+            observations, cells, times, values, values, rows, interval, periods, cycles, forcings
+        )
 
     @cached_property
     def measured(self) -> Mask:
@@ -91,41 +97,48 @@ class Record:
         squares = np.ma.masked_array(given.std**2, np.isnan(given.values)).mean(axis=0)
         return np.asarray(np.sqrt(squares.filled(squares.mean())))
 
-    def errors(self) -> Floats | None:
-        """Returns the stated errors of all the record's columns at each step, if there are any."""
+    def errors(self, steps: slice) -> Floats | None:
+        """Returns the stated errors of all the columns at these steps, if there are any."""
         if self.observations.std is None:
             return None
         errors = np.tile(self.typical_errors, (len(self.times), 1))
         errors[self.rows] = np.where(np.isnan(self.observations.values), 1, self.observations.std)
-        return errors
+        return errors[steps]
 
     @cached_property
-    def terms(self) -> list[list[Term]]:
+    def terms(self) -> list[list[Regressor]]:
+        """Those that each field's next value may depend on."""
         names = [name for f in self.forcings for name in (f"{f.name}(t+1)", f.name)]
-        return [terms_of(self.cells, of, names) for of in self.cells.layout.fields]
+        return [regressors_of(self.cells, of, names) for of in self.cells.layout.fields]
 
-    def climate(self, rows: Mask) -> Climate:
-        # A cell that was seen only at other times borrows them, or it would have no mean.
-        usable = rows[:, None] | ~self.measured[rows].any(axis=0)
-        values = np.where(usable, self.values, np.nan)
-        if self.guesses is not None:  # else each cell's mean would be that of its own few times
-            values = np.where(rows[:, None], self.guesses, np.nan)
-        return Climate.fitted(self.times, values, self.frequencies, self.cells.field)
-
-    def fitted_on(self, rows: Mask) -> tuple[Climate, Regression]:
-        climate = self.climate(rows)
-        whole = self.values if self.guesses is None else self.guesses
-        anomalies = np.nan_to_num(whole - climate.at(self.times))
-        starts = np.flatnonzero(rows[:-1] & rows[1:] & self.measured[:-1].any(axis=1)).astype(
-            np.int32
-        )
-        starts = starts[1:] if len(starts) > 4 else starts  # the first has nothing before it
+    def forcing(self) -> Floats:
+        """Returns the `(forcings, cells, times)` inputs, as read by the step from each time."""
         ends = np.append(self.times[1:], self.times[-1])
         stack = forcing_stack(self.forcings, self.observations.inputs, self.times, ends)
-        forcing = np.reshape(stack, (len(stack), *anomalies.T.shape))
-        return climate, Regression(
-            self.cells, self.terms, anomalies, self.measured, forcing, starts
-        )
+        return np.reshape(stack, (len(stack), *self.values.T.shape))
+
+    def climate(self, rows: Mask) -> Climate:
+        """Returns that of the filled values, or each cell's would be that of its own few times."""
+        values = np.where(rows[:, None], self.filled, np.nan)
+        return Climate.fitted(self.times, values, self.frequencies, self.cells.field)
+
+    def kriged(self) -> FieldRecord:
+        """Returns the record with each map's gaps filled from its own values.
+
+        A climate from a cell's own few times is rough, and the filling would copy that. So on a
+        short record the two are worked out in turn, at first with the cycles left to the kriging.
+        """
+        if self.measured.all():
+            return self
+        filled, rounds, unknowns = self.values, [self.frequencies], 1 + 2 * len(self.frequencies)
+        short = np.median(self.measured.sum(axis=0)) < TIMES_PER_UNKNOWN * unknowns
+        if short and self.measured.mean() < 1 - FEW_GAPS:
+            rounds = [np.zeros(0)] * 3 + rounds
+        for frequencies in rounds:
+            usual = Climate.fitted(self.times, filled, frequencies, self.cells.field).at(self.times)
+            spatial = covariance.estimate(self.cells, self.values - usual, sampled=False)
+            filled = usual + covariance.filled(self.values - usual, spatial)
+        return replace(self, filled=filled)
 
     def model(self, climate: Climate, recurrence: Recurrence) -> LinearField:
         names = self.observations.names or self.cells.layout.column_names()
