@@ -54,9 +54,8 @@ class _Patches:
         rng, counts = np.random.default_rng(0), usable.sum(axis=1)
         size = int(min(PATCH, np.median(counts[counts > 0])))
         rows = np.flatnonzero(counts >= size)
-        times = np.resize(
-            rng.permutation(rows), min(ENTRIES // size**2, counts.sum() // size, 1500)
-        )
+        count = min(ENTRIES // size**2, counts.sum() // size, 1500)
+        times = np.resize(rng.permutation(rows), count)
         centres = [rng.choice(np.flatnonzero(usable[time])) for time in times]
         pool = int(size * max(THINNING) * len(cells) / np.median(counts[rows]))
         chosen = np.empty((len(times), size), np.int32)

@@ -40,9 +40,7 @@ def chosen_terms(form: WeakForm, field: int, terms: Sequence[Term], required: Ma
     The search starts among the usual kinds of term: reactions, advection and linear ones. Others
     can imitate those, so they have twice the penalty.
     """
-    usual = (
-        np.array([not t.factors or sum(t.orders) * len(t.factors) <= 1 for t in terms]) | required
-    )
+    usual = required | [not t.factors or sum(t.orders) * len(t.factors) <= 1 for t in terms]
     penalty_factors = np.where(required, 0, np.where(usual, 1.0, 2.0))
     plain = form.uncorrected()
     kept = _search(plain, field, penalty_factors, usual, usual)

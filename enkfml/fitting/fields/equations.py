@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from enkfml import _checks
-from enkfml._types import Floats, Mask
+from enkfml._types import Floats, Indices, Mask
+from enkfml.data.lattice import Lattice
 from enkfml.data.observations import Observations
-from enkfml.data.priors import Normal, PriorTable
+from enkfml.data.priors import PriorTable
 from enkfml.errors import DivergenceError, held_warnings
 from enkfml.filters.etkf import ETKF
 from enkfml.filters.filter import Filter
@@ -52,6 +53,10 @@ def suited_filter(model: Model, **options: Any) -> Filter:
 def _without(model: Model, values: Floats, held: Mask) -> Model:
     names = model.parameter_names
     return model.fix({names[k]: values[k] for k in np.flatnonzero(held)}) if held.any() else model
+
+
+def _low_passed(lattice: Lattice, values: Floats, band: Floats) -> Floats:
+    return lattice.values(lattice.transform(values) * lattice.low_pass(band))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -125,10 +130,8 @@ class OnGrid(OnField):
         state = draws(model.n_state)
         if isinstance(fit.model, PDE) and self.band is not None:
             lattice = fit.model.lattice
-            spectrum = lattice.transform(state.reshape(-1, *lattice.shape)) * lattice.low_pass(
-                self.band
-            )
-            state = lattice.values(spectrum).reshape(members, -1)
+            state = _low_passed(lattice, state.reshape(-1, *lattice.shape), self.band)
+            state = state.reshape(members, -1)
         state = fit.state_mean[start] + 2 * fit.state_std[start] * state / state.std()
         if free.any():
             variances, axes = np.linalg.eigh(fit.parameter_correlation[np.ix_(free, free)])
@@ -143,32 +146,48 @@ class OnGrid(OnField):
         return kf
 
 
-def fit_pde(
-    model: Model, observations: Observations, prior: PriorTable, select: bool, noise: Any = None
-) -> Fit:
-    from scipy.linalg import block_diag
+def _on_lattice(model: PDE, observations: Observations) -> tuple[Indices, Floats]:
+    """Returns the variable of each column, and the `(times, variables)` values with their gaps."""
     from scipy.ndimage import binary_erosion
 
-    assert isinstance(model, PDE)
-    seen, lattice = layout_of(model, observations).indices, model.lattice
+    seen = layout_of(model, observations).indices
     if seen is None or len(np.unique(seen)) < len(seen):
         raise ValueError(
             "a PDE is fitted to values of single cells; with an operator, run a filter"
         )
     values = np.full((len(observations), model.n_state), np.nan)
     values[:, seen] = observations.values
-    never = np.isnan(values).all(axis=0).reshape(-1, *lattice.shape)
+    never = np.isnan(values).all(axis=0).reshape(-1, *model.lattice.shape)
     if any(binary_erosion(field, iterations=2).any() for field in never):
         raise ValueError(
             "a region of the grid, or a whole field, has no values, and a PDE cannot be fitted "
             "across it; choose a part without one, or use discover"
         )
-    waves = Waves(lattice, observations.times, values)
+    return seen, values
+
+
+def _interpolated(rows: Floats, times: Floats) -> Floats:
+    """Returns, at these times, rows that are evenly spaced from the first of them to the last."""
+    places = np.interp(times, np.linspace(times[0], times[-1], len(rows)), np.arange(len(rows)))
+    below = np.minimum(places.astype(int), len(rows) - 2)
+    share = (places - below)[:, None]
+    return np.asarray((1 - share) * rows[below] + share * rows[below + 1])
+
+
+def fit_pde(
+    model: Model, observations: Observations, prior: PriorTable, select: bool, noise: Any = None
+) -> Fit:
+    """Returns the fit by the weak form, which a filter refines if there is much noise."""
+    from scipy.linalg import block_diag
+
+    assert isinstance(model, PDE)
+    seen, values = _on_lattice(model, observations)
+    waves = Waves(model.lattice, observations.times, values)
     form, means, covariances, notes = WeakForm(waves, model.terms), [], [], []
     for field, required in enumerate(~prior.default.reshape(len(model.fields), -1)):
-        kept = (
-            chosen_terms(form, field, model.terms, required) if select else np.ones_like(required)
-        )
+        kept = np.ones_like(required)
+        if select:
+            kept = chosen_terms(form, field, model.terms, required)
         mean, root = form.solved(field, kept)
         means.append(mean)
         covariances.append(root @ root.T)
@@ -177,35 +196,27 @@ def fit_pde(
                 f"The terms leave {left:.0%} of the change in {model.fields[field]} unexplained."
             )
     mean, covariance = np.concatenate(means), block_diag(*covariances)
-    smooth = lattice.values(lattice.transform(waves.block) * lattice.low_pass(waves.band))
-    smooth = smooth.swapaxes(0, 1).reshape(len(values), -1)
-    even = np.linspace(observations.times[0], observations.times[-1], len(values))
-    places = np.interp(observations.times, even, np.arange(len(values)))
-    below = np.minimum(places.astype(int), len(values) - 2)
-    share = (places - below)[:, None]
-    errors = np.repeat(
-        np.maximum(waves.noise, 1e-4 * waves.block.std()), model.n_state // len(model.fields)
-    )
+    smooth = _low_passed(model.lattice, waves.block, waves.band).swapaxes(0, 1)
+    errors = np.maximum(waves.noise, 1e-4 * waves.block.std()).repeat(np.prod(model.lattice.shape))
     if observations.std is not None:
         errors[seen] = medians(np.where(np.isnan(observations.values), np.nan, observations.std))
         errors = np.where(np.isnan(errors), np.nanmedian(errors), errors)
     given = np.zeros(model.n_state)
     if not (noise is None or isinstance(noise, str)):
         given = _checks.deviations("model_noise", noise, model.n_state)
+    passed = min(1, np.prod(1.2 * waves.band) / np.mean(~np.isnan(values)))  # of the errors' power
+    backend = OnGrid(prior=prior, select=select, given_noise=noise, band=waves.band)
     found = Fit(
         model=model,
         series=(observations,),
         parameter_mean=mean,
         parameter_covariance=covariance,
-        state_mean=(1 - share) * smooth[below] + share * smooth[below + 1],
-        state_std=np.tile(
-            errors * np.sqrt(min(1, np.prod(1.2 * waves.band) / np.mean(~np.isnan(values)))),
-            (len(values), 1),
-        ),
+        state_mean=_interpolated(smooth.reshape(values.shape), observations.times),
+        state_std=np.tile(errors * np.sqrt(passed), (len(values), 1)),
         model_noise=given,
         observation_std=errors[seen],
         notes=tuple(notes),
-        backend=(backend := OnGrid(prior=prior, select=select, given_noise=noise, band=waves.band)),
+        backend=backend,
     )
     noisy = (waves.noise > NOISY * waves.block.std(axis=tuple(range(1, waves.block.ndim)))).any()
     affordable = noisy and not notes and RUN_UP * model.n_state < MOST_REFINED
@@ -214,6 +225,22 @@ def fit_pde(
             found = backend.refined(found)
     mean, covariance = with_prior(found.parameter_mean, found.parameter_covariance, prior)
     return replace(found, parameter_mean=mean, parameter_covariance=covariance)
+
+
+def _second_prior(
+    members: Floats, prior: PriorTable, observations: Observations, select: bool
+) -> tuple[PriorTable, Mask]:
+    """Returns the prior for a second pass, from the first one's members, and the terms it keeps."""
+    centre, widths = members.mean(axis=0), members.std(axis=0, ddof=1)
+    kept, table, default = np.ones(len(centre), bool), prior.table.copy(), prior.default
+    if select and len(members) > len(kept) + 2 and widths.all():
+        correlation = np.atleast_2d(np.corrcoef(members.T))
+        design = np.linalg.inv(np.linalg.cholesky(correlation)) / widths
+        penalty = term_penalty(int((~np.isnan(observations.values)).sum()), len(kept))
+        kept = supported_terms(design, design @ centre, penalty, default)
+        centre[kept] = np.linalg.lstsq(design[:, kept], design @ centre, rcond=None)[0]
+    table[:2, default] = centre[default], WIDENING * widths[default]
+    return PriorTable(table[:, kept]), kept
 
 
 def fit_by_filter(
@@ -231,35 +258,18 @@ def fit_by_filter(
     """
     options |= {"model_noise": noise, "seed": 0}
     with held_warnings():  # those of the second pass are kept
-        kf = suited_filter(model, parameters=prior if model.n_parameters else None, **options)
+        kf = suited_filter(model, parameters=prior, **options)
         result, kept = kf.run(observations), np.ones(model.n_parameters, bool)
         if prior.default.any():
-            members = kf.parameters
-            centre, widths = members.mean(axis=0), members.std(axis=0, ddof=1)
-            if select and len(members) > len(kept) + 2 and widths.all():
-                design = (
-                    np.linalg.inv(np.linalg.cholesky(np.corrcoef(members.T).reshape(len(kept), -1)))
-                    / widths
-                )
-                price = term_penalty(int((~np.isnan(observations.values)).sum()), len(kept))
-                kept = supported_terms(design, design @ centre, price, prior.default)
-                centre[kept] = np.linalg.lstsq(design[:, kept], design @ centre, rcond=None)[0]
-            near = PriorTable.parse(
-                "parameters", Normal(centre, WIDENING * widths), len(kept), tuple
-            )
-            table = PriorTable(np.where(prior.default, near.table, prior.table)[:, kept])
-            kf = suited_filter(
-                _without(model, 0 * centre, ~kept),
-                parameters=table if kept.any() else None,
-                **options,
-            )
+            near, kept = _second_prior(kf.parameters, prior, observations, select)
+            reduced = _without(model, np.zeros(len(kept)), ~kept)
+            kf = suited_filter(reduced, parameters=near, **options)
             result = kf.run(observations)
     mean, covariance = np.zeros(len(kept)), np.zeros((len(kept), len(kept)))
     if kept.any():
         mean[kept], covariance[np.ix_(kept, kept)] = averaged(result, kf.parameters)
-    errors = np.ma.masked_invalid(result.observed_std[-max(1, len(observations) // 4) :]).mean(
-        axis=0
-    )
+    late = result.observed_std[-max(1, len(observations) // 4) :]
+    errors = np.ma.masked_invalid(late).mean(axis=0)
     return Fit(
         model=model,
         series=(observations,),
