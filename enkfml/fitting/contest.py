@@ -24,6 +24,8 @@ COMPARED_ROWS = 4000
 NEGLIGIBLE = 0.01
 #: A record of fewer rows cannot show that it has no dynamics.
 SHORT = 50
+#: The linear equations of each order.
+FIRST, SECOND = Library(1, order=1), Library(1, order=2)
 FAILED = "it failed on the whole record"
 
 
@@ -55,6 +57,9 @@ class Contest:
 
     Args:
         tell: Is called after each.
+
+    Attributes:
+        entries: Every family that was tried. Of the discrete ones, only their mean can win.
     """
 
     def __init__(
@@ -68,16 +73,18 @@ class Contest:
         last = replace(Stretch.of(table, seen, choice.leads[-1]), leads=choice.leads)
         self.split = Split(series, periods, compared, stride, choice, last)
         self.entries: list[Entry] = []
-        self._time_series: Entry | None = None
+        self._time_series: TimeSeriesEntry | None = None
         self._equations: dict[Library, EquationEntry] = {}
-        self._has_dynamics, self._withdrawn, self._tell = len(table.times) < SHORT, False, tell
+        self._tell, self._withdrawn = tell, False
+        self._has_dynamics = len(table.times) < SHORT
         if steps is not None:
             self._enter_time_series(steps)
         self._nothing = self._enter_equation(Library(0))
         for library in LIBRARIES:
             if library.suits(compared, periods, half) and self._is_promising(library):
                 self._equations[library] = self._enter_equation(library)
-        self._reduce()
+        if FIRST in self._equations and SECOND in self._equations:
+            self._equations[FIRST].absorb(self._equations[SECOND])
 
     def _enter_equation(self, library: Library) -> EquationEntry:
         self.entries.append(entry := EquationEntry(self.split, library))
@@ -99,22 +106,10 @@ class Contest:
 
     def _is_promising(self, library: Library) -> bool:
         """Returns whether to try it. A costly second order must first have helped a linear one."""
-        first, second = (self._equations.get(Library(1, order)) for order in (1, 2))
+        first, second = self._equations.get(FIRST), self._equations.get(SECOND)
         if library.order > 1 and first and first.skill and second and second.skill:
             return second.clearly_beats(first)
         return True
-
-    def _reduce(self) -> None:
-        """Merges the linear equations of first and second order, if they are one model.
-
-        One in derivatives alone is the derivative of one of first order. If that is exact, the
-        simpler takes the other's place and its score.
-        """
-        first, second = (self._equations.get(Library(1, order)) for order in (1, 2))
-        derived = second and second.kept and all(name.endswith("'") for name in second.kept)
-        if first and second and derived and first.exact and not first.fault:
-            first.skill, first.forecaster = second.skill, second.forecaster
-            second.fault = "it reduces to first order"
 
     def best_equation(self, winner: Entry) -> str:
         """Returns the text for the best equation, or nothing if that is the winner or as good."""
@@ -123,14 +118,16 @@ class Contest:
         return next(filter(None, (entry.text() for entry in shown)), "")
 
     def withdraw_if_beaten(self, entry: Entry, later: Skill) -> bool:
-        """Gives up the equations for the time-series model, if that or a simple method has clearly
-        beaten this one on the last stretch. Returns whether it has."""
+        """Returns whether the equations are now given up for the time-series model.
+
+        They are if that, or a simple method, has clearly beaten this one on the last stretch.
+        """
         spare, last = self._time_series, self.split.last
         if spare is None or spare.fault or entry not in self._equations.values():
             return False
         rivals: list[str | Skill] = [later.rival()]
-        if not _is_near_exact(entry) and (forecaster := spare.refit(last.known)):
-            rivals += filter(None, [last.skill(forecaster)])
+        if not _is_near_exact(entry) and (skill := last.skill(spare.refit(last.known))):
+            rivals.append(skill)
         self._withdrawn = any(ratio > TIE + error for ratio, error in map(later.versus, rivals))
         return self._withdrawn
 

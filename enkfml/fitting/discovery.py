@@ -2,6 +2,10 @@
 
 Each family is fitted to the first half of the record and forecasts the third quarter, which decides
 among them. The winner then forecasts the last quarter for its verdict, and is fitted to all of it.
+
+`screening` prepares the record, `entries` fits each of the `families`, and `contest` chooses among
+them. The discrete families compete as one weighted mean, from `stacking`, of which `time_series`
+makes a `Fit`. A field takes another way altogether, through `fields`.
 """
 
 from __future__ import annotations

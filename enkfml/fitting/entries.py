@@ -47,6 +47,7 @@ class Entry:
 
     Attributes:
         skill: On the stretch that chooses, or None if it could not be fitted or scored.
+        forecaster: What made those forecasts.
         fault: What rules it out, if anything.
     """
 
@@ -91,7 +92,7 @@ class TimeSeriesEntry(Entry):
         self.skill = split.choice.skill(partial(found.forecasts, members=2))
         self.forecaster = found.forecasts
 
-    def refit(self, known: int) -> Forecaster | None:
+    def refit(self, known: int) -> Forecaster:
         return self._stack.combined(self._weights, known).forecasts
 
     def whole(self) -> Fit:
@@ -107,39 +108,41 @@ class TimeSeriesEntry(Entry):
 
 
 class EquationEntry(Entry):
-    """The terms of a library that the data support.
-
-    Attributes:
-        kept: Their names.
-        exact: Whether the equation needs no noise.
-    """
-
-    kept: Sequence[str] = ()
-    exact = False
+    """The terms of a library that the data support."""
 
     def __init__(self, split: Split, library: Library) -> None:
         self._split, self._library, self.name = split, library, str(library)
         self._work = min(MOST_WORK, WORK_PER_ROW * len(split.last.table.times))
-        self._found = Candidate(library, split.compared, split.periods, self._work)
+        self.candidate = Candidate(library, split.compared, split.periods, self._work)
         self.forecaster = self.refit(split.choice.known)
         if self.forecaster is None:
             self.fault = "the fit failed"
             return
-        model, solution = self._found.solution.problem.model, self._found.solution
-        self.kept, self.fault = self._found.kept(), self._found.fault()
-        self.skill, self.exact = split.choice.skill(self.forecaster), not solution.noisy
+        self.skill, self.fault = split.choice.skill(self.forecaster), self.candidate.fault()
         # The first value of a hidden derivative is an unknown too.
-        self.terms = len(self.kept) + model.n_state - model.n_state // library.order
+        variables = self.candidate.solution.problem.model.n_state
+        self.terms = len(self.candidate.kept()) + variables - variables // library.order
+
+    def absorb(self, second: EquationEntry) -> None:
+        """Takes the place and the score of an equation of second order, if they are one model.
+
+        One in derivatives alone is the derivative of this one, provided that this needs no noise.
+        """
+        if self.fault or second.fault or self.candidate.solution.noisy:
+            return
+        if all(name.endswith("'") for name in second.candidate.kept()):
+            self.skill, self.forecaster = second.skill, second.forecaster
+            second.fault = "it reduces to first order"
 
     def refit(self, known: int) -> Forecaster | None:
         with suppress(NotFiniteError):
-            self._found.fit(known)
-            return self._found.forecaster().forecasts
+            self.candidate.fit(known)
+            return self.candidate.forecaster().forecasts
         return None
 
     def _finished(self) -> tuple[Fit, bool]:
         """Returns the latest fit, and whether its runs stay bounded."""
-        own, split = self._found, self._split
+        own, split = self.candidate, self._split
         fit = finished(own.solution, own.scales, split.periods, labels=own.labels)
         return fit, hindcast.bounded(own.solution.problem, own.solution.iterate)
 
@@ -147,13 +150,13 @@ class EquationEntry(Entry):
         split = self._split
         # Whether noise drives a model with no terms is for the whole record to say.
         if not self._library.degree or list(split.compared) != list(split.series):
-            self._found = Candidate(self._library, split.series, split.periods, np.inf)
+            self.candidate = Candidate(self._library, split.series, split.periods, np.inf)
         try:
-            self._found.fit(sum(map(len, split.series)), BRISK, 4 * self._work)
+            self.candidate.fit(sum(map(len, split.series)), BRISK, 4 * self._work)
             fit, bounded = self._finished()
         except NotFiniteError:
             raise DivergenceError("it overflows") from None
-        if not bounded or (self._library.friction and self._found.fault()):
+        if not bounded or (self._library.friction and self.candidate.fault()):
             raise DivergenceError("it blows up, or has lost its friction")
         lead = interval_of(fit.series) * split.stride * split.choice.leads[-1]
         with held_warnings():  # this raises if members overflow within three times the longest lead
@@ -162,7 +165,7 @@ class EquationEntry(Entry):
 
     def text(self) -> str:
         """Returns its latest equations and its score, or nothing if they cannot be worked out."""
-        if self.skill is None or not self._found.fitted:
+        if self.skill is None or not self.candidate.fitted:
             return ""
         with suppress(NotFiniteError):
             fit, bounded = self._finished()

@@ -1,4 +1,15 @@
-"""`discover` and `enkfml learn` for fields and stations, at a cost that is linear in the cells."""
+"""`discover` and `enkfml learn` for fields and stations, at a cost that is linear in the cells.
+
+`discover` first fits a linear step of the anomalies, in `linear`:
+
+1. `record` lays the maps out at even steps, and fills their gaps by their `covariance` in space.
+2. `validation` searches for the recipe whose `regression`, on some `regressors`, forecasts best.
+3. `tracking` estimates the noise from its residuals, and the states by a filter.
+
+Then `rivals` tries nonlinear equations against it, which `equations` fits: a PDE by its weak form,
+with its terms chosen in `derivatives`, and any other model by a filter, with `averaging`. `fit`
+calls those two directly, and `by_modes` for `Modes`. `field_fit` has what all these fits share.
+"""
 
 from __future__ import annotations
 

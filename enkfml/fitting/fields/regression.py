@@ -136,7 +136,8 @@ class StepRegression:
         self.known = np.ascontiguousarray(self.history[:, :, starts])
         self.target = np.ascontiguousarray(anomalies[starts + 1].T)
         self.measured = np.ascontiguousarray(record.measured[starts + 1].T)
-        self._fields = [np.flatnonzero(self.cells.field == k) for k in range(len(record.terms))]
+        numbers = np.arange(len(self.cells), dtype=np.int32)
+        self._fields = [numbers[self.cells.field == k] for k in range(len(record.terms))]
         self._designs = [_Design(self, *of) for of in zip(self._fields, record.terms, strict=True)]
 
     @cached_property
