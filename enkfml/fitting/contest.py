@@ -69,6 +69,11 @@ class Contest:
         compared, steps = screening.at_even_steps(recent, periods)
         table = table_of(compared, periods)
         half, seen = len(table.times) // 2, seen_rows(len(table.times))
+        if np.isnan(table.values[:half]).all():
+            raise ValueError(
+                "the first half of observations has no values to fit the models to; leave out the "
+                "times that have none"
+            )
         choice = Stretch.of(table.head(seen), half, (seen - half) / 3)
         last = replace(Stretch.of(table, seen, choice.leads[-1]), leads=choice.leads)
         self.split = Split(series, periods, compared, stride, choice, last)

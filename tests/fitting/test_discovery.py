@@ -195,3 +195,9 @@ def test_a_column_that_starts_late_does_not_widen_the_intervals(rng):
 def test_a_record_that_never_changes_is_refused_for_that():
     with pytest.raises(ek.DivergenceError, match="ever changes"):
         ek.discover(ek.Observations(np.arange(300), np.ones(300)))
+
+
+def test_a_record_whose_first_half_is_empty_is_refused_for_that(rng):
+    values = np.where(np.arange(60) < 34, np.nan, rng.standard_normal(60))
+    with pytest.raises(ValueError, match="first half"):
+        ek.discover(ek.Observations(np.arange(60), values))
