@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import enkfml as ek
+from enkfml.errors import held_warnings
 from enkfml.experiments.paper import lorenz96_coefficients
 from enkfml.fitting.fields.averaging import averaged
 
@@ -35,3 +36,11 @@ def test_a_fixed_parameter_leaves_the_errors_of_the_others_alone():
     seen = ek.simulate(model, 60, 0.1, 0.05, state=[3], parameters=[0.1, 1], seed=0).observations
     found, exact = (ek.fit(model, seen, parameters=prior, method=m) for m in ("filter", None))
     assert found.parameter_std == pytest.approx(exact.parameter_std, rel=0.4)
+
+
+def test_a_large_model_with_no_grid_is_carried_on_by_a_global_filter(rng):
+    model = ek.Equations("\n".join(f"x{k}' = -a*x{k}" for k in range(82)))
+    record = ek.Observations(np.arange(12), rng.standard_normal((12, 82)), std=1.0)
+    with held_warnings():
+        found = ek.fit(model, record, parameters=ek.Normal(1, 0.1), method="filter", model_noise=1)
+        assert np.isfinite(found.predict([12])).all()

@@ -119,7 +119,8 @@ class OnGrid(OnField):
         free, rng = fit.parameter_std > 0, np.random.default_rng(options.get("seed"))
         model = _without(fit.model, fit.parameter_mean, ~free)
         directions = model.n_state if self.band is None else model.n_state * np.prod(self.band)
-        local = directions > (MOST_GLOBAL // 2 if self.band is None else MOST_GLOBAL)
+        most = MOST_GLOBAL // 2 if self.band is None else MOST_GLOBAL
+        local = directions > most and model.grid is not None
         wanted = free.sum() + (48 if local else 24 + min(directions, 96))
         members = options.pop("members", None) or 8 * int(np.ceil(wanted / 8))
 
