@@ -91,6 +91,14 @@ def test_a_fit_is_saved_takes_priors_and_carries_on(tmp_path):
     assert np.abs(ahead - data.u.values[-1]).max() < 0.005
 
 
+def test_a_fit_with_errors_stated_for_some_cells_forecasts_them_all():
+    data, _ = systems.on_a_line("burgers", 64, 60)
+    obs = ek.Observations.from_xarray(systems.spoiled(data, 0.01, 0, 0))
+    obs = ek.Observations(obs.times, obs.values, std=[0.003, None] * 32, layout=obs.layout)
+    fit = ek.fit(PDE(obs, 2, periodic=True), obs[:55], select=True)
+    assert np.abs(fit.predict([5.9])[0].mean(axis=0) - data.u.values[-1]).max() < 0.02
+
+
 def test_a_filter_learns_it_from_the_default_prior():
     data, truth = systems.on_a_line("burgers", 128, 40)
     obs = ek.Observations.from_xarray(systems.spoiled(data, 0.01, 0, 0))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -115,7 +116,9 @@ class OnGrid(OnField):
     def _filter_from(
         self, fit: Fit, start: int, widening: float, options: dict[str, Any]
     ) -> Filter:
-        series = fit.series[0]
+        series = copy.copy(fit.series[0])
+        if series.std is not None:  # a column may state none
+            series.std = np.where(np.isnan(series.std), fit.observation_std, series.std)
         free, rng = fit.parameter_std > 0, np.random.default_rng(options.get("seed"))
         model = _without(fit.model, fit.parameter_mean, ~free)
         directions = model.n_state if self.band is None else model.n_state * np.prod(self.band)
