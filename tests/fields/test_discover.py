@@ -179,3 +179,20 @@ def test_a_record_with_nothing_to_learn_is_refused(times, slope, message):
     values = slope * np.arange(times)[:, None] + np.arange(20)
     with pytest.raises(ValueError, match=message):
         ek.discover(ek.Observations(np.arange(times), values))
+
+
+def test_a_record_whose_maps_are_mostly_empty_is_refused_for_that(rng):
+    times, values = np.arange(40), rng.standard_normal((40, 18))
+    late, alternate = (np.where(at[:, None], values, np.nan) for at in (times > 31, times % 2))
+    with pytest.raises(ValueError, match="too few times"):
+        ek.discover(ek.Observations(times, late))
+    with pytest.raises(ValueError, match="successive times"):
+        ek.fit(ek.Modes(record := ek.Observations(times, alternate), 2), record)
+
+
+def test_a_field_with_no_values_is_left_out(rng):
+    values, dims = rng.standard_normal((30, 10)), ("time", "x")
+    data = xr.Dataset({"a": (dims, values), "b": (dims, np.nan * values)}, {"time": np.arange(30)})
+    found = ek.discover(ek.Observations.from_xarray(data))
+    assert all(name.startswith("a") for name in found.state_names[:10] + found.parameter_names)
+    assert np.isfinite(found.predict([30])[:, :, :10]).all()

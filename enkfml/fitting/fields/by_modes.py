@@ -76,6 +76,8 @@ def _fitted(
     rest = anomalies - amplitudes @ model.patterns.T
     present = record.measured.sum(axis=1) > 0
     pairs, modes = np.flatnonzero(present[:-1] & present[1:]), amplitudes.shape[1]
+    if not len(pairs):
+        raise ValueError("no two successive times have values; leave out the times that have none")
     rows = [
         _row(amplitudes[pairs], later, own, select, len(pairs))
         for later, own in zip(amplitudes[pairs + 1].T, np.hsplit(prior[:, :-1], modes), strict=True)

@@ -131,6 +131,8 @@ class StepRegression:
         self.cells, self.climate = record.cells, record.climate(rows)
         anomalies = np.nan_to_num(record.filled - self.climate.at(record.times))
         starts = np.flatnonzero(rows[:-1] & rows[1:] & record.measured[:-1].any(axis=1))
+        if not len(starts):
+            raise ValueError("too few times of observations have values; leave out those with none")
         starts = starts[1:] if len(starts) > 4 else starts  # the first has nothing before it
         self.history = np.concatenate([layered(anomalies), record.forcing()])
         self.known = np.ascontiguousarray(self.history[:, :, starts])
