@@ -144,13 +144,9 @@ class StepRegression:
 
     @cached_property
     def modes(self) -> tuple[Floats, Floats, Floats]:
-        """The leading patterns, what projects onto them, and the `(layers, modes, starts)`
-        amplitudes."""
+        """The leading patterns, their projection, and the `(layers, modes, steps)` amplitudes."""
         patterns, projection = leading_modes(self.known[NOW], self.cells.field, MOST_MODES)
         return patterns, projection, projection @ self.known[:3]
-
-    def _shared(self, recipe: Recipe, target: Floats) -> list[Shared]:
-        return [design.solved(recipe, target) for design in self._designs]
 
     def _matrix(self, shared: list[Shared], layers: list[int], own: Floats | float = 0) -> Any:
         """Returns the step's sparse matrix. `own` has each cell's coefficients on its layers."""
@@ -190,15 +186,17 @@ class StepRegression:
         layers, count = [*recipe.layers, *range(3, len(self.known))], len(self.cells)
         known = self.known[layers]
         stacked = known.reshape(-1, known.shape[-1])
-        shared = self._shared(recipe, self.target)
+        shared = [design.solved(recipe, self.target) for design in self._designs]
         patterns, weights = np.empty((count, 0)), np.empty((0, len(stacked)))
         by_modes, own = np.zeros((2, 1, 1))
 
         def left(shared: list[Shared]) -> Floats:
-            return np.where(self.measured, self.target - self._matrix(shared, layers) @ stacked, 0)
+            residuals: Floats = self.target - self._matrix(shared, layers) @ stacked
+            return residuals * self.measured
 
         if recipe.modes and len(self.modes[1]):
-            shared = self._shared(recipe, self.target - self._coupling(recipe, left(shared))[1])
+            rest = self.target - self._coupling(recipe, left(shared))[1]
+            shared = [design.solved(recipe, rest) for design in self._designs]
             coupling, by_modes = self._coupling(recipe, left(shared))
             patterns, projection = self.modes[0][:, : len(coupling)], self.modes[1][: len(coupling)]
             weights = np.zeros((len(coupling), len(layers), count))
