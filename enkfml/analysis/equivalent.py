@@ -21,7 +21,7 @@ def in_latent(link: Bounds | None, values: Floats) -> Floats:
     return values if link is None else link.latent(values.T).T
 
 
-class Posterior(NamedTuple):
+class ScalarPosterior(NamedTuple):
     """The posteriors of `Scalars`. Each field has one number for each column."""
 
     #: The normal equivalent, and by how much the spread that it leaves is too small.
@@ -58,7 +58,9 @@ class Scalars(NamedTuple):
     mean: Floats
     std: Floats
 
-    def posterior(self, columns: Any = None) -> Posterior:
+    def posterior(self, columns: Any = None) -> ScalarPosterior:
         """Returns the posterior of these columns, or of all."""
         table = np.array(self)
-        return Posterior(*scalar_posteriors(table if columns is None else table.take(columns, 1)))
+        return ScalarPosterior(
+            *scalar_posteriors(table if columns is None else table.take(columns, 1))
+        )

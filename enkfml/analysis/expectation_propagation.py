@@ -12,7 +12,7 @@ import numpy as np
 
 from enkfml._native.core import correlations
 from enkfml._types import Floats
-from enkfml.analysis.equivalent import Posterior, Scalars
+from enkfml.analysis.equivalent import ScalarPosterior, Scalars
 
 #: Values whose forecasts correlate more than this are converted together, if they are this few.
 ALIKE, MOST_VALUES = 0.8, 100
@@ -26,7 +26,7 @@ def _given_others(prior: Floats, misses: Floats, errors: Floats) -> tuple[Floats
     return misses - inverse @ misses * total, np.maximum(total - errors**2, 1e-12)
 
 
-def reconciled(problem: Scalars, members: Floats, alone: Posterior) -> Scalars:
+def reconciled(problem: Scalars, members: Floats, alone: ScalarPosterior) -> Scalars:
     """Returns the problem with each prior informed by the other values.
 
     `members` has the latent forecasts, and `alone` is the problem's own posterior.

@@ -13,7 +13,9 @@ from enkfml._types import Floats, Mask
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.error_kinds import MEAN
 
-FEWEST_NODES, MOST_NODES = 8, 512
+#: The points of the Gauss-Legendre rule, and the most pieces of an interval that it is used on.
+POINTS, MOST_PIECES = 5, 64
+_PLACES, _WEIGHTS = np.polynomial.legendre.leggauss(POINTS)
 
 
 @dataclass(frozen=True)
@@ -24,17 +26,16 @@ class Pace:
     discrete: bool
 
     def quadrature(self, start: float, end: float) -> tuple[Floats, Floats]:
-        """Returns the times and weights that give the mean over an interval."""
+        """Returns the times and weights that give the mean over an interval, one for each step."""
         if self.discrete and not self.step:
             raise ValueError("window needs to know when the model's values change; give it a step")
         if self.discrete:
             count = max(1, round((end - start) / self.step))
             return np.linspace(start, end, count + 1)[1:], np.full(count, 1 / count)
-        halves = math.ceil((end - start) / self.step) if self.step else 0
-        count = min(max(2 * halves, FEWEST_NODES), MOST_NODES)
-        simpson = np.append(np.resize([2.0, 4.0], count), 1)
-        simpson[0] = 1
-        return np.linspace(start, end, count + 1), simpson / (3 * count)
+        pieces = math.ceil((end - start) / (POINTS * self.step)) if self.step else 2
+        pieces = min(pieces, MOST_PIECES)
+        places = (np.arange(pieces)[:, None] + (1 + _PLACES) / 2).ravel() / pieces
+        return start + (end - start) * places, np.tile(_WEIGHTS, pieces) / (2 * pieces)
 
 
 def is_within_reach(batch: CheckedBatch, start: float) -> Mask:

@@ -27,7 +27,7 @@ from enkfml.io.read import read_observations
 from enkfml.io.run_folder import CHECKPOINT
 from enkfml.models.recursion import Recursion
 from enkfml.plot import on_axis, plot_forecast
-from enkfml.results.export import with_errors, write_netcdf, write_table
+from enkfml.results.export import summary, with_errors, write_netcdf, write_table
 from enkfml.results.maps import as_dataset
 
 MOST_VALUES = 200_000_000
@@ -154,13 +154,6 @@ def _members(source: _Source, times: Floats, inputs: Any) -> tuple[list[str], Fl
     return list(found), np.stack(list(found.values()), axis=2), list(measured)
 
 
-def _summary(members: Floats, level: float) -> dict[str, Floats]:
-    ends = [50 - level / 2, 50 + level / 2]
-    low, high = np.percentile(members, ends, axis=1, method="median_unbiased")
-    mean, std = members.mean(axis=1), members.std(axis=1, ddof=1)
-    return {"": mean, "_std": std, "_low": low, "_high": high}
-
-
 def _cells(mean: Floats, low: Floats, high: Floats) -> list[str]:
     """Writes each mean and its interval, with enough digits to tell the ends apart."""
     widths = (high - low)[high > low]
@@ -210,7 +203,7 @@ def run(options: argparse.Namespace) -> None:
         members = kf.predict(times, inputs)
     else:
         names, members, measured = _members(source, times, inputs)
-    columns = _summary(members, options.level)
+    columns = summary(members, options.level / 100)
     if layout and as_field:
         write_netcdf(as_dataset(layout, kf.clock.labels(times), columns), out)
     else:

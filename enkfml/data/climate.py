@@ -2,35 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from enkfml import _checks
 from enkfml._types import Floats, Indices
 from enkfml.data import seasons
-from enkfml.data.clock import Clock
-
-MOST_HARMONICS = 4
-
-
-def cycles_of(clock: Clock, period: float | Sequence[float] | None) -> list[float]:
-    """Returns the periods given, or else the year and the day if the times are dates."""
-    if period is not None:
-        return [_checks.positive("period", length) for length in np.ravel(period).tolist()]
-    return [length for length in (clock.year, clock.day) if length and clock.dated]
-
-
-def harmonics(periods: Sequence[float], span: float, interval: float) -> Floats:
-    """Returns the harmonics of these periods that a record is long and dense enough to show."""
-    found: list[float] = []
-    for period in periods:
-        count = min(MOST_HARMONICS, int(2.1 * span / period)) if span > 0.95 * period else 0
-        found += [k / period for k in range(1, count + 1)]
-    if len(periods) == 2 and span > 1.9 * max(periods):  # the short cycle changes with the long
-        found += [1 / min(periods) + sign / max(periods) for sign in (-1, 1)]
-    return np.array([frequency for frequency in found if frequency * interval < 0.501])
 
 
 @dataclass(frozen=True, eq=False)

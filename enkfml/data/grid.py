@@ -60,6 +60,8 @@ class Grid:
     ) -> Grid:
         """Returns unit-spaced sites, ordered like a C array of shape `(fields, *shape)`."""
         sizes = [_checks.integer("shape", size, 1) for size in np.ravel(shape)]
+        if not sizes:
+            raise ValueError("shape must have at least one size")
         if np.size(periodic) not in (1, len(sizes)):
             raise ValueError(f"periodic must be one flag or {len(sizes)}, not {periodic}")
         sites = np.indices(sizes).reshape(len(sizes), -1).T

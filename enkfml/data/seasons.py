@@ -11,14 +11,21 @@ from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.data.clock import Clock, usual_gap
 from enkfml.data.scales import usual_interval
+from enkfml.errors import warn
 
 #: A period needs this many samples to be seen, and this many repeats to be told from a trend.
 SAMPLES, REPEATS = 2.5, 1.9
-MOST_HARMONICS, LAGS, ROWS_PER_TERM = 12, 3, 1.5
+#: The most harmonics of a period, for a series and for each cell of a field.
+MOST_HARMONICS, FIELD_HARMONICS = 12, 4
+LAGS, ROWS_PER_TERM = 3, 1.5
 #: Of a field, only so many columns are looked at.
 MOST_COLUMNS = 16
 #: What a harmonic must take off the sum of squares, for each of its terms.
 PENALTY = 3.0
+
+
+def _checked(period: Any) -> tuple[float, ...]:
+    return tuple(_checks.positive("period", one) for one in np.ravel(period).tolist())
 
 
 def periods_of(clock: Clock, times: Sequence[Floats], period: Any = None) -> tuple[float, ...]:
@@ -29,16 +36,44 @@ def periods_of(clock: Clock, times: Sequence[Floats], period: Any = None) -> tup
     """
     interval = usual_gap(np.concatenate([np.diff(own) for own in times]))
     if period is not None:
-        given = [_checks.positive("period", one) for one in np.ravel(period).tolist()]
+        given = _checked(period)
         if short := [one for one in given if one < 2 * interval]:
             raise ValueError(
                 f"period is {short[0]:g}, but the observations are {interval:g} apart; it is in "
                 f"the unit of model time{f' ({clock.unit})' * bool(clock.unit)}"
             )
-        return tuple(given)
+        return given
     length = sum(np.ptp(own) + interval for own in times)
     natural = [clock.day, clock.day and 7 * clock.day, clock.year] if clock.dated else []
     return tuple(one for one in natural if one and SAMPLES * interval <= one <= length / REPEATS)
+
+
+def field_periods(clock: Clock, times: Floats, period: Any) -> tuple[float, ...]:
+    """Returns the periods given for a field, or else the year and the day if it has dates."""
+    if period is None:
+        return tuple(length for length in (clock.year, clock.day) if length and clock.dated)
+    given, interval = _checked(period), usual_interval(times)
+    for one in given:
+        if not len(field_frequencies([one], span := np.ptp(times) + interval, interval)):
+            warn(
+                f"the period {one:g} is left out, since observations {interval:g} apart over a "
+                f"time of {span:g} cannot show it; it is in the unit of model time"
+            )
+    return given
+
+
+def field_frequencies(periods: Sequence[float], span: float, interval: float) -> Floats:
+    """Returns the harmonics of these periods that a field is long and dense enough to show.
+
+    One repeat is enough, since `Climate` shrinks each harmonic by the evidence of all the cells.
+    """
+    found: list[float] = []
+    for period in periods:
+        count = min(FIELD_HARMONICS, int(2.1 * span / period)) if span > 0.95 * period else 0
+        found += [k / period for k in range(1, count + 1)]
+    if len(periods) == 2 and span > REPEATS * max(periods):  # the short cycle changes with the long
+        found += [1 / min(periods) + sign / max(periods) for sign in (-1, 1)]
+    return np.array([frequency for frequency in found if frequency * interval < 0.501])
 
 
 def waves(times: Floats, frequencies: Floats) -> Floats:

@@ -275,6 +275,8 @@ class Filter:
             stop: Once this is set, the run ends before the next time.
         """
         every, expected = _checks.integer("every", every, 1), operators.length_hint(observations)
+        if stop is not None and not hasattr(stop, "is_set"):
+            raise TypeError(f"stop must be a threading.Event, not {stop!r}")
         with self._lock:
             batches = self._batches(observations)
             if progress and on_terminal():

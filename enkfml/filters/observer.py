@@ -14,7 +14,7 @@ from enkfml._types import Floats, Indices
 from enkfml.adaptation.error_scales import ErrorScales, is_due
 from enkfml.adaptation.errors import ErrorEstimate
 from enkfml.analysis import expectation_propagation
-from enkfml.analysis.equivalent import Posterior, Scalars, in_latent
+from enkfml.analysis.equivalent import ScalarPosterior, Scalars, in_latent
 from enkfml.analysis.observing import observe_predicted
 from enkfml.data import likelihood
 from enkfml.data.error_kinds import COUNTS, Kinds
@@ -41,7 +41,7 @@ class Observer(core.Observer):
         self.link: Bounds | None = None
         self._linked: tuple[Indices | None, Bounds | None] = None, None
         #: The last values' problem, its posterior, and the groups that share their errors.
-        self._solved: tuple[Scalars, Posterior, Indices] | None = None
+        self._solved: tuple[Scalars, ScalarPosterior, Indices] | None = None
         #: The forecast's regression on indirect values of a bounded state.
         self._gain: Floats | None = None
 
@@ -139,7 +139,7 @@ class Observer(core.Observer):
         if step.predicted is None and (self.link or max(posterior.widening.tolist()) > 1):
             core.give_shapes(step, np.array(problem), posterior.widening, self._local)
 
-    def _narrow(self, step: Step, posterior: Posterior, gain: Floats) -> None:
+    def _narrow(self, step: Step, posterior: ScalarPosterior, gain: Floats) -> None:
         def predict(rows: Floats) -> Floats:
             seen = self._forecast.predicted(step, step.batch, Ensemble.of(rows))
             return in_latent(self.link, seen)

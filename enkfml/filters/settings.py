@@ -125,7 +125,8 @@ class Settings:
         learns = bool(parameters.table[1, is_global].any())
         self.searches = learns and self.adaptive and traits.repeatable
 
-        method = options.get("noise_method") or ("stochastic" if local else "sqrt")
+        if (method := options.get("noise_method")) is None:
+            method = "stochastic" if local else "sqrt"
         self.noise_method = _checks.choice("noise_method", method, METHODS)
         self.reject = options.get("reject")
         if self.reject is None:

@@ -11,7 +11,7 @@ from enkfml._types import Floats, Indices
 from enkfml.data.cells import layout_for
 from enkfml.models.matching import layout_of
 from enkfml.results import maps
-from enkfml.results.export import with_errors
+from enkfml.results.export import summary, with_errors
 from enkfml.validation.skill import LEVEL
 
 if TYPE_CHECKING:
@@ -43,12 +43,6 @@ def column_names(fit: Fit) -> list[str]:
     return list(fit.series[0].names or own)
 
 
-def labels_of(fit: Fit, times: Floats) -> Any:
-    """Returns the times as dates, if the observations had them."""
-    dates = fit.clock.dates(times)
-    return times if dates is None else dates
-
-
 def _series_labels(fit: Fit) -> Any:
     labels = [str(k) if one.label is None else one.label for k, one in enumerate(fit.series)]
     return np.repeat(labels, [len(one) for one in fit.series])
@@ -59,7 +53,7 @@ def to_pandas(fit: Fit) -> pd.DataFrame:
     import pandas as pd
 
     table = np.stack([fit.state_mean, fit.state_std], axis=2).reshape(len(fit.times), -1)
-    index = pd.Index(labels_of(fit, fit.times), name="time")
+    index = pd.Index(fit.clock.labels(fit.times), name="time")
     frame = pd.DataFrame(table, index, with_errors(fit.state_names))
     if len(fit.series) > 1:
         frame.insert(0, "series", _series_labels(fit), True)
@@ -73,26 +67,20 @@ def to_xarray(fit: Fit, times: Any, inputs: Any) -> xr.Dataset:
     if times is None and inputs is not None:
         raise ValueError("inputs is for a forecast, so give times too")
     if times is None:
-        when, names, tables = (
-            fit.times,
-            fit.state_names,
-            {"": fit.state_mean, "_std": fit.state_std},
-        )
+        when, names = fit.times, fit.state_names
+        tables = {"": fit.state_mean, "_std": fit.state_std}
         on_grid &= len(fit.series) == 1
         tables = {k: as_columns(fit, table) if on_grid else table for k, table in tables.items()}
     else:
         when, names = np.atleast_1d(fit.clock.numbers("times", times)), tuple(column_names(fit))
-        members = fit.predict(when, inputs)
-        low, high = np.quantile(members, [0.5 - LEVEL / 2, 0.5 + LEVEL / 2], axis=1)
-        tables = {"": members.mean(axis=1), "_std": members.std(axis=1, ddof=1)}
-        tables |= {"_low": low, "_high": high}
+        tables = summary(fit.predict(when, inputs), LEVEL)
     if on_grid:
-        return maps.as_dataset(layout_for(fit.series[0]), labels_of(fit, when), tables)
+        return maps.as_dataset(layout_for(fit.series[0]), fit.clock.labels(when), tables)
     columns = np.stack(list(tables.values()), axis=2).reshape(len(when), -1).T
     variables = {
         k: ("time", v) for k, v in zip(with_errors(names, list(tables)), columns, strict=True)
     }
-    coordinates = {"time": labels_of(fit, when)}
+    coordinates = {"time": fit.clock.labels(when)}
     if times is None and len(fit.series) > 1:
         coordinates["series"] = "time", _series_labels(fit)
     dataset: xr.Dataset = xarray.Dataset(variables, coordinates)

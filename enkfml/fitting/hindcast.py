@@ -35,7 +35,7 @@ def _course(problem: Problem, series: int, nodes: slice, pace: float) -> Course:
     return course
 
 
-class Forecaster:
+class Hindcaster:
     """Runs ensembles from the filter's state at any row, with the parameters of an earlier part.
 
     Args:

@@ -104,7 +104,7 @@ class Likelihood(Backend):
             earlier = refine(head, replace(iterate, path=path), self.estimate.noisy, QUICK)
             if self.choices is not None:
                 earlier = reselected(earlier, self.choices, QUICK)
-            return hindcast.Forecaster(problem, iterate.path, earlier, self.logged).forecasts
+            return hindcast.Hindcaster(problem, iterate.path, earlier, self.logged).forecasts
         except NotFiniteError:
             raise DivergenceError("the fit without the end of the record failed") from None
 

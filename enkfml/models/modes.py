@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.data.cells import Cells
-from enkfml.data.climate import Climate, cycles_of, harmonics
+from enkfml.data.climate import Climate
 from enkfml.data.grid import Grid
 from enkfml.data.observations import Observations
 from enkfml.data.scales import Scales, usual_interval
+from enkfml.data.seasons import field_frequencies, field_periods
 from enkfml.models.linear_field import whole_steps
 from enkfml.models.model import Model, check_interval
 from enkfml.models.statement import NEXT, Equation, coefficient_names, linear_equations
@@ -90,9 +91,8 @@ class Modes(Model):
         cells, times = Cells.of(observations), observations.times
         count = _checks.integer("modes", modes, 1, 64)
         values, interval = observations.values[:, cells.columns], usual_interval(times)
-        frequencies = harmonics(
-            cycles_of(observations.clock, period), np.ptp(times) + interval, interval
-        )
+        periods = field_periods(observations.clock, times, period)
+        frequencies = field_frequencies(periods, np.ptp(times) + interval, interval)
         climate = Climate.fitted(times, values, frequencies, cells.field)
         patterns, projection = leading_modes(
             np.nan_to_num(values - climate.at(times)).T, cells.field, count

@@ -20,7 +20,7 @@ from enkfml.data.scales import Scales
 from enkfml.models import exponential
 from enkfml.models.flow import Flow
 from enkfml.models.model import check_interval
-from enkfml.models.pde_terms import Term, library, weighted_sum
+from enkfml.models.pde_terms import PDETerm, library, weighted_sum
 from enkfml.models.site_polynomial import check_terms
 from enkfml.models.statement import coefficient_names, linear_equations
 from enkfml.models.traits import Traits, in_blocks
@@ -162,7 +162,7 @@ class PDE(Flow):
         total = weighted_sum(lattice, self.terms, weights, soften)
         return linear, lambda spectrum: lattice.transform(total(spectrum)) * unfolded
 
-    def _acts_on_waves(self, term: Term) -> bool:
+    def _acts_on_waves(self, term: PDETerm) -> bool:
         """Returns whether a term is a plain derivative that acts on each wave alone.
 
         An odd derivative breaks the mirror symmetry of a bounded axis, so it mixes waves.

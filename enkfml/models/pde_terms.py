@@ -14,7 +14,7 @@ from enkfml.data.lattice import Lattice, Spectrum
 from enkfml.models.statement import monomial_label
 
 
-class Term(NamedTuple):
+class PDETerm(NamedTuple):
     """The product of the `factors`, times a derivative of `field` if there are any `orders`."""
 
     factors: tuple[int, ...]
@@ -29,15 +29,15 @@ class Term(NamedTuple):
         return monomial_label((*self.factors, -1), [*lattice.fields, derivative])
 
 
-def library(lattice: Lattice, order: int, degree: int) -> list[Term]:
+def library(lattice: Lattice, order: int, degree: int) -> list[PDETerm]:
     fields = range(len(lattice.fields))
     products = [
         p for n in range(degree + 1) for p in itertools.combinations_with_replacement(fields, n)
     ]
     every = itertools.product(range(order, -1, -1), repeat=len(lattice.shape))
     derivatives = sorted((orders for orders in every if 0 < sum(orders) <= order), key=sum)
-    return [Term(factors) for factors in products] + [
-        Term(factors, field, orders)
+    return [PDETerm(factors) for factors in products] + [
+        PDETerm(factors, field, orders)
         for orders in derivatives
         for field in fields
         for factors in products
@@ -49,7 +49,7 @@ def _product(values: Floats, factors: tuple[int, ...]) -> Floats:
     return reduce(np.multiply, (values[f] for f in factors), np.ones(values.shape[1:]))
 
 
-def evaluated(lattice: Lattice, terms: Sequence[Term], spectrum: Spectrum) -> Iterator[Floats]:
+def evaluated(lattice: Lattice, terms: Sequence[PDETerm], spectrum: Spectrum) -> Iterator[Floats]:
     """Yields each term's values in turn, from a `(fields, rows, ...)` spectrum."""
     values = lattice.values(spectrum)
     for (field, orders), group in itertools.groupby(terms, lambda term: term[1:]):
@@ -58,7 +58,7 @@ def evaluated(lattice: Lattice, terms: Sequence[Term], spectrum: Spectrum) -> It
 
 
 def weighted_sum(
-    lattice: Lattice, terms: Sequence[Term], weights: Floats, soften: Floats
+    lattice: Lattice, terms: Sequence[PDETerm], weights: Floats, soften: Floats
 ) -> Callable[[Spectrum], Floats]:
     """Returns the function from a `(fields, members, ...)` spectrum to the sum of the terms.
 

@@ -19,7 +19,7 @@ import numpy as np
 from enkfml._types import Floats, Mask
 from enkfml.data.lattice import Lattice, Spectrum
 from enkfml.data.snapshots import at_even_times, ramps, without_gaps
-from enkfml.models.pde_terms import Term, evaluated
+from enkfml.models.pde_terms import PDETerm, evaluated
 
 LEAST_TIMES = 16
 #: A wave is used if its power is so many times the noise's, within these bounds on their number.
@@ -100,7 +100,7 @@ class Waves:
 class WeakForm:
     """The regression targets[field] = design @ coefficients, with a row for each wave."""
 
-    def __init__(self, waves: Waves, terms: Sequence[Term]) -> None:
+    def __init__(self, waves: Waves, terms: Sequence[PDETerm]) -> None:
         frequency = waves.shares[0]
         clarity = np.where(np.abs(frequency) <= HIGHEST_FREQUENCY, waves.clarity, 0)
         count = np.clip(np.sum(clarity > CLEAR), FEWEST_WAVES + 2 * len(terms), MOST_WAVES)
@@ -134,7 +134,7 @@ class WeakForm:
         return plain
 
     def _sides(
-        self, waves: Waves, block: Floats, terms: Sequence[Term]
+        self, waves: Waves, block: Floats, terms: Sequence[PDETerm]
     ) -> tuple[Spectrum, Spectrum]:
         """Returns the targets and the design for these `(fields, times, *shape)` values."""
         lattice, where = waves.lattice, self._where

@@ -76,6 +76,15 @@ def to_xarray(result: Result) -> xr.Dataset:
     return dataset
 
 
+def summary(members: Floats, level: float) -> dict[str, Floats]:
+    """Returns the mean, spread and central interval of `(times, members, columns)`, by ending."""
+    low, high = np.quantile(
+        members, [0.5 - level / 2, 0.5 + level / 2], 1, method="median_unbiased"
+    )
+    mean, std = members.mean(axis=1), members.std(axis=1, ddof=1)
+    return {"": mean, "_std": std, "_low": low, "_high": high}
+
+
 def with_errors(names: Sequence[str], endings: Sequence[str] = ("", "_std")) -> list[str]:
     """Returns each name with each ending, as the header of a table.
 

@@ -49,7 +49,7 @@ def as_dataset(layout: FieldLayout, times: ArrayLike, tables: Mapping[str, Float
 
 
 @dataclass(frozen=True)
-class Panel:
+class MapPanel:
     """The `(times, columns)` values of one plot. A map shows the last row, and a 1-D field all."""
 
     title: str
@@ -81,7 +81,9 @@ def _along(layout: FieldLayout, of: Field, dim: str) -> Any:
     return along if along.dtype.kind in "iuf" else np.arange(len(along))
 
 
-def _draw(axes: Any, layout: FieldLayout, of: Field, panel: Panel, colours: dict[str, Any]) -> Any:
+def _draw(
+    axes: Any, layout: FieldLayout, of: Field, panel: MapPanel, colours: dict[str, Any]
+) -> Any:
     values, dims = panel.values[:, layout.columns(of.name)], list(of.extents)
     if stations := _stations(layout, of):
         x, y = stations
@@ -106,7 +108,7 @@ def _draw(axes: Any, layout: FieldLayout, of: Field, panel: Panel, colours: dict
     return artist
 
 
-def draw(layout: FieldLayout, panels: list[Panel]) -> Figure:
+def draw(layout: FieldLayout, panels: list[MapPanel]) -> Figure:
     """Draws each field's panels side by side, or one above another if the field is long and thin.
 
     Panels of values share a colour scale. Of three or more dimensions, the first level is shown.

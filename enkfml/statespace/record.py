@@ -12,6 +12,7 @@ import numpy as np
 
 from enkfml import _checks
 from enkfml._types import Floats, Indices
+from enkfml.data.clock import usual_gap
 from enkfml.data.error_kinds import Kinds
 from enkfml.data.observations import Observations
 from enkfml.data.table import Table, sampled
@@ -112,8 +113,7 @@ def medians(table: Floats) -> Floats:
 
 def interval_of(series: Sequence[Observations]) -> float:
     """Returns the median time between distinct rows, or 1 if there are none."""
-    gaps = np.concatenate([np.diff(one.times) for one in series])
-    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+    return usual_gap(np.concatenate([np.diff(one.times) for one in series]))
 
 
 def with_nodes_between(times: Floats, interval: float) -> Floats:

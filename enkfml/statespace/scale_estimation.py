@@ -156,7 +156,9 @@ def estimate_scales(
     first, seen = record.series[0], ~np.isnan(measured[0])
     times = first.times if len(first) > 1 else record.interval * np.arange(2.0)
     # However well a first state is known, the variable may go on to change by its own size.
-    scales = completed(measured, times, members_of(np.arange(len(seen))), (expected, size))
+    scales = completed(
+        measured, times, members_of(np.arange(len(seen), dtype=np.int32)), (expected, size)
+    )
     scales = replace(scales, inputs=first.inputs)
     # A variable of no known size starts off zero, where a product with it would tell nothing.
     level = np.median(np.abs(scales.centre[seen])) if seen.any() else 1.0

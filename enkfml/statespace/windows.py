@@ -6,12 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from enkfml._native.core import Engine, Ensemble, Propagator, count_steps
+from enkfml._native.core import Engine, Ensemble, Propagator
 from enkfml._types import Floats
-
-#: The points of the Gauss-Legendre rule, and the most pieces of an interval that it is used on.
-POINTS, MOST_PIECES = 5, 16
-_PLACES, _WEIGHTS = np.polynomial.legendre.leggauss(POINTS)
+from enkfml.analysis.path import Pace
 
 
 class Accumulating(Propagator):
@@ -35,16 +32,6 @@ class Accumulating(Propagator):
         self._inner, self._observe, self._continuous = inner, observe, continuous
         self._sums, self._resets = slice(n_state, n_state + count), set(resets.tolist())
 
-    def _rule(self, t0: float, t1: float) -> tuple[Floats, Floats]:
-        """Returns the quadrature's times and weights, given the model's last step size."""
-        step = self._inner.step or t1 - t0
-        if not self._continuous:
-            steps = count_steps(t0, t1, step)
-            return np.linspace(t0, t1, steps + 1)[1:], np.full(steps, (t1 - t0) / steps)
-        pieces = int(min(np.ceil((t1 - t0) / (POINTS * step)), MOST_PIECES))
-        places = (np.arange(pieces)[:, None] + (1 + _PLACES) / 2).ravel() / pieces
-        return t0 + (t1 - t0) * places, np.tile(_WEIGHTS, pieces) * (t1 - t0) / (2 * pieces)
-
     def advance(
         self,
         engine: Engine,
@@ -66,8 +53,9 @@ class Accumulating(Propagator):
         target.values[:n] = whole.values[:n]
         if t0 in self._resets:
             target.values[self._sums] = 0
+        times, shares = Pace(self._inner.step or t1 - t0, not self._continuous).quadrature(t0, t1)
         with np.errstate(all="ignore"):
-            for time, weight in zip(*self._rule(t0, t1), strict=True):
+            for time, weight in zip(times, (t1 - t0) * shares, strict=True):
                 self._inner.advance(engine, start, start, t0, time, scale)
                 target.values[self._sums] += weight * self._observe(start.read(0, n)).T
                 t0 = time

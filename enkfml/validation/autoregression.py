@@ -33,16 +33,12 @@ def usual_values(table: Table, trend: bool = False) -> Predictor:
     return Predictor(frequencies=frequencies, timed=timed)
 
 
-def lags_before(series: Floats, table: Table, rows: Indices, lags: int) -> Floats:
-    """Returns the rows of the series before each of these, newest first and side by side."""
-    earlier = np.maximum(rows[:, None] - np.arange(1, lags + 1), table.first[rows, None])
-    return np.reshape(series[earlier], (len(rows), lags * series.shape[1]))
-
-
 def memories(predictor: Lagged, table: Table, rows: Indices) -> Floats:
     """Returns the predictor's memory before each of these rows. A gap holds the last anomaly."""
     anomalies = np.nan_to_num(table.carried(table.values - predictor.usual(table.times)))
-    return lags_before(np.hstack([anomalies, table.inputs]), table, rows, predictor.lags)
+    series, lags = np.hstack([anomalies, table.inputs]), predictor.lags
+    earlier = np.maximum(rows[:, None] - np.arange(1, lags + 1), table.first[rows, None])
+    return np.reshape(series[earlier], (len(rows), lags * series.shape[1]))
 
 
 def regression(predictor: Lagged, table: Table) -> tuple[Floats, Floats]:

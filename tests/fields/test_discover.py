@@ -196,3 +196,18 @@ def test_a_field_with_no_values_is_left_out(rng):
     found = ek.discover(ek.Observations.from_xarray(data))
     assert all(name.startswith("a") for name in found.state_names[:10] + found.parameter_names)
     assert np.isfinite(found.predict([30])[:, :, :10]).all()
+
+
+@pytest.mark.parametrize("period", [1.5, 500])
+def test_a_period_that_a_field_cannot_show_is_pointed_out(rng, period):
+    record = ek.Observations(np.arange(30), rng.standard_normal((30, 20)))
+    for call in ek.discover, ek.Modes:
+        with pytest.warns(ek.FilterWarning, match=f"period {period} is left out"):
+            call(record, period=period)
+
+
+def test_errors_for_only_some_cells_are_refused_by_name(rng):
+    std = [0.1] * 19 + [np.nan]
+    record = ek.Observations(np.arange(30), rng.standard_normal((30, 20)), std)
+    with pytest.raises(ValueError, match="std for all of the columns or for none"):
+        ek.discover(record)

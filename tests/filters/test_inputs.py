@@ -190,11 +190,14 @@ def test_bad_input_is_named_and_changes_nothing(kind):
 
 def test_options_of_the_wrong_shape_are_named(kind):
     wrong = {"time": [1, 2], "reject": np.ones(12), "model_noise": ek.CorrelatedNoise}
+    wrong |= {"noise_method": np.ones(12)}
     for name, value in wrong.items():
         with pytest.raises((ValueError, TypeError), match=f"^{name} must"):
             ring_filter(kind, **{name: value})
     with pytest.raises(ValueError, match="time must be one time"):
         ring_filter(kind).reset(time=[1, 2])
+    with pytest.raises(TypeError, match="stop must be"):
+        ring_filter(kind).run([], stop=True)
 
 
 def test_the_errors_of_several_times_may_be_a_table(kind):

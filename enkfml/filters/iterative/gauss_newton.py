@@ -12,7 +12,7 @@ from enkfml._native.core import Engine, Observed, Weights
 from enkfml._types import Floats
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.errors import Overflow
-from enkfml.filters.iterative.problem import Pass, Problem, identity
+from enkfml.filters.iterative.problem import WindowProblem, WindowRun, identity
 
 #: A misfit this many standard deviations above its expectation suggests a false minimum.
 IMPLAUSIBLE = 6.0
@@ -26,11 +26,11 @@ TEMPERING = (0.1, 0.3)
 
 
 @dataclass(slots=True)
-class Solution:
+class WindowSolution:
     control: Floats
     #: The inverse square root of the cost's Hessian.
     transform: Floats
-    last: Pass
+    last: WindowRun
     misfit: float
     log_determinant: float
     iterations: int
@@ -52,7 +52,7 @@ class GaussNewton:
         self._engine, self._bundle, self._most, self._tolerance = engine, bundle, most, tolerance
         self._controls = 0
 
-    def first_pass(self, problem: Problem) -> Pass:
+    def first_pass(self, problem: WindowProblem) -> WindowRun:
         origin = np.zeros(problem.controls)
         same = None if self._bundle else identity(problem.members)
         first = None if same is None else problem.linearise(origin, same, same)
@@ -62,7 +62,7 @@ class GaussNewton:
             raise Overflow("the forecast overflowed from the ensemble's mean and from every member")
         return first
 
-    def search(self, problem: Problem, first: Pass) -> Solution:
+    def search(self, problem: WindowProblem, first: WindowRun) -> WindowSolution:
         """Minimises from first, and from other starts if the minimum looks false."""
         best = self.minimise(problem, first)
         if not best.looks_false(problem.batch) or problem.is_spent:
@@ -79,7 +79,9 @@ class GaussNewton:
         best.iterations, best.propagated = iterations, False  # later passes have overwritten it
         return best
 
-    def minimise(self, problem: Problem, first: Pass, weight: float = 1.0) -> Solution:
+    def minimise(
+        self, problem: WindowProblem, first: WindowRun, weight: float = 1.0
+    ) -> WindowSolution:
         """Returns the minimum by Gauss-Newton steps, each halved until it lowers the cost."""
         if problem.controls != self._controls:
             self._observed, self._weights = Observed(problem.controls), Weights(problem.controls)
@@ -89,7 +91,7 @@ class GaussNewton:
         whitener = None if batch.covariance is None else weight * batch.whitener()
         precision = weight / batch.std if whitener is None else np.ones(len(whitener))
 
-        trial: Pass | None = first
+        trial: WindowRun | None = first
         best, least_cost = first, math.inf
         shape, inverse = None if self._bundle else identity(problem.controls), None
         step, length, comparable, again = first.control, math.inf, True, False
@@ -114,7 +116,7 @@ class GaussNewton:
                     control, transform = weights.shift.copy(), weights.transform.copy()
                     if problem.next_step(control, transform) < self._tolerance:
                         scores = weights.misfit, weights.log_determinant, 2
-                        return Solution(control, transform, best, *scores, propagated=True)
+                        return WindowSolution(control, transform, best, *scores, propagated=True)
                 if not comparable:
                     shape, inverse = weights.transform.copy(), None
                     slopes = slopes * precision[:, None]
@@ -133,4 +135,4 @@ class GaussNewton:
                 break
             trial = problem.linearise(best.control + step, shape, inverse)
         scores = weights.misfit, weights.log_determinant, iteration
-        return Solution(best.control + step, weights.transform.copy(), best, *scores)
+        return WindowSolution(best.control + step, weights.transform.copy(), best, *scores)

@@ -36,7 +36,7 @@ MOST_STEPS = 30_000
 
 
 @dataclass(slots=True)
-class Pass:
+class WindowRun:
     """The model run from one value of w, and its linearisation there."""
 
     control: Floats
@@ -62,7 +62,7 @@ def _inverse(matrix: Floats) -> Floats:
     return np.asarray(half @ half.T)
 
 
-class Problem:
+class WindowProblem:
     """start is the ensemble at the first of the times. Every pass overwrites the step's target.
 
     noise is a `(rows, sources)` root of its covariance. Values that depend on the path have their
@@ -117,7 +117,7 @@ class Problem:
         of_values = shares[-len(slopes) :, :, None] * slopes[:, None]
         return np.vstack([np.kron(shares[0], noise), of_values.reshape(len(slopes), -1)])
 
-    def with_noise(self, noise: Floats) -> Problem:
+    def with_noise(self, noise: Floats) -> WindowProblem:
         wider = copy.copy(self)
         wider.use_noise(noise)
         return wider
@@ -192,7 +192,7 @@ class Problem:
 
     def linearise(
         self, control: Floats, transform: Floats | None, inverse: Floats | None = None
-    ) -> Pass | None:
+    ) -> WindowRun | None:
         """Returns a pass of the model about this control, or None if it overflows.
 
         Args:
@@ -215,12 +215,12 @@ class Problem:
         if inverse is not None:
             slopes = slopes.dot(inverse)
         if (noise := self.noise) is None:
-            return Pass(control, centre, slopes)
+            return WindowRun(control, centre, slopes)
         if self.has_path:
             noise = self._noise_along_path(noise, centre[: len(noise)])
-        return Pass(control, centre + noise @ control[n:], np.hstack([slopes, noise]))
+        return WindowRun(control, centre + noise @ control[n:], np.hstack([slopes, noise]))
 
-    def member_passes(self) -> Iterator[Pass]:
+    def member_passes(self) -> Iterator[WindowRun]:
         """Yields passes from the members themselves, those nearest the observations first."""
         self.propagate(np.zeros(self.controls), np.eye(self.members))
         ends, batch = self._ends(), self.batch
@@ -242,7 +242,7 @@ class Problem:
         seen = values[self._sampled_rows].T if self.has_path else self._seen(values, self.batch)
         return in_latent(self._link, seen).T
 
-    def observe(self, at: Pass, transform: Floats | None) -> tuple[Floats, Floats]:
+    def observe(self, at: WindowRun, transform: Floats | None) -> tuple[Floats, Floats]:
         """Returns the predicted observations, and their derivative by the controls."""
         if self._rows is not None:
             centre, slopes = at.centre.take(self._rows), at.slopes.take(self._rows, 0)
@@ -251,7 +251,7 @@ class Problem:
         kinds = self._step.batch.kinds
         return centre if kinds is None else nearest_turn(kinds, centre, self.batch.values), slopes
 
-    def _probe(self, at: Pass, transform: Floats | None) -> tuple[Floats, Floats]:
+    def _probe(self, at: WindowRun, transform: Floats | None) -> tuple[Floats, Floats]:
         same = identity(self.controls)
         shape = BUNDLE * same if transform is None else transform + LEAST_SPREAD * same
         offsets = np.column_stack([at.slopes @ (self._root * shape), np.zeros(len(at.centre))])

@@ -10,8 +10,8 @@ from enkfml._native.core import Ensemble, Step
 from enkfml._types import Floats
 from enkfml.analysis.sampling import centred_basis
 from enkfml.filters.assembly import Parts
-from enkfml.filters.iterative.gauss_newton import GaussNewton, Solution, plausible_misfit
-from enkfml.filters.iterative.problem import Pass, Problem, fewer_columns
+from enkfml.filters.iterative.gauss_newton import GaussNewton, WindowSolution, plausible_misfit
+from enkfml.filters.iterative.problem import WindowProblem, WindowRun, fewer_columns
 
 #: The model error tried for a cycle that fits badly, in multiples of the analysis spread.
 ERROR_LADDER = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
@@ -45,7 +45,9 @@ class IterativeUpdate:
             problem, solution = self._admit_model_error(problem, solution)
         self._conclude(step, problem, solution, reach)
 
-    def _problem(self, step: Step, nodes: list[tuple[float, Floats]] | None) -> tuple[Problem, int]:
+    def _problem(
+        self, step: Step, nodes: list[tuple[float, Floats]] | None
+    ) -> tuple[WindowProblem, int]:
         """Returns the problem, and how far back its window reaches: up to any noise."""
         parts, past, noise = self._parts, step.past, None
         if step.end > step.start and parts.forecast.noise.is_on():
@@ -58,7 +60,7 @@ class IterativeUpdate:
         self._inflate(step, start)
         if noise is not None:
             noise = noise * parts.inflation.factor[:, None]
-        return Problem(parts.forecast, step, start, times, noise, nodes), reach
+        return WindowProblem(parts.forecast, step, start, times, noise, nodes), reach
 
     def _inflate(self, step: Step, start: Ensemble) -> None:
         constraints = self._parts.forecast.constraints
@@ -71,7 +73,7 @@ class IterativeUpdate:
         constraints.enforce(step)
         start.copy_from(step.target)
 
-    def _expect(self, step: Step, first: Pass) -> None:
+    def _expect(self, step: Step, first: WindowRun) -> None:
         """Leaves the linearised forecast in the target, for the inflation to learn from."""
         work, n, rows = step.target, self._members, step.target.rows
         slopes = Ensemble.of(first.slopes[:rows, :n])
@@ -81,7 +83,7 @@ class IterativeUpdate:
             work.std[:] = np.linalg.norm(first.slopes[:rows], axis=1)
         self._parts.inflation.expect(step.engine, step.source, work)
 
-    def _observe(self, step: Step, problem: Problem, first: Pass) -> None:
+    def _observe(self, step: Step, problem: WindowProblem, first: WindowRun) -> None:
         """Sets what the step has of the observations' forecast, and their normal equivalents."""
         batch, observer = step.batch, self._parts.observer
         problem.aim(batch, None)
@@ -100,7 +102,9 @@ class IterativeUpdate:
         mean, slopes = problem.observe(first, None)
         step.forecast = np.array([mean, np.sqrt(np.einsum("ij,ij->i", slopes, slopes))])
 
-    def _admit_model_error(self, problem: Problem, solution: Solution) -> tuple[Problem, Solution]:
+    def _admit_model_error(
+        self, problem: WindowProblem, solution: WindowSolution
+    ) -> tuple[WindowProblem, WindowSolution]:
         """Lets model error explain a bad fit, which would otherwise be forced on the parameters."""
         fields, rows = self._parts.settings.traits.fields, problem.start.rows
         variance = np.bincount(fields, problem.start.std[: len(fields)] ** 2) / np.bincount(fields)
@@ -118,7 +122,9 @@ class IterativeUpdate:
             problem, solution = wider, self._solver.minimise(wider, start)
         return problem, solution
 
-    def _conclude(self, step: Step, problem: Problem, solution: Solution, reach: int) -> None:
+    def _conclude(
+        self, step: Step, problem: WindowProblem, solution: WindowSolution, reach: int
+    ) -> None:
         """Leaves the analysis in the target, from a last pass at the analysis spread if safe."""
         n, root, work = self._members, math.sqrt(self._members - 1), step.target
         control, transform = solution.control, solution.transform

@@ -208,6 +208,6 @@ class Candidate:
         lacks = self._library.friction and not any(n.endswith(": friction") for n in self.kept())
         return "no friction is supported" * lacks
 
-    def forecaster(self) -> hindcast.Forecaster:
+    def forecaster(self) -> hindcast.Hindcaster:
         """Returns what forecasts the later rows with the latest fit."""
-        return hindcast.Forecaster(self._start.problem, self._path, self.solution, ())
+        return hindcast.Hindcaster(self._start.problem, self._path, self.solution, ())

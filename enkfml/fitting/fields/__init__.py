@@ -18,8 +18,8 @@ from collections.abc import Callable
 from typing import Any
 
 from enkfml.data.cells import Cells
-from enkfml.data.climate import cycles_of
 from enkfml.data.observations import Observations
+from enkfml.data.seasons import field_periods
 from enkfml.filters.filter import Filter
 from enkfml.fitting.fields.equations import suited_filter
 from enkfml.fitting.fields.linear import best_linear
@@ -72,5 +72,6 @@ def discover_field(observations: Observations, period: Any, tell: Callable[[], o
             "discover, on a field, takes values at an instant with independent normal errors; "
             "leave out errors=, limits=, window= and covariance=, or run a filter"
         )
-    record = FieldRecord.of(observations, cycles_of(observations.clock, period))
+    periods = field_periods(observations.clock, observations.times, period)
+    record = FieldRecord.of(observations, periods)
     return best_of(*best_linear(record, tell), tell)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from enkfml._types import Floats, Mask
-from enkfml.models.pde_terms import Term
+from enkfml.models.pde_terms import PDETerm
 from enkfml.models.weak_form import WeakForm
 from enkfml.statespace.selection import supported_terms, term_penalty
 
@@ -34,7 +34,7 @@ def _search(form: WeakForm, field: int, penalty_factors: Floats, among: Mask, ke
     return kept
 
 
-def chosen_terms(form: WeakForm, field: int, terms: Sequence[Term], required: Mask) -> Mask:
+def chosen_terms(form: WeakForm, field: int, terms: Sequence[PDETerm], required: Mask) -> Mask:
     """Returns which of the terms belong in a field's equation.
 
     The search starts among the usual kinds of term: reactions, advection and linear ones. Others

@@ -14,9 +14,11 @@ from enkfml.data.scales import usual_interval
 from enkfml.data.table import Table
 from enkfml.errors import DivergenceError, held_warnings
 from enkfml.fitting.backend import Backend, Findings
-from enkfml.fitting.export import as_columns, labels_of, variables_of
+from enkfml.fitting.export import as_columns, variables_of
 from enkfml.fitting.fitted import Fit
 from enkfml.results import maps
+from enkfml.results.export import summary
+from enkfml.validation.free_run import stays_near
 from enkfml.validation.rolling import Stretch, seen_rows
 from enkfml.validation.skill import LEVEL, Forecasts, Skill
 
@@ -49,9 +51,8 @@ def skill_after(early: Fit, observations: Observations) -> Skill | None:
                 kf.assimilate(float(times[row]), values[row])
             for k in np.flatnonzero(origins == row):
                 ahead = (row + leads)[row + leads < len(times)]
-                members = kf.predict(times[ahead])[:, :, cells]
-                ends = np.quantile(members, [0.5 - LEVEL / 2, 0.5 + LEVEL / 2], axis=1)
-                found[:, k, : len(ahead)] = members.mean(axis=1), *ends
+                own = summary(kf.predict(times[ahead])[:, :, cells], LEVEL)
+                found[:, k, : len(ahead)] = own[""], own["_low"], own["_high"]
         return Forecasts(leads, *found)
 
     table = Table.single(times, values[:, cells], early.periods, observations.inputs)
@@ -77,14 +78,13 @@ class OnField(Backend):
         return skill_after(self.refitted(fit, known), fit.series[0])
 
     def findings(self, fit: Fit) -> Findings:
-        """Reports whether a run from the last state stays within ten times the record's range."""
+        """Reports whether a run from the last state stays near the range of the whole field."""
         times = fit.times[-1] + usual_interval(fit.times) * np.arange(0, 101, 10)
         try:
             path = fit.simulate(times, fit.state_mean[-1])
         except DivergenceError:
             return Findings(False)
-        reach = 10 * np.ptp(fit.state_mean)
-        return Findings(bool(np.abs(path - fit.state_mean[-1]).max() <= reach))
+        return Findings(stays_near(path, fit.state_mean, np.ptp(fit.state_mean)))
 
     def plot(self, fit: Fit) -> Figure:
         """Draws maps of the last observations, the same filled, a forecast and its spread."""
@@ -94,11 +94,13 @@ class OnField(Backend):
         steps = 1 if maps.is_map(layout) else int(np.clip(len(series) // 8, 2, 20))
         ahead = fit.clock.following(series.times[-1], usual_interval(series.times), steps)
         members, end = fit.predict(ahead), fit.clock.show(ahead[-1])
-        past, future = labels_of(fit, series.times[recent]), labels_of(fit, ahead)
+        past, future = fit.clock.labels(series.times[recent]), fit.clock.labels(ahead)
         panels = [
-            maps.Panel(f"observed, {last}", past, series.values[recent]),
-            maps.Panel(f"filled, {last}", past, as_columns(fit, fit.state_mean[recent])),
-            maps.Panel(f"forecast, {end}", future, members.mean(axis=1)),
-            maps.Panel("spread of the forecast", future, members.std(axis=1, ddof=1), spread=True),
+            maps.MapPanel(f"observed, {last}", past, series.values[recent]),
+            maps.MapPanel(f"filled, {last}", past, as_columns(fit, fit.state_mean[recent])),
+            maps.MapPanel(f"forecast, {end}", future, members.mean(axis=1)),
+            maps.MapPanel(
+                "spread of the forecast", future, members.std(axis=1, ddof=1), spread=True
+            ),
         ]
         return maps.draw(layout, panels)

@@ -10,9 +10,10 @@ import numpy as np
 
 from enkfml._types import Floats, Indices, Mask
 from enkfml.data.cells import Cells
-from enkfml.data.climate import Climate, harmonics
+from enkfml.data.climate import Climate
 from enkfml.data.observations import Observations
 from enkfml.data.scales import usual_interval
+from enkfml.data.seasons import field_frequencies
 from enkfml.fitting.fields import covariance
 from enkfml.fitting.fields.regressors import Regressor, regressors_of
 from enkfml.models.linear_field import Forcing, LinearField, forcing_stack
@@ -68,6 +69,9 @@ class FieldRecord:
         steps = np.round(np.diff(given) / usual_interval(given))
         if np.count_nonzero(steps) + 1 < LEAST_TIMES:
             raise ValueError(f"a field needs at least {LEAST_TIMES} times to be fitted")
+        std = observations.std
+        if std is not None and np.isnan(std[~np.isnan(observations.values)]).any():
+            raise ValueError("this fit needs std for all of the columns or for none")
         rows = np.append(0, np.cumsum(np.minimum(steps, LONGEST_GAP))).astype(np.int32)
         interval = float(np.ptp(given) / steps.sum())
         sums, counts = np.zeros((2, rows[-1] + 1, len(cells)))
@@ -78,7 +82,7 @@ class FieldRecord:
         if not (np.nanmax(values, axis=0) > np.nanmin(values, axis=0)).any():
             raise ValueError("no cell of observations ever changes, so there is nothing to learn")
         times = np.interp(np.arange(len(values)), rows, given)
-        cycles = harmonics(periods, np.ptp(given) + interval, interval)
+        cycles = field_frequencies(periods, np.ptp(given) + interval, interval)
         forcings = [_forcing(name, observations, cells, cycles) for name in observations.inputs]
         return cls(
             observations, cells, times, values, values, rows, interval, periods, cycles, forcings

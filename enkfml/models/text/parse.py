@@ -43,7 +43,7 @@ class Definition(NamedTuple):
 
 
 @dataclass
-class Parsed:
+class ParsedText:
     definitions: list[Definition] = field(default_factory=list)
     #: The lines that name a number or a formula, and those that give a first value.
     named: list[Definition] = field(default_factory=list)
@@ -58,7 +58,7 @@ class Parsed:
 
 class _Parser:
     def __init__(self, text: str) -> None:
-        self.tokens, self.at, self.depth, self.parsed = tokens_of(text), 0, 0, Parsed()
+        self.tokens, self.at, self.depth, self.parsed = tokens_of(text), 0, 0, ParsedText()
 
     def peek(self, ahead: int = 0) -> Token:
         return self.tokens[min(self.at + ahead, len(self.tokens) - 1)]
@@ -243,7 +243,7 @@ class _Parser:
         return Node(function, tuple(arguments))
 
 
-def parse(text: str) -> Parsed:
+def parse(text: str) -> ParsedText:
     parser = _Parser(text)
     while parser.at < len(parser.tokens):
         parser.statement()

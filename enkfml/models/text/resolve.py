@@ -9,7 +9,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from enkfml.errors import warn
 from enkfml.models.text import tree
-from enkfml.models.text.parse import Definition, Parsed
+from enkfml.models.text.parse import Definition, ParsedText
 from enkfml.models.text.tree import Node
 
 #: Names that are parameters like any other, but were probably meant as something else.
@@ -57,7 +57,7 @@ def _variables(definitions: Sequence[Definition]) -> dict[str, Node | None]:
     return found
 
 
-def _check_roles(parsed: Parsed, groups: Mapping[str, Iterable[str]]) -> dict[str, str]:
+def _check_roles(parsed: ParsedText, groups: Mapping[str, Iterable[str]]) -> dict[str, str]:
     """Returns the role of each name that is not a parameter."""
     roles: dict[str, str] = {}
     for role, names in groups.items():
@@ -98,7 +98,7 @@ def _in_order(named: Mapping[str, Definition]) -> list[str]:
         )
 
 
-def resolve(parsed: Parsed, inputs: Sequence[str], constants: Mapping[str, float]) -> Resolved:
+def resolve(parsed: ParsedText, inputs: Sequence[str], constants: Mapping[str, float]) -> Resolved:
     """Returns the formulas with each constant as its number, and each parameter as its index."""
     variables, named = _variables(parsed.definitions), {}
     for one in parsed.named:
