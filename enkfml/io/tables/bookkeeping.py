@@ -11,7 +11,7 @@ import pandas as pd
 
 from enkfml._types import Floats
 from enkfml.data.wording import option
-from enkfml.io.tables.names import names_time, plain, report_left_out
+from enkfml.io.tables.names import names_time, plain, report_reasons
 from enkfml.io.tables.times import date_parts, text_columns
 
 _NUMBER_OF = r"(?: ?(?:id|no|nr|num|number|nbr|code|#)\.?)?"
@@ -64,9 +64,8 @@ def measurements(names: Sequence[str], values: Floats, clock: Sequence[str]) -> 
     for k, name in enumerate(names):
         if why := _kind(name, values[:, k], words):
             reasons[name] = why
-    for why in dict.fromkeys(reasons.values()):
-        found = [name for name in reasons if reasons[name] == why]
-        report_left_out(found, f"{why}; to keep it, give {option('columns')}")
+    advice = f"to keep it, give {option('columns')}"
+    report_reasons({name: f"{why}; {advice}" for name, why in reasons.items()})
     return [k for k, name in enumerate(names) if name not in reasons]
 
 

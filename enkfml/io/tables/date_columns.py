@@ -3,48 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from enkfml._types import Floats
 from enkfml.data.clock import SECONDS
 from enkfml.errors import warn
+from enkfml.io.tables.cells import Cells
 from enkfml.io.tables.names import plain
-from enkfml.io.tables.numbers import as_text, row_name, to_numbers
+from enkfml.io.tables.numbers import as_text, row_name
 from enkfml.io.tables.times import MONTHS, SEASONS, WITHIN_DAY
 
 
-@dataclass(frozen=True)
-class Numbers:
-    """Reads columns in which no cell may be empty."""
+def complete(cells: Cells, name: str, words: Mapping[str, int] | None = None) -> Floats:
+    """Reads a column in which no cell may be empty. Some words may stand for numbers."""
+    column = cells.frame[name]
+    if words and column.dtype.kind not in "iuf":
+        column = as_text(column).map(lambda cell: words.get(cell[:3].casefold(), cell))
+    values = cells.parse(column)
+    if (blank := column[np.isnan(values)]).size:
+        raise ValueError(f"the time is missing in {row_name(blank)}")
+    return values
 
-    frame: pd.DataFrame
-    decimal: str
-    missing: Any
 
-    def __call__(self, name: str, words: Mapping[str, int] | None = None) -> Floats:
-        column = self.frame[name]
-        if words and column.dtype.kind not in "iuf":
-            text = as_text(column)
-            column = text.map(lambda cell: words.get(cell[:3].casefold(), cell))
-        values = to_numbers(column, self.decimal, self.missing)
-        if (blank := column[np.isnan(values)]).size:
-            raise ValueError(f"the time is missing in {row_name(blank)}")
-        return values
+def _require(cells: Cells, name: str, right: Any, what: str) -> None:
+    if (wrong := cells.frame[name][~right]).size:
+        shown = str(wrong.iloc[0]).removesuffix(".0")
+        raise ValueError(f"{shown!r} in {row_name(wrong)} is not {what}")
 
-    def require(self, name: str, right: Any, what: str) -> None:
-        if (wrong := self.frame[name][~right]).size:
-            shown = str(wrong.iloc[0]).removesuffix(".0")
-            raise ValueError(f"{shown!r} in {row_name(wrong)} is not {what}")
 
-    def count(self, name: str, most: Any, what: str, words: Mapping[str, int] | None = None) -> Any:
-        """Reads a column of whole numbers from 1 to `most`."""
-        values = self(name, words)
-        self.require(name, (values % 1 == 0) & (values >= 1) & (values <= most), what)
-        return values.astype(np.int64)
+def count(cells: Cells, name: str, most: int, what: str, words: Any = None) -> Any:
+    """Reads a column of whole numbers from 1 to `most`."""
+    values = complete(cells, name, words)
+    _require(cells, name, (values % 1 == 0) & (values >= 1) & (values <= most), what)
+    return values.astype(np.int64)
 
 
 def as_duration(count: Any, unit: str) -> Any:
@@ -65,8 +58,8 @@ def full_years(years: Any) -> Any:
 
 
 def month_starts(years: Any, months: Any) -> Any:
-    count = (12 * (np.asarray(years) - 1970) + months - 1).astype(np.int64)
-    return count.astype("datetime64[M]").astype("datetime64[D]")
+    since_1970 = (12 * (np.asarray(years) - 1970) + months - 1).astype(np.int64)
+    return since_1970.astype("datetime64[M]").astype("datetime64[D]")
 
 
 def week_starts(years: Any, weeks: Any) -> Any:
@@ -76,9 +69,8 @@ def week_starts(years: Any, weeks: Any) -> Any:
     """
 
     def first(year: Any, weekday: str) -> Any:
-        return np.busday_offset(
-            month_starts(year, 1) + np.timedelta64(3, "D"), 0, "backward", weekday
-        )
+        fourth_of_january = month_starts(year, 1) + np.timedelta64(3, "D")
+        return np.busday_offset(fourth_of_january, 0, "backward", weekday)
 
     for weekday in ("Mon", "Sun"):
         starts = first(years, weekday) + (7 * (weeks - 1)).astype("timedelta64[D]")
@@ -88,47 +80,47 @@ def week_starts(years: Any, weeks: Any) -> Any:
     raise ValueError(f"{years[wrong]} has no week {weeks[wrong]}")
 
 
-def days(numbers: Numbers, parts: Mapping[str, str]) -> Any:
+def days(cells: Cells, parts: Mapping[str, str]) -> Any:
     """Returns the dates that a column of years and the columns for the time of year give.
 
     Those are a month and perhaps a day; or a quarter, a season, a week or a day of the year.
     """
-    years = numbers(parts["year"])
-    numbers.require(parts["year"], (years % 1 == 0) & (years >= 0) & (years < 10_000), "a year")
+    years = complete(cells, parts["year"])
+    _require(cells, parts["year"], (years % 1 == 0) & (years >= 0) & (years < 10_000), "a year")
     # A model's run counts its years from 0 or 1, and may go on past 99.
     if years.max() < 100 and (plain(parts["year"]).lstrip("#") == "yy" or years.min() > 1):
         years = full_years(years)
     years, months = years.astype(np.int64), np.int64(1)
     if "week" in parts and "month" not in parts:
-        return week_starts(years, numbers.count(parts["week"], 53, "a week")).astype("M8[us]")
+        return week_starts(years, count(cells, parts["week"], 53, "a week")).astype("M8[us]")
     if "month" in parts:
         named = {month: k for k, month in enumerate(MONTHS, 1)}
-        months = numbers.count(parts["month"], 12, "a month", named)
+        months = count(cells, parts["month"], 12, "a month", named)
     elif "season" in parts:
-        months = numbers.count(parts["season"], 12, "a season", SEASONS)
+        months = count(cells, parts["season"], 12, "a season", SEASONS)
     elif "quarter" in parts:
         named = {f"q{k}": k for k in range(1, 5)}
-        months = 3 * numbers.count(parts["quarter"], 4, "a quarter", named) - 2
+        months = 3 * count(cells, parts["quarter"], 4, "a quarter", named) - 2
     starts = month_starts(years, months)
     if name := parts.get("day") or parts.get("doy"):
-        day, span = numbers(name), 1 if "month" in parts else 12
+        day, span = complete(cells, name), 1 if "month" in parts else 12
         length = (month_starts(years, months + span) - starts).astype(int)
-        numbers.require(name, (day >= (span == 1)) & (day < length + 1), "a date")
+        _require(cells, name, (day >= (span == 1)) & (day < length + 1), "a date")
         return starts + as_duration(day - 1, "day")
     return starts.astype("datetime64[us]")
 
 
-def within_day(numbers: Numbers, parts: Mapping[str, str]) -> Any:
+def within_day(cells: Cells, parts: Mapping[str, str]) -> Any:
     """Returns the time of day from columns of hours, minutes and seconds.
 
     An hour may be written as loggers do, with 1430 for 14:30.
     """
     total = as_duration(0, "second")
     for unit in (unit for unit in WITHIN_DAY if unit in parts):
-        values, most = numbers(parts[unit]), 24 if unit == "hour" else 60
+        values, most = complete(cells, parts[unit]), 24 if unit == "hour" else 60
         if unit == "hour" and (plain(parts[unit]) == "hhmm" or np.median(values) > most):
-            numbers.require(parts[unit], values % 100 < 60, "a time of day")
+            _require(cells, parts[unit], values % 100 < 60, "a time of day")
             values = values // 100 + values % 100 / 60
-        numbers.require(parts[unit], (values >= 0) & (values <= most), "a time of day")
+        _require(cells, parts[unit], (values >= 0) & (values <= most), "a time of day")
         total = total + as_duration(values, unit)
     return total

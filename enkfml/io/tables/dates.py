@@ -13,8 +13,9 @@ from enkfml.data.clock import SECONDS
 from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import date_columns
+from enkfml.io.tables.cells import Cells
 from enkfml.io.tables.names import plain, unit_of
-from enkfml.io.tables.numbers import as_text, row_name
+from enkfml.io.tables.numbers import as_text, cell_name
 from enkfml.io.tables.times import (
     CLOCK,
     DATE,
@@ -40,7 +41,7 @@ def _in_iso_order(text: pd.Series[Any], dayfirst: bool | None) -> pd.Series[Any]
         if not dayfirst and not (second > 12).any() and (first != second).any():
             unsure = text.loc[parts.index[first != second]]
             raise ValueError(
-                f"{unsure.iloc[0]!r} in {row_name(unsure)} could have the day or the month first; "
+                f"{cell_name(unsure)} could have the day or the month first; "
                 f"give {option('dayfirst', True)} or {option('dayfirst', False)}"
             )
     year = pd.Series(date_columns.full_years(year.to_numpy()), parts.index)
@@ -63,8 +64,8 @@ def _with_whole_years(text: pd.Series[Any]) -> pd.Series[Any]:
     months = parts[1][parts[0].isna()]
     if ((months == months.shift()) & (text != text.shift())[months.index]).any():
         raise ValueError(
-            f"{text[months.index].iloc[0]!r} in {row_name(text[months.index])} could be a day or a "
-            "year of that month; write the years in full"
+            f"{cell_name(text[months.index])} could be a day or a year of that month; "
+            "write the years in full"
         )
     years = pd.Series(date_columns.full_years(parts[2].astype(int).to_numpy()), parts.index)
     whole = parts[0].fillna("1 ").str[:-1] + " " + parts[1] + " " + years.astype(str) + parts[3]
@@ -123,7 +124,7 @@ def to_dates(column: pd.Series[Any], dayfirst: bool | None) -> Any:
         if dates.isna().any():
             dates = _in_other_spellings(text)
     if (wrong := column[dates.isna().to_numpy()]).size:
-        raise ValueError(f"{str(wrong.iloc[0])!r} in {row_name(wrong)} is not a date")
+        raise ValueError(f"{cell_name(wrong)} is not a date")
     return dates.dt.tz_localize(None).to_numpy()
 
 
@@ -132,7 +133,7 @@ def _to_durations(column: pd.Series[Any]) -> Any:
         return column.to_numpy()
     text = as_text(column)
     if (wrong := column[[not CLOCK.fullmatch(cell) for cell in text]]).size:
-        raise ValueError(f"{str(wrong.iloc[0])!r} in {row_name(wrong)} is not a time of day")
+        raise ValueError(f"{cell_name(wrong)} is not a time of day")
     fields = r"(?:(\d+) days?,? )?(\d+):(\d+):?([\d.]+)? ?([ap]m)?"
     parts = text.str.lower().str.replace(r"(?<=\d),", ".", regex=True).str.extract(fields)
     days, hours, minutes, seconds = parts[[0, 1, 2, 3]].astype(float).fillna(0).to_numpy().T
@@ -196,23 +197,21 @@ def _disguised_dates(values: Any, name: str) -> Any:
     return dates.to_numpy()
 
 
-def read_time(
-    frame: pd.DataFrame, names: list[str], decimal: str, dayfirst: bool | None, missing: Any
-) -> tuple[Any, str | None]:
+def read_time(cells: Cells, names: list[str]) -> tuple[Any, str | None]:
     """Returns the times as numbers or datetime64, and the numbers' unit if the table states it."""
-    column, numbers = frame[names[0]], date_columns.Numbers(frame, decimal, missing)
+    frame, column = cells.frame, cells.frame[names[0]]
     clocks = [name for name in names if frame[name].dtype.kind == "m" or mostly(frame[name], CLOCK)]
     parts = date_parts([n for n in frame.columns if n in names and n not in clocks])
     if is_dated(column):
         if (years := _seasons(column)) is not None:
             return years, "year"
-        dates = to_dates(column, dayfirst)
+        dates = to_dates(column, cells.options.dayfirst)
     elif names[0] in clocks:
         return _past_midnight(_to_durations(column) / np.timedelta64(1, "s"), names[0]), "second"
     elif len(names) > 1 and "year" in parts and len(parts) + len(clocks) == len(names):
-        dates = date_columns.days(numbers, parts)
+        dates = date_columns.days(cells, parts)
     else:
-        values = numbers(names[0])
+        values = date_columns.complete(cells, names[0])
         dates = _disguised_dates(values, names[0])
         if dates is None and len(names) == 1:
             return values, unit_of(names[0])
@@ -224,4 +223,4 @@ def read_time(
     for name in names[1:]:
         if name not in parts.values():
             dates = dates + _to_durations(frame[name])
-    return dates + date_columns.within_day(numbers, parts), None
+    return dates + date_columns.within_day(cells, parts), None

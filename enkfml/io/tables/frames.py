@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections import Counter
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,24 +11,15 @@ import pandas as pd
 from enkfml import _checks
 from enkfml.data.wording import option
 from enkfml.errors import warn
-from enkfml.io.tables import choosing, groups, numbers, zones
+from enkfml.io.tables import choosing, groups, zones
 from enkfml.io.tables.cells import Cells, holds_numbers
 from enkfml.io.tables.dates import read_time
 from enkfml.io.tables.long import LongColumns, read_long
-from enkfml.io.tables.names import (
-    as_list,
-    folded,
-    match,
-    match_all,
-    names_time,
-    plain,
-    report_left_out,
-    unit_of,
-)
+from enkfml.io.tables.names import as_list, folded, match, match_all, names_time, plain, unit_of
 from enkfml.io.tables.parsed import Options, Parsed
 from enkfml.io.tables.reshaping import time_downwards
-from enkfml.io.tables.times import find_time, is_dated, text_columns
-from enkfml.io.tables.wide import error_columns, read_wide
+from enkfml.io.tables.times import find_time, is_dated
+from enkfml.io.tables.wide import read_wide
 
 
 def _header(frame: pd.DataFrame, options: Options) -> list[str]:
@@ -70,26 +59,19 @@ def _flattened(data: Any, options: Options) -> pd.DataFrame:
     return frame
 
 
-def _decimal(frame: pd.DataFrame, given: str | None) -> str:
-    if given is not None:
-        return _checks.choice("decimal", given, [".", ","])
-    texts = (frame[name] for name in text_columns(frame))
-    return numbers.find_decimal(filter(holds_numbers, texts), bool(frame.attrs.get("semicolons")))
-
-
-def _clock(cells: Cells, taken: list[str], long: bool, options: Options) -> list[str]:
+def _clock(cells: Cells, long: bool) -> list[str]:
     """Returns the names of the columns that give the time."""
-    header = list(cells.frame.columns)
+    options, header = cells.options, list(cells.frame.columns)
     if options.time is not None:
         return [] if options.time is False else match_all("time", options.time, header)
     asked = {folded(str(name)) for name in (*as_list(options.columns), *options.input_kinds)}
-    own = [] if long else [name for name in header if folded(name) in asked]
-    return find_time(cells.frame, cells.decimal, {*taken, *(n for n in own if not names_time(n))})
+    names = [name for name in cells.free if long or folded(name) not in asked or names_time(name)]
+    return find_time(cells.frame, cells.decimal, names)
 
 
-def _chosen_rows(cells: Cells, times: Any, clock: list[str], where: Any) -> tuple[Any, list[str]]:
-    """Returns a mask of the rows that `where` selects, and the columns that it fixes to a value."""
-    frame, settled = cells.frame, []
+def _chosen_rows(cells: Cells, times: Any, clock: list[str], where: Any) -> Any:
+    """Returns a mask of the rows that `where` selects, and takes the columns that it fixes."""
+    frame = cells.frame
     keep = np.ones(len(frame), bool)
     for key, wanted in where.items():
         name = key if plain(key) == "time" else match("where", key, list(frame.columns))
@@ -97,91 +79,56 @@ def _chosen_rows(cells: Cells, times: Any, clock: list[str], where: Any) -> tupl
             values = times
         else:
             values = cells.column(name) if holds_numbers(frame[name]) else frame[name].to_numpy()
-            settled += [name] if choosing.ends(key, wanted) is None else []
+            if choosing.ends(key, wanted) is None:
+                cells.take([name])
         keep &= choosing.within(key, values, wanted, plain(name) in ("lon", "longitude"))
     if not keep.any():
         raise ValueError("where leaves nothing, as no row meets all of its conditions")
-    return keep, settled
+    return keep
 
 
-def _without_doses(cells: Cells) -> tuple[Cells, list[str]]:
-    """Returns the cells with DV missing in NONMEM's dosing rows, and the names of the flags.
-
-    In NONMEM's layout, the flags EVID and MDV mark the rows whose DV is not a measurement.
-    """
-    names = {str(name).upper(): name for name in cells.frame.columns}
+def _blank_doses(cells: Cells) -> None:
+    """Makes DV missing where NONMEM's flags, EVID and MDV, say that it is not a measurement."""
+    names = {name.upper(): name for name in cells.free}
     flags = [names[flag] for flag in ("EVID", "MDV") if flag in names and "DV" in names]
     if not flags:
-        return cells, []
+        return
     doses = np.any([np.nan_to_num(cells.column(flag)) != 0 for flag in flags], axis=0)
     if doses.any():
         warn(f"{doses.sum():,} values of DV were read as missing, as {' or '.join(flags)} says")
-    column = cells.frame[names["DV"]].mask(doses)
-    return replace(cells, frame=cells.frame.assign(**{names["DV"]: column})), flags
-
-
-def _wide_groups(
-    cells: Cells, times: Any, clock: list[str], free: list[str], rows: Any, options: Options
-) -> list[Parsed]:
-    fixed: dict[str, list[float]] = {}
-    for name in cells.numeric(free):
-        # A bad cell matters only if its column is read, and is reported then.
-        with contextlib.suppress(ValueError):
-            fixed |= groups.constants(cells.column(name)[:, None], [name], rows)
-    if not options.columns:
-        asked = [*options.input_kinds, *([options.std] if isinstance(options.std, str) else [])]
-        used = set(match_all("inputs", asked, free)) | set(error_columns(free).values())
-        spare = [name for name in fixed if name not in used]
-        report_left_out(spare, "constant within each series, and kept among its constants")
-        free = [name for name in free if name not in spare]
-    whole = replace(read_wide(cells, times, clock, free, options), numbered=not clock)
-    parts = groups.split(whole, rows)
-    for k, part in enumerate(parts):
-        part.constants = {name: values[k] for name, values in fixed.items()}
-    return parts
+    cells.frame[names["DV"]] = cells.frame[names["DV"]].mask(doses)
+    if not cells.options.columns:
+        cells.take(flags)
 
 
 def from_frame(data: Any, options: Options) -> list[Parsed]:
     """Reads a DataFrame or Series as one series, or as one for each group."""
-    frame = time_downwards(_flattened(data, options), options)
-    # pandas copies attrs deeply at every step, which a unit for each column would make slow.
-    stated, frame = frame.attrs.get("units", {}), frame.copy(deep=False)
-    cells = Cells(frame, _decimal(frame, options.decimal), options.missing, stated)
-    frame.attrs = {}
-    cells, flags = _without_doses(cells)
-    frame = cells.frame
-    grouping = match_all("group", options.group or None, list(frame.columns))
-    header = [name for name in frame.columns if name not in grouping]
+    cells = Cells(time_downwards(_flattened(data, options), options), options)
+    _blank_doses(cells)
+    grouping = match_all("group", options.group or None, list(cells.frame.columns))
+    header = [name for name in cells.frame.columns if name not in grouping]
     long = LongColumns.of(header, options)
-    taken = [*grouping, *flags * (not options.columns), *([long.value, *long.keys] if long else [])]
-    clock = _clock(cells, taken, long is not None, options)
+    cells.take([*grouping, long.value, *long.keys] if long else grouping)
+    cells.take(clock := _clock(cells, long is not None))
     if long and not clock:
         raise ValueError(f"a long table needs a time column; name it with {option('time')}")
-    times, unit = np.arange(len(frame), dtype=float), None
+    times, unit = np.arange(len(cells.frame), dtype=float), None
     if clock:
-        times, unit = read_time(
-            frame, clock, cells.decimal, options.dayfirst, as_list(cells.missing)
-        )
-        if times.dtype.kind == "M" and (zone := zones.find(frame, header, clock[0])):
-            times, taken = zones.in_utc(times, frame[zone]), [*taken, zone]
-        if unit is None and times.dtype.kind == "f" and clock[0] in stated:
-            unit = unit_of(f"({stated[clock[0]]})")
+        times, unit = read_time(cells, clock)
+        if times.dtype.kind == "M" and (zone := zones.find(cells.frame, header, clock[0])):
+            times = zones.in_utc(times, cells.frame[zone])
+            cells.take([zone])
+        if unit is None and times.dtype.kind == "f" and clock[0] in cells.units:
+            unit = unit_of(f"({cells.units[clock[0]]})")
     if options.where:
-        keep, settled = _chosen_rows(cells, times, clock, options.where)
-        cells, times, taken = replace(cells, frame=frame[keep]), times[keep], taken + settled
-    free = [name for name in header if name not in taken and name not in clock]
+        keep = _chosen_rows(cells, times, clock, options.where)
+        cells.frame, times = cells.frame[keep], times[keep]
 
-    rows = groups.rows_by_group(cells.frame, grouping) if grouping else {}
-    if long and rows:
-        parts = groups.split_long(cells, times, long, free, rows, options)
-    elif long:
-        free = groups.unstacked(cells.frame, long.slots(cells.frame, times), free, options)
-        parts = [read_long(cells, times, long, free, options)]
-    elif rows:
-        parts = _wide_groups(cells, times, clock, free, rows, options)
+    if grouping:
+        parts = groups.read_groups(cells, times, clock, long, grouping)
     else:
-        free = groups.unstacked(cells.frame, times, free, options)
-        parts = [read_wide(cells, times, clock, free, options)]
+        groups.check_pooling(cells, long.slots(cells.frame, times) if long else times)
+        parts = [read_long(cells, times, long) if long else read_wide(cells, times, clock)]
     for part in parts:
         part.time_unit, part.numbered = options.time_unit or unit, not clock
     return [part.in_order() for part in parts]

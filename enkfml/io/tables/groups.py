@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -15,93 +14,85 @@ from enkfml.io.tables import bookkeeping, numbers
 from enkfml.io.tables.cells import Cells
 from enkfml.io.tables.choosing import label
 from enkfml.io.tables.long import LongColumns, read_long
-from enkfml.io.tables.names import report_left_out
-from enkfml.io.tables.parsed import Options, Parsed
+from enkfml.io.tables.names import match_all
+from enkfml.io.tables.parsed import Parsed
+from enkfml.io.tables.wide import error_columns, read_wide
 
 
-def unstacked(frame: pd.DataFrame, times: Any, free: list[str], options: Options) -> list[str]:
-    """Returns the free columns, without any that only tell several series apart.
+def check_pooling(cells: Cells, times: Any) -> None:
+    """Refuses a table in which some columns tell several series apart, unless they may be pooled.
 
-    Such series are pooled only on request: it is an error unless `group` is False, or `columns` is
-    given, which gives a warning and leaves the free columns as they are.
+    They may if `group` is False; or, with a warning, if `columns` is given.
     """
-    if not (names := bookkeeping.stacking_columns(frame, times, free)):
-        return free
-    shown = repr(names[0]) if len(names) == 1 else repr(names)
+    if not (names := bookkeeping.stacking_columns(cells.frame, times, cells.free)):
+        return
+    shown = names[0] if len(names) == 1 else names
     message = (
-        f"column {shown} tells apart {len(frame[names].drop_duplicates()):,} series whose times "
-        f"overlap; give {option('group', names[0] if len(names) == 1 else names)} to read each, "
-        f"{option('where')} to choose one, or {option('group', False)} to "
-        "pool them"
+        f"column {shown!r} tells apart {len(cells.frame[names].drop_duplicates()):,} series whose "
+        f"times overlap; give {option('group', shown)} to read each, {option('where')} to choose "
+        f"one, or {option('group', False)} to pool them"
     )
-    if options.group is not False:
-        if not options.columns:
+    if cells.options.group is not False:
+        if not cells.options.columns:
             raise ValueError(message)
         warn(f"the rows were pooled, but {message}")
-    if options.columns:
-        return free
-    report_left_out(names, "it only tells apart the series that were pooled")
-    return [name for name in free if name not in names]
+    elif not cells.options.columns:
+        cells.leave_out(names, "it only tells apart the series that were pooled")
 
 
-def rows_by_group(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, Any]:
-    """Returns the rows of each series by its label, in order of first appearance."""
-    parts = []
-    for name in names:
-        cells = pd.Series([label(cell) for cell in frame[name]], frame.index, name=name)
-        if (blank := cells[(cells == "") | frame[name].isna()]).size:
-            raise ValueError(f"{numbers.row_name(blank)} is empty")
-        parts.append(cells.tolist())
-    labels = [",".join(row) for row in zip(*parts, strict=True)]
-    codes = pd.factorize(np.array([text.casefold() for text in labels], object))[0]
-    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    return {labels[own[0]]: own for own in rows}
+def _rows_of_each(series: Any) -> list[Any]:
+    """Returns the rows of each series, from the number of each row's series."""
+    return np.split(np.argsort(series, kind="stable"), np.cumsum(np.bincount(series))[:-1])
 
 
-def split(whole: Parsed, groups: dict[str, Any]) -> list[Parsed]:
-    """Splits a table that was read as one series, its rows not yet sorted, into its groups."""
+def _constants(cells: Cells, rows: list[Any]) -> dict[str, list[float]]:
+    """Returns, for each column that never changes within a series, its value in each series.
 
-    def part(name: str, rows: Any) -> Parsed:
-        return replace(
-            whole,
-            times=np.arange(len(rows), dtype=float) if whole.numbered else whole.times[rows],
-            values=whole.values[rows],
-            std=np.asarray(whole.std)[rows] if np.ndim(whole.std) == 2 else whole.std,
-            censored=whole.censored and (whole.censored[0][rows], whole.censored[1][rows]),
-            inputs={key: values[rows] for key, values in whole.inputs.items()},
-            label=name,
-        )
-
-    return [part(name, rows) for name, rows in groups.items()]
-
-
-def split_long(
-    cells: Cells,
-    times: Any,
-    columns: LongColumns,
-    free: list[str],
-    groups: dict[str, Any],
-    options: Options,
-) -> list[Parsed]:
-    """Reads a long table as one series for each group.
-
-    Every series gets every column, so that one model serves them all.
+    Such columns are not read as variables, unless they were asked for.
     """
-    ranks = np.empty(len(times), int)
-    for rank, rows in enumerate(groups.values()):
-        ranks[rows] = rank
-    instants, when = np.unique(times, return_inverse=True)
-    whole = read_long(cells, ranks * len(instants) + when, columns, free, options)
-    ranks, when = np.divmod(whole.times, len(instants))
-    whole.times = instants[when]
-    return split(whole, {name: np.flatnonzero(ranks == k) for k, name in enumerate(groups)})
+    options, found, words = cells.options, {}, set(cells.without_numbers())
+    for name in (name for name in cells.free if name not in words):
+        # A bad cell matters only if its column is read, and is reported then.
+        with contextlib.suppress(ValueError):
+            values = cells.column(name)
+            low = np.array([np.fmin.reduce(values[own]) for own in rows])
+            high = np.array([np.fmax.reduce(values[own]) for own in rows])
+            if len(rows) < len(values) and not (low < high).any() and not np.isnan(low).all():
+                found[name] = low.tolist()
+    if not options.columns:
+        asked = [*options.input_kinds, *([options.std] if isinstance(options.std, str) else [])]
+        used = {*match_all("inputs", asked, cells.free), *error_columns(cells.free).values()}
+        spare = [name for name in found if name not in used]
+        cells.leave_out(spare, "constant within each series, and kept among its constants")
+    return found
 
 
-def constants(values: Any, names: Sequence[str], groups: dict[str, Any]) -> dict[str, list[float]]:
-    """Returns, for each column that never changes within a series, its value in each series."""
-    if max(map(len, groups.values())) < 2:
-        return {}
-    low = np.array([np.fmin.reduce(values[rows]) for rows in groups.values()])
-    high = np.array([np.fmax.reduce(values[rows]) for rows in groups.values()])
-    fixed = ~(low < high).any(axis=0) & ~np.isnan(low).all(axis=0)
-    return {names[k]: low[:, k].tolist() for k in np.flatnonzero(fixed).tolist()}
+def read_groups(
+    cells: Cells, times: Any, clock: list[str], long: LongColumns | None, grouping: list[str]
+) -> list[Parsed]:
+    """Reads a series for each label in the grouping columns, in order of first appearance.
+
+    The table is read whole and then split, so that one model serves all the series.
+    """
+    keys = [[label(cell) for cell in cells.frame[name]] for name in grouping]
+    for name, text in zip(grouping, keys, strict=True):
+        numbers.refuse_blanks(cells.frame[name], text)
+    labels = [",".join(row) for row in zip(*keys, strict=True)]
+    series = pd.factorize(np.array([text.casefold() for text in labels], object))[0]
+    rows, constants = _rows_of_each(series), {}
+    labels = [labels[own[0]] for own in rows]
+    if long:
+        # Each series is given a stretch of time of its own, so that their rows stay apart.
+        instants, when = np.unique(times, return_inverse=True)
+        whole = read_long(cells, series * len(instants) + when, long)
+        series, when = np.divmod(whole.times, len(instants))
+        whole.times, rows = instants[when], _rows_of_each(series)
+    else:
+        constants = _constants(cells, rows)
+        whole = read_wide(cells, times, clock)
+    parts = [whole.rows(own) for own in rows]
+    for k, part in enumerate(parts):
+        part.label, part.constants = labels[k], {name: each[k] for name, each in constants.items()}
+        if not clock:
+            part.times = np.arange(len(part.times), dtype=float)
+    return parts

@@ -12,7 +12,7 @@ import pandas as pd
 from enkfml._types import Floats
 from enkfml.data.wording import option
 from enkfml.io.tables import numbers
-from enkfml.io.tables.cells import Cells, limits_of
+from enkfml.io.tables.cells import Cells
 from enkfml.io.tables.names import as_list, first_of, match, match_all, report_left_out
 from enkfml.io.tables.parsed import Options, Parsed, check_size
 
@@ -31,11 +31,11 @@ class LongColumns:
 
     @classmethod
     def of(cls, header: Sequence[str], options: Options) -> LongColumns | None:
-        def named(argument: str, words: Sequence[str]) -> str | None:
-            given = getattr(options, argument)
+        def named(argument: str, given: str | None, words: Sequence[str]) -> str | None:
             return match(argument, given, header) if given else first_of(header, words)
 
-        label, value = named("variable", VARIABLE_NAMES), named("value", VALUE_NAMES)
+        label = named("variable", options.variable, VARIABLE_NAMES)
+        value = named("value", options.value, VALUE_NAMES)
         places = match_all("location", options.location, header)
         for words in () if places else LOCATION_NAMES:
             found = [first_of(header, [word]) for word in words]
@@ -63,8 +63,7 @@ def _series(cells: Cells, columns: LongColumns) -> tuple[list[str], Any, Floats 
     spellings: dict[str, str] = {}
     for name in keys:
         text = frame[name].astype(str).str.strip()
-        if (blank := frame[name][(text == "") | frame[name].isna()]).size:
-            raise ValueError(f"{numbers.row_name(blank)} is empty")
+        numbers.refuse_blanks(frame[name], text)
         if numbers.is_numeric(frame[name]):
             parts[name] = cells.column(name)
         else:
@@ -98,20 +97,18 @@ def spread_out(times: Any, series: Any, count: int, cells: Floats) -> tuple[Any,
     return groups.size().index.get_level_values(0).to_numpy(), table
 
 
-def read_long(
-    cells: Cells, times: Any, columns: LongColumns, free: list[str], options: Options
-) -> Parsed:
-    """Reads a long table as one series. `free` names the columns that have no other use."""
-    std = options.std
+def read_long(cells: Cells, times: Any, columns: LongColumns) -> Parsed:
+    """Reads a long table as one series."""
+    std, wanted, free = cells.options.std, as_list(cells.options.columns), cells.free
     error = match("std", std, free) if isinstance(std, str) else first_of(free, ERROR_NAMES)
     names, series, points = _series(cells, columns)
     # An input is a column of its own, or else one of the series.
-    beside = [name for name in options.input_kinds if name in free]
-    used = {error, *beside}
-    report_left_out([name for name in free if name not in used], "a long table has no use for it")
+    beside = [name for name in cells.options.input_kinds if name in free]
+    cells.take({error, *beside})
+    report_left_out(cells.free, "a long table has no use for it")
 
     values, sides = cells.block([columns.value])
-    kinds = {"value": values[:, 0]} | ({} if sides is None else {"side": sides[:, 0]})
+    kinds = {"value": values[:, 0]} | ({"side": sides[:, 0]} if sides.any() else {})
     kinds |= {"error": cells.column(error)} if error else {}
     kinds |= {f"input {name}": cells.column(name) for name in beside}
     times, spread = spread_out(times, series, len(names), np.array(list(kinds.values())))
@@ -121,15 +118,11 @@ def read_long(
     cells.drop_fills(tables["value"], names, tables.get("side"))
 
     inputs = {name: np.fmax.reduce(tables.pop(f"input {name}"), axis=1) for name in beside}
-    among = {
-        name: match("inputs", name, names) for name in options.input_kinds if name not in beside
-    }
+    among = {n: match("inputs", n, names) for n in cells.options.input_kinds if n not in beside}
     inputs |= {name: tables["value"][:, names.index(own)] for name, own in among.items()}
-    wanted = as_list(options.columns)
     if wanted or among:
-        chosen = match_all("columns", wanted, names) or [
-            n for n in names if n not in among.values()
-        ]
+        others = [name for name in names if name not in among.values()]
+        chosen = match_all("columns", wanted, names) or others
         place = {name: k for k, name in enumerate(names)}
         picked = [place[name] for name in chosen]
         names, tables = wanted or chosen, {kind: part[:, picked] for kind, part in tables.items()}
@@ -139,7 +132,7 @@ def read_long(
         values=tables["value"],
         names=names,
         std=tables.get("error") if std is None or isinstance(std, str) else std,
-        censored=limits_of(tables["value"], tables.get("side")),
+        sides=tables.get("side"),
         inputs=inputs,
         locations=points,
     )

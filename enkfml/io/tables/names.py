@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from enkfml import _checks
@@ -81,3 +81,9 @@ def first_of(names: Iterable[str], words: Sequence[str]) -> str | None:
 def report_left_out(names: Sequence[str], why: str) -> None:
     if names:
         warn(f"left out {_checks.listing(names)}: {why}")
+
+
+def report_reasons(reasons: Mapping[str, str]) -> None:
+    """Warns of the names that were left out, once for each reason."""
+    for why in dict.fromkeys(reasons.values()):
+        report_left_out([name for name in reasons if reasons[name] == why], why)

@@ -90,13 +90,11 @@ def is_numeric(column: pd.Series[Any]) -> bool:
     )
 
 
-def find_decimal(columns: Iterable[pd.Series[Any]], semicolons: bool = False) -> str:
+def find_decimal(columns: Iterable[pd.Series[Any]], semicolons: bool) -> str:
     """Returns the decimal mark that all the text columns agree on."""
     only: dict[str, str] = {}
     unsure = ""
     for column in columns:
-        if column.dtype.kind in "iufbMm":
-            continue
         text = _tidy(as_text(column)).str.replace(f"^{CENSORED}", "", regex=True)
         marked = text[text.str.contains("[.,]")]
         if not semicolons and not marked.str.contains(",").any():
@@ -104,12 +102,12 @@ def find_decimal(columns: Iterable[pd.Series[Any]], semicolons: bool = False) ->
         fits = {mark: marked.str.fullmatch(_pattern(mark)) for mark in ".,"}
         for mark, other in (".,", ",."):
             if (decisive := marked[fits[mark] & ~fits[other]]).size:
-                only.setdefault(mark, f"{decisive.iloc[0]!r} in {row_name(decisive)}")
+                only.setdefault(mark, cell_name(decisive))
         either = marked[fits["."] & fits[","]]
         # 1.234 is suspect only beside whole numbers, in a file that was saved the European way.
         suspect = semicolons and bool(text.str.fullmatch(r"-?\d{1,3}").any())
         if either.size and (suspect or either.str.contains(",").any()):
-            unsure = unsure or f"{either.iloc[0]!r} in {row_name(either)}"
+            unsure = unsure or cell_name(either)
     if len(only) == 2:
         raise ValueError(f"the decimal mark differs: {only['.']}, but {only[',']}")
     if not only and unsure:
@@ -125,6 +123,17 @@ def row_name(cells: pd.Series[Any]) -> str:
     return f"column {cells.name!r}, {cells.index.name or 'row'} {cells.index[0]}"
 
 
+def cell_name(cells: pd.Series[Any]) -> str:
+    """Returns the text, the column and the row of the first of these cells, for a message."""
+    return f"{str(cells.iloc[0])!r} in {row_name(cells)}"
+
+
+def refuse_blanks(column: pd.Series[Any], text: Any) -> None:
+    """Raises a ValueError if a label is missing, or its text is empty."""
+    if (blank := column[(np.asarray(text, object) == "") | column.isna()]).size:
+        raise ValueError(f"{row_name(blank)} is empty")
+
+
 def to_numbers(column: pd.Series[Any], decimal: str, missing: Sequence[object] = ()) -> Floats:
     if column.dtype.kind in "iufb":
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -135,7 +144,7 @@ def to_numbers(column: pd.Series[Any], decimal: str, missing: Sequence[object] =
         if text.str.lower().isin(["true", "false", ""]).all():
             text = text.str.lower().replace({"true": "1", "false": "0"})
         if (starred := text.str.fullmatch(r".*\d[*#]")).any():
-            warn(f"the mark on {text[starred].iloc[0]!r} in {row_name(text[starred])} was ignored")
+            warn(f"the mark on {cell_name(text[starred])} was ignored")
             text = text.str.rstrip("*#")
         wrong = text[(text != "") & ~text.str.fullmatch(_pattern(decimal))]
         if wrong.size:
@@ -158,18 +167,13 @@ def numeric_ones(missing: Sequence[Any]) -> list[float]:
     return found.astype(float).tolist()
 
 
-def split_censored(column: pd.Series[Any]) -> tuple[pd.Series[Any], Floats | None]:
-    """Returns the column without marks such as `<`, and the side on which each cell is censored.
-
-    A side is -1 below, 1 above and otherwise 0. They are None if no cell is censored.
-    """
-    if column.dtype.kind in "iufb":
-        return column, None
-    text = as_text(column)
-    side = 1.0 * text.str.match(r"[>≥].*\d").to_numpy() - text.str.match(r"[<≤].*\d").to_numpy()
-    if not side.any():
-        return column, None
-    return text.where(side == 0, text.str.replace(f"^{CENSORED}", "", regex=True)), side
+def split_censored(column: pd.Series[Any], missing: Sequence[object]) -> tuple[pd.Series[Any], Any]:
+    """Returns the text without marks such as `<`, and the side on which each cell is censored."""
+    text = as_text(column, missing)
+    side = 1 * text.str.match(r"[>≥].*\d").to_numpy() - text.str.match(r"[<≤].*\d").to_numpy()
+    if side.any():
+        text = text.where(side == 0, text.str.replace(f"^{CENSORED}", "", regex=True))
+    return text, side
 
 
 def looks_like_fill(values: Floats) -> Mask:
@@ -219,11 +223,11 @@ def _far_off(values: Floats, suspect: Mask) -> Mask:
     return np.asarray(fills if repeated[fills].all() else fills & ~_continues_growth(size, suspect))
 
 
-def drop_fill_values(values: Floats, name: str) -> None:
-    """Blanks the usual fill values in a series or a field, where they cannot be measurements."""
+def drop_fill_values(values: Floats, name: str) -> Floats:
+    """Blanks the usual fill values where they cannot be measurements, and returns the array."""
     suspect = looks_like_fill(values)
     if not suspect.any():
-        return
+        return values
     present = ~np.isnan(values)
     fills = np.zeros(values.shape, bool)
     fills[present] = _far_off(values[present], suspect[present])
@@ -233,3 +237,4 @@ def drop_fill_values(values: Floats, name: str) -> None:
             f"{option('missing', [])} if it is a measurement"
         )
         values[fills] = np.nan
+    return values

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -68,8 +68,8 @@ class Parsed:
     values: Floats
     names: Sequence[str]
     std: Any = None
-    #: Where a cell said `<0.5` or `>200`: that limit below, and that above; NaN elsewhere.
-    censored: tuple[Floats, Floats] | None = None
+    #: Where a cell said `<0.5`, -1; where it said `>200`, 1; elsewhere 0. None means all 0.
+    sides: Any = None
     #: The values of each input, NaN where it has none.
     inputs: dict[str, Floats] = field(default_factory=dict)
     locations: Any = None
@@ -80,39 +80,43 @@ class Parsed:
     label: str | None = None
     constants: dict[str, float] = field(default_factory=dict)
 
+    def rows(self, chosen: Any) -> Parsed:
+        by_row = np.ndim(self.std) == 2 and len(self.std) == len(self.times)
+        return replace(
+            self,
+            times=self.times[chosen],
+            values=self.values[chosen],
+            std=np.asarray(self.std)[chosen] if by_row else self.std,
+            sides=None if self.sides is None else self.sides[chosen],
+            inputs={name: values[chosen] for name, values in self.inputs.items()},
+        )
+
     def in_order(self) -> Parsed:
         """Sorts the rows, and drops exact repeats, which would be counted twice."""
         if (self.times[1:] > self.times[:-1]).all():
             return self
         times = self.times = without_summer_time(self.times)
-        order = np.argsort(times, kind="stable")
         shared = np.flatnonzero(pd.Index(times).duplicated(keep=False))
         rows = np.column_stack([part[shared] for part in (self.values, *self.inputs.values())])
         # As bytes, so that a wide table costs no more than a long one.
         keys = [row.tobytes() for row in np.nan_to_num(rows + 0.0, nan=np.inf)]
         again = pd.DataFrame({"time": times[shared], "row": keys}).duplicated().to_numpy()
-        order = order[~np.isin(order, shared[again])]
-        kept = np.delete(times, shared[again])
+        distinct = np.delete(np.arange(len(times)), shared[again])
+        kept = times[distinct]
         if (back := np.flatnonzero(kept[1:] < kept[:-1])).size and (kept[1:] > kept[:-1]).any():
             warn(
                 f"the time goes back {len(back):,} times, first from {kept[back[0]]} to "
                 f"{kept[back[0] + 1]}, and the rows were sorted; if a clock was changed or started "
                 "again, give times with their zone, or read the parts as groups"
             )
-        if np.ndim(self.std) == 2 and len(self.std) == len(times):
-            self.std = np.asarray(self.std)[order]
-        if self.censored:
-            self.censored = self.censored[0][order], self.censored[1][order]
-        self.times, self.values = times[order], self.values[order]
-        self.inputs = {name: values[order] for name, values in self.inputs.items()}
-        return self
+        return self.rows(distinct[np.argsort(kept, kind="stable")])
 
     def arguments(self, options: Options, clock: Clock) -> dict[str, Any]:
         """Returns the keyword arguments of `Observations` for this series."""
-        times, inputs = clock.numbers("times", self.times) if self.inputs else None, {}
+        inputs = {}
         for name, between in options.input_kinds.items():
             try:
-                inputs[name] = Input(np.asarray(times), self.inputs[name], between)
+                inputs[name] = Input(clock.numbers("times", self.times), self.inputs[name], between)
             except ValueError as error:
                 raise ValueError(f"the input {name!r} cannot be used: {error}") from None
         return {
@@ -136,17 +140,18 @@ class Parsed:
             if any(np.shape(pair) != (2,) for pair in pairs):
                 raise ValueError("limits must give (low, high) for each name")
             given = tuple(np.array(pairs, float).T)
-        if self.censored is None:
+        if not np.any(self.sides):
             return given
-        sides = []
-        for marked, own, sign in zip(self.censored, given or (None, None), (1, -1), strict=True):
+        limits = []
+        for own, side in zip(given or (None, None), (-1, 1), strict=True):
+            marked = np.where(self.sides == side, self.values, np.nan)
             # A column with one limit keeps it for all its values, and so for later ones.
             limit = np.fmax.reduce(marked)
-            if not (sign * (limit - np.where(np.isnan(marked), self.values, np.nan)) >= 0).any():
-                marked = marked if (marked < limit).any() else limit
-            stated = _checks.floats("limits", [own])[0]
-            sides.append(np.where(np.isnan(marked), stated, marked))
-        return tuple(sides)
+            beyond = (side * (self.values - limit) >= 0) & (self.sides != side)
+            if not beyond.any() and not (marked < limit).any():
+                marked = limit
+            limits.append(np.where(np.isnan(marked), _checks.floats("limits", [own])[0], marked))
+        return tuple(limits)
 
     def _for_each_column(self, argument: str, given: Any, default: Any = None) -> Any:
         """Turns a mapping by column or field name into a list with an entry for each column."""

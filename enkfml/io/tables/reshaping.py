@@ -12,6 +12,7 @@ import pandas as pd
 from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import date_columns, numbers
+from enkfml.io.tables.cells import Cells
 from enkfml.io.tables.names import as_list, names_time, plain, report_left_out
 from enkfml.io.tables.parsed import Options
 from enkfml.io.tables.times import DATE, date_parts, text_columns
@@ -65,7 +66,7 @@ def _by_month(frame: pd.DataFrame, year: str, months: list[str], options: Option
             f"two {year!r} means; put them in calendar order, or give {option('time', year)}"
         )
     cells = frame[months].astype(object).to_numpy()
-    years = date_columns.Numbers(frame, ".", ()).count(year, 9999, "a year")
+    years = date_columns.count(Cells(frame, Options(decimal=".")), year, 9999, "a year")
     starts = date_columns.month_starts(date_columns.full_years(years)[:, None], np.array(order))
     used = {plain(str(name)) for name in (*as_list(options.group), *(options.where or ()))}
     others = [name for name in frame.columns if name != year and name not in months]

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from enkfml.data.wording import option
-from enkfml.io.tables.names import names_time, plain
+from enkfml.io.tables.names import first_of, names_time, plain
 from enkfml.io.tables.numbers import as_text, is_numeric, to_numbers
 
 DIGIT_DATES = ("date", "datum", "mess datum", "yyyymmdd", "yyyymm", "timestamp start")
@@ -101,36 +101,34 @@ def _calendar_columns(frame: pd.DataFrame, parts: dict[str, str]) -> list[str]:
     return [parts[kind] for kind in ("year", *kinds) if kind in parts] if kinds else []
 
 
-def find_time(frame: pd.DataFrame, decimal: str, wanted: Collection[str]) -> list[str]:
-    """Returns the columns that together give the time; none if the rows are simply in order."""
-    names = [name for name in frame.columns if name not in wanted]
-    texts = [name for name in text_columns(frame) if name not in wanted]
+def find_time(frame: pd.DataFrame, decimal: str, names: Sequence[str]) -> list[str]:
+    """Returns those of the columns that together give the time; none if rows are just in order."""
+    texts = text_columns(frame[list(names)])
     clocks = [name for name in texts if mostly(frame[name], CLOCK)]
     parts = date_parts(names)
+    time_of_day = clocks[:1] or [parts[unit] for unit in WITHIN_DAY if unit in parts]
     if dated := [name for name in texts if is_dated(frame[name])]:
-        within = clocks[:1]
-        if not within and "hour" in parts and frame[dated[0]].duplicated().any():
-            within = [parts[unit] for unit in WITHIN_DAY if unit in parts]
-        return [dated[0], *within]
+        if clocks or ("hour" in parts and frame[dated[0]].duplicated().any()):
+            return [dated[0], *time_of_day]
+        return dated[:1]
     if calendar := _calendar_columns(frame, parts):
         return calendar if "hour" in parts else [*calendar, *clocks[:1]]
     named = [name for name in names if names_time(name) or name in clocks]
     if not named and "year" in parts and plain(parts["year"]) in ("yr", "yyyy"):
         named = [parts["year"]]
     # Dates as runs of digits, with the time of day beside them.
-    if dates := [name for name in names if plain(name) in DIGIT_DATES][:1]:
-        within = clocks[:1] or [parts[unit] for unit in WITHIN_DAY if unit in parts]
-        if not set(named) - {*dates, *within}:
-            return [*dates, *within]
+    dates = first_of(names, DIGIT_DATES)
+    if dates and set(named) <= {dates, *time_of_day}:
+        return [dates, *time_of_day]
     # A capital T is more often a temperature.
     named = [name for name in named if not name.startswith("T") or plain(name) != "t"]
     if len(named) > 1:
         raise ValueError(
             f"{named[0]!r} and {named[1]!r} could both be the time; choose with {option('time')}"
         )
-    if named or len(frame.columns) < 2 or frame.columns[0] in wanted or len(frame) < 3:
-        return named
     first = frame.columns[0]
+    if named or len(frame.columns) < 2 or first not in names or len(frame) < 3:
+        return named
     if not is_numeric(frame[first]):
         return []
     try:

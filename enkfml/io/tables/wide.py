@@ -12,10 +12,10 @@ from enkfml import _checks
 from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import bookkeeping
-from enkfml.io.tables.cells import Cells, limits_of
+from enkfml.io.tables.cells import Cells
 from enkfml.io.tables.long import ERROR_NAMES
 from enkfml.io.tables.names import as_list, bracketed, match, match_all, plain, report_left_out
-from enkfml.io.tables.parsed import Options, Parsed
+from enkfml.io.tables.parsed import Parsed
 
 _ERROR_ENDING = re.compile(rf"(.+) (?:{'|'.join(ERROR_NAMES)})")
 
@@ -46,28 +46,16 @@ def _errors(cells: Cells, chosen: list[str], pairs: dict[str, str], given: Any) 
     return None
 
 
-def read_wide(
-    cells: Cells, times: Any, clock: Sequence[str], free: list[str], options: Options
-) -> Parsed:
-    """Reads a wide table as one series.
-
-    Args:
-        clock: The columns that gave the times.
-        free: The columns that have no other use.
-    """
-    std, wanted = options.std, as_list(options.columns)
+def read_wide(cells: Cells, times: Any, clock: Sequence[str]) -> Parsed:
+    """Reads a wide table as one series. `clock` names the columns that gave the times."""
+    std, wanted, free = cells.options.std, as_list(cells.options.columns), cells.free
     error = match("std", std, free) if isinstance(std, str) else None
-    drivers = dict(
-        zip(options.input_kinds, match_all("inputs", list(options.input_kinds), free), strict=True)
-    )
+    drivers = {name: match("inputs", name, free) for name in cells.options.input_kinds}
     pairs = error_columns([name for name in free if name != error])
-    if wanted:
-        chosen = match_all("columns", wanted, free)
-    else:
-        taken = {error, *drivers.values(), *pairs.values()}
-        others = [name for name in free if name not in taken]
-        chosen = cells.numeric(others)
-        report_left_out(sorted(set(others) - set(chosen), key=others.index), "no numbers there")
+    if not wanted:
+        cells.take({error, *drivers.values(), *pairs.values()})
+        cells.leave_out(cells.without_numbers(), "no numbers there")
+    chosen = match_all("columns", wanted, free) or cells.free
     values, sides = cells.block(chosen)
     empty = np.isnan(values).all(axis=0)
     cells.drop_fills(values, chosen, sides)
@@ -75,8 +63,7 @@ def read_wide(
         dead = np.asarray(np.isnan(values).all(axis=0) & ~empty)
         report_left_out([chosen[k] for k in np.flatnonzero(dead).tolist()], "only fill values")
         keep = [k for k in bookkeeping.measurements(chosen, values, clock) if not dead[k]]
-        chosen, values = [chosen[k] for k in keep], values[:, keep]
-        sides = None if sides is None else sides[:, keep]
+        chosen, values, sides = [chosen[k] for k in keep], values[:, keep], sides[:, keep]
     if not chosen:
         raise ValueError("the table has no column of numbers besides the time")
 
@@ -92,7 +79,7 @@ def read_wide(
         values=values,
         names=wanted or chosen,
         std=_errors(cells, chosen, pairs, std),
-        censored=limits_of(values, sides),
+        sides=sides,
         inputs=inputs,
         units={name: unit for name, unit in units.items() if unit},
     )
