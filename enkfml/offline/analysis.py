@@ -65,11 +65,31 @@ class Options:
 
     half_width: ArrayLike
     bounds: Mapping[str, tuple[float | None, float | None]]
-    reject: float = REJECT
-    inflation: float | None = None
-    workers: int = 1
+    reject: float
+    inflation: float | None
+    workers: int
     #: The adaptive factor that the last cycle left.
-    adapted: float = 1.0
+    adapted: float
+
+
+def _parameter_values(parameters: pd.DataFrame | None, count: int) -> Floats:
+    """Returns the `(parameters, members)` values. A column named "member" only labels them."""
+    if parameters is None:
+        return np.zeros((0, count))
+    if len(parameters) != count:
+        raise ValueError(f"parameters has {len(parameters)} rows, but there are {count} members")
+    return _checks.finite("parameters", parameters.drop(columns="member", errors="ignore")).T
+
+
+def _relaxed(values: Floats, prior: Floats, given: Floats) -> Floats:
+    """Relaxes the parameters' spread to the prior's (Whitaker and Hamill 2012).
+
+    One that was given as positive in every member stays so.
+    """
+    mean, least = values.mean(axis=1, keepdims=True), given.min(axis=1, keepdims=True)
+    ratio = prior.std(axis=1, keepdims=True) / (values.std(axis=1, keepdims=True) + 1e-300)
+    values = mean + (values - mean) * (1 + RELAXATION * np.maximum(ratio - 1, 0))
+    return np.where(least > 0, values.clip(least / 2), values)
 
 
 class Cycle:
@@ -91,46 +111,24 @@ class Cycle:
     ) -> None:
         self._state, self._comm, self._options = state, comm, options
         self.table = checked_table(table, [block.name for block in state.blocks], label)
-        given = self._numbers(parameters)
+        given = _parameter_values(parameters, len(state.members))
         check_room(len(state.members), len(given), None)
         whole = np.empty((state.size + len(given), len(state.members)))
-        self.values, whole[state.size :] = whole[: state.size], given
+        self.values, learned = np.split(whole, [state.size])
+        learned[:] = given
         state.replace(whole, self._total(state.read_into(self.values).astype(float)) > 0)
-        limits, spread = self._limits(), whole[state.size :].std(axis=1, keepdims=True)
+        limits = self._limits()
         self._operator = self._interpolation()
-        predicted = self._screened(label)
-        self._analyse(whole[state.size :], predicted)
+        learned = _relaxed(self._analyse(learned, self._screened(label)), learned, given)
         for block, (low, high) in zip(state.blocks, limits, strict=True):
             np.clip(self.values[block.rows], low, high, out=self.values[block.rows])
         self.table["analysis"] = self._predicted().mean(axis=1)
-        self.parameters = (
-            None if parameters is None else self._relaxed(parameters, whole[state.size :], spread)
-        )
+        self.parameters = None if parameters is None else parameters.copy()
+        if self.parameters is not None:
+            self.parameters[self.parameters.columns.drop("member", errors="ignore")] = learned.T
 
     def _total(self, own: Floats) -> Floats:
         return own if self._comm is None else np.asarray(self._comm.allreduce(own))
-
-    def _numbers(self, parameters: pd.DataFrame | None) -> Floats:
-        """Returns the `(parameters, members)` values. A column named "member" only labels them."""
-        count = len(self._state.members)
-        if parameters is None:
-            return np.zeros((0, count))
-        if len(parameters) != count:
-            raise ValueError(
-                f"parameters has {len(parameters)} rows, but there are {count} members"
-            )
-        return _checks.finite("parameters", parameters.drop(columns="member", errors="ignore")).T
-
-    def _relaxed(self, given: pd.DataFrame, values: Floats, spread: Floats) -> pd.DataFrame:
-        """Relaxes the spread to the prior's (Whitaker and Hamill 2012). A parameter that was
-        positive in every member stays so."""
-        mean, now = values.mean(axis=1, keepdims=True), values.std(axis=1, keepdims=True) + 1e-300
-        values = mean + (values - mean) * (1 + RELAXATION * np.maximum(spread / now - 1, 0))
-        least, table = self._numbers(given).min(axis=1, keepdims=True), given.copy()
-        table[given.columns.drop("member", errors="ignore")] = np.where(
-            least > 0, values.clip(least / 2), values
-        ).T
-        return table
 
     def _limits(self) -> list[tuple[float, float]]:
         """Returns the lowest and highest value that each variable may take.
@@ -138,13 +136,9 @@ class Cycle:
         Those are the user's bounds, or else its valid range as CF states it. With no
         lower end, a variable that is nowhere negative stays so.
         """
-        names, first = (
-            [block.name for block in self._state.blocks],
-            next(iter(self._state.members.values())),
-        )
-        limits = []
+        first, limits = next(iter(self._state.members.values())), []
         for name in self._options.bounds:
-            _checks.choice("bounds", name, names)
+            _checks.choice("bounds", name, [block.name for block in self._state.blocks])
         for block in self._state.blocks:
             signed = self._total(np.array([self.values[block.rows].min(initial=0) < 0], float))[0]
             # The valid range of a packed variable is in packed units, so it is not used.
@@ -173,18 +167,16 @@ class Cycle:
             entries.append((weights[kept], own[np.nonzero(kept)[0]], rows[kept]))
         weights, observations, rows = map(np.concatenate, zip(*entries, strict=True))
         wet = self._total(np.bincount(observations, weights, len(table)).astype(float))
-        fates = np.array([table["value"].isna().to_numpy(), outside, wet < 0.5, np.isfinite(wet)])
-        table["fate"] = np.array(["missing", "outside", "on land", "used"])[fates.argmax(axis=0)]
-        return csr_array(
-            (weights / wet[observations], (observations, rows)), (len(table), state.size)
-        )
+        faults = {"missing": table["value"].isna(), "outside": outside, "on land": wet < 0.5}
+        table["fate"] = np.select(list(faults.values()), list(faults), "used")
+        shape = len(table), state.size
+        return csr_array((weights / wet[observations], (observations, rows)), shape)
 
     def _predicted(self) -> Floats:
         used = np.unique(self._operator.indices)
         predicted = self._total(self._operator[:, used] @ self.values[used])
-        return np.where(
-            self.table["fate"].isin(["used", "rejected"]).to_numpy()[:, None], predicted, np.nan
-        )
+        predicted[~self.table["fate"].isin(["used", "rejected"])] = np.nan
+        return predicted
 
     def _screened(self, label: str) -> Floats:
         """Inflates the forecast, rejects wild observations, and returns the predicted values."""
@@ -202,15 +194,12 @@ class Cycle:
             self.values += mean
         predicted = self._predicted()
         table["forecast"], table["spread"] = predicted.mean(axis=1), predicted.std(axis=1, ddof=1)
-        sizes = (
-            (table["value"] - table["forecast"]) / np.hypot(table["spread"], table["std"])
-        ).abs()
+        innovations = table["value"] - table["forecast"]
+        sizes = innovations.abs() / np.hypot(table["spread"], table["std"])
         # If most of a variable's innovations are too large, it is the forecast that is wrong.
         usual = (sizes.groupby(table["variable"]).transform("median") / 0.67).clip(1, 3)
         table.loc[(table["fate"] == "used") & (sizes > options.reject * usual), "fate"] = "rejected"
-        if unused := {
-            fate: n for fate, n in table["fate"].value_counts().items() if fate != "used"
-        }:
+        if len(unused := table["fate"].value_counts().drop("used", errors="ignore")):
             counts = ", ".join(f"{n:,} {fate}" for fate, n in unused.items())
             warn(f"of {len(table):,} observations, these were set aside: {counts}")
         # The innovations' variance should be the forecast's plus the errors' (Wang, Bishop 2003).
@@ -221,7 +210,8 @@ class Cycle:
         self.inflation = float(np.clip(factor * ratio ** (GAIN / 2), 1, MOST_INFLATION))
         return predicted
 
-    def _analyse(self, parameters: Floats, predicted: Floats) -> None:
+    def _analyse(self, parameters: Floats, predicted: Floats) -> Floats:
+        """Analyses the values in place, and returns the analysis of the parameters."""
         table, options = self.table, self._options
         used = np.flatnonzero(table["fate"] == "used")
         where = self._where[used, : 3 if len(self._state.levels) else 2]
@@ -231,7 +221,7 @@ class Cycle:
         )
         for rows, points in self._state.bands():
             self.values[rows] = letkf.analysed(self.values[rows], points)
-        parameters[:] = letkf.parameters
+        return letkf.parameters
 
 
 def assimilate(
@@ -286,9 +276,8 @@ def assimilate(
         parameters = resume.parameters
     labelled = {f"member {k}": member for k, member in enumerate(members)}
     state = State(labelled, _checks.names("variables", variables), grid, (0, 1))
-    options = checked_options(
-        half_width, bounds, reject, inflation, workers, resume.inflation if resume else 1
-    )
+    adapted = resume.inflation if resume else 1
+    options = checked_options(half_width, bounds, reject, inflation, workers, adapted)
     cycle, analysed = Cycle(state, observations, parameters, options, "observations"), []
     for k, member in enumerate(members):
         analysed.append(member.copy())

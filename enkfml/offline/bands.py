@@ -80,16 +80,12 @@ class BandedLETKF:
         Args:
             order: The observations to use, of which the first `own` count towards the sum.
         """
-        lanes, observed = (
-            Ensemble(own + len(rows) + len(self._prior), rows.shape[1]),
-            Observed(rows.shape[1]),
-        )
+        lanes = Ensemble(own + len(rows) + len(self._prior), rows.shape[1])
         lanes.values[own : own + len(rows)], lanes.values[own + len(rows) :] = rows, self._prior
+        observed = Observed(rows.shape[1])
         observed.resize(len(order))
-        observed.anomalies[:], observed.innovations[:] = (
-            self._anomalies[order],
-            self._innovations[order],
-        )
+        observed.anomalies[:] = self._anomalies[order]
+        observed.innovations[:] = self._innovations[order]
         analysis.update_extended(self._engine, lanes, observed, self._where[order], None, add_up)
         return lanes.values[own:]
 

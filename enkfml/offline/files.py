@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +26,12 @@ def _is_cut_short(path: Path, netcdf: Any) -> bool:
             return -(-size // 4) * 4
 
         def attributes(owner: Any) -> int:
-            values = {name: owner.getncattr(name) for name in owner.ncattrs()}
-            sizes = {
-                k: len(v.encode()) if isinstance(v, str) else np.asarray(v).nbytes
-                for k, v in values.items()
-            }
-            return 8 + sum(12 + padded(len(name)) + padded(size) for name, size in sizes.items())
+            total = 8
+            for name in owner.ncattrs():
+                value = owner.getncattr(name)
+                size = len(value.encode()) if isinstance(value, str) else np.asarray(value).nbytes
+                total += 12 + padded(len(name)) + padded(size)
+            return total
 
         least = 24 + attributes(file) + sum(8 + padded(len(name)) for name in file.dimensions)
         for name, one in file.variables.items():
@@ -57,19 +56,17 @@ def opened(path: Path, group: str | None = None) -> Any:
         ) from None
 
 
-@contextmanager
-def _for_writing(path: Path) -> Iterator[Any]:
-    """Yields the file, open for writing, with its values as they are stored.
+def _for_writing(path: Path) -> Any:
+    """Returns the file, open for writing, with its values as they are stored.
 
     Plain HDF5 is opened with h5py, since netCDF can read it but not write to it.
     """
     try:
         file = _checks.optional("netCDF4", "io").Dataset(path, "r+")
-        file.set_auto_maskandscale(False)
     except OSError:
-        file = _checks.optional("h5py", "io").File(path, "r+")
-    with file:
-        yield file
+        return _checks.optional("h5py", "io").File(path, "r+")
+    file.set_auto_maskandscale(False)
+    return file
 
 
 def write(path: Path, group: str | None, blocks: Iterable[tuple[Block, Floats]]) -> None:

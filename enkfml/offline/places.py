@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,21 +27,26 @@ MOST_LONGITUDE = 720
 ANONYMOUS = re.compile(r"phony_dim_\d+$")
 
 
-def _coordinate(kind: str, array: Any, others: Iterable[Any]) -> Any:
-    """Returns the array's own coordinate of this kind, or else one on its dimensions, or None."""
+def _coordinate(kind: str, array: Any, others: Sequence[Any]) -> Floats | None:
+    """Returns the array's own coordinate of this kind, or else one on its dimensions, or None.
+
+    It is shaped to broadcast against the array.
+    """
+
+    def is_stated(one: Any) -> bool:
+        patterns = ATTRIBUTES[kind].items()
+        return any(re.fullmatch(v, str(one.attrs.get(k, "")).lower()) for k, v in patterns)
+
     candidates = [*array.coords.values(), *others]
-    fits = [
-        c for c in candidates if c.ndim and all(array.sizes.get(d) == n for d, n in c.sizes.items())
-    ]
-    for one in fits:
-        if any(
-            re.fullmatch(v, str(one.attrs.get(k, "")).lower()) for k, v in ATTRIBUTES[kind].items()
-        ):
-            return one
-    return next((one for one in fits if re.fullmatch(NAMES[kind], str(one.name).lower())), None)
+    fits = [one for one in candidates if one.ndim and one.sizes.items() <= array.sizes.items()]
+    named = [one for one in fits if re.fullmatch(NAMES[kind], str(one.name).lower())]
+    if (found := next(iter([*filter(is_stated, fits), *named]), None)) is None:
+        return None
+    sizes = {dim: found.sizes.get(dim, 1) for dim in array.dims}
+    return np.asarray(found.variable.to_base_variable().set_dims(sizes), float)
 
 
-def _with_named_dimensions(array: Any, others: Iterable[Any]) -> Any:
+def _with_named_dimensions(array: Any, others: Sequence[Any]) -> Any:
     """Names each dimension of a plain HDF5 array after the only known one of its size."""
     sizes = {d: n for one in others for d, n in one.sizes.items() if not ANONYMOUS.match(str(d))}
     names = {}
@@ -74,31 +79,25 @@ class Places:
     level: Floats | None
 
     @classmethod
-    def of(cls, array: Any, others: Iterable[Any], label: str) -> Places:
+    def of(cls, array: Any, others: Sequence[Any], label: str) -> Places:
         """Returns the places of a DataArray, from its own coordinates or from these others."""
-        others = list(others)
         array = _with_named_dimensions(array, others)
-        found: list[Any] = []
-        for kind in ATTRIBUTES:
-            if (one := _coordinate(kind, array, others)) is None:
-                if kind != "level":
-                    raise ValueError(
-                        f"{label}: {array.name!r} has no {kind} on its dimensions {array.dims}; "
-                        "give a file with its coordinates as the grid"
-                    )
-                found.append(None)
-                continue
-            values = np.asarray(one.transpose(*(d for d in array.dims if d in one.dims)), float)
-            found.append(values.reshape([one.sizes.get(d, 1) for d in array.dims]))
-        for kind, values, most in zip(ATTRIBUTES, found, (90, MOST_LONGITUDE), strict=False):
-            if (largest := np.abs(values).max()) > most:
+        found: dict[str, Any] = {kind: _coordinate(kind, array, others) for kind in ATTRIBUTES}
+        advice = "give a file with its coordinates as the grid"
+        for kind, most in (("latitude", 90), ("longitude", MOST_LONGITUDE)):
+            if found[kind] is None:
+                raise ValueError(
+                    f"{label}: {array.name!r} has no {kind} on its dimensions {array.dims}; "
+                    + advice
+                )
+            if (largest := np.abs(found[kind]).max()) > most:
                 raise ValueError(
                     f"{label}: the {kind} of {array.name!r} reaches {largest:g}, so it is not in "
-                    "degrees; give a file with its coordinates as the grid"
+                    f"degrees; {advice}"
                 )
-        if found[2] is not None and np.count_nonzero(np.array(found[2].shape) > 1) > 1:
+        if np.squeeze(found["level"]).ndim > 1:
             raise ValueError(f"{label}: the levels of {array.name!r} must lie along one dimension")
-        return cls(array.shape, *found)
+        return cls(array.shape, **found)
 
     @property
     def sideways(self) -> list[int]:
@@ -109,9 +108,8 @@ class Places:
         north, east = self.latitude.ravel(), np.unwrap(self.longitude.ravel(), period=360)
         if np.ptp(east) + 1.5 * np.abs(np.diff(east)).max() > 360 > np.ptp(east):  # it closes
             east = np.append(east, east[0] + np.copysign(360, east[-1] - east[0]))
-        longitude = (
-            (longitude - (middle := (east.min() + east.max()) / 2) + 180) % 360 - 180 + middle
-        )
+        middle = (east.min() + east.max()) / 2
+        longitude = (longitude - middle + 180) % 360 - 180 + middle
         return {
             int(np.argmax(self.latitude.shape)): _positions(north, latitude, 0.5),
             int(np.argmax(self.longitude.shape)): _positions(east, longitude, 0.5),
@@ -125,24 +123,22 @@ class Places:
         """
         from scipy.spatial import cKDTree
 
-        shape, axes = [self.shape[k] for k in self.sideways], self.sideways
-        mesh = on_unit_sphere(
-            *(a.ravel() for a in np.broadcast_arrays(self.latitude, self.longitude))
-        )
+        axes, spread = self.sideways, np.broadcast_arrays(self.latitude, self.longitude)
+        shape = np.take(self.shape, axes)
+        mesh = on_unit_sphere(spread[0].ravel(), spread[1].ravel())
         tree, points = cKDTree(mesh), on_unit_sphere(latitude, longitude)
         distance, nearest = tree.query(points)
         if len(axes) < 2:
             near = distance <= np.asarray(tree.query(mesh[nearest], [2])[0])[:, 0]
             return {axis: np.where(near, nearest, np.nan) for axis in axes}
-        slopes = np.stack(
-            [np.gradient(mesh.reshape(*shape, 3), axis=k) for k in (0, 1)], -1
-        ).reshape(-1, 3, 2)
-        offsets = (np.linalg.pinv(slopes[nearest]) @ (points - mesh[nearest])[..., None])[..., 0]
+        gradients = np.gradient(mesh.reshape(*shape, 3), axis=(0, 1))
+        slopes = np.stack(gradients, -1).reshape(-1, 3, 2)[nearest]
+        offsets = (np.linalg.pinv(slopes) @ (points - mesh[nearest])[..., None])[..., 0]
         found = np.transpose(np.unravel_index(nearest, shape)) + offsets
-        inside = (np.abs(found - found.clip(0, np.array(shape) - 1)) <= 0.5).all(axis=1)
-        inside &= distance <= 1.5 * np.linalg.norm(slopes[nearest], axis=(1, 2))
-        found = np.where(inside[:, None], found.clip(0, np.array(shape) - 1), np.nan)
-        return dict(zip(axes, found.T, strict=True))
+        clipped = found.clip(0, shape - 1)
+        inside = (np.abs(found - clipped) <= 0.5).all(axis=1)
+        inside &= distance <= 1.5 * np.linalg.norm(slopes, axis=(1, 2))
+        return dict(zip(axes, np.where(inside, clipped.T, np.nan), strict=True))
 
     def stencils(
         self, latitude: Floats, longitude: Floats, level: Floats
@@ -152,9 +148,8 @@ class Places:
         The weights of a point outside the grid are NaN. A point with no level is at the one
         nearest zero. Along any other dimension it is at the last index.
         """
-        separate = len(self.sideways) == 2 and self.latitude.size * self.longitude.size == np.prod(
-            [self.shape[k] for k in self.sideways]
-        )
+        surface = np.broadcast(self.latitude, self.longitude).size
+        separate = len(self.sideways) == 2 and self.latitude.size * self.longitude.size == surface
         positions = (self._on_axes if separate else self._on_mesh)(latitude, longitude)
         if self.level is not None and self.level.size > 1:
             levels = self.level.ravel()

@@ -38,23 +38,19 @@ class Block:
 
     @cached_property
     def _numbers(self) -> Indices:
-        """The row of each cell that has a value."""
-        rows = np.cumsum(self.present, dtype=np.int32) + np.int32(self.rows.start - 1)
-        return rows.reshape(self.present.shape)
+        """The row of each cell, or -1 if it has no value."""
+        rows = np.full(self.present.shape, -1, np.int32)
+        rows[self.present] = np.arange(self.rows.start, self.rows.stop, dtype=np.int32)
+        return rows
 
     def rows_of(self, cells: Indices) -> Indices:
         """Returns the row of each of the variable's flat cells, or -1 if this block has none."""
-        index = [
-            k - part.start
-            for k, part in zip(np.unravel_index(cells, self.places.shape), self.slab, strict=True)
-        ]
-        own = np.all(
-            [(k >= 0) & (k < n) for k, n in zip(index, self.present.shape, strict=True)], axis=0
-        )
-        flat = np.ravel_multi_index(index, self.present.shape, mode="clip")
-        return np.where(own & self.present.ravel()[flat], self._numbers.ravel()[flat], -1).astype(
-            np.int32
-        )
+        index = np.stack(np.unravel_index(cells, self.places.shape), axis=-1)
+        index -= [part.start for part in self.slab]
+        own = ((index >= 0) & (index < self.present.shape)).all(axis=-1)
+        rows = np.full(cells.shape, -1, np.int32)
+        rows[own] = self._numbers[tuple(index[own].T)]
+        return rows
 
     def band(self, share: tuple[int, int], surface: float | None) -> tuple[Indices, Floats]:
         """Returns the rows in band `share[0]` of `share[1]`, and the place of each.
@@ -93,6 +89,9 @@ class State:
         members: Each member's Dataset, by the name that messages give it.
         grid: A Dataset with more coordinates, or None.
         share: Which of how many bands of the domain.
+
+    Attributes:
+        levels: Those of all the variables together.
     """
 
     def __init__(
@@ -104,46 +103,35 @@ class State:
     ) -> None:
         self.members, self.blocks, self.size = members, [], 0
         label, first = next(iter(members.items()))
+        sources = [first] if grid is None else [grid, first]
+        others = [one[key] for one in sources for key in one.variables if key not in variables]
         for name in variables:
             array = _array(label, first, name)
             for other, member in members.items():
-                if (sizes := list(_array(other, member, name).sizes.items())) != list(
-                    array.sizes.items()
-                ):
+                own = _array(other, member, name)
+                if (own.dims, own.shape) != (array.dims, array.shape):
                     raise ValueError(
-                        f"{other}: {name!r} has {dict(sizes)}, "
+                        f"{other}: {name!r} has {dict(own.sizes)}, "
                         f"but in {label} it has {dict(array.sizes)}"
                     )
             if array.dtype.kind != "f":
                 raise ValueError(f"{label}: {name!r} holds {array.dtype}, and not real numbers")
-            others = [
-                source[key]
-                for source in (grid, first)
-                if source is not None
-                for key in source.variables
-            ]
-            places = Places.of(array, [one for one in others if one.name not in variables], label)
+            places = Places.of(array, others, label)
             slab = _band(array.shape, places, share)
             # Land is what most of the first members lack, so that a crashed one does not decide.
-            some = list(members.items())[:3]
-            present = 2 * sum(np.isfinite(self._read(*one, name, slab)) for one in some) > len(some)
+            some = list(members)[:3]
+            present = 2 * sum(np.isfinite(self._read(one, name, slab)) for one in some) > len(some)
             rows = slice(self.size, self.size + int(np.sum(present)))
             self.blocks.append(Block(name, places, slab, np.asarray(present), rows))
             self.size = rows.stop
+        levels = [one.places.level.ravel() for one in self.blocks if one.places.level is not None]
+        self.levels = np.concatenate([[], *levels])
 
-    @staticmethod
-    def _read(label: str, member: Any, name: str, slab: tuple[slice, ...]) -> Floats:
+    def _read(self, label: str, name: str, slab: tuple[slice, ...]) -> Floats:
         try:
-            return np.asarray(member[name][slab].values)
+            return np.asarray(self.members[label][name][slab].values)
         except (OSError, RuntimeError) as error:
             raise ValueError(f"{label}: {name!r} cannot be read: {error}") from None
-
-    @property
-    def levels(self) -> Floats:
-        """The levels of all the variables together."""
-        return np.concatenate(
-            [[], *(b.places.level.ravel() for b in self.blocks if b.places.level is not None)]
-        )
 
     def bands(self) -> Iterator[tuple[Indices, Floats]]:
         """Yields the rows of each band of the domain, and their places. A variable with no levels
@@ -157,11 +145,10 @@ class State:
     def read_into(self, values: Floats) -> Mask:
         """Fills `(rows, members)` values. Returns which members are not finite at sea."""
         crashed = np.zeros(len(self.members), bool)
-        for k, member in enumerate(self.members.items()):
+        for k, label in enumerate(self.members):
             for block in self.blocks:
-                values[block.rows, k] = own = self._read(*member, block.name, block.slab)[
-                    block.present
-                ]
+                own = self._read(label, block.name, block.slab)[block.present]
+                values[block.rows, k] = own
                 crashed[k] |= not np.isfinite(own).all()
         return crashed
 
@@ -172,9 +159,8 @@ class State:
             raise ValueError(f"half of the members or more are not finite: {listed}")
         if crashed.any():
             warn(f"these members are not finite, and are replaced from the others: {listed}")
-            values[:, crashed] = values[:, ~crashed] @ repair.replacement(
-                np.random.default_rng(0), crashed
-            )
+            weights = repair.replacement(np.random.default_rng(0), crashed)
+            values[:, crashed] = values[:, ~crashed] @ weights
 
     def analysed(self, values: Floats, member: int) -> Iterator[tuple[Block, Floats]]:
         """Yields each block with that member's values in it. Land is NaN."""

@@ -20,6 +20,7 @@ NEEDED = ("variable", "lat", "lon", "value", "std")
 #: What can become of an observation.
 FATES = ("used", "rejected", "on land", "outside", "missing")
 MOST_LEVELS = 16
+STYLES = {"error before": "o-", "error after": "s-", "spread": ".--", "bias": ".:"}
 
 
 def checked_table(table: pd.DataFrame, variables: Sequence[str], label: str) -> pd.DataFrame:
@@ -29,9 +30,7 @@ def checked_table(table: pd.DataFrame, variables: Sequence[str], label: str) -> 
     """
     import pandas as pd
 
-    table = table.rename(
-        columns=lambda name: SPELLINGS.get(plain := str(name).strip().lower(), plain)
-    )
+    table = table.rename(columns=lambda name: str(name).strip().lower()).rename(columns=SPELLINGS)
     if missing := [name for name in NEEDED if name not in table]:
         raise ValueError(
             f"{label} has no column {missing[0]!r}; it needs {_checks.listing(NEEDED)}"
@@ -74,14 +73,13 @@ def diagnostics(table: pd.DataFrame) -> pd.DataFrame:
         level = level.groupby(layers).transform("median")
     used = table["fate"] == "used"
     before, after = ((table["value"] - table[k]).where(used) for k in ("forecast", "analysis"))
-    squares = {"error before": before, "error after": after, "spread": table["spread"].where(used)}
+    sizes = {"error before": before, "error after": after, "spread": table["spread"].where(used)}
     keys = [table["variable"], level.rename("level")]
-    counts = pd.DataFrame({fate: table["fate"] == fate for fate in FATES}).groupby(
-        keys, dropna=False
-    )
-    sizes = (pd.DataFrame(squares) ** 2).groupby(keys, dropna=False).mean() ** 0.5
-    bias = (-before).groupby(keys, dropna=False).mean().rename("bias")
-    return pd.concat([counts.sum(), bias, sizes], axis=1).reset_index()
+    fates = pd.DataFrame({fate: table["fate"] == fate for fate in FATES})
+    means = pd.DataFrame({"bias": -before} | {k: v**2 for k, v in sizes.items()})
+    means = means.groupby(keys, dropna=False).mean()
+    means[list(sizes)] **= 0.5
+    return pd.concat([fates.groupby(keys, dropna=False).sum(), means], axis=1).reset_index()
 
 
 def plot_diagnostics(found: pd.DataFrame) -> Figure:
@@ -90,26 +88,15 @@ def plot_diagnostics(found: pd.DataFrame) -> Figure:
     figure = new_figure(3.6 * len(groups) + 1, 4.5)
     panels: Any = figure.subplots(1, len(groups), squeeze=False)[0]
     for axes, (name, own) in zip(panels, groups, strict=True):
-        for column, style in {
-            "error before": "o-",
-            "error after": "s-",
-            "spread": ".--",
-            "bias": ".:",
-        }.items():
+        for column, style in STYLES.items():
             axes.plot(own[column], range(len(own)), style, label=column)
-        labels = [
-            f"{level:.4g} ({used})".replace("nan", "none")
-            for level, used in zip(own["level"], own["used"], strict=True)
-        ]
+        rows = zip(own["level"], own["used"], strict=True)
+        labels = [f"{level:.4g} ({used})".replace("nan", "none") for level, used in rows]
         axes.set_yticks(range(len(own)), labels)
         axes.axvline(0, color="0.6", linewidth=0.8)
         axes.invert_yaxis()
         axes.set_title(literal(str(name)), loc="left")
     panels[0].set_ylabel("level (observations used)")
-    figure.legend(
-        *panels[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=2 * len(groups),
-        frameon=False,
-    )
+    lines, names = panels[0].get_legend_handles_labels()
+    figure.legend(lines, names, loc="outside lower center", ncols=2 * len(groups), frameon=False)
     return figure
