@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,8 +14,8 @@ from enkfml._types import Floats
 from enkfml.data.fields import FieldLayout
 from enkfml.data.wording import option
 from enkfml.errors import warn
-from enkfml.io.tables import cf, cf_time, choosing, regions
-from enkfml.io.tables.names import match_all, report_left_out
+from enkfml.io.tables import cf, cf_time, choosing
+from enkfml.io.tables.names import match_all, report_reasons
 from enkfml.io.tables.parsed import Options, check_size
 
 
@@ -37,14 +37,21 @@ class Arrays:
     def sizes(self) -> dict[str, int]:
         return {dim: size for v in self.variables.values() for dim, size in v.sizes.items()}
 
+    def isel(self, indexers: Mapping[str, Any]) -> Arrays:
+        cut = {name: v.isel(indexers, missing_dims="ignore") for name, v in self.variables.items()}
+        return replace(self, variables=cut)
+
     def times(self, values: Any) -> tuple[Any, str | None]:
         return cf_time.read(self.time, self.variables[self.time], values, self.options.dayfirst)
 
     def varying(self) -> list[str]:
         dims = set(cf.dims_of(self.variables[self.time]))
-        return [
-            n for n, v in self.variables.items() if dims <= set(cf.dims_of(v)) and n != self.time
-        ]
+        along = [name for name, v in self.variables.items() if dims <= set(cf.dims_of(v))]
+        return [name for name in along if name != self.time]
+
+    def series(self) -> list[str]:
+        """Returns the variables that depend on time alone."""
+        return [name for name in self.varying() if len(cf.dims_of(self.variables[name])) == 1]
 
     def asked_for(self, argument: str) -> list[str]:
         given = getattr(self.options, argument)
@@ -54,19 +61,18 @@ class Arrays:
     def data(self) -> list[str]:
         """Returns the variables that hold measurements, and warns of others that vary in time."""
         taken = {*self.describing, *self.asked_for("std"), *self.asked_for("inputs")}
-        found: dict[str, list[str]] = {"": []}
+        measured, reasons = [], {}
         for name in (name for name in self.varying() if name not in taken):
-            variable, why = self.variables[name], ""
+            variable = self.variables[name]
             if cf_time.is_timelike(name, variable):
-                why = "another form of the time"
+                reasons[name] = "another form of the time"
             elif cf.is_flag(variable):
-                why = f"a flag; to keep it, give {option('columns')}"
+                reasons[name] = f"a flag; to keep it, give {option('columns')}"
             elif variable.dtype.kind not in "iufb":
-                why = "no numbers there"
-            found.setdefault(why, []).append(name)
-        measured = found.pop("")
-        for why, names in found.items():
-            report_left_out(names, why)
+                reasons[name] = "no numbers there"
+            else:
+                measured.append(name)
+        report_reasons(reasons)
         if not measured:
             raise ValueError(f"it has no variable of numbers along {self.axis!r}")
         return measured
@@ -93,9 +99,8 @@ class Arrays:
     def measured(self, name: str) -> Floats:
         """Returns `table(name)` with NaN where a value is flagged or its place is missing."""
         values, variable = self.table(name), self.variables[name]
-        for other in cf.linked(variable, "ancillary_variables"):
-            flag = self.variables.get(other)
-            if flag is not None and cf.is_flag(flag) and self.options.missing is None:
+        for other in cf.ancillaries(self.variables, name):
+            if cf.is_flag(flag := self.variables[other]) and self.options.missing is None:
                 bad = cf.unusable(flag, self.table(other, name)) & ~np.isnan(values)
                 if bad.any():
                     warn(
@@ -105,7 +110,7 @@ class Arrays:
                     values[bad] = np.nan
         for other in cf.linked(variable, "coordinates"):
             place = self.variables.get(other)
-            if place is None or not regions.geographic(other, place):
+            if place is None or not cf.geographic(other, place):
                 continue
             if set(place.dims) <= set(variable.dims) and cf.decoded(place).isnull().any():
                 values[np.isnan(self.table(other, name))] = np.nan
@@ -115,7 +120,7 @@ class Arrays:
         """Returns the name of the variable that holds each one's error, or None."""
         if self.options.std is not None:
             return [next(iter(self.asked_for("std")), None)] * len(names)
-        return [cf.modified(self.variables, name, "standard_error") for name in names]
+        return [cf.standard_error(self.variables, name) for name in names]
 
     def layout(self, names: Sequence[str]) -> FieldLayout:
         xarray, arrays = _checks.optional("xarray", "io"), []
@@ -125,7 +130,7 @@ class Arrays:
             places = {}
             for other, along in self.variables.items():
                 dims = cf.dims_of(along)
-                is_place = other in self.describing or regions.geographic(other, along)
+                is_place = other in self.describing or cf.geographic(other, along)
                 is_label = len(dims) == 1 and along.dtype.kind in "SUO"
                 if dims and set(dims) <= space and (is_place or is_label):
                     places[other] = cf.decoded(along)

@@ -16,6 +16,7 @@ import numpy as np
 from enkfml import _checks
 from enkfml._types import Floats, Mask
 from enkfml.errors import warn
+from enkfml.io.tables.names import plain
 
 #: Attributes that name variables which describe others, and are not data themselves.
 LINKS = (
@@ -37,6 +38,10 @@ DEFAULT_FILLS = {
 UNUSABLE = re.compile(
     r"(?<!not_)(?<!no_)(?<![a-z])(bad|fail(ed|ure)?|invalid|missing|rejected|erroneous|nonfunctional)(?![a-z])"
 )
+SPELLINGS = {
+    "latitude": ("lat", "latitude", "nav lat"),
+    "longitude": ("lon", "longitude", "nav lon"),
+}
 
 
 def stated(variable: Any, attribute: str, default: Any = None) -> Any:
@@ -52,9 +57,8 @@ def linked(variable: Any, attribute: str) -> list[str]:
 
 
 def is_characters(variable: Any) -> bool:
-    return bool(
-        variable.dtype == "S1" and variable.ndim and "char_dim_name" not in variable.encoding
-    )
+    joined = "char_dim_name" in variable.encoding
+    return bool(variable.dtype == "S1" and variable.ndim and not joined)
 
 
 def dims_of(variable: Any) -> tuple[str, ...]:
@@ -67,10 +71,24 @@ def is_flag(variable: Any) -> bool:
     return named or "flag_meanings" in variable.attrs
 
 
-def modified(variables: Mapping[str, Any], name: str, modifier: str) -> str | None:
-    """Returns the ancillary variable whose standard name ends in the modifier (3.4, appendix C)."""
-    for other in linked(variables[name], "ancillary_variables"):
-        if other in variables and linked(variables[other], "standard_name")[1:] == [modifier]:
+def geographic(name: str, variable: Any) -> str | None:
+    """Returns "latitude" or "longitude" if the variable is one, or None (4.1 and 4.2)."""
+    units = str(variable.attrs.get("units", "")).lower().replace("_", "")
+    for kind, way in (("latitude", "n(orth)?"), ("longitude", "e(ast)?")):
+        named = variable.attrs.get("standard_name") == kind or plain(name) in SPELLINGS[kind]
+        if named or re.fullmatch(f"degrees?{way}", units):
+            return kind
+    return None
+
+
+def ancillaries(variables: Mapping[str, Any], name: str) -> list[str]:
+    return [other for other in linked(variables[name], "ancillary_variables") if other in variables]
+
+
+def standard_error(variables: Mapping[str, Any], name: str) -> str | None:
+    """Returns the ancillary variable that holds this one's error (3.4, appendix C)."""
+    for other in ancillaries(variables, name):
+        if linked(variables[other], "standard_name")[1:] == ["standard_error"]:
             return other
     return None
 
@@ -118,19 +136,18 @@ def _invalid(variable: Any, values: Any) -> Mask:
     if (scale, offset) != (1, 0):
         packed = (values.astype(float) - offset) / scale
         packed = np.rint(packed) if stored.kind in "iu" else packed
-    invalid = np.zeros(values.shape, bool)
+    outside = np.zeros(values.shape, bool)
     for end, beyond in zip(_valid_range(variable, stored), (np.less, np.greater), strict=True):
         if end is not None:
             # Some reanalyses state the range unpacked, which its type gives away.
             unpacked = stored.kind in "iu" and end.dtype.kind == "f"
-            invalid |= beyond(values if unpacked else packed, end)
-    outside = invalid.copy()
+            outside |= beyond(values if unpacked else packed, end)
+    unwritten = np.False_
     if stated(variable, "_FillValue") is None and stored.str[1:] in DEFAULT_FILLS:
         unwritten = packed == np.array(DEFAULT_FILLS[stored.str[1:]], stored)
-        invalid, outside = invalid | unwritten, outside & ~unwritten
-    if count := np.count_nonzero(outside):
+    if count := np.count_nonzero(outside & ~unwritten):
         warn(f"{count:,} values outside their variable's valid range were read as missing")
-    return invalid
+    return outside | unwritten
 
 
 def decoded(variable: Any) -> Any:
@@ -172,10 +189,7 @@ def unusable(flag: Any, values: Floats) -> Mask:
     meanings = str(flag.attrs.get("flag_meanings", "")).lower().split()
     codes, masks = (np.ravel(flag.attrs.get(name, [])) for name in ("flag_values", "flag_masks"))
     found, bits = np.zeros(values.shape, bool), np.nan_to_num(values).astype(np.int64)
-    if any(
-        part.size not in (0, len(meanings)) or part.dtype.kind not in "iuf"
-        for part in (codes, masks)
-    ):
+    if any(p.size not in (0, len(meanings)) or p.dtype.kind not in "iuf" for p in (codes, masks)):
         return found
     for k in (k for k, meaning in enumerate(meanings) if UNUSABLE.search(meaning)):
         part = bits & int(masks[k]) if masks.size else bits

@@ -10,6 +10,7 @@ import numpy as np
 from enkfml import _checks
 from enkfml.data.wording import option
 from enkfml.io.tables import cf
+from enkfml.io.tables.arrays import Arrays
 from enkfml.io.tables.long import spread_out
 from enkfml.io.tables.parsed import check_size
 
@@ -37,17 +38,16 @@ def _owners(variables: Mapping[str, Any], time: Any) -> tuple[str, Any] | None:
     return station, np.indices(time.shape)[dims.index(station)].ravel().astype(float)
 
 
-def on_shared_times(
-    variables: Mapping[str, Any], sizes: Mapping[str, int], time: str, names: Sequence[str]
-) -> dict[str, Any] | None:
+def on_shared_times(arrays: Arrays, names: Sequence[str]) -> dict[str, Any]:
     """Returns the variables, with the samples of the named ones as `(time, station)` arrays.
 
-    It returns None if the samples are neither ragged nor padded.
+    They stay as they are if the samples are neither ragged nor padded.
     """
+    variables, sizes, time = arrays.variables, arrays.sizes, arrays.time
     clock = variables[time]
     check_size(clock.size, 1, "split the file")
     if (found := _owners(variables, clock)) is None:
-        return None
+        return variables
     xarray, (station, owners) = _checks.optional("xarray", "io"), found
     if station not in sizes or np.nanmax(owners, initial=0) >= sizes[station]:
         raise ValueError(f"its samples belong to stations that the dimension {station!r} lacks")
@@ -59,9 +59,8 @@ def on_shared_times(
     if not loaded or not used.any():
         raise ValueError(f"it has no values at the times in {time!r}")
     cells = np.array([variable.values.ravel()[used] for variable in loaded.values()], float)
-    times, tables = spread_out(
-        when.values.ravel()[used], owners[used].astype(int), sizes[station], cells
-    )
+    owners = owners[used].astype(int)
+    times, tables = spread_out(when.values.ravel()[used], owners, sizes[station], cells)
     sample_dims = set(clock.dims) - {station}
     result = {name: v for name, v in variables.items() if not sample_dims & set(v.dims)}
     result[time] = xarray.Variable((time,), times, when.attrs)

@@ -16,7 +16,7 @@ from enkfml.data.clock import add_months, as_dates
 from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import cf
-from enkfml.io.tables.dates import to_dates
+from enkfml.io.tables.dates import COMPACT, to_dates
 from enkfml.io.tables.names import as_list, match, names_time, plain, unit_of
 
 SINCE = re.compile(r"\s*(\w+)\s+(?:since|after|from|ref|@)\s+(.+?)\s*", re.IGNORECASE)
@@ -121,9 +121,8 @@ def _from_units(values: Any, step: str, epoch: str, calendar: str) -> Any:
     dates = []
     for whole, part in zip(*np.divmod(months * values.astype(float), 1), strict=True):
         first, last = add_months(start, int(whole)), add_months(start, int(whole) + 1)
-        dates.append(
-            first + datetime.timedelta(seconds=round(part * (last - first).total_seconds()))
-        )
+        seconds = round(part * (last - first).total_seconds())
+        dates.append(first + datetime.timedelta(seconds=seconds))
     return as_dates(dates)
 
 
@@ -152,11 +151,8 @@ def read(name: str, variable: Any, values: Any, dayfirst: bool | None) -> tuple[
             warn(f"the times in {name!r} stay numbers, as {units!r} cannot be read ({error})")
     if spelled := re.fullmatch(r"(?i)(?:\w+ as )?(?:%Y%m|yyyymm)(%d|dd)?(?:\.%f)?", units.strip()):
         whole, part = np.divmod(values.astype(float), 1)
-        days = pd.to_datetime(
-            whole.astype(int).astype(str), format="%Y%m" + "%d" * bool(spelled[1])
-        )
-        return (
-            days + pd.to_timedelta(np.round(part * 86400) * bool(spelled[1]), "s")
-        ).to_numpy(), None
+        days = pd.to_datetime(whole.astype(int).astype(str), format=COMPACT[8 if spelled[1] else 6])
+        seconds = np.round(part * 86400) if spelled[1] else 0
+        return (days + pd.to_timedelta(seconds, "s")).to_numpy(), None
     unit = since[1] if since else units
     return values.astype(float), unit_of(f"({unit})" if unit else name)

@@ -70,42 +70,37 @@ def distances(name: str, values: Any, wanted: Any, wraps: bool = False) -> Float
     return np.asarray(np.abs((gap + 180) % 360 - 180 if wraps else gap))
 
 
-def within(name: str, values: Any, wanted: Any, wraps: bool = False) -> Mask:
-    """Returns which values are in the wanted range, ends included, or equal the wanted value."""
-    values, pair = np.asarray(values), ends(name, wanted)
+def _in_range(name: str, values: Any, pair: tuple[Any, Any], wraps: bool) -> Any:
+    """Returns which dates or numbers are between two ends, either of which may be None."""
+    limits = [-np.inf, np.inf]
+    given = [k for k, end in enumerate(pair) if end is not None]
     if as_dates(values) is not None:
         clock = Clock.suited_to(values, "second")
-        low, high = (
-            None if end is None else _period(name, end, clock)[k]
-            for k, end in enumerate(pair or (wanted, wanted))
-        )
+        for k in given:
+            limits[k] = _period(name, pair[k], clock)[k]
         values = clock.numbers(name, values)
-    elif values.dtype.kind in "iufb":
+    else:
         # In the precision of the file, so that 0.1 finds the 0.1 of a float32 coordinate.
         stored = values.dtype.type if values.dtype.kind == "f" else float
-        low, high = (
-            None if end is None else float(stored(_number(name, end)))
-            for end in pair or (wanted, wanted)
-        )
+        for k in given:
+            limits[k] = float(stored(_number(name, pair[k])))
         values = values.astype(float)
+    low, high = limits
+    if wraps and high - low < 360:
+        return (values - low) % 360 <= (high - low) % 360
+    return (values >= min(limits)) & (values <= max(limits))
+
+
+def within(name: str, values: Any, wanted: Any, wraps: bool = False) -> Mask:
+    """Returns which values are in the wanted range, ends included, or equal the wanted value."""
+    values, there = np.asarray(values), ""
+    pair = ends(name, wanted) or (wanted, wanted)
+    if values.dtype.kind in "iufb" or as_dates(values) is not None:
+        found = _in_range(name, values, pair, wraps)
     else:
-        names = pd.Index([label(value).casefold() for value in values.flat])
-        found = names.isin([label(one).casefold() for one in pair or [wanted]])
-        return _some(name, found.reshape(values.shape), values, wanted)
-    if low is not None and high is not None:
-        if wraps and high - low < 360:
-            return _some(name, (values - low) % 360 <= (high - low) % 360, values, wanted)
-        low, high = sorted((low, high))
-    found = (values >= (-np.inf if low is None else low)) & (
-        values <= (np.inf if high is None else high)
-    )
-    return _some(name, found, None, wanted)
-
-
-def _some(name: str, found: Mask, values: Any, wanted: Any) -> Mask:
-    if found.any():
-        return found
-    there = ""
-    if values is not None and values.dtype.kind not in "iuf":
-        there = f"; there are {_checks.listing(list(dict.fromkeys(map(label, values.flat))))}"
-    raise ValueError(f"where leaves nothing, as no {name!r} matches {wanted!r}{there}")
+        labels = pd.Series([label(value) for value in values.flat], dtype=object)
+        found = labels.str.casefold().isin([label(one).casefold() for one in pair])
+        there = f"; there are {_checks.listing(labels.unique().tolist())}"
+    if not found.any():
+        raise ValueError(f"where leaves nothing, as no {name!r} matches {wanted!r}{there}")
+    return np.reshape(np.asarray(found), values.shape)

@@ -22,13 +22,10 @@ from enkfml.io.tables.parsed import Options, Parsed, check_size
 
 def _series(arrays: Arrays, names: list[str], times: Any, known: Any) -> list[Parsed]:
     """Reads variables that depend only on time, as the columns of a table."""
-    options, variables = arrays.options, arrays.variables
-    flat = [name for name in arrays.varying() if len(cf.dims_of(variables[name])) == 1]
+    options, variables, flat = arrays.options, arrays.variables, arrays.series()
     long = LongColumns.of(flat, options)
-    keys = [
-        *([long.value, *long.keys] if long else []),
-        *match_all("group", options.group or None, flat),
-    ]
+    keys = [long.value, *long.keys] if long else []
+    keys += match_all("group", options.group or None, flat)
     columns = {name: cf.decoded(variables[name]).values[known] for name in keys}
     for name in (*names, *arrays.asked_for("inputs"), *arrays.asked_for("std")):
         if name not in flat:
@@ -71,9 +68,8 @@ def _fields(arrays: Arrays, names: list[str], times: Any, known: Any) -> Parsed:
             report_left_out(list(map(str, errors)), "it does not give every value an error above 0")
             std = None
     else:
-        report_left_out(
-            list(filter(None, errors)), f"not every variable has errors; give {option('std')}"
-        )
+        present = list(filter(None, errors))
+        report_left_out(present, f"not every variable has errors; give {option('std')}")
     drivers = dict(zip(options.input_kinds, arrays.asked_for("inputs"), strict=True))
     inputs = {key: read(name) for key, name in drivers.items()}
     layout = arrays.layout(names)
@@ -84,9 +80,7 @@ def _fields(arrays: Arrays, names: list[str], times: Any, known: Any) -> Parsed:
         values=values,
         names=layout.column_names(),
         std=std,
-        inputs={
-            key: table[:, 0] if table.shape[1] == 1 else table for key, table in inputs.items()
-        },
+        inputs={key: one[:, 0] if one.shape[1] == 1 else one for key, one in inputs.items()},
         locations=layout.locations(),
         layout=layout,
         units={name: str(unit) for name, unit in units.items() if unit},
@@ -121,12 +115,9 @@ def _by_dimension(arrays: Arrays, names: list[str], dim: str) -> list[Parsed]:
     arrays.check_size(names)
     along = {n: cf.decoded(v) for n, v in arrays.variables.items() if cf.dims_of(v) == (dim,)}
     labels = along[dim] if dim in along else station_names(along, dim)
-    parts = []
+    parts, pooled = [], replace(arrays, options=replace(arrays.options, group=False))
     for k in range(arrays.sizes[dim]):
-        own = {n: v.isel({dim: k}, missing_dims="ignore") for n, v in arrays.variables.items()}
-        (part,) = _read(
-            replace(arrays, variables=own, options=replace(arrays.options, group=False)), names
-        )
+        (part,) = _read(pooled.isel({dim: k}), names)
         part.label = choosing.label(k if labels is None else labels.values[k])
         part.constants = {n: float(v[k]) for n, v in along.items() if v.dtype.kind in "iuf"}
         parts.append(part)
@@ -150,23 +141,17 @@ def from_xarray(data: Any, options: Options) -> list[Parsed]:
         variables[time] = xarray.Variable((dim,), np.arange(sizes[dim], dtype=float))
     arrays = Arrays(variables, describing, time, options)
 
-    flat = [name for name in arrays.varying() if len(cf.dims_of(variables[name])) == 1]
-    long = LongColumns.of(flat, options)
+    long = LongColumns.of(arrays.series(), options)
     if long and all(variables[name].ndim == 1 for name in arrays.varying()):
         names = [long.value]
     else:
-        keys = as_list(options.group or None)
-        arrays.describing |= {name for name in flat if name in keys}
+        arrays.describing |= set(arrays.series()) & set(as_list(options.group))
         names = arrays.asked_for("columns") or arrays.data()
     needed = [*names, *arrays.asked_for("inputs"), *arrays.asked_for("std")]
-    needed += [
-        a for n in needed for a in cf.linked(variables[n], "ancillary_variables") if a in variables
-    ]
-    arrays.variables = cf_stations.on_shared_times(variables, sizes, time, needed) or variables
+    needed += [other for name in needed for other in cf.ancillaries(variables, name)]
+    arrays.variables = cf_stations.on_shared_times(arrays, needed)
     if options.where:
-        arrays.variables = regions.cut(
-            arrays.variables, arrays.sizes, options.where, time, lambda v: arrays.times(v)[0]
-        )
+        arrays = regions.cut(arrays, options.where)
     space = [dim for dim in arrays.variables[names[0]].dims if dim != arrays.axis]
     if options.group and space:
         return _by_dimension(arrays, names, match("group", as_list(options.group)[0], space))

@@ -2,44 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from enkfml.io.tables import cf, choosing
+from enkfml.io.tables.arrays import Arrays
 from enkfml.io.tables.names import match, plain
 from enkfml.io.tables.parsed import check_size
 
-SPELLINGS = {
-    "latitude": ("lat", "latitude", "nav lat"),
-    "longitude": ("lon", "longitude", "nav lon"),
-}
 
-
-def geographic(name: str, variable: Any) -> str | None:
-    """Returns "latitude" or "longitude" if the variable is one, or None (CF 4.1 and 4.2)."""
-    units = (
-        str(variable.attrs.get("units", "")).lower().replace("_", "").replace("degrees", "degree")
-    )
-    for kind, way in (("latitude", "north"), ("longitude", "east")):
-        stated = units in (f"degree{way}", f"degree{way[0]}")
-        if stated or variable.attrs.get("standard_name") == kind or plain(name) in SPELLINGS[kind]:
-            return kind
-    return None
-
-
-def _meant(key: str, variables: Mapping[str, Any], sizes: Mapping[str, int], time: str) -> str:
-    if key in variables:
+def _meant(key: str, arrays: Arrays) -> str:
+    if key in arrays.variables:
         return key
     if plain(key) == "time":
-        return time
-    for name, variable in variables.items():
-        if plain(key) in SPELLINGS.get(geographic(name, variable) or "", ()):
+        return arrays.time
+    for name, variable in arrays.variables.items():
+        if plain(key) in cf.SPELLINGS.get(cf.geographic(name, variable) or "", ()):
             return name
         if cf.dims_of(variable) == (key,) and "cf_role" in variable.attrs:
             return name
-    return match("where", key, list(dict.fromkeys([*sizes, *variables])))
+    return match("where", key, list(dict.fromkeys([*arrays.sizes, *arrays.variables])))
 
 
 def _nearest(name: str, values: Any, wanted: Any, wraps: bool, is_axis: bool) -> Any:
@@ -58,44 +43,36 @@ def _as_slice(indices: Any) -> Any:
     return slice(int(indices[0]), int(indices[-1]) + 1) if contiguous else indices
 
 
-def cut(
-    variables: Mapping[str, Any],
-    sizes: Mapping[str, int],
-    where: Mapping[str, Any],
-    time: str,
-    read_time: Callable[[Any], Any],
-) -> dict[str, Any]:
-    """Returns the variables, cut down to what `where` asks for.
+def cut(arrays: Arrays, where: Mapping[str, Any]) -> Arrays:
+    """Returns the arrays, cut down to what `where` asks for.
 
     A value picks the nearest cell and drops its dimensions. A pair keeps the cells between.
     """
-    variables = dict(variables)
+    variables, sizes = dict(arrays.variables), arrays.sizes
     # For the dimensions of each coordinate: the squared distance to the point, infinite outside.
     costs: dict[tuple[str, ...], Any] = {}
     points: set[tuple[str, ...]] = set()
     eastings: dict[str, Any] = {}
     for key, wanted in where.items():
-        name = _meant(key, variables, sizes, time)
+        name = _meant(key, arrays)
         own = variables.get(name)
         dims = (name,) if own is None else cf.dims_of(own)
         if not dims:
             raise ValueError(f"where cannot choose by {name!r}, which has only one value")
         check_size(1, int(np.prod([sizes[dim] for dim in dims], dtype=float)), "split the file")
         values = np.arange(sizes[name]) if own is None else cf.decoded(own).values
-        wraps, pair = (
-            own is not None and geographic(name, own) == "longitude",
-            choosing.ends(key, wanted),
-        )
-        if name == time or pair:
-            values = read_time(values) if name == time else values
+        wraps = own is not None and cf.geographic(name, own) == "longitude"
+        if (pair := choosing.ends(key, wanted)) or name == arrays.time:
+            values = arrays.times(values)[0] if name == arrays.time else values
             cost = np.where(choosing.within(key, values, wanted, wraps), 0, np.inf)
             if wraps and dims == (name,) and pair and None not in pair:
                 eastings[name] = (values - float(pair[0])) % 360 + float(pair[0])
         else:
             cost = _nearest(key, values, wanted, wraps, dims == (name,)) ** 2
             if wraps:  # meridians draw together
-                north = next((v for k, v in where.items() if plain(k) in SPELLINGS["latitude"]), 0)
-                cost *= 1 if choosing.ends(key, north) else np.cos(np.radians(float(north))) ** 2
+                northings = (v for k, v in where.items() if plain(k) in cf.SPELLINGS["latitude"])
+                if not choosing.ends(key, north := next(northings, 0)):
+                    cost *= np.cos(np.radians(float(north))) ** 2
             points.add(dims)
         costs[dims] = costs.get(dims, 0) + cost
 
@@ -104,9 +81,8 @@ def cut(
         if np.isinf(cost).all():
             raise ValueError("where leaves nothing, as no cell meets all of its conditions")
         if dims in points:
-            indexers |= zip(
-                dims, map(int, np.unravel_index(cost.argmin(), cost.shape)), strict=True
-            )
+            nearest = np.unravel_index(cost.argmin(), cost.shape)
+            indexers |= zip(dims, map(int, nearest), strict=True)
             continue
         for dim, found in zip(dims, np.nonzero(np.isfinite(cost)), strict=True):
             found = found if len(dims) == 1 else np.arange(found.min(), found.max() + 1)
@@ -116,4 +92,4 @@ def cut(
                 axis = variables[dim]
                 variables[dim] = type(axis)(axis.dims, eastings[dim], {"units": "degrees_east"})
             indexers[dim] = _as_slice(found)
-    return {name: v.isel(indexers, missing_dims="ignore") for name, v in variables.items()}
+    return replace(arrays, variables=variables).isel(indexers)

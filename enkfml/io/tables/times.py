@@ -103,11 +103,11 @@ def _calendar_columns(frame: pd.DataFrame, parts: dict[str, str]) -> list[str]:
 
 def find_time(frame: pd.DataFrame, decimal: str, names: Sequence[str]) -> list[str]:
     """Returns those of the columns that together give the time; none if rows are just in order."""
-    texts = text_columns(frame[list(names)])
-    clocks = [name for name in texts if mostly(frame[name], CLOCK)]
+    texts = set(text_columns(frame))
+    clocks = [name for name in names if name in texts and mostly(frame[name], CLOCK)]
     parts = date_parts(names)
     time_of_day = clocks[:1] or [parts[unit] for unit in WITHIN_DAY if unit in parts]
-    if dated := [name for name in texts if is_dated(frame[name])]:
+    if dated := [name for name in names if name in texts and is_dated(frame[name])]:
         if clocks or ("hour" in parts and frame[dated[0]].duplicated().any()):
             return [dated[0], *time_of_day]
         return dated[:1]
