@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, overload
+from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -111,29 +111,39 @@ def read_observations(  # type: ignore[misc]
             if head.startswith(netcdf.MARKS):
                 with netcdf.opened(plain, head, sheet) as dataset:
                     return Observations.from_xarray(dataset, **options)
-            frame = _table(plain, head, _Format(delimiter, encoding, decimal, sheet))
-        return Observations.from_pandas(frame, **options)
+            table = _table(plain, head, sheet)
+        if isinstance(table, bytes):
+            from enkfml.io import text
+
+            table = text.read_table(table, encoding, delimiter, decimal)
+        return Observations.from_pandas(table, **options)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{file}: {error}") from None
     except MemoryError:
         raise ValueError(f"{file}: it does not fit in memory; read a part of it") from None
 
 
-class _Format(NamedTuple):
-    delimiter: str | None
-    encoding: str | None
-    decimal: str | None
-    sheet: str | int | None
-
-
-def _table(file: Path, head: bytes, form: _Format) -> Any:
+def _table(file: Path, head: bytes, sheet: str | int | None) -> Any:
+    """Returns a DataFrame of an npz file or a workbook, or else the bytes of a text table."""
     for mark, advice in OTHER_FORMATS.items():
         if head.startswith(mark):
             raise ValueError(advice)
     if not head.startswith(ZIP_MARKS):
-        return _text(file.read_bytes(), form)
-    with _reporting_damage():
-        return _zipped(file, form)
+        return file.read_bytes()
+    from enkfml.io import workbook
+
+    with _reporting_damage(), zipfile.ZipFile(file) as contents:
+        _check_size(size := sum(item.file_size for item in contents.infolist()), MOST_BYTES)
+        names = [n for n in contents.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if all(name.endswith(".npy") for name in names):
+            return _from_arrays(archive.read_arrays(contents))
+        if len(names) == 1:
+            _check_size(size, MOST_TEXT)
+            return contents.read(names[0])
+        if "xl/workbook.xml" not in names:
+            raise ValueError("it is a zip file, but not xlsx, npz or a single table; unpack it")
+        with file.open("rb") as stream:
+            return workbook.read_table(stream, sheet)
 
 
 @contextmanager
@@ -166,34 +176,6 @@ def _uncompressed(file: Path) -> Iterator[tuple[Path, bytes]]:
             while copy.write(stream.read(2**22)):
                 _check_size(copy.tell(), most)
         yield plain, head
-
-
-def _text(raw: bytes, form: _Format) -> Any:
-    from enkfml.io import sheet, text
-
-    rows, comments, delimiter = text.rows_of(text.decode(raw, form.encoding), form.delimiter)
-    # Where decimal commas are likely, a point may be a thousands separator.
-    points = form.decimal == "." or (form.decimal is None and delimiter != ";")
-    frame = sheet.to_frame(rows, comments, spaced=delimiter == " ", points=points)
-    frame.attrs["semicolons"] = delimiter == ";" and len(frame.columns) > 1
-    return frame
-
-
-def _zipped(file: Path, form: _Format) -> Any:
-    from enkfml.io import sheet, workbook
-
-    with zipfile.ZipFile(file) as contents:
-        _check_size(size := sum(item.file_size for item in contents.infolist()), MOST_BYTES)
-        names = [n for n in contents.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-        if all(name.endswith(".npy") for name in names):
-            return _from_arrays(archive.read_arrays(contents))
-        if len(names) == 1:
-            _check_size(size, MOST_TEXT)
-            return _text(contents.read(names[0]), form)
-        if "xl/workbook.xml" not in names:
-            raise ValueError("it is a zip file, but not xlsx, npz or a single table; unpack it")
-    with file.open("rb") as stream:
-        return sheet.to_frame(workbook.rows_of(stream, form.sheet), [], spaced=False, points=True)
 
 
 def _from_arrays(arrays: dict[str, Any]) -> Any:

@@ -24,11 +24,16 @@ SAMPLE_ROWS, SAMPLE_COLUMNS = 300, 200
 #: Words with which agencies end a row that may yet be revised.
 REMARK = re.compile(r"provisional|preliminary|estimated", re.IGNORECASE)
 PADDED = re.compile(r"0\d\d+")
+DECIMAL_COMMA = re.compile(r"^[-+−<>]?[\d.]+,\d+$", re.MULTILINE)
 SUMMARY = re.compile(r"(?:grand )?totals?:?|sum|summe|mean|average|min|max|std", re.IGNORECASE)
 
 
 def is_value(cell: str) -> bool:
     return len(cell) < 200 and any(kind.fullmatch(cell) for kind in (NUMBER, DATE, CLOCK, MARKED))
+
+
+def _is_word(cell: str) -> bool:
+    return not is_value(cell) and cell.casefold() not in NOT_AVAILABLE
 
 
 def _counts_from(first: int, rows: Sequence[Row]) -> bool:
@@ -62,13 +67,12 @@ def _first_data_row(rows: Sequence[Row]) -> int:
     numeric = [k for k, count in sorted(counts.items()) if 2 * count >= max(counts.values())]
     for index, cells in enumerate(sample):
         own = [cells[k] for k in numeric if k < len(cells)]
-        words = [c for c in own if not is_value(c) and c.casefold() not in NOT_AVAILABLE]
+        words = list(filter(_is_word, own))
         # One bad cell in a row of data must be reported, not taken for a header.
         starts_right = len(own) > 1 and is_value(own[0]) and len(words) < len(own)
         above = sample[index - 1] if index else []
-        under_names = min(filled(above), width(cells)) > numeric[-1] and not any(
-            map(is_value, above)
-        )
+        spanned = min(filled(above), width(cells)) > numeric[-1]
+        under_names = spanned and not any(map(is_value, above))
         if _heads_times(cells) and not under_names and index + 1 < len(sample):
             with_units = index + 2 < len(sample) and not any(map(is_value, sample[index + 1]))
             return index + 1 + with_units
@@ -94,9 +98,8 @@ def _starts_anew(names: Sequence[str], later: Sequence[Sequence[str]]) -> bool:
 
 def _names_all(cells: Sequence[str], numeric: Sequence[int]) -> bool:
     """Returns whether the row has no values, and a word for all but at most one numeric column."""
-    own = [cells[k] for k in numeric if k < len(cells)]
-    words = [cell for cell in own if not is_value(cell) and cell.casefold() not in NOT_AVAILABLE]
-    return len(words) >= max(2, len(numeric) - 1) and not any(map(is_value, cells))
+    words = sum(_is_word(cells[k]) for k in numeric if k < len(cells))
+    return words >= max(2, len(numeric) - 1) and not any(map(is_value, cells))
 
 
 def _is_prose(cells: Sequence[str]) -> bool:
@@ -139,15 +142,15 @@ def _data_rows(
 
 def _typed(cells: Any, points: bool) -> list[Any]:
     """Returns the columns: as floats if they hold only plain numbers, and otherwise as text."""
-    columns = [plain_numbers(column, points) for column in cells.T.tolist()]
-    # Long numbers with leading zeros are labels, and stay as they are written.
-    columns = [
-        None if PADDED.fullmatch(top) else c for top, c in zip(cells[0], columns, strict=True)
-    ]
-    texts = (cells[:, k] for k, column in enumerate(columns) if column is None)
-    if points and any(re.search(r"(?m)^[-+−<>]?[\d.]+,\d+$", "\n".join(text)) for text in texts):
-        return _typed(cells, points=False)
-    return [cells[:, k] if column is None else column for k, column in enumerate(columns)]
+    columns = []
+    for column in cells.T:
+        text = column.tolist()
+        # Long numbers with leading zeros are labels, and stay as they are written.
+        values = None if PADDED.fullmatch(text[0]) else plain_numbers(text, points)
+        if values is None and points and DECIMAL_COMMA.search("\n".join(text)):
+            return _typed(cells, points=False)
+        columns.append(column if values is None else values)
+    return columns
 
 
 def to_frame(

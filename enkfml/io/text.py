@@ -1,4 +1,4 @@
-"""Splits a text file into cells, whatever its encoding and delimiter."""
+"""Reads a text table, whatever its encoding and delimiter."""
 
 from __future__ import annotations
 
@@ -7,11 +7,12 @@ import csv
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.header import Row
-from enkfml.io.sheet import is_value
+from enkfml.io.sheet import is_value, to_frame
 from enkfml.io.tables.parsed import MOST_COLUMNS, check_size
 
 #: In order of preference. A space stands for any run of white space.
@@ -20,10 +21,8 @@ COMMENT = re.compile(r"\s*(?:#(?![A-Z]+[/!?])|%|//|!)")
 #: A quotation mark at the start of a cell; elsewhere it may stand for inches.
 OPENS = re.compile(r'(?:^|[,;|\t]) *"')
 BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
 }
 #: How much is looked at to find the delimiter.
 SAMPLE_LINES, SAMPLE_CELLS = 300, 100
@@ -74,12 +73,16 @@ def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
         raise ValueError(f"line {reader.line_num} cannot be split ({error})") from None
 
 
-def _fit(lines: Sequence[str], delimiter: str) -> float:
-    """Returns the share of cells that hold a number or a date, if this is the delimiter."""
+def _trial(lines: Sequence[str], delimiter: str) -> list[list[str]]:
+    """Returns the cells of each line, or no rows if the lines cannot be split in this way."""
     try:
-        rows = [cells for _, cells in _split(lines, delimiter)]
+        return [cells for _, cells in _split(lines, delimiter)]
     except ValueError:
-        return 0.0  # a long line, taken as one cell
+        return []  # a long line, taken as one cell
+
+
+def _fit(rows: list[list[str]]) -> float:
+    """Returns the share of cells that hold a number or a date, if most rows have several."""
     if 2 * sum(len(cells) > 1 for cells in rows) <= len(rows):
         return 0.0
     cells = [cell for cells in rows for cell in cells[:SAMPLE_CELLS] if cell]
@@ -88,26 +91,20 @@ def _fit(lines: Sequence[str], delimiter: str) -> float:
     return len(good) / max(1, len(cells))
 
 
-def _is_table(lines: Sequence[str], delimiter: str) -> bool:
-    """Returns whether the delimiter gives a row of names above equally long rows with values."""
-    try:
-        names, *rows = (cells for _, cells in _split(lines, delimiter))
-    except ValueError:
+def _is_table(rows: list[list[str]]) -> bool:
+    """Returns whether there is a row of names above equally long rows with values."""
+    if len(rows) < 2 or len(rows[0]) < 2 or any(map(is_value, rows[0])):
         return False
-    same = all(len(row) == len(names) and any(map(is_value, row)) for row in rows)
-    return len(names) > 1 and bool(rows) and same and not any(map(is_value, names))
+    return all(len(row) == len(rows[0]) and any(map(is_value, row)) for row in rows[1:])
 
 
 def _comments(lines: Sequence[str]) -> dict[int, str]:
     """Returns the text of each comment, by the index of its line."""
     found, quoted = {}, False
     for k, line in enumerate(lines):
+        mark = None if quoted else COMMENT.match(line)
         # A lone # that heads the first column stands for "number".
-        if (
-            not quoted
-            and (mark := COMMENT.match(line))
-            and not re.match(r"#[,;]\s*\"?[^\W\d]", line)
-        ):
+        if mark and not re.match(r"#[,;]\s*\"?[^\W\d]", line):
             found[k] = line[mark.end() :]
         elif '"' in line and (quoted or OPENS.search(line)):
             quoted ^= line.count('"') % 2 == 1
@@ -126,22 +123,21 @@ def find_delimiter(lines: Sequence[str]) -> str:
     counted = "".join("1" if re.match(r'[\s"]*\d', line) else "0" for line in sample)
     whole, sample = sample, sample[max(0, counted.find("11") - 1) :]
     for delimiter in DELIMITERS[:-1]:
-        if _is_table(whole, delimiter) or _is_table(sample, delimiter):
+        if _is_table(_trial(whole, delimiter)) or _is_table(_trial(sample, delimiter)):
             return delimiter
-    fits = [_fit(sample, delimiter) for delimiter in DELIMITERS]
+    fits = [_fit(_trial(sample, delimiter)) for delimiter in DELIMITERS]
     # A comma inside a number raises its own fit, so a delimiter that is preferred need not lead.
     for delimiter, fit in zip(DELIMITERS[:3], fits, strict=False):
         if fit > 0.3 * max(fits):
             return delimiter
-    head = sample[0] if sample else ""
-    if "," not in head and not any(map(is_value, head.split())) and len(head.split()) == 1:
-        one_column = all(map(is_value, sample[1:]))
-        if one_column:
-            return ";"  # so that decimal commas stay whole
+    head = sample[0].split() if sample else []
+    one_name = len(head) == 1 and "," not in head[0] and not is_value(head[0])
+    if one_name and all(map(is_value, sample[1:])):
+        return ";"  # so that decimal commas stay whole
     return " " if fits[-1] > fits[-2] else ","
 
 
-def rows_of(text: str, delimiter: str | None) -> tuple[list[Row], list[Row], str]:
+def _rows(text: str, delimiter: str | None) -> tuple[list[Row], list[Row], str]:
     """Returns the rows, the last comments above them (perhaps the header), and the delimiter."""
     check_size(max(text.count("\n"), text.count("\r")) - 1, 1, "read it in parts")
     lines = (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text).split("\n")
@@ -150,15 +146,22 @@ def rows_of(text: str, delimiter: str | None) -> tuple[list[Row], list[Row], str
     found = _comments(lines)
     lines = ["" if k in found else line for k, line in enumerate(lines)]
     start = next((k for k, line in enumerate(lines) if line.strip()), len(lines))
-    comments = [(k + 1, comment) for k, comment in found.items() if k < start]
+    last = [(k + 1, text) for k, text in found.items() if k < start and re.search(r"\w", text)][-3:]
     delimiter = "\t" if delimiter == "\\t" else delimiter or find_delimiter(lines)
     if len(delimiter) != 1:
         raise ValueError(f"delimiter must be one character, not {delimiter!r}")
-    if (
-        delimiter != " "
-        and (count := max(line.count(delimiter) for line in lines)) > 2 * MOST_COLUMNS
-    ):
+    count = 0 if delimiter == " " else max(line.count(delimiter) for line in lines)
+    if count > 2 * MOST_COLUMNS:
         raise ValueError(f"it has {count + 1:,} columns; the limit is {MOST_COLUMNS:,}")
-    last = [(line, text) for line, text in comments if re.search(r"\w", text)][-3:]
     header = [(line, cells) for line, text in last for _, cells in _split([text], delimiter)]
     return list(_split(lines, delimiter)), header, delimiter
+
+
+def read_table(raw: bytes, encoding: str | None, delimiter: str | None, decimal: str | None) -> Any:
+    """Returns the table in the bytes of a text file, as a DataFrame."""
+    rows, comments, delimiter = _rows(decode(raw, encoding), delimiter)
+    # Where decimal commas are likely, a point may be a thousands separator.
+    points = decimal == "." or (decimal is None and delimiter != ";")
+    frame = to_frame(rows, comments, spaced=delimiter == " ", points=points)
+    frame.attrs["semicolons"] = delimiter == ";" and len(frame.columns) > 1
+    return frame

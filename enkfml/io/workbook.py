@@ -12,6 +12,7 @@ from enkfml import _checks
 from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.header import Row
+from enkfml.io.sheet import to_frame
 from enkfml.io.tables.names import match
 from enkfml.io.text import COMMENT
 
@@ -85,7 +86,8 @@ def _refuse_bare_formulas(stream: IO[bytes], title: str, blank: set[str]) -> Non
                     )
 
 
-def rows_of(stream: IO[bytes], sheet: str | int | None) -> list[Row]:
+def read_table(stream: IO[bytes], sheet: str | int | None) -> Any:
+    """Returns the table on the chosen sheet, or on the only one that has any, as a DataFrame."""
     with _open(stream, values=True) as book:
         titles = [one.title for one in book.worksheets]
         if isinstance(sheet, int):
@@ -106,4 +108,5 @@ def rows_of(stream: IO[bytes], sheet: str | int | None) -> list[Row]:
     if apart:
         warn(f"left out the cells {_checks.listing(apart)}: far from the table")
     # A comment is one cell, whereas a row may well start with "% cover" or "#1".
-    return [row for row in rows if not COMMENT.match(row[1][0]) or any(row[1][1:])]
+    rows = [row for row in rows if not COMMENT.match(row[1][0]) or any(row[1][1:])]
+    return to_frame(rows, [], spaced=False, points=True)
