@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import zipfile
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -35,22 +34,22 @@ def table_lines(folder: Path) -> list[str]:
         return [line.rstrip("\n") + "\n" for line in stream if line.strip()]
 
 
-@dataclass
 class Recorded:
-    """The rows of a run so far. Only one cycle in `every` is kept, and the last."""
+    """The rows of a run so far. Only one cycle in `every` is kept, and the last.
 
-    every: int
-    #: How many cycles the filter has run.
-    cycles: int = 0
-    #: The table that earlier calls wrote, and whether they kept the same cycles as this one.
-    lines: list[str] = field(default_factory=list)
-    in_step: bool = False
-    #: The rows of this call, after those of any that were interrupted before it.
-    rows: pieces.Rows | None = None
-    last: Result | None = None
+    Args:
+        cycles: How many the filter has run.
+        in_step: Whether earlier calls kept the same cycles as this one.
+    """
 
-    def __post_init__(self) -> None:
-        self._first = self.cycles
+    def __init__(self, every: int, cycles: int, in_step: bool) -> None:
+        self.every, self.in_step = every, in_step
+        self.cycles = self._first = cycles
+        #: The table that earlier calls wrote.
+        self.lines: list[str] = []
+        #: The rows of this call, after those of any that were interrupted before it.
+        self.rows: pieces.Rows | None = None
+        self.last: Result | None = None
 
     def open(self, folder: Path, time: float | None, clock: Clock, unfinished: bool) -> None:
         """Reads the table and any unfinished rows that go with a checkpoint at this time."""

@@ -22,11 +22,6 @@ WIDEST_GAP = 50
 MOST_EMPTY = 10_000_000
 
 
-def _duration(span: datetime.timedelta) -> str:
-    seconds, micro = divmod(round(span / datetime.timedelta(microseconds=1)), 10**6)
-    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}.{micro:06}"
-
-
 def _text(cell: Any, epoch: datetime.datetime) -> str:
     value = cell.value
     if isinstance(value, float):
@@ -38,7 +33,7 @@ def _text(cell: Any, epoch: datetime.datetime) -> str:
         if not re.search("[dy]", shown):
             days = _checks.optional("openpyxl.utils.datetime", "io").to_excel(value, epoch)
             value = datetime.timedelta(milliseconds=round(days * 86_400_000))
-    return _duration(value) if isinstance(value, datetime.timedelta) else str(value).strip()
+    return str(value).strip()
 
 
 def _rows(sheet: Any) -> tuple[list[Row], set[str], list[str]]:

@@ -89,7 +89,7 @@ def _relaxed(values: Floats, prior: Floats, given: Floats) -> Floats:
     mean, least = values.mean(axis=1, keepdims=True), given.min(axis=1, keepdims=True)
     ratio = prior.std(axis=1, keepdims=True) / (values.std(axis=1, keepdims=True) + 1e-300)
     values = mean + (values - mean) * (1 + RELAXATION * np.maximum(ratio - 1, 0))
-    return np.where(least > 0, values.clip(least / 2), values)
+    return np.asarray(np.where(least > 0, values.clip(least / 2), values))
 
 
 class Cycle:
@@ -167,8 +167,8 @@ class Cycle:
             entries.append((weights[kept], own[np.nonzero(kept)[0]], rows[kept]))
         weights, observations, rows = map(np.concatenate, zip(*entries, strict=True))
         wet = self._total(np.bincount(observations, weights, len(table)).astype(float))
-        faults = {"missing": table["value"].isna(), "outside": outside, "on land": wet < 0.5}
-        table["fate"] = np.select(list(faults.values()), list(faults), "used")
+        faults: list[Any] = [table["value"].isna(), outside, wet < 0.5]
+        table["fate"] = np.select(faults, np.array(["missing", "outside", "on land"]), "used")
         shape = len(table), state.size
         return csr_array((weights / wet[observations], (observations, rows)), shape)
 

@@ -131,7 +131,7 @@ class Places:
         if len(axes) < 2:
             near = distance <= np.asarray(tree.query(mesh[nearest], [2])[0])[:, 0]
             return {axis: np.where(near, nearest, np.nan) for axis in axes}
-        gradients = np.gradient(mesh.reshape(*shape, 3), axis=(0, 1))
+        gradients: Any = np.gradient(mesh.reshape(*shape, 3), axis=(0, 1))
         slopes = np.stack(gradients, -1).reshape(-1, 3, 2)[nearest]
         offsets = (np.linalg.pinv(slopes) @ (points - mesh[nearest])[..., None])[..., 0]
         found = np.transpose(np.unravel_index(nearest, shape)) + offsets

@@ -116,12 +116,6 @@ class Arrays:
                 values[np.isnan(self.table(other, name))] = np.nan
         return values
 
-    def errors(self, names: Sequence[str]) -> list[str | None]:
-        """Returns the name of the variable that holds each one's error, or None."""
-        if self.options.std is not None:
-            return [next(iter(self.asked_for("std")), None)] * len(names)
-        return [cf.standard_error(self.variables, name) for name in names]
-
     def layout(self, names: Sequence[str]) -> FieldLayout:
         xarray, arrays = _checks.optional("xarray", "io"), []
         for name in names:

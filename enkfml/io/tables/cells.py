@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,20 +19,23 @@ from enkfml.io.tables.times import CLOCK, is_dated, mostly, text_columns
 class Cells:
     """A copy of a table, and the options with which it is read.
 
+    Args:
+        attrs: What the reader of a file noted: "units", and whether it had "semicolons".
+
     Attributes:
         free: The columns that have not been taken for any use.
         units: From a row of units under the names.
     """
 
-    def __init__(self, frame: pd.DataFrame, options: Options) -> None:
+    def __init__(self, frame: pd.DataFrame, options: Options, attrs: Mapping[Any, Any]) -> None:
         self.frame, self.options = frame.copy(deep=False), options
         # pandas copies attrs deeply at every step, which a unit for each column would make slow.
         self.frame.attrs = {}
-        self.free, self.units = list(frame.columns), frame.attrs.get("units", {})
+        self.free, self.units = list(frame.columns), attrs.get("units", {})
         self._markers = as_list(options.missing)
         if options.decimal is None:
             texts = filter(holds_numbers, (self.frame[name] for name in text_columns(frame)))
-            self.decimal = numbers.find_decimal(texts, bool(frame.attrs.get("semicolons")))
+            self.decimal = numbers.find_decimal(texts, bool(attrs.get("semicolons")))
         else:
             self.decimal = _checks.choice("decimal", options.decimal, [".", ","])
 
@@ -65,7 +68,7 @@ class Cells:
         stored = [k for k, name in enumerate(names) if name not in texts]
         values[:, stored] = self.frame[[names[k] for k in stored]].to_numpy(float, na_value=np.nan)
         values[np.isin(values, numbers.numeric_ones(self._markers))] = np.nan
-        infinite = np.isinf(values).any(axis=0)
+        infinite: Any = np.isinf(values).any(axis=0)
         for k, name in enumerate(names):
             if name in texts:
                 text, sides[:, k] = numbers.split_censored(self.frame[name], self._markers)

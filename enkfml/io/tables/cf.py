@@ -147,7 +147,7 @@ def _invalid(variable: Any, values: Any) -> Mask:
         unwritten = packed == np.array(DEFAULT_FILLS[stored.str[1:]], stored)
     if count := np.count_nonzero(outside & ~unwritten):
         warn(f"{count:,} values outside their variable's valid range were read as missing")
-    return outside | unwritten
+    return np.asarray(outside | unwritten)
 
 
 def decoded(variable: Any) -> Any:

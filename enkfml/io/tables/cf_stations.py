@@ -58,13 +58,13 @@ def on_shared_times(arrays: Arrays, names: Sequence[str]) -> dict[str, Any]:
     used = ~when.isnull().values.ravel() & (owners >= 0)
     if not loaded or not used.any():
         raise ValueError(f"it has no values at the times in {time!r}")
-    cells = np.array([variable.values.ravel()[used] for variable in loaded.values()], float)
+    cells = {name: variable.values.ravel()[used] for name, variable in loaded.items()}
     owners = owners[used].astype(int)
     times, tables = spread_out(when.values.ravel()[used], owners, sizes[station], cells)
     sample_dims = set(clock.dims) - {station}
     result = {name: v for name, v in variables.items() if not sample_dims & set(v.dims)}
     result[time] = xarray.Variable((time,), times, when.attrs)
-    for (name, variable), table in zip(loaded.items(), tables, strict=True):
-        kept = {k: v for k, v in variable.attrs.items() if not k.startswith("valid_")}
+    for name, table in tables.items():
+        kept = {k: v for k, v in loaded[name].attrs.items() if not k.startswith("valid_")}
         result[name] = xarray.Variable((time, station), table, kept)
     return result

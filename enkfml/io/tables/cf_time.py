@@ -42,13 +42,10 @@ def _certainty(name: str, variable: Any) -> int:
     if kind == "time" or str(variable.attrs.get("axis")).upper() == "T":
         return 4
     dated = variable.dtype.kind == "M" or SINCE.fullmatch(str(cf.stated(variable, "units", "")))
-    if dated or (variable.dtype == object and variable.dims == (name,) and _holds_dates(variable)):
+    objects = variable.dtype == object and variable.dims == (name,)
+    if dated or (objects and as_dates(variable[:1].values) is not None):
         return 2 if kind == "forecast_reference_time" else 3
     return int(names_time(name) or plain(name) in OTHER_NAMES or variable.dtype.kind == "m")
-
-
-def _holds_dates(variable: Any) -> bool:
-    return as_dates(variable[:1].values) is not None
 
 
 def find(variables: Mapping[str, Any], dims: Collection[str], time: Any) -> str:

@@ -72,23 +72,21 @@ def distances(name: str, values: Any, wanted: Any, wraps: bool = False) -> Float
 
 def _in_range(name: str, values: Any, pair: tuple[Any, Any], wraps: bool) -> Any:
     """Returns which dates or numbers are between two ends, either of which may be None."""
-    limits = [-np.inf, np.inf]
-    given = [k for k, end in enumerate(pair) if end is not None]
+    low, high = pair
     if as_dates(values) is not None:
         clock = Clock.suited_to(values, "second")
-        for k in given:
-            limits[k] = _period(name, pair[k], clock)[k]
+        low = -np.inf if low is None else _period(name, low, clock)[0]
+        high = np.inf if high is None else _period(name, high, clock)[1]
         values = clock.numbers(name, values)
     else:
         # In the precision of the file, so that 0.1 finds the 0.1 of a float32 coordinate.
         stored = values.dtype.type if values.dtype.kind == "f" else float
-        for k in given:
-            limits[k] = float(stored(_number(name, pair[k])))
+        low = -np.inf if low is None else float(stored(_number(name, low)))
+        high = np.inf if high is None else float(stored(_number(name, high)))
         values = values.astype(float)
-    low, high = limits
     if wraps and high - low < 360:
         return (values - low) % 360 <= (high - low) % 360
-    return (values >= min(limits)) & (values <= max(limits))
+    return (values >= min(low, high)) & (values <= max(low, high))
 
 
 def within(name: str, values: Any, wanted: Any, wraps: bool = False) -> Mask:

@@ -28,6 +28,7 @@ from enkfml.io.tables.times import (
 
 #: Dates written as one run of digits, by its length.
 COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+MONTH_AND_SHORT_YEAR = r"(?i)^(\d\d?[-/. ])?([a-z]{3,9})[-/. ](\d\d)((?: +\d+:.*)?)$"
 
 
 def _in_iso_order(text: pd.Series[Any], dayfirst: bool | None) -> pd.Series[Any]:
@@ -56,9 +57,7 @@ def _in_iso_order(text: pd.Series[Any], dayfirst: bool | None) -> pd.Series[Any]
 def _with_whole_years(text: pd.Series[Any]) -> pd.Series[Any]:
     """Rewrites 01/2024, Nov-23 and 31-Dec-75, whose years the general parser would guess singly."""
     text = text.str.replace(r"^(\d\d?)/(\d{4})$", r"\2-\1-01", regex=True)
-    parts = text.str.extract(r"(?i)^(\d\d?[-/. ])?([a-z]{3,9})[-/. ](\d\d)((?: +\d+:.*)?)$").dropna(
-        subset=1
-    )
+    parts = text.str.extract(MONTH_AND_SHORT_YEAR).dropna(subset=1)
     if parts.empty:
         return text
     months = parts[1][parts[0].isna()]
@@ -161,11 +160,10 @@ def _seasons(column: pd.Series[Any]) -> Any:
     return years[:, 0] if follows and len(column) > 1 else None
 
 
-def _is_compact(values: Any) -> bool:
-    """Returns whether most of the numbers spell a year, a month, a day and an hour."""
+def _compact_dates(values: Any, digits: int) -> Any:
+    """Returns the dates that numbers such as 20240131 spell, with NaT where they spell none."""
     text = pd.Series(values.astype(np.int64).astype(str))
-    dates = pd.to_datetime(text, format=COMPACT[10], errors="coerce")
-    return bool((dates.dt.year > 1700).mean() > 0.5)
+    return pd.to_datetime(text, format=COMPACT[digits], errors="coerce")
 
 
 def _disguised_dates(values: Any, name: str) -> Any:
@@ -178,7 +176,9 @@ def _disguised_dates(values: Any, name: str) -> Any:
     if called_date and ((values > 10_000) & (values < 80_000)).all():
         warn(f"the numbers in {name!r} were read as a spreadsheet's dates, in days since 1900")
         return np.datetime64("1899-12-30") + np.round(values * 86400).astype("timedelta64[s]")
-    if called_date and digits in (9, 10) and not _is_compact(values):
+    # Ten digits may also spell a year, a month, a day and an hour.
+    long_count = called_date and digits in (9, 10)
+    if long_count and (_compact_dates(values, 10).dt.year > 1700).mean() <= 0.5:
         warn(f"the numbers in {name!r} were read as seconds since 1970")
         return np.round(values * 1e6).astype(np.int64).astype("datetime64[us]")
     if digits not in COMPACT or (values % 1).any() or unit_of(name) not in (None, "month"):
@@ -186,11 +186,10 @@ def _disguised_dates(values: Any, name: str) -> Any:
     years = values // 10 ** (digits - 4)
     if not ((years > 1700) & (years < 2200)).all() or (digits == 6 and plain(name) == "time"):
         return None
-    text = pd.Series(values.astype(np.int64).astype(str))
-    dates = pd.to_datetime(text, format=COMPACT[digits], errors="coerce")
-    if dates.isna().any():
+    dates = _compact_dates(values, digits)
+    if (wrong := values[dates.isna()]).size:
         if called_date:
-            raise ValueError(f"{text[dates.isna()].iloc[0]!r} in column {name!r} is not a date")
+            raise ValueError(f"'{wrong[0]:.0f}' in column {name!r} is not a date")
         return None
     if not called_date:
         warn(f"the numbers in {name!r} were read as dates, starting with {dates[0]}")

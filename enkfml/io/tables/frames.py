@@ -103,7 +103,8 @@ def _blank_doses(cells: Cells) -> None:
 
 def from_frame(data: Any, options: Options) -> list[Parsed]:
     """Reads a DataFrame or Series as one series, or as one for each group."""
-    cells = Cells(time_downwards(_flattened(data, options), options), options)
+    frame = _flattened(data, options)
+    cells = Cells(time_downwards(frame, options), options, frame.attrs)
     _blank_doses(cells)
     grouping = match_all("group", options.group or None, list(cells.frame.columns))
     header = [name for name in cells.frame.columns if name not in grouping]

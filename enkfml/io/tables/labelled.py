@@ -31,9 +31,9 @@ def _series(arrays: Arrays, names: list[str], times: Any, known: Any) -> list[Pa
         if name not in flat:
             raise ValueError(f"{name!r} is a field, while the variables to read are not")
         columns.setdefault(name, arrays.measured(name)[known, 0])
-    if options.std is None:
-        for name, error in zip(names, arrays.errors(names), strict=True):
-            columns |= {f"{name}_std": arrays.table(error, name)[known, 0]} if error else {}
+    for name in names:
+        if options.std is None and (error := cf.standard_error(variables, name)):
+            columns[f"{name}_std"] = arrays.table(error, name)[known, 0]
     # pandas cannot hold the dates of other calendars, so their ranks stand in.
     dates, ranks = np.unique(times, return_inverse=True) if times.dtype == object else (None, times)
     frame = pd.DataFrame({arrays.time: ranks, **columns})
@@ -61,15 +61,17 @@ def _fields(arrays: Arrays, names: list[str], times: Any, known: Any) -> Parsed:
     def joined(blocks: list[Floats]) -> Floats:
         return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
-    values, std, errors = joined(list(map(read, names))), options.std, arrays.errors(names)
-    if all(errors):
-        std = joined([arrays.table(str(e), n)[known] for n, e in zip(names, errors, strict=True)])
-        if options.std is None and not (std[~np.isnan(values)] > 0).all():
-            report_left_out(list(map(str, errors)), "it does not give every value an error above 0")
-            std = None
+    values, std = joined(list(map(read, names))), options.std
+    errors = arrays.asked_for("std") * len(names)
+    if std is None:
+        errors = [e for name in names if (e := cf.standard_error(arrays.variables, name))]
+    if len(errors) < len(names):
+        report_left_out(errors, f"not every variable has errors; give {option('std')}")
     else:
-        present = list(filter(None, errors))
-        report_left_out(present, f"not every variable has errors; give {option('std')}")
+        std = joined([arrays.table(e, name)[known] for name, e in zip(names, errors, strict=True)])
+        if options.std is None and not (std[~np.isnan(values)] > 0).all():
+            report_left_out(errors, "it does not give every value an error above 0")
+            std = None
     drivers = dict(zip(options.input_kinds, arrays.asked_for("inputs"), strict=True))
     inputs = {key: read(name) for key, name in drivers.items()}
     layout = arrays.layout(names)

@@ -36,10 +36,8 @@ class LongColumns:
 
         label = named("variable", options.variable, VARIABLE_NAMES)
         value = named("value", options.value, VALUE_NAMES)
-        places = match_all("location", options.location, header)
-        for words in () if places else LOCATION_NAMES:
-            found = [first_of(header, [word]) for word in words]
-            places = places or (list(map(str, found)) if all(found) else [])
+        usual: Any = ([first_of(header, [word]) for word in words] for words in LOCATION_NAMES)
+        places = match_all("location", options.location, header) or next(filter(all, usual), [])
         keys = [*([label] if label else []), *places]
         if value and keys:
             return cls(value, keys, places)
@@ -80,21 +78,22 @@ def _series(cells: Cells, columns: LongColumns) -> tuple[list[str], Any, Floats 
     return labels, groups.ngroup().to_numpy(), distinct[places].to_numpy() if located else None
 
 
-def spread_out(times: Any, series: Any, count: int, cells: Floats) -> tuple[Any, Floats]:
-    """Pivots `(kinds, rows)` cells, and returns the times and a `(kinds, times, series)` table.
+def spread_out(
+    times: Any, series: Any, count: int, cells: dict[str, Any]
+) -> tuple[Any, dict[str, Floats]]:
+    """Pivots named columns of cells, and returns the times and a `(times, series)` table of each.
 
     A time is repeated wherever a series is measured again at that time.
     """
-    rows = pd.DataFrame(cells.T).assign(time=times, series=series)
+    rows = pd.DataFrame(np.array(list(cells.values()), float).T).assign(time=times, series=series)
     rows = rows.drop_duplicates().sort_values(rows.columns[0], kind="stable")
     rows["again"] = rows.groupby(["time", "series"]).cumcount()
-    groups = rows.groupby(["time", "again"], sort=True)
-    check_size(
-        groups.ngroups, count, f"choose with {option('where')}, or give run() one batch per time"
-    )
-    table = np.full((len(cells), groups.ngroups, count), np.nan)
-    table[:, groups.ngroup(), rows["series"]] = rows[list(range(len(cells)))].to_numpy().T
-    return groups.size().index.get_level_values(0).to_numpy(), table
+    slots = rows.groupby(["time", "again"], sort=True)
+    when = slots.size().index.get_level_values("time").to_numpy()
+    check_size(len(when), count, f"choose with {option('where')}, or give run() one batch per time")
+    table = np.full((len(cells), len(when), count), np.nan)
+    table[:, slots.ngroup(), rows["series"]] = rows[list(range(len(cells)))].to_numpy().T
+    return when, dict(zip(cells, table, strict=True))
 
 
 def read_long(cells: Cells, times: Any, columns: LongColumns) -> Parsed:
@@ -111,10 +110,7 @@ def read_long(cells: Cells, times: Any, columns: LongColumns) -> Parsed:
     kinds = {"value": values[:, 0]} | ({"side": sides[:, 0]} if sides.any() else {})
     kinds |= {"error": cells.column(error)} if error else {}
     kinds |= {f"input {name}": cells.column(name) for name in beside}
-    times, spread = spread_out(times, series, len(names), np.array(list(kinds.values())))
-    tables = dict(zip(kinds, spread, strict=True))
-    if "side" in tables:
-        np.nan_to_num(tables["side"], copy=False)
+    times, tables = spread_out(times, series, len(names), kinds)
     cells.drop_fills(tables["value"], names, tables.get("side"))
 
     inputs = {name: np.fmax.reduce(tables.pop(f"input {name}"), axis=1) for name in beside}

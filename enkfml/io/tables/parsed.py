@@ -68,7 +68,7 @@ class Parsed:
     values: Floats
     names: Sequence[str]
     std: Any = None
-    #: Where a cell said `<0.5`, -1; where it said `>200`, 1; elsewhere 0. None means all 0.
+    #: Where a cell said `<0.5`, -1; where it said `>200`, 1; elsewhere 0 or NaN. Or None.
     sides: Any = None
     #: The values of each input, NaN where it has none.
     inputs: dict[str, Floats] = field(default_factory=dict)

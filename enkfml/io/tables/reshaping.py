@@ -33,20 +33,20 @@ def _are_years(column: pd.Series[Any]) -> bool:
     return len(years) > 1 and bool((np.diff(years) == 1).all() and 1500 < years[0] < 2300)
 
 
-def _month_columns(frame: pd.DataFrame) -> tuple[str, list[str]] | None:
-    """Returns the column of years and those of months, or None unless each row is a year."""
+def _month_columns(frame: pd.DataFrame) -> tuple[str, dict[str, int]] | None:
+    """Returns the column of years and each other column's month, or None unless rows are years."""
     header = list(frame.columns)
     if header == [f"x{k}" for k in range(13)] and _are_years(frame["x0"]):
         warn(
             f"the 13 columns were read as a year and its months; "
             f"give {option('time', 'x0')} if they are not"
         )
-        return "x0", header[1:]
-    months = [name for name in header if plain(name).rstrip(".") in _MONTH_NUMBERS]
-    found = {_MONTH_NUMBERS[plain(name).rstrip(".")] for name in months}
+        return "x0", {f"x{k}": k for k in range(1, 13)}
+    words = {name: plain(name).rstrip(".") for name in header}
+    months = {name: _MONTH_NUMBERS[word] for name, word in words.items() if word in _MONTH_NUMBERS}
     # Numbers may be those of anything, unless all twelve are there.
-    in_words = all(plain(name).rstrip(".").isalpha() for name in months)
-    if len(found) < max(len(months), 3 if in_words else 12):
+    least = 3 if all(words[name].isalpha() for name in months) else 12
+    if len(set(months.values())) < max(len(months), least):
         return None
     year = date_parts(header).get("year")
     if year is None and header[0] not in months and _are_years(frame[header[0]]):
@@ -54,20 +54,22 @@ def _month_columns(frame: pd.DataFrame) -> tuple[str, list[str]] | None:
     return (year, months) if year else None
 
 
-def _by_month(frame: pd.DataFrame, year: str, months: list[str], options: Options) -> pd.DataFrame:
+def _by_month(
+    frame: pd.DataFrame, year: str, columns: dict[str, int], options: Options
+) -> pd.DataFrame:
     """Turns a table with a row for each year into one with a row for each month.
 
     Months that run into the next year, as those of a water year do, are an error.
     """
-    order = [_MONTH_NUMBERS.get(plain(name).rstrip("."), k) for k, name in enumerate(months, 1)]
+    months, order = list(columns), np.array(list(columns.values()))
     if order[-1] < order[0] and (np.diff(order) < 0).sum() == 1:
         raise ValueError(
             f"its months run from {months[0]!r} into the next year, so it is unclear which of the "
             f"two {year!r} means; put them in calendar order, or give {option('time', year)}"
         )
     cells = frame[months].astype(object).to_numpy()
-    years = date_columns.count(Cells(frame, Options(decimal=".")), year, 9999, "a year")
-    starts = date_columns.month_starts(date_columns.full_years(years)[:, None], np.array(order))
+    years = date_columns.count(Cells(frame, Options(decimal="."), {}), year, 9999, "a year")
+    starts = date_columns.month_starts(date_columns.full_years(years)[:, None], order)
     used = {plain(str(name)) for name in (*as_list(options.group), *(options.where or ()))}
     others = [name for name in frame.columns if name != year and name not in months]
     keys = [name for name in others if plain(name) in used or frame[year].duplicated().any()]
@@ -89,16 +91,16 @@ def heading_time(cell: str) -> str | None:
     return cell if DATE.fullmatch(cell) else None
 
 
-def _transposed(frame: pd.DataFrame, times: Sequence[str]) -> pd.DataFrame | None:
+def _transposed(frame: pd.DataFrame, times: Sequence[str]) -> pd.DataFrame:
     """Turns a table with a row for each series into one with a row for each time.
 
-    The series are named by the first column of text that tells them apart. It returns None if there
-    are columns besides the times, but none of text.
+    The series are named by the first column of text that tells them apart. The table stays as it
+    is if there are columns besides the times, but none of text.
     """
     others = [name for name in frame.columns if name not in set(times)]
     texts = [name for name in text_columns(frame[others]) if not numbers.is_numeric(frame[name])]
     if others and not texts:
-        return None
+        return frame
     labels = frame[texts].fillna("").astype(str)
     naming = next(([name] for name in texts if labels[name].is_unique), texts)
     names = [",".join(filter(None, row)) for row in labels[naming].itertuples(index=False)]
@@ -118,16 +120,12 @@ def time_downwards(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     if options.time is not None or options.value:
         return frame
     header = list(frame.columns)
-    turned = None
     if found := _month_columns(frame):
         asked = {plain(str(name)) for name in as_list(options.columns)}
         if len(asked) < 2 and not asked & set(map(plain, header)):
-            turned = _by_month(frame, *found, options)
+            return _by_month(frame, *found, options)
     elif not any(map(names_time, header[1:])):
         times = [name for name in header if heading_time(name)]
         if len(times) > 2 and 2 * len(times) > len(header):
-            turned = _transposed(frame, times)
-    if turned is None:
-        return frame
-    turned.attrs = frame.attrs
-    return turned
+            return _transposed(frame, times)
+    return frame
