@@ -238,6 +238,15 @@ def test_a_point_or_a_region(read_cf):
             read_cf(FIELD, where=where)
 
 
+@pytest.mark.parametrize("dims", ["time", "time cell"])
+def test_where_passes_over_a_missing_time(read_cf, dims):
+    values = np.reshape([5.0, 6, 7, 8], (4, 1)[: len(dims.split())])
+    clock = ("time", [0, 1, -1.0, 3], {**DAYS, "_FillValue": -1.0})
+    variables = {"time": clock, "x": (dims, values, {})}
+    assert read_cf(variables).values[:, 0].tolist() == [5, 6, 8]
+    assert read_cf(variables, where={"time": ("2000-01-02", None)}).values[:, 0].tolist() == [6, 8]
+
+
 def test_only_what_is_asked_for_is_read(tmp_path):
     write(path := tmp_path / "a.nc", along_time([1.0, 3, 2]))
     with h5netcdf.File(path, "a") as file:

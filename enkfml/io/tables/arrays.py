@@ -41,8 +41,12 @@ class Arrays:
         cut = {name: v.isel(indexers, missing_dims="ignore") for name, v in self.variables.items()}
         return replace(self, variables=cut)
 
-    def times(self, values: Any) -> tuple[Any, str | None]:
-        return cf_time.read(self.time, self.variables[self.time], values, self.options.dayfirst)
+    def times(self) -> tuple[Any, str | None, Any]:
+        """Returns the times that are not missing, their unit, and a mask of their records."""
+        clock = cf.decoded(variable := self.variables[self.time])
+        if not (known := ~clock.isnull().values).any():
+            raise ValueError(f"every time in {self.time!r} is missing")
+        return *cf_time.read(self.time, variable, clock.values[known], self.options.dayfirst), known
 
     def varying(self) -> list[str]:
         dims = set(cf.dims_of(self.variables[self.time]))

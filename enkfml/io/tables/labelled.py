@@ -92,15 +92,11 @@ def _fields(arrays: Arrays, names: list[str], times: Any, known: Any) -> Parsed:
 def _read(arrays: Arrays, names: list[str]) -> list[Parsed]:
     options = arrays.options
     arrays.check_size(names)
-    clock = cf.decoded(arrays.variables[arrays.time])
-    known: Any = ~clock.isnull().values
-    if not known.any():
-        raise ValueError(f"every time in {arrays.time!r} is missing")
+    times, unit, known = arrays.times()
     if known.all():
-        known = slice(None)
+        known = slice(None)  # which copies nothing
     else:
         warn(f"left out {np.count_nonzero(~known):,} records whose {arrays.time!r} is missing")
-    times, unit = arrays.times(clock.values[known])
     if all(arrays.variables[name].ndim == 1 for name in names):
         parts = _series(arrays, names, times, known)
     elif options.group:

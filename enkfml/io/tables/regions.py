@@ -60,10 +60,14 @@ def cut(arrays: Arrays, where: Mapping[str, Any]) -> Arrays:
         if not dims:
             raise ValueError(f"where cannot choose by {name!r}, which has only one value")
         check_size(1, int(np.prod([sizes[dim] for dim in dims], dtype=float)), "split the file")
+        if name == arrays.time:
+            times, _, inside = arrays.times()
+            inside[inside.nonzero()] = choosing.within(key, times, wanted)
+            costs[dims] = costs.get(dims, 0) + np.where(inside, 0, np.inf)
+            continue
         values = np.arange(sizes[name]) if own is None else cf.decoded(own).values
         wraps = own is not None and cf.geographic(name, own) == "longitude"
-        if (pair := choosing.ends(key, wanted)) or name == arrays.time:
-            values = arrays.times(values)[0] if name == arrays.time else values
+        if pair := choosing.ends(key, wanted):
             cost = np.where(choosing.within(key, values, wanted, wraps), 0, np.inf)
             if wraps and dims == (name,) and pair and None not in pair:
                 eastings[name] = (values - float(pair[0])) % 360 + float(pair[0])
