@@ -247,6 +247,12 @@ def test_where_passes_over_a_missing_time(read_cf, dims):
     assert read_cf(variables, where={"time": ("2000-01-02", None)}).values[:, 0].tolist() == [6, 8]
 
 
+def test_where_keeps_the_records_that_have_a_value(read_cf):
+    variables = along_time([5.0, 6, 7, 8]) | {"mode": ("time", [1, 2, 1, 2], {})}
+    found = read_cf(variables, columns=["x"], where={"mode": 2})
+    assert found.values[:, 0].tolist() == [6, 8]
+
+
 def test_only_what_is_asked_for_is_read(tmp_path):
     write(path := tmp_path / "a.nc", along_time([1.0, 3, 2]))
     with h5netcdf.File(path, "a") as file:

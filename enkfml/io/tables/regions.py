@@ -47,6 +47,7 @@ def cut(arrays: Arrays, where: Mapping[str, Any]) -> Arrays:
     """Returns the arrays, cut down to what `where` asks for.
 
     A value picks the nearest cell and drops its dimensions. A pair keeps the cells between.
+    Along the time, a value keeps the records that have it, as in a table.
     """
     variables, sizes = dict(arrays.variables), arrays.sizes
     # For the dimensions of each coordinate: the squared distance to the point, infinite outside.
@@ -67,7 +68,7 @@ def cut(arrays: Arrays, where: Mapping[str, Any]) -> Arrays:
             continue
         values = np.arange(sizes[name]) if own is None else cf.decoded(own).values
         wraps = own is not None and cf.geographic(name, own) == "longitude"
-        if pair := choosing.ends(key, wanted):
+        if (pair := choosing.ends(key, wanted)) or arrays.axis in dims:
             cost = np.where(choosing.within(key, values, wanted, wraps), 0, np.inf)
             if wraps and dims == (name,) and pair and None not in pair:
                 eastings[name] = (values - float(pair[0])) % 360 + float(pair[0])
