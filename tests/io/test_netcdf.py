@@ -253,6 +253,12 @@ def test_where_keeps_the_records_that_have_a_value(read_cf):
     assert found.values[:, 0].tolist() == [6, 8]
 
 
+def test_a_second_dimension_of_groups_is_not_ignored(read_cf):
+    assert len(read_cf(FIELD, group=["y"])) == 3
+    with pytest.raises(ValueError, match="one dimension"):
+        read_cf(FIELD, group=["y", "x"])
+
+
 def test_only_what_is_asked_for_is_read(tmp_path):
     write(path := tmp_path / "a.nc", along_time([1.0, 3, 2]))
     with h5netcdf.File(path, "a") as file:

@@ -152,6 +152,8 @@ def from_xarray(data: Any, options: Options) -> list[Parsed]:
         arrays = regions.cut(arrays, options.where)
     space = [dim for dim in arrays.variables[names[0]].dims if dim != arrays.axis]
     if options.group and space:
+        if len(as_list(options.group)) > 1:
+            raise ValueError(f"group must name one dimension of a field, not {options.group}")
         return _by_dimension(arrays, names, match("group", as_list(options.group)[0], space))
     parts = _read(arrays, names)
     for part in parts:
