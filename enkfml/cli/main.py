@@ -38,7 +38,7 @@ FLAGS = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
+class _ArgumentParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(MISTAKE, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
@@ -56,7 +56,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = _Parser(prog="enkfml", description="Learn a system's state and equations from data.")
+    parser = _ArgumentParser(
+        prog="enkfml", description="Learn a system's state and equations from data."
+    )
     parser.add_argument("--version", action="version", version=f"enkfml {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in COMMANDS.items():

@@ -19,7 +19,7 @@ from enkfml.data.fields import FieldLayout
 from enkfml.data.inputs import Input, check_inputs
 
 if TYPE_CHECKING:
-    from enkfml.io.tables import Options, Parsed
+    from enkfml.io.tables import Parsed, ReadOptions
 
 
 class Batch(NamedTuple):
@@ -196,7 +196,7 @@ class Observations:
         """Reads a DataFrame or Series, wide or long. Takes the options of `read_observations`."""
         from enkfml.io import tables
 
-        asked = tables.Options.given(options)
+        asked = tables.ReadOptions.given(options)
         return cls._from_parsed(tables.from_frame(frame, asked), asked)
 
     @classmethod
@@ -207,11 +207,11 @@ class Observations:
         """
         from enkfml.io import tables
 
-        asked = tables.Options.given(options)
+        asked = tables.ReadOptions.given(options)
         return cls._from_parsed(tables.from_xarray(data, asked), asked)
 
     @classmethod
-    def _from_parsed(cls, parts: list[Parsed], options: Options) -> Any:
+    def _from_parsed(cls, parts: list[Parsed], options: ReadOptions) -> Any:
         """Returns the series, or with `group` a list of series that share one unit of time."""
         dated = not options.time_unit and len(parts) > 1 and parts[0].times.dtype.kind in "MO"
         longest = max(parts, key=lambda part: len(part.times))

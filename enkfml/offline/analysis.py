@@ -60,7 +60,7 @@ class Analysis:
 
 
 @dataclass(frozen=True)
-class Options:
+class AnalysisOptions:
     """The keywords of `assimilate`, which describes them."""
 
     half_width: ArrayLike
@@ -105,7 +105,7 @@ class Cycle:
         state: State,
         table: pd.DataFrame,
         parameters: pd.DataFrame | None,
-        options: Options,
+        options: AnalysisOptions,
         label: str,
         comm: Any = None,
     ) -> None:
@@ -294,11 +294,11 @@ def checked_options(
     inflation: float | None,
     workers: int,
     adapted: float,
-) -> Options:
+) -> AnalysisOptions:
     """Returns the options, once they have been checked."""
     if inflation is not None and _checks.number("inflation", inflation) < 1:
         raise ValueError(f"inflation must be at least 1, not {inflation}")
     if not reject > 0:
         raise ValueError(f"reject must be positive, not {reject}")
     workers = _checks.integer("workers", workers, 1, 256)
-    return Options(half_width, dict(bounds or {}), reject, inflation, workers, adapted)
+    return AnalysisOptions(half_width, dict(bounds or {}), reject, inflation, workers, adapted)

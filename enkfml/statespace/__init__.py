@@ -5,9 +5,10 @@ The modules, in the order in which a fit reaches them:
 1. `record` lays the series out on nodes, the times at which the state is an unknown.
    `measurement` and `windows` relate the state to the values.
 2. `initialisation` builds a `Problem` and its first iterates, with `scale_estimation` and `priors`.
-3. `search` runs from each start, and decides whether there is model noise. It has two optimisers:
-   Gauss-Newton in `trajectory`, and Fisher scoring in `scoring`. `refinement` runs them to the
-   end, `steps` and `variances` work out their steps, and `budget` limits their work.
+3. `search` runs from each start, and decides whether there is model noise. Every step is one of
+   the `optimiser`, on one of two objectives: least squares in `trajectory`, and the likelihood in
+   `scoring`. `refinement` runs them to the end, `variances` and `error_size` estimate the noise
+   and the errors, and `budget` limits the work.
 4. `pruning` drops unsupported terms, if asked to, by the stepwise regression in `selection`.
 5. `posterior` gives the errors at the best `Solution`.
 

@@ -5,6 +5,6 @@ This package imports pandas, which is slow, so other modules import it only when
 
 from enkfml.io.tables.frames import from_frame
 from enkfml.io.tables.labelled import from_xarray
-from enkfml.io.tables.parsed import Options, Parsed
+from enkfml.io.tables.parsed import Parsed, ReadOptions
 
-__all__ = ["Options", "Parsed", "from_frame", "from_xarray"]
+__all__ = ["Parsed", "ReadOptions", "from_frame", "from_xarray"]

@@ -16,7 +16,7 @@ from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import cf, cf_time, choosing
 from enkfml.io.tables.names import match_all, report_reasons
-from enkfml.io.tables.parsed import Options, check_size
+from enkfml.io.tables.parsed import ReadOptions, check_size
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Arrays:
     #: The variables that are coordinates, or describe others.
     describing: set[str]
     time: str
-    options: Options
+    options: ReadOptions
 
     @property
     def axis(self) -> str:

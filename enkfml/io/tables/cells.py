@@ -12,11 +12,11 @@ from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.io.tables import numbers
 from enkfml.io.tables.names import as_list, report_left_out
-from enkfml.io.tables.parsed import Options
+from enkfml.io.tables.parsed import ReadOptions
 from enkfml.io.tables.times import CLOCK, is_dated, mostly, text_columns
 
 
-class Cells:
+class TableCells:
     """A copy of a table, and the options with which it is read.
 
     Args:
@@ -27,7 +27,7 @@ class Cells:
         units: From a row of units under the names.
     """
 
-    def __init__(self, frame: pd.DataFrame, options: Options, attrs: Mapping[Any, Any]) -> None:
+    def __init__(self, frame: pd.DataFrame, options: ReadOptions, attrs: Mapping[Any, Any]) -> None:
         self.frame, self.options = frame.copy(deep=False), options
         # pandas copies attrs deeply at every step, which a unit for each column would make slow.
         self.frame.attrs = {}

@@ -10,13 +10,13 @@ import numpy as np
 from enkfml._types import Floats
 from enkfml.data.clock import SECONDS
 from enkfml.errors import warn
-from enkfml.io.tables.cells import Cells
+from enkfml.io.tables.cells import TableCells
 from enkfml.io.tables.names import plain
 from enkfml.io.tables.numbers import as_text, row_name
 from enkfml.io.tables.times import MONTHS, SEASONS, WITHIN_DAY
 
 
-def complete(cells: Cells, name: str, words: Mapping[str, int] | None = None) -> Floats:
+def complete(cells: TableCells, name: str, words: Mapping[str, int] | None = None) -> Floats:
     """Reads a column in which no cell may be empty. Some words may stand for numbers."""
     column = cells.frame[name]
     if words and column.dtype.kind not in "iuf":
@@ -27,13 +27,13 @@ def complete(cells: Cells, name: str, words: Mapping[str, int] | None = None) ->
     return values
 
 
-def _require(cells: Cells, name: str, right: Any, what: str) -> None:
+def _require(cells: TableCells, name: str, right: Any, what: str) -> None:
     if (wrong := cells.frame[name][~right]).size:
         shown = str(wrong.iloc[0]).removesuffix(".0")
         raise ValueError(f"{shown!r} in {row_name(wrong)} is not {what}")
 
 
-def count(cells: Cells, name: str, most: int, what: str, words: Any = None) -> Any:
+def count(cells: TableCells, name: str, most: int, what: str, words: Any = None) -> Any:
     """Reads a column of whole numbers from 1 to `most`."""
     values = complete(cells, name, words)
     _require(cells, name, (values % 1 == 0) & (values >= 1) & (values <= most), what)
@@ -80,7 +80,7 @@ def week_starts(years: Any, weeks: Any) -> Any:
     raise ValueError(f"{years[wrong]} has no week {weeks[wrong]}")
 
 
-def days(cells: Cells, parts: Mapping[str, str]) -> Any:
+def days(cells: TableCells, parts: Mapping[str, str]) -> Any:
     """Returns the dates that a column of years and the columns for the time of year give.
 
     Those are a month and perhaps a day; or a quarter, a season, a week or a day of the year.
@@ -110,7 +110,7 @@ def days(cells: Cells, parts: Mapping[str, str]) -> Any:
     return starts.astype("datetime64[us]")
 
 
-def within_day(cells: Cells, parts: Mapping[str, str]) -> Any:
+def within_day(cells: TableCells, parts: Mapping[str, str]) -> Any:
     """Returns the time of day from columns of hours, minutes and seconds.
 
     An hour may be written as loggers do, with 1430 for 14:30.

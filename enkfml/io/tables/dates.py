@@ -13,7 +13,7 @@ from enkfml.data.clock import SECONDS
 from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import date_columns
-from enkfml.io.tables.cells import Cells
+from enkfml.io.tables.cells import TableCells
 from enkfml.io.tables.names import plain, unit_of
 from enkfml.io.tables.numbers import as_text, cell_name
 from enkfml.io.tables.times import (
@@ -196,7 +196,7 @@ def _disguised_dates(values: Any, name: str) -> Any:
     return dates.to_numpy()
 
 
-def read_time(cells: Cells, names: list[str]) -> tuple[Any, str | None]:
+def read_time(cells: TableCells, names: list[str]) -> tuple[Any, str | None]:
     """Returns the times as numbers or datetime64, and the numbers' unit if the table states it."""
     frame, column = cells.frame, cells.frame[names[0]]
     clocks = [name for name in names if frame[name].dtype.kind == "m" or mostly(frame[name], CLOCK)]

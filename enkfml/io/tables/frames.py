@@ -12,17 +12,17 @@ from enkfml import _checks
 from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import choosing, groups, zones
-from enkfml.io.tables.cells import Cells, holds_numbers
+from enkfml.io.tables.cells import TableCells, holds_numbers
 from enkfml.io.tables.dates import read_time
 from enkfml.io.tables.long import LongColumns, read_long
 from enkfml.io.tables.names import as_list, folded, match, match_all, names_time, plain, unit_of
-from enkfml.io.tables.parsed import Options, Parsed
+from enkfml.io.tables.parsed import Parsed, ReadOptions
 from enkfml.io.tables.reshaping import time_downwards
 from enkfml.io.tables.times import find_time, is_dated
 from enkfml.io.tables.wide import read_wide
 
 
-def _header(frame: pd.DataFrame, options: Options) -> list[str]:
+def _header(frame: pd.DataFrame, options: ReadOptions) -> list[str]:
     """Returns the names of the columns, with repeats numbered so that `columns` can choose them."""
     names = [" ".join(str(name).split()) for name in frame.columns]
     counts, seen = Counter(names), Counter[str]()
@@ -38,7 +38,7 @@ def _header(frame: pd.DataFrame, options: Options) -> list[str]:
     return list(_checks.names("the table's header", names))
 
 
-def _flattened(data: Any, options: Options) -> pd.DataFrame:
+def _flattened(data: Any, options: ReadOptions) -> pd.DataFrame:
     """Returns a DataFrame with text headers, and with any index of data moved into columns.
 
     The index that remains serves only to name rows in messages.
@@ -59,7 +59,7 @@ def _flattened(data: Any, options: Options) -> pd.DataFrame:
     return frame
 
 
-def _clock(cells: Cells, long: bool) -> list[str]:
+def _clock(cells: TableCells, long: bool) -> list[str]:
     """Returns the names of the columns that give the time."""
     options, header = cells.options, list(cells.frame.columns)
     if options.time is not None:
@@ -69,7 +69,7 @@ def _clock(cells: Cells, long: bool) -> list[str]:
     return find_time(cells.frame, cells.decimal, names)
 
 
-def _chosen_rows(cells: Cells, times: Any, clock: list[str], where: Any) -> Any:
+def _chosen_rows(cells: TableCells, times: Any, clock: list[str], where: Any) -> Any:
     """Returns a mask of the rows that `where` selects, and takes the columns that it fixes."""
     frame = cells.frame
     keep = np.ones(len(frame), bool)
@@ -87,7 +87,7 @@ def _chosen_rows(cells: Cells, times: Any, clock: list[str], where: Any) -> Any:
     return keep
 
 
-def _blank_doses(cells: Cells) -> None:
+def _blank_doses(cells: TableCells) -> None:
     """Makes DV missing where NONMEM's flags, EVID and MDV, say that it is not a measurement."""
     names = {name.upper(): name for name in cells.free}
     flags = [names[flag] for flag in ("EVID", "MDV") if flag in names and "DV" in names]
@@ -101,10 +101,10 @@ def _blank_doses(cells: Cells) -> None:
         cells.take(flags)
 
 
-def from_frame(data: Any, options: Options) -> list[Parsed]:
+def from_frame(data: Any, options: ReadOptions) -> list[Parsed]:
     """Reads a DataFrame or Series as one series, or as one for each group."""
     frame = _flattened(data, options)
-    cells = Cells(time_downwards(frame, options), options, frame.attrs)
+    cells = TableCells(time_downwards(frame, options), options, frame.attrs)
     _blank_doses(cells)
     grouping = match_all("group", options.group or None, list(cells.frame.columns))
     header = [name for name in cells.frame.columns if name not in grouping]

@@ -11,7 +11,7 @@ import pandas as pd
 from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import bookkeeping, numbers
-from enkfml.io.tables.cells import Cells
+from enkfml.io.tables.cells import TableCells
 from enkfml.io.tables.choosing import label
 from enkfml.io.tables.long import LongColumns, read_long
 from enkfml.io.tables.names import match_all
@@ -19,7 +19,7 @@ from enkfml.io.tables.parsed import Parsed
 from enkfml.io.tables.wide import error_columns, read_wide
 
 
-def check_pooling(cells: Cells, times: Any) -> None:
+def check_pooling(cells: TableCells, times: Any) -> None:
     """Refuses a table in which some columns tell several series apart, unless they may be pooled.
 
     They may if `group` is False; or, with a warning, if `columns` is given.
@@ -45,7 +45,7 @@ def _rows_of_each(series: Any) -> list[Any]:
     return np.split(np.argsort(series, kind="stable"), np.cumsum(np.bincount(series))[:-1])
 
 
-def _constants(cells: Cells, rows: list[Any]) -> dict[str, list[float]]:
+def _constants(cells: TableCells, rows: list[Any]) -> dict[str, list[float]]:
     """Returns, for each column that never changes within a series, its value in each series.
 
     Such columns are not read as variables, unless they were asked for.
@@ -68,7 +68,7 @@ def _constants(cells: Cells, rows: list[Any]) -> dict[str, list[float]]:
 
 
 def read_groups(
-    cells: Cells, times: Any, clock: list[str], long: LongColumns | None, grouping: list[str]
+    cells: TableCells, times: Any, clock: list[str], long: LongColumns | None, grouping: list[str]
 ) -> list[Parsed]:
     """Reads a series for each label in the grouping columns, in order of first appearance.
 

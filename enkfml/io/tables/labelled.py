@@ -17,7 +17,7 @@ from enkfml.io.tables.arrays import Arrays, station_names
 from enkfml.io.tables.frames import from_frame
 from enkfml.io.tables.long import LongColumns
 from enkfml.io.tables.names import as_list, match, match_all, report_left_out
-from enkfml.io.tables.parsed import Options, Parsed, check_size
+from enkfml.io.tables.parsed import Parsed, ReadOptions, check_size
 
 
 def _series(arrays: Arrays, names: list[str], times: Any, known: Any) -> list[Parsed]:
@@ -122,7 +122,7 @@ def _by_dimension(arrays: Arrays, names: list[str], dim: str) -> list[Parsed]:
     return parts
 
 
-def from_xarray(data: Any, options: Options) -> list[Parsed]:
+def from_xarray(data: Any, options: ReadOptions) -> list[Parsed]:
     """Reads a Dataset or DataArray as one series, or as one for each group."""
     if not hasattr(data, "dims") or not hasattr(data, "coords"):
         raise TypeError(f"data must be an xarray Dataset or DataArray, not {type(data).__name__}")

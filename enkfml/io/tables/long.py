@@ -12,9 +12,9 @@ import pandas as pd
 from enkfml._types import Floats
 from enkfml.data.wording import option
 from enkfml.io.tables import numbers
-from enkfml.io.tables.cells import Cells
+from enkfml.io.tables.cells import TableCells
 from enkfml.io.tables.names import as_list, first_of, match, match_all, report_left_out
-from enkfml.io.tables.parsed import Options, Parsed, check_size
+from enkfml.io.tables.parsed import Parsed, ReadOptions, check_size
 
 VALUE_NAMES = ("value", "values", "obs", "observation", "measurement", "obs value")
 VARIABLE_NAMES = ("variable", "var", "name", "quantity", "species", "field", "series", "sensor")
@@ -30,7 +30,7 @@ class LongColumns:
     places: list[str]
 
     @classmethod
-    def of(cls, header: Sequence[str], options: Options) -> LongColumns | None:
+    def of(cls, header: Sequence[str], options: ReadOptions) -> LongColumns | None:
         def named(argument: str, given: str | None, words: Sequence[str]) -> str | None:
             return match(argument, given, header) if given else first_of(header, words)
 
@@ -54,7 +54,7 @@ class LongColumns:
         return frame.groupby(by, dropna=False, sort=False).ngroup().to_numpy()
 
 
-def _series(cells: Cells, columns: LongColumns) -> tuple[list[str], Any, Floats | None]:
+def _series(cells: TableCells, columns: LongColumns) -> tuple[list[str], Any, Floats | None]:
     """Returns the names of the series, each row's series, and their places if those are numbers."""
     frame, keys, places = cells.frame, columns.keys, columns.places
     parts = pd.DataFrame(index=frame.index)
@@ -96,7 +96,7 @@ def spread_out(
     return when, dict(zip(cells, table, strict=True))
 
 
-def read_long(cells: Cells, times: Any, columns: LongColumns) -> Parsed:
+def read_long(cells: TableCells, times: Any, columns: LongColumns) -> Parsed:
     """Reads a long table as one series."""
     std, wanted, free = cells.options.std, as_list(cells.options.columns), cells.free
     error = match("std", std, free) if isinstance(std, str) else first_of(free, ERROR_NAMES)

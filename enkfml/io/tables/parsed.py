@@ -24,7 +24,7 @@ MOST_TIMES, MOST_CELLS, MOST_VALUES = 10_000_000, 10_000_000, 500_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class ReadOptions:
     """The keywords of `read_observations` that do not depend on the kind of file."""
 
     std: Any = None
@@ -45,7 +45,7 @@ class Options:
     window: Any = None
 
     @classmethod
-    def given(cls, keywords: Mapping[str, Any]) -> Options:
+    def given(cls, keywords: Mapping[str, Any]) -> ReadOptions:
         if unknown := [name for name in keywords if name not in cls.__dataclass_fields__]:
             raise TypeError(f"there is no option {_checks.listing(unknown)}")
         if not isinstance(keywords.get("where"), Mapping | None):
@@ -111,7 +111,7 @@ class Parsed:
             )
         return self.rows(distinct[np.argsort(kept, kind="stable")])
 
-    def arguments(self, options: Options, clock: Clock) -> dict[str, Any]:
+    def arguments(self, options: ReadOptions, clock: Clock) -> dict[str, Any]:
         """Returns the keyword arguments of `Observations` for this series."""
         inputs = {}
         for name, between in options.input_kinds.items():

@@ -12,9 +12,9 @@ import pandas as pd
 from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import date_columns, numbers
-from enkfml.io.tables.cells import Cells
+from enkfml.io.tables.cells import TableCells
 from enkfml.io.tables.names import as_list, names_time, plain, report_left_out
-from enkfml.io.tables.parsed import Options
+from enkfml.io.tables.parsed import ReadOptions
 from enkfml.io.tables.times import DATE, date_parts, text_columns
 
 _FULL_MONTHS = (
@@ -55,7 +55,7 @@ def _month_columns(frame: pd.DataFrame) -> tuple[str, dict[str, int]] | None:
 
 
 def _by_month(
-    frame: pd.DataFrame, year: str, columns: dict[str, int], options: Options
+    frame: pd.DataFrame, year: str, columns: dict[str, int], options: ReadOptions
 ) -> pd.DataFrame:
     """Turns a table with a row for each year into one with a row for each month.
 
@@ -68,7 +68,9 @@ def _by_month(
             f"two {year!r} means; put them in calendar order, or give {option('time', year)}"
         )
     cells = frame[months].astype(object).to_numpy()
-    years = date_columns.count(Cells(frame, Options(decimal="."), {}), year, 9999, "a year")
+    years = date_columns.count(
+        TableCells(frame, ReadOptions(decimal="."), {}), year, 9999, "a year"
+    )
     starts = date_columns.month_starts(date_columns.full_years(years)[:, None], order)
     used = {plain(str(name)) for name in (*as_list(options.group), *(options.where or ()))}
     others = [name for name in frame.columns if name != year and name not in months]
@@ -115,7 +117,7 @@ def _transposed(frame: pd.DataFrame, times: Sequence[str]) -> pd.DataFrame:
     return turned.infer_objects()
 
 
-def time_downwards(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+def time_downwards(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     """Returns the table with a row for each time, turning it if its columns are the times."""
     if options.time is not None or options.value:
         return frame

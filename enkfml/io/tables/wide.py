@@ -12,7 +12,7 @@ from enkfml import _checks
 from enkfml.data.wording import option
 from enkfml.errors import warn
 from enkfml.io.tables import bookkeeping
-from enkfml.io.tables.cells import Cells
+from enkfml.io.tables.cells import TableCells
 from enkfml.io.tables.long import ERROR_NAMES
 from enkfml.io.tables.names import as_list, bracketed, match, match_all, plain, report_left_out
 from enkfml.io.tables.parsed import Parsed
@@ -30,7 +30,7 @@ def error_columns(names: Sequence[str]) -> dict[str, str]:
     return {variable: error for variable, error in pairs if error not in variables}
 
 
-def _errors(cells: Cells, chosen: list[str], pairs: dict[str, str], given: Any) -> Any:
+def _errors(cells: TableCells, chosen: list[str], pairs: dict[str, str], given: Any) -> Any:
     present = [pairs[name] for name in chosen if name in pairs]
     if given is not None:
         report_left_out(present, "std is given")
@@ -46,7 +46,7 @@ def _errors(cells: Cells, chosen: list[str], pairs: dict[str, str], given: Any) 
     return None
 
 
-def read_wide(cells: Cells, times: Any, clock: Sequence[str]) -> Parsed:
+def read_wide(cells: TableCells, times: Any, clock: Sequence[str]) -> Parsed:
     """Reads a wide table as one series. `clock` names the columns that gave the times."""
     std, wanted, free = cells.options.std, as_list(cells.options.columns), cells.free
     error = match("std", std, free) if isinstance(std, str) else None
