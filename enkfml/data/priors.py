@@ -174,13 +174,28 @@ class PriorTable:
         return cls(table)
 
     @property
+    def latent_mean(self) -> Floats:
+        return np.asarray(self.table[0])
+
+    @property
+    def latent_std(self) -> Floats:
+        return np.asarray(self.table[1])
+
+    @property
+    def bounds(self) -> Floats:
+        """A row of lower bounds, and one of upper bounds."""
+        return self.table[2:]
+
+    @property
     def default(self) -> Mask:
-        return np.asarray(np.isnan(self.table[0]))
+        """Which variables were given no prior."""
+        return np.isnan(self.latent_mean)
 
     @property
     def log_uniform(self) -> Mask:
         """Which variables have a `LogUniform` prior, the only bounded one that is off centre."""
-        return np.asarray(np.isfinite(self.table[3]) & (self.table[0] < 0) & (self.members is None))
+        off_centre = np.isfinite(self.bounds[1]) & (self.latent_mean < 0)
+        return np.asarray(off_centre & (self.members is None))
 
     def moments(self) -> tuple[Floats, Floats]:
         """Returns a rough mean and spread of the variables themselves, or NaN for a default."""

@@ -96,7 +96,7 @@ def _share_forcing(settings: Settings) -> Stage | None:
 
     The data cannot tell the two apart, and the move changes no tendency.
     """
-    if settings.traits.redundancy is None or np.isfinite(settings.parameters.table[2]).any():
+    if settings.traits.redundancy is None or np.isfinite(settings.parameters.bounds).any():
         return None
     constant, forcings = settings.traits.redundancy
 

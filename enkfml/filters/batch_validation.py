@@ -54,7 +54,7 @@ def _check_for_filter(settings: Settings, observations: Observations) -> None:
             "a filter needs std for all of the columns or for none; fit takes a mixture"
         )
     names = settings.model.parameter_names if observations.constants else ()
-    varying = itertools.compress(names, settings.parameters.table[1])
+    varying = itertools.compress(names, settings.parameters.latent_std)
     if learned := [name for name in varying if name in observations.constants]:
         warn(
             f"a filter learns {_checks.listing(learned)} whatever the series' constants say; to "

@@ -43,7 +43,7 @@ _BUILT = "_settings", "_runner", "_validator", "_lock", "_keywords", "_may_grow"
 def _start_time(time: Any, clock: Clock, prior: PriorTable) -> float | None:
     """Returns when a prior holds, or None for at the next observation."""
     if time is None:
-        return 0.0 if (prior.table[0] == FROM_MODEL).any() else None
+        return 0.0 if (prior.latent_mean == FROM_MODEL).any() else None
     if (times := clock.numbers("time", time)).size != 1:
         raise ValueError(f"time must be one time, not {time}")
     return times.item()
@@ -362,7 +362,7 @@ class Filter:
             self._runner.started()
             if prior.members is not None and len(prior.members) != self.members:
                 raise ValueError(f"state has {len(prior.members)} members, not {self.members}")
-            if not np.array_equal(prior.table[2:], first.table[2:]):
+            if not np.array_equal(prior.bounds, first.bounds):
                 raise ValueError("state must have the same bounds as the filter's first prior")
             if prior.default.any() and self._runner.cycle.scales is None:
                 raise ValueError("state must cover every variable, as the filter's first prior did")

@@ -79,7 +79,7 @@ class Forecast(core.Forecast):
             given=settings.noise,
             by_root=settings.noise_method == "sqrt",
         )
-        can_share = state.members is not None or bool((state.table[1] == 0).any())
+        can_share = state.members is not None or bool((state.latent_std == 0).any())
         constraints = Constraints(model.n_state, bounds, can_share)
         super().__init__(model.n_state, bounds, noise, constraints)
         self.controls_error = settings.traits.program is not None and settings.traits.step is None
@@ -121,7 +121,7 @@ class Forecast(core.Forecast):
         """Takes the host's members if no time has passed, since the model was then not run."""
         if step.start == step.end and (members := HANDED.get()) is not None:
             with np.errstate(all="ignore"):  # a member outside the bounds is replaced
-                latent = BoundTransform(*self._settings.state.table[2:]).latent(members)
+                latent = BoundTransform(*self._settings.state.bounds).latent(members)
             step.target.write(0, latent)
             if not step.target.update_moments(step.engine):
                 self.repair(step, step.source)

@@ -94,7 +94,7 @@ class Settings:
         )
         drift = options.get("parameter_noise")
         drift = _checks.deviations("parameter_noise", 0 if drift is None else drift, count)
-        uncertain = state.table[1].any() or parameters.table[1].any()
+        uncertain = state.latent_std.any() or parameters.latent_std.any()
         if not (uncertain or noise.any() or drift.any() or self.noise_recipe):
             raise ValueError(
                 "state has identical members and nothing else varies, so no observation could "
@@ -160,7 +160,7 @@ class Settings:
 
     def bounds(self) -> Bounds | None:
         placebo = [[-np.inf], [np.inf]]
-        limits = np.hstack([self.state.table[2:], self.parameters.table[2:], placebo])
+        limits = np.hstack([self.state.bounds, self.parameters.bounds, placebo])
         low, high = limits[:, : self.rows]
         return Bounds(low, high) if np.isfinite(low).any() else None
 

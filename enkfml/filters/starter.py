@@ -108,7 +108,7 @@ class Starter:
         ensemble.values[rows.start :], rng.bit_generator.state = self._drawn
         if prior.members is None:
             normals, default = ensemble.read(rows.start, rows.stop), prior.default
-            draws = prior.table[0] + prior.table[1] * normals
+            draws = prior.latent_mean + prior.latent_std * normals
             if self._settings.cold:
                 assert scales is not None
                 scales = replace(scales, inputs=self.parts.forecast.inputs)

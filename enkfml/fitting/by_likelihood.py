@@ -13,7 +13,7 @@ from enkfml import _checks
 from enkfml._types import Floats
 from enkfml.errors import DivergenceError
 from enkfml.fitting.fitted import Fit
-from enkfml.fitting.likelihood import finished
+from enkfml.fitting.likelihood import fit_from_solution
 from enkfml.fitting.request import Request
 from enkfml.models.flow import Flow
 from enkfml.models.model import Model
@@ -34,8 +34,6 @@ RIVAL, APART = 2.0, 4.0
 
 def _noise(model_noise: Any, n_state: int) -> Floats | None:
     """Returns the given model noise for each variable, or None if it is to be estimated."""
-    if isinstance(model_noise, str):
-        _checks.choice("model_noise", model_noise, ["auto"])
     if model_noise is None or isinstance(model_noise, str):
         return None
     return _checks.deviations("model_noise", model_noise, n_state)
@@ -87,4 +85,4 @@ def by_likelihood(request: Request) -> Fit:
             )
         best, notes = (select_terms(found[0]), []) if select else (found[0], _rival_notes(found))
         choices = found[0].problem.prior if select else None
-        return finished(best, starts.scales, request.periods, notes, choices=choices)
+        return fit_from_solution(best, starts.scales, request.periods, notes, choices=choices)

@@ -18,7 +18,7 @@ from enkfml.fitting.report import bound_note, unidentified_note
 from enkfml.fitting.request import Request
 from enkfml.fitting.shooting import Shot
 from enkfml.fitting.shooting_posterior import ShootingPosterior
-from enkfml.fitting.shooting_problem import LARGEST, Shooting, unknowns_of
+from enkfml.fitting.shooting_problem import LARGEST, ShootingProblem, unknowns_of
 from enkfml.statespace.posterior import loose_groups
 
 #: Residuals this many times their stated errors, or their own scatter from row to row, are absurd.
@@ -27,7 +27,7 @@ ABSURD = 3.0
 SKEWED = 3.0
 
 
-def _is_absurd(problem: Shooting, misses: Floats) -> bool:
+def _is_absurd(problem: ShootingProblem, misses: Floats) -> bool:
     """Returns whether some column's residuals are far more than errors of measurement."""
     for column in np.unique(problem.column):
         own, stated = misses[problem.column == column], problem.stated[problem.column == column]
@@ -39,14 +39,16 @@ def _is_absurd(problem: Shooting, misses: Floats) -> bool:
     return False
 
 
-def _is_skewed(problem: Shooting, z: Floats, root: Floats, unknown: int) -> bool:
+def _is_skewed(problem: ShootingProblem, z: Floats, root: Floats, unknown: int) -> bool:
     """Returns whether the cost along an unknown is far from its quadratic."""
     move, lowest = 2 * root @ root[unknown] / np.linalg.norm(root[unknown]), problem.cost(z)
     ends = np.clip([z - move, z + move], *problem.unknowns.bounds)
     return not all(2 / SKEWED < problem.cost(end) - lowest < 2 * SKEWED for end in ends)
 
 
-def _unsettled(problem: Shooting, found: list[multistart.Optimum], misses: Floats) -> list[str]:
+def _unsettled(
+    problem: ShootingProblem, found: list[multistart.Optimum], misses: Floats
+) -> list[str]:
     """Returns a note if there is reason to think that the optimum has not been found."""
     longer = f"search longer with starts={max(100, 10 * len(found))}"
     if not multistart.is_settled(found):
@@ -66,8 +68,10 @@ def by_shooting(request: Request, work: float = multistart.MOST_WORK) -> Fit:
     """Searches for the optimum, and returns the fit there."""
     model, series, priors = request.model, request.series, (request.state_priors, request.prior)
     unknowns = unknowns_of(model, series, priors, request.each or (), request.start_times)
-    found = multistart.search(partial(Shooting, model, series, unknowns), request.starts, work)
-    problem, z, count = Shooting(model, series, unknowns), found[0].z, unknowns.parameters
+    found = multistart.search(
+        partial(ShootingProblem, model, series, unknowns), request.starts, work
+    )
+    problem, z, count = ShootingProblem(model, series, unknowns), found[0].z, unknowns.parameters
     with np.errstate(all="ignore"):
         if np.abs(problem.misses(z[None])).max() >= LARGEST:
             raise DivergenceError(

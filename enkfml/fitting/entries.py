@@ -14,7 +14,7 @@ from enkfml.errors import DivergenceError, held_warnings
 from enkfml.fitting import hindcast, screening, time_series
 from enkfml.fitting.families.equations import Candidate, Library
 from enkfml.fitting.fitted import Fit
-from enkfml.fitting.likelihood import finished
+from enkfml.fitting.likelihood import fit_from_solution
 from enkfml.fitting.stacking import Stack
 from enkfml.statespace.budget import SECOND
 from enkfml.statespace.problem import NotFiniteError
@@ -143,7 +143,7 @@ class EquationEntry(Entry):
     def _finished(self) -> tuple[Fit, bool]:
         """Returns the latest fit, and whether its runs stay bounded."""
         own, split = self.candidate, self._split
-        fit = finished(own.solution, own.scales, split.periods, labels=own.labels)
+        fit = fit_from_solution(own.solution, own.scales, split.periods, labels=own.labels)
         return fit, hindcast.bounded(own.solution.problem, own.solution.iterate)
 
     def whole(self) -> Fit:

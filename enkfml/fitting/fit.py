@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,15 +17,14 @@ from enkfml import _checks
 from enkfml.data.inputs import warn_outside
 from enkfml.data.observations import Observations
 from enkfml.data.priors import PriorLike
-from enkfml.errors import DivergenceError, warn
+from enkfml.errors import warn
 from enkfml.fitting.by_likelihood import by_likelihood
 from enkfml.fitting.by_shooting import by_shooting
+from enkfml.fitting.cross_check import by_likelihood_or_shooting
 from enkfml.fitting.fields.by_modes import fit_modes
 from enkfml.fitting.fields.equations import fit_by_filter, fit_pde
 from enkfml.fitting.fitted import Fit
-from enkfml.fitting.report import bound_note, unidentified_note
 from enkfml.fitting.request import Request
-from enkfml.fitting.shooting import Shot
 from enkfml.models.model import Model, as_model
 from enkfml.models.modes import Modes
 from enkfml.models.pde import PDE
@@ -34,9 +32,6 @@ from enkfml.statespace.record import as_series
 
 #: A model on a grid with more variables than this is fitted by a filter, if it can be.
 MOST_DENSE = 60
-#: The most rows and work for a check by shooting, and the most log-likelihood that the vague prior
-#: of a first state costs.
-CHECKED_ROWS, CHECK_WORK, FIRST_STATE_COST = 500, 4e6, 12.0
 
 
 class Estimator(NamedTuple):
@@ -65,89 +60,47 @@ def _by_filter(r: Request) -> Fit:
     return fit_by_filter(r.model, r.series[0], *given, state=state, time=r.time)
 
 
-def _by_likelihood_or_shooting(request: Request) -> Fit:
-    """Returns the fit by likelihood, or that by shooting if a check finds it clearly better.
-
-    The likelihood's search starts from a path through the data, which says little of hidden
-    variables or of wide bounds. So the user's own equations are checked on a short record if they
-    have either, or if the fit fails or warns. Naming `method="likelihood"` skips the check.
-    """
-    model, given = request.model, set(request.given())
-    cheap = sum(map(len, request.series)) <= CHECKED_ROWS and model.n_state <= MOST_DENSE
-    if not (cheap and given <= ESTIMATORS["shooting"].takes and model.traits().probed_prior):
-        return by_likelihood(request)
-    try:
-        found = by_likelihood(request)
-    except DivergenceError as error:
-        try:
-            return by_shooting(request, CHECK_WORK)
-        except DivergenceError:
-            raise error from None
-    observed = np.sum(~np.isnan(found.observation_std))
-    hidden = observed < model.n_state - len(model.traits().derivatives)
-    bounded_above = np.isfinite(request.prior.table[3]).any()
-    if not (hidden or found.notes or bounded_above):
-        return found
-    try:
-        other = by_shooting(request, CHECK_WORK)
-    except DivergenceError:
-        return found
-    # The likelihood is summed over the first states, where shooting takes the best of them.
-    shot = other.backend
-    assert isinstance(shot, Shot)
-    credit = FIRST_STATE_COST * np.count_nonzero(shot.unknowns.widths[shot.unknowns.parameters :])
-    gain = other.log_likelihood - found.log_likelihood
-    in_doubt = found.notes or (other.unidentified and not found.model_noise.any())
-    if gain > credit or (in_doubt and gain > 0):
-        return other
-    # Noise can make up for a parameter that a bound holds back, and so hide that it does.
-    held = shot.at_bounds()
-    bound = [group for group in found.unidentified if len(group) == 1 and group[0] in held]
-    notes = [note for note in found.notes if note not in map(unidentified_note, bound)]
-    notes += map(bound_note, held if bound or other.converged else ())
-    loose = tuple(group for group in found.unidentified if group not in bound)
-    return replace(found, notes=tuple(notes), unidentified=loose)
-
-
 #: Sets of names for `Estimator.takes`.
 _PRIORS = frozenset({"parameters", "std", "model_noise=0"})
 _STATES = _PRIORS | {"state", "time", "log-normal errors"}
 _GENERAL = _STATES | {"model_noise", "select", "covariance", "errors", "limits", "window"}
 _GENERAL |= {"a prior as members"}
 _EXPERIMENT = {"each", "starts", "constants", "measured outputs", "first values", "several series"}
+_CORRELATED = {'model_noise="correlated"'}
 #: The estimators by the name that `method` takes, in the order in which they are preferred.
 ESTIMATORS = {
     "weak form": Estimator(
-        _by_weak_form, _PRIORS | {"model_noise", "select", "a prior as members"}, PDE
+        _by_weak_form, _PRIORS | _CORRELATED | {"model_noise", "select", "a prior as members"}, PDE
     ),
     "regression": Estimator(
         _by_regression, frozenset({"parameters", "std", "select", "a prior as members"}), Modes
     ),
     "filter": Estimator(
         _by_filter,
-        _GENERAL,
+        _GENERAL | _CORRELATED,
         suits=lambda r: r.model.grid is not None and r.model.n_state > MOST_DENSE,
     ),
-    "likelihood": Estimator(
-        by_likelihood, _GENERAL | {"several series"}, suits=lambda r: not r.prior.log_uniform.any()
+    "shooting": Estimator(
+        by_shooting, _STATES | _EXPERIMENT, suits=lambda r: bool(r.prior.log_uniform.any())
     ),
-    "shooting": Estimator(by_shooting, _STATES | _EXPERIMENT),
+    "likelihood": Estimator(by_likelihood, _GENERAL | {"several series"}),
 }
 
 
 def _chosen(request: Request, method: str | None) -> Callable[[Request], Fit]:
-    """Returns the estimator that is named, or else the first that suits and takes every argument.
+    """Returns the estimator that is named, or else the first that takes every argument.
 
+    Those that suit the request come before the others.
     `PDE` and `Modes` keep their own estimator, and its refusals, unless the request has something
     outside `_GENERAL`, such as several series.
     """
     given = set(request.given())
     usable = [name for name, one in ESTIMATORS.items() if isinstance(request.model, one.kind)]
     able = [name for name in usable if given <= ESTIMATORS[name].takes]
+    able.sort(key=lambda name: not ESTIMATORS[name].suits(request))
     if method is None:
-        special = ESTIMATORS[usable[0]].kind is not Model and given <= _GENERAL
-        suited = [name for name in able if ESTIMATORS[name].suits(request)]
-        name = usable[0] if special else (suited or able or ["shooting"])[0]
+        special = ESTIMATORS[usable[0]].kind is not Model and given <= _GENERAL | _CORRELATED
+        name = usable[0] if special else able[0] if able else "shooting"
     elif (name := _checks.choice("method", method, list(ESTIMATORS))) not in usable:
         raise ValueError(f"method={name!r} is only for {ESTIMATORS[name].kind.__name__}")
     if refused := sorted(given - ESTIMATORS[name].takes):
@@ -155,8 +108,9 @@ def _chosen(request: Request, method: str | None) -> Callable[[Request], Fit]:
         raise ValueError(
             f"the method {name!r} takes no {', '.join(refused)}; leave that out{other}"
         )
-    by_default = method is None and name == "likelihood"
-    return _by_likelihood_or_shooting if by_default else ESTIMATORS[name].run
+    small = request.model.n_state <= MOST_DENSE
+    checked = method is None and name == "likelihood" and "shooting" in able and small
+    return by_likelihood_or_shooting if checked else ESTIMATORS[name].run
 
 
 def _without_derivatives(model: Model, series: Observations) -> Observations:
@@ -204,6 +158,7 @@ def fit(
         parameters: Their prior, as for a filter. By default it is wide enough not to matter.
         model_noise: Per square root of time: one number, or one for each variable. 0 means that
             the equations are exact. By default it is estimated, and is 0 unless the data need it.
+            "correlated" has a filter estimate noise that is smooth in space.
         time: When the first state holds, for all series or for each; by default at the first
             observation.
         select: Keep only the terms that the data support. Parameters with bounds are all kept.
@@ -214,7 +169,7 @@ def fit(
             constants, measured outputs and first values. A method refuses what it cannot honour.
         each: The names of the parameters that have a value of their own in each series.
         starts: How many starts the search makes. By default it goes on until several agree, or
-            for some tens of seconds at most.
+            for some tens of seconds at most. With under three, it cannot report `converged`.
 
     Returns:
         The estimates, with their errors. Print them for a report.

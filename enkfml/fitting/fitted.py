@@ -45,11 +45,13 @@ class Fit:
         parameter_mean: The most probable values, and exactly 0 for a dropped term.
         parameter_covariance: The covariance of their errors.
         state_mean: `(times, n_state)`. It is given all of the observations if `method` is
-            "likelihood", and otherwise those up to its time.
+            "likelihood" or "shooting", and otherwise those up to its time.
         state_std: Its standard deviations.
         model_noise: For each variable, per square root of time; 0 if the equations are exact.
         observation_std: For each column, as given or estimated.
         log_likelihood: Of the observations, at these values; NaN if the method has none.
+            "likelihood" integrates over the first states and "shooting" takes the best of them,
+            so compare only fits by one method.
         converged: Whether the search has settled on an optimum.
         unidentified: Groups of parameters of which some combination is left to the prior.
         notes: The warnings that the fit gave.

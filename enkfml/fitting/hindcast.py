@@ -74,7 +74,7 @@ class Hindcaster:
         path[0] = self._iterate.path[first, :, None] + mean[:, :1] + mean[:, 1:] @ change
         path[0] += root @ draws[0]
         path[0] = np.where(problem.positive[:, None], np.abs(path[0]), path[0])
-        series = int(np.searchsorted(record.starts, first, "right")) - 1
+        series = int(np.searchsorted(record.first_nodes, first, "right")) - 1
         course = _course(problem, series, nodes, self._pace)
         parameters = problem.prior.values(self._iterate.u + change.T)
         run_freely(course, parameters, path, self._resolution[nodes])

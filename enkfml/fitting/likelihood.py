@@ -87,7 +87,7 @@ class Likelihood(Backend):
         return self.estimate.problem(fit.model, fit.series)
 
     def first_state(self, fit: Fit, series: int) -> tuple[float, Floats]:
-        node = self.problem(fit).record.starts[series]
+        node = self.problem(fit).record.first_nodes[series]
         start = float(self.estimate.start_times[series])
         return start, self.estimate.iterate.path[node, : fit.model.n_state]
 
@@ -187,7 +187,7 @@ def _effective_noise(solution: Solution) -> Floats:
     return noise
 
 
-def finished(
+def fit_from_solution(
     solution: Solution,
     scales: Scales,
     periods: Sequence[float],

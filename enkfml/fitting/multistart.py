@@ -15,30 +15,40 @@ from typing import NamedTuple
 import numpy as np
 
 from enkfml._types import Floats, Mask
-from enkfml.fitting.shooting_problem import Shooting
+from enkfml.fitting.shooting_problem import ShootingProblem
 from enkfml.statespace.optimiser import Subproblem, TrustRegion
 
 #: A descent takes at most so many steps, and ends when a round of trials gains under the tolerance.
 MOST_STEPS, ROUND, TOLERANCE = 200, 6, 2e-3
-#: In the unknowns' own sizes: its first step, its longest, and the width that stands for no prior.
-FIRST_RADIUS, LONGEST, FLAT = 2.0, 8.0, 1e4
+#: The length of its first step and of its longest, in the unknowns' own sizes.
+FIRST_RADIUS, LONGEST = 2.0, 8.0
+#: The width of the prior that stands for none, in those sizes.
+FLAT_WIDTH = 1e4
 #: Far from an optimum, the integrator's error may be this many times larger.
-ROUGH = 100.0
+COARSENING = 100.0
 #: A start is dropped unless this many more rounds like its last would bring it to the best.
 PATIENCE = 12
-#: Starts are made so many at a time, each the best of so many draws.
-BATCH, DRAWS = 4, 3
+#: Starts are made so many at a time.
+BATCH = 4
+#: A start is the best of so many draws.
+DRAWS = 3
 #: The later half of a batch hops from the best so far, with this share of its coordinates drawn
-#: again (Wales and Doye 1997). Such a start counts for so much of an independent one.
-REDRAWN, HOP = 0.3, 0.2
-#: Two optima are the same if their costs are this close, and so many settle a search.
-SAME, AGREEING = 0.05, 3
-#: It goes on while more than this share of the starts is expected to lead somewhere new, until
-#: there have been so many.
-UNSEEN, ENOUGH = 0.02, 40
-#: By default a search ends after this work: steps of the integrator, times the variables and the
-#: unknowns, and so much more for each run.
-MOST_WORK, RUN = 3e8, 6000
+#: again (Wales and Doye 1997).
+REDRAWN = 0.3
+#: What such a start counts for, where an independent one counts for 1.
+HOP_WEIGHT = 0.2
+#: Two optima are the same if their costs are this close.
+SAME = 0.05
+#: The count of starts that must reach the best optimum.
+AGREEING = 3
+#: A search goes on while more than this share of starts is expected to find a new optimum.
+UNSEEN_SHARE = 0.02
+#: After so many starts it stops once they agree, whatever that share is.
+ENOUGH_STARTS = 40
+#: By default a search ends after this work, in the unit of `_size`.
+MOST_WORK = 3e8
+#: The work of setting up one run of the model.
+RUN_OVERHEAD = 6000
 
 
 class Optimum(NamedTuple):
@@ -49,7 +59,7 @@ class Optimum(NamedTuple):
     weight: float = 1.0
 
 
-def _blind_draws(problem: Shooting, normals: Floats, rng: np.random.Generator) -> Floats:
+def _blind_draws(problem: ShootingProblem, normals: Floats, rng: np.random.Generator) -> Floats:
     """Returns draws that need no prior. A rate is one of the record's own, and a first state has
     the size of the data."""
     shape, times = normals.shape, problem.series[0].times
@@ -65,7 +75,7 @@ def _blind_draws(problem: Shooting, normals: Floats, rng: np.random.Generator) -
     return draws
 
 
-def _draws(problem: Shooting, number: int) -> Floats:
+def _draws(problem: ShootingProblem, number: int) -> Floats:
     """Returns the candidates for the start with this number. Start 0 is the prior's centre."""
     unknowns, rng = problem.unknowns, np.random.default_rng([0, number])
     (mean, std, *_), (low, high) = unknowns.prior.table, unknowns.bounds
@@ -89,7 +99,7 @@ class ShootingSearch(TrustRegion):
     """
 
     def __init__(
-        self, problem: Shooting, z: Floats, best: float, held: Mask | None, steps: float
+        self, problem: ShootingProblem, z: Floats, best: float, held: Mask | None, steps: float
     ) -> None:
         super().__init__(FIRST_RADIUS, LONGEST)
         self._problem, self._best, self._steps = problem, best, steps
@@ -113,7 +123,7 @@ class ShootingSearch(TrustRegion):
         self.z, self.cost, unknowns, free = z, cost, self._problem.unknowns, self._free
         unit = np.where(unknowns.logged, 1, np.abs(z) + 0.1 * self._problem.sizes)[free]
         # A flat prior is taken to be far wider than any step, and centred here.
-        widths = np.minimum(unknowns.widths[free], FLAT * unit)
+        widths = np.minimum(unknowns.widths[free], FLAT_WIDTH * unit)
         u = self._problem.departures(z)[free] * widths / unknowns.widths[free]
         self._near = Subproblem.of(columns, u, widths, unit, (unknowns.bounds - z)[:, free])
 
@@ -136,7 +146,7 @@ class ShootingSearch(TrustRegion):
 
 
 def descend(
-    problem: Shooting,
+    problem: ShootingProblem,
     z: Floats,
     best: float = np.inf,
     held: Mask | None = None,
@@ -148,24 +158,24 @@ def descend(
     return Optimum(search.cost, search.z)
 
 
-def _from_start(problem: Shooting, z: Floats, best: float) -> Optimum:
+def _from_start(problem: ShootingProblem, z: Floats, best: float) -> Optimum:
     """Descends on rough runs of the model, and goes on with precise ones if it may be the best."""
     steps = MOST_WORK / 12 / _size(problem)
-    problem.resolution *= ROUGH
+    problem.resolution *= COARSENING
     rough = descend(problem, z, best, steps=steps)
-    problem.resolution /= ROUGH
+    problem.resolution /= COARSENING
     cost = problem.cost(rough.z)
     if cost - 10 * abs(cost - rough.cost) > best + SAME or problem.steps > steps:
         return Optimum(cost, rough.z)
     return descend(problem, rough.z, best, steps=steps)
 
 
-def _size(problem: Shooting) -> int:
+def _size(problem: ShootingProblem) -> int:
     """Returns the work of one step of the integrator."""
     return problem.model.n_state * (len(problem.unknowns.names) + 8)
 
 
-def _start(problem: Shooting, number: int, leader: Optimum | None) -> Optimum:
+def _start(problem: ShootingProblem, number: int, leader: Optimum | None) -> Optimum:
     """Returns the optimum from the start with this number, given the best one so far."""
     hop = leader is not None and number % BATCH >= BATCH / 2
     with np.errstate(all="ignore"):
@@ -179,11 +189,11 @@ def _start(problem: Shooting, number: int, leader: Optimum | None) -> Optimum:
             found = _from_start(problem, z, leader.cost if leader else np.inf)
         except (ValueError, np.linalg.LinAlgError):  # its derivatives overflow
             found = Optimum(np.inf, z)
-    return found._replace(weight=HOP if hop else 1.0, number=number)
+    return found._replace(weight=HOP_WEIGHT if hop else 1.0, number=number)
 
 
 def search(
-    make: Callable[[], Shooting], starts: int | None, work: float = MOST_WORK
+    make: Callable[[], ShootingProblem], starts: int | None, work: float = MOST_WORK
 ) -> list[Optimum]:
     """Returns the optimum from each start, best first. The result does not depend on the cores.
 
@@ -200,12 +210,16 @@ def search(
             problems, leader = [make() for _ in numbers], found[0] if found else None
             found += pool.map(partial(_start, leader=leader), problems, numbers)
             found.sort(key=lambda optimum: optimum.cost)
-            spent = sum(one.steps * _size(one) + one.runs * RUN for one in problems)
+            spent = sum(one.steps * _size(one) + one.runs * RUN_OVERHEAD for one in problems)
             work -= spent * (1 if compiled else 30)
             # The expected share of the space with unseen optima (Boender and Rinnooy Kan 1987).
             optima = 1 + np.count_nonzero(np.diff([optimum.cost for optimum in found]) > SAME)
             unseen = optima * (optima + 1) / max(len(found) * (len(found) - 1), 1)
-            if not starts and (unseen < UNSEEN or len(found) >= ENOUGH) and is_settled(found):
+            if (
+                not starts
+                and (unseen < UNSEEN_SHARE or len(found) >= ENOUGH_STARTS)
+                and is_settled(found)
+            ):
                 break
     return found
 

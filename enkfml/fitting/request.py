@@ -66,9 +66,9 @@ class Request:
         "limits".
         """
         values = {field.name: getattr(self, field.name) for field in fields(self)[2:]}
-        if isinstance(noise := self.model_noise, str) and noise == "auto":  # the default
-            del values["model_noise"]
-        elif noise is not None and not isinstance(noise, str) and not np.any(noise):
+        if isinstance(noise := self.model_noise, str):  # "auto" is the default
+            values |= {"model_noise": None, 'model_noise="correlated"': noise == "correlated"}
+        elif noise is not None and not np.any(noise):
             values |= {"model_noise": None, "model_noise=0": True}
         traits, names = self.model.traits(), self.model.parameter_names
         batch = layout_of(self.model, self.series[0]) if traits.readout else None

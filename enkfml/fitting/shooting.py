@@ -16,7 +16,7 @@ from enkfml.fitting.backend import Backend, Findings
 from enkfml.fitting.fitted import Fit
 from enkfml.fitting.profile import Profile
 from enkfml.fitting.shooting_posterior import ShootingPosterior
-from enkfml.fitting.shooting_problem import Shooting, Unknowns
+from enkfml.fitting.shooting_problem import ShootingProblem, Unknowns
 from enkfml.models.model import Model
 from enkfml.models.statement import Statement
 from enkfml.models.text import tree
@@ -48,8 +48,10 @@ class Shot(Backend):
         """Returns the names of the unknowns that a bound holds back."""
         return list(compress(self.unknowns.names, self.unknowns.at_bounds(self.z, self.root)))
 
-    def _problem(self, fit: Fit, rows: int | None = None) -> Shooting:
-        return Shooting(fit.model, head_of(fit.series, rows or len(fit.times)), self.unknowns)
+    def _problem(self, fit: Fit, rows: int | None = None) -> ShootingProblem:
+        return ShootingProblem(
+            fit.model, head_of(fit.series, rows or len(fit.times)), self.unknowns
+        )
 
     def parameter_names(self, fit: Fit) -> tuple[str, ...]:
         return tuple(self.unknowns.names[: self.unknowns.parameters])

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from enkfml._types import Floats
-from enkfml.fitting.shooting_problem import Shooting
+from enkfml.fitting.shooting_problem import ShootingProblem
 
 #: An unknown with no prior is taken to be within this many of its own sizes.
-FLAT = 10.0
+UNSIZED_WIDTH = 10.0
 
 
 class ShootingPosterior:
@@ -21,7 +21,7 @@ class ShootingPosterior:
         root, blind: A root of the covariance of z, and the part which the data leave to the prior.
     """
 
-    def __init__(self, problem: Shooting, z: Floats) -> None:
+    def __init__(self, problem: ShootingProblem, z: Floats) -> None:
         unknowns, (lanes, steps) = problem.unknowns, problem.fd_lanes(z)
         with np.errstate(all="ignore"):
             self.misses = problem.misses(z[None])[:, 0]
@@ -36,7 +36,9 @@ class ShootingPosterior:
         widening = np.where(np.isnan(problem.stated), np.sqrt(count / (freedom - 2)), 1)
         self.errors = problem.errors(self.misses) * widening
         widths = np.fmin(unknowns.widths, np.ptp(unknowns.bounds, axis=0) / np.sqrt(12))
-        widths = np.where(np.isinf(widths), FLAT * (np.abs(z) + 0.1 * problem.sizes), widths)
+        widths = np.where(
+            np.isinf(widths), UNSIZED_WIDTH * (np.abs(z) + 0.1 * problem.sizes), widths
+        )
         design = self.slopes[problem.seen] / self.errors[:, None] * widths
         _, sizes, axes = np.linalg.svd(np.vstack([design, np.zeros((len(z), len(z)))]), False)
         self.root = widths[:, None] * axes.T / np.sqrt(1 + sizes**2)

@@ -45,14 +45,14 @@ class Unknowns:
 
     @cached_property
     def logged(self) -> Mask:
-        low, high = self.prior.table[2:]
+        low, high = self.prior.bounds
         return np.asarray((np.isfinite(low) & np.isinf(high)) | self.prior.log_uniform)
 
     @cached_property
     def bounds(self) -> Floats:
         """Two rows, in coordinates."""
         with np.errstate(all="ignore"):
-            return np.where(self.logged, np.log(self.prior.table[2:]), self.prior.table[2:])
+            return np.where(self.logged, np.log(self.prior.bounds), self.prior.bounds)
 
     @cached_property
     def widths(self) -> Floats:
@@ -109,7 +109,7 @@ def unknowns_of(
     return Unknowns(names, PriorTable(np.reshape(columns, (-1, 4)).T), count, source, known, starts)
 
 
-class Shooting:
+class ShootingProblem:
     """Runs the model from given unknowns, and scores it. It is not for two threads at once.
 
     Attributes:
@@ -245,7 +245,7 @@ class Shooting:
 
     def departures(self, z: Floats) -> Floats:
         """Returns how many standard deviations each coordinate is from its normal prior's mean."""
-        widths, mean = self.unknowns.widths, np.nan_to_num(self.unknowns.prior.table[0])
+        widths, mean = self.unknowns.widths, np.nan_to_num(self.unknowns.prior.latent_mean)
         return np.asarray((z - mean) / np.where(widths > 0, widths, np.inf))
 
     def cost(self, z: Floats) -> float:

@@ -32,7 +32,7 @@ class Traits:
     parameter_groups: Mapping[int, Indices] = field(default_factory=dict)
     #: Maps scales and `(draws, n_parameters)` standard normals to the default prior. It is affine.
     default_parameters: Callable[[Scales, Floats], Floats]
-    #: Whether that prior comes from trying the model out, for want of knowing its form.
+    #: Whether the user wrote the model, so that this prior has to come from trying it out.
     probed_prior: bool = False
     equations: Sequence[Equation] = ()
     #: Given scales and a source of the members' parameters: the equations about the level of the

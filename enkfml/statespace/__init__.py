@@ -16,5 +16,7 @@ Throughout, "noise" is the model noise and "errors" are those of the observation
 "exact" if they have no noise. A "path" is the state at every node, and u is the parameters in
 coordinates in which their prior is standard normal. A "cost" is minus a log-probability, and a
 "gain" is a fall in it. A "root" R of a covariance C has R R' = C, and a "triangle" is the R of a QR
-decomposition.
+decomposition. "Lanes" are copies of the model that run side by side, and a "field" is a set of
+variables that share their scales. A variable's "spread" is how much it varies over the record,
+and an innovation's is its standard deviation.
 """

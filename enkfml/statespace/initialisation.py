@@ -22,8 +22,10 @@ from enkfml.statespace.problem import Iterate, Problem, lanes_for
 from enkfml.statespace.record import Record
 
 #: The factors by which a fit widens the filters' narrow default priors: a surrogate's enough not to
-#: bias it, and that of the user's equations to flat. Then the std of a parameter of no known size.
-SURROGATE, FLAT, UNSIZED = 10.0, 1e3, 1e4
+#: bias it, and that of the user's equations to flat.
+SURROGATE_WIDENING, FLAT_WIDENING = 10.0, 1e3
+#: The std of the default prior of a parameter whose size is not known.
+UNSIZED_STD = 1e4
 #: The std of the default prior of a first state, in spreads.
 VAGUE = 100.0
 #: How many sets of parameters are drawn as starts, and on how many intervals they are ranked.
@@ -58,15 +60,19 @@ def _first_states(
 
 def _whitened(given: PriorTable, mean: Floats, root: Floats, widened: float) -> WhitenedPrior:
     """Returns the given priors, with this mean and widened root where none was given."""
-    whole, centre, default = root_of(given), given.table[0].copy(), given.default
+    whole, centre, default = root_of(given), given.latent_mean.copy(), given.default
     whole[np.ix_(default, default)], centre[default] = widened * root, mean
     varies = whole.any(axis=0)
     reach = np.where(default, 1 / widened, 1.0)[varies]
-    return WhitenedPrior(centre, whole[:, varies], BoundTransform(*given.table[2:]), reach)
+    return WhitenedPrior(centre, whole[:, varies], BoundTransform(*given.bounds), reach)
 
 
 class Initialisation:
-    """Yields starts: the centre of the prior if it has one, then draws that suit the data."""
+    """Yields starts: the centre of the prior if it has one, then draws that suit the data.
+
+    The default prior needs the scales of hidden variables, and those need the model's Jacobian. So
+    a provisional start, with a prior of no known size, is made first to take that Jacobian at.
+    """
 
     def __init__(
         self, model: Model, record: Record, state: list[PriorTable], parameters: PriorTable
@@ -78,7 +84,7 @@ class Initialisation:
             self._measurement, state, model.traits().derivatives
         )
         count = int(parameters.default.sum())
-        self._unsized = _whitened(parameters, np.zeros(count), np.eye(count), UNSIZED)
+        self._unsized = _whitened(parameters, np.zeros(count), np.eye(count), UNSIZED_STD)
         self._provisional = self._start(self._unsized, np.zeros(len(self._unsized.reach)))
         #: The scales of the state, from which the default priors are made.
         self.scales: Scales = self._with_hidden_sizes(self._provisional).scales
@@ -99,13 +105,13 @@ class Initialisation:
         if operator.indices is not None:
             positive[operator.indices[record.kinds.positive]] = True
         positive[self._model.n_state :] = record.kinds.positive[operator.windowed]
-        resets = np.union1d(record.node_of_row, record.starts)
+        resets = np.union1d(record.node_of_row, record.first_nodes)
         before = resets[np.maximum(np.searchsorted(resets, np.arange(len(record.times))) - 1, 0)]
         since = record.times - record.times[before]
         totals = operator.instant(found.path)[:, operator.windowed] * since.clip(0)[:, None]
         path = np.hstack([found.path, totals])
         first = _first_states(self._state, found, sums)
-        path[record.starts] = first.allowed(path[record.starts])
+        path[record.first_nodes] = first.allowed(path[record.first_nodes])
         spread = np.append(scales.spread, np.abs(totals).mean(axis=0) + 1e-300)
         noise = np.hypot(scales.speed * record.interval, found.seen * scales.noise / 2)
         noise = np.minimum(noise, scales.spread) * np.where(found.driven, 0.1, 1)
@@ -129,7 +135,10 @@ class Initialisation:
         return scale_estimation.with_hidden_sizes(self._scale_estimate, typical, record.interval)
 
     def _default_prior(self) -> WhitenedPrior | None:
-        """Returns the parameters' prior, or None if some of them have no natural size."""
+        """Returns the parameters' prior, or None if it has no centre that could serve as a start.
+
+        That is so if some parameters have no natural size, or the tendency is not affine in them.
+        """
         given, model, default = self._table, self._model, self._table.default
         if not default.any():
             return self._unsized
@@ -141,7 +150,9 @@ class Initialisation:
                 raise
             return None
         mean, root = draws[-1], (draws[:-1] - draws[-1]).T
-        prior = _whitened(given, mean, root, FLAT if traits.probed_prior else SURROGATE)
+        prior = _whitened(
+            given, mean, root, FLAT_WIDENING if traits.probed_prior else SURROGATE_WIDENING
+        )
         return prior if not traits.probed_prior or self._is_affine(prior) else None
 
     def _is_affine(self, prior: WhitenedPrior) -> bool:
@@ -217,7 +228,7 @@ class Initialisation:
         for k in order[np.unique(np.geomspace(1, DRAWS / 2, 16).astype(int) - 1)]:
             if self._prior is None:
                 sizes = np.abs(latent[k, default])
-                prior = _whitened(self._table, 0 * sizes, np.diag(sizes / 10), 10 * UNSIZED)
+                prior = _whitened(self._table, 0 * sizes, np.diag(sizes / 10), 10 * UNSIZED_STD)
             yield self._at(prior, prior.coordinates(latent[k]))
 
     @property

@@ -99,7 +99,9 @@ class Posterior:
         # Directions in which the data bring nothing but rounding keep the prior's width.
         floor = 1 + ROUNDING * np.sum(triangle**2, axis=0)
         _, singular, axes = np.linalg.svd(triangle / np.sqrt(floor))
+        #: An orthonormal basis of the directions in u that are not identified.
         self._blind = np.linalg.qr((axes[singular**2 < IDENTIFIED] / np.sqrt(floor)).T)[0]
+        # In the directions with far less than that, the rounding is taken out, if it could matter.
         lost = np.linalg.qr((axes[singular**2 < 0.1] / np.sqrt(floor)).T)[0]
         cleaned = triangle - (triangle @ lost) @ lost.T * (floor.max(initial=0) > 2)
         whole = factor(np.vstack([cleaned, np.eye(count)]))
@@ -150,7 +152,7 @@ class Posterior:
         """Returns the smoothed state's standard deviations at each node, and the `Estimate`."""
         solution, problem, root = self._solution, self._solution.problem, self.members_root()
         linear, record, measurement = solution.linear, problem.record, problem.measurement
-        if linear.shift.shape[2] <= len(root):
+        if not linear.has_derivatives_by_u:
             linear = problem.linearise(solution.iterate, True)
         found = linear.solve(COVARIANCE)
         by_parameters = found.means[..., 1:] @ root

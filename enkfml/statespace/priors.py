@@ -69,7 +69,7 @@ class BoundTransform:
 
 def root_of(prior: PriorTable) -> Floats:
     """Returns a square root of the latent covariance, with zeros where no prior was given."""
-    std = np.nan_to_num(prior.table[1])
+    std = np.nan_to_num(prior.latent_std)
     if prior.members is None or not (varies := std > 0).any():
         return np.diag(std)
     # The ridge gives a small ensemble full rank.

@@ -83,15 +83,25 @@ def _after(columns: Floats, change: Floats | None) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """Holds the problem linearised about an iterate. `ek_linear` in fitting.h has the arrays."""
+    """Holds the problem linearised about an iterate.
+
+    The departure from the path at a node is its `transition` times that at the node before, plus
+    its `shift` times (1, the change of u), plus noise. At the first node of a series they are
+    instead a root of the prior's covariance, and the departure of its mean.
+    """
 
     iterate: Iterate
+    #: `(nodes, variables, variables)`, and `(nodes, variables, 1)` or `(..., 1 + len(u))`.
     transition: Floats
     shift: Floats
     seen: LinearisedMeasurement
     continuous: bool
     #: The innovations and their spreads at the iterate itself, once any pass has found them.
     _known: list[Pass] = field(default_factory=list, init=False)
+
+    @property
+    def has_derivatives_by_u(self) -> bool:
+        return bool(self.shift.shape[2] > len(self.iterate.u))
 
     def solve(self, depth: int, change: Floats | None = None) -> Pass:
         """Runs the Kalman filter, and the smoother if `depth` asks for it, and returns the pass.
@@ -300,7 +310,7 @@ class Problem:
                 course.linearise(
                     lanes, path[k], fd_steps[k], resolution[k], steps, transition[k], shift[k]
                 )
-        starts = self.record.starts
+        starts = self.record.first_nodes
         shift[starts, :, 0], transition[starts] = self.first.linearised(path[starts])
         return Linearisation(iterate, transition, shift, seen, self.record.continuous)
 
@@ -316,7 +326,7 @@ class Problem:
         result = path + np.clip(np.nan_to_num(change), -most, most)
         if self.positive.any():
             result = np.where(self.positive, np.maximum(result, path / 10), result)
-        starts = self.record.starts
+        starts = self.record.first_nodes
         result[starts] = self.first.moved(path[starts], result[starts] - path[starts])
         return result
 

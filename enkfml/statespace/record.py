@@ -156,11 +156,11 @@ class Record:
         ends = np.cumsum([0, *map(len, nodes)])
         #: The nodes of each series, and the first of them.
         self.parts = [slice(*pair) for pair in pairwise(ends.tolist())]
-        self.starts: Indices = ends[:-1].astype(np.int32)
+        self.first_nodes: Indices = ends[:-1].astype(np.int32)
         self.times: Floats = np.concatenate(nodes)
         #: The time since the node before, or -1 at a start.
         self.span = np.diff(self.times, prepend=0)
-        self.span[self.starts] = -1
+        self.span[self.first_nodes] = -1
         self.node_of_row = np.concatenate([k + r for k, r in zip(ends, of_rows, strict=False)])
         #: For each row, the time since the one before.
         self.windows: Floats = np.concatenate(windows)

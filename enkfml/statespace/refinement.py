@@ -36,7 +36,9 @@ def _converge_exact(descent: PathSearch, options: SolverOptions) -> Solution:
     remaining, tolerance = np.inf, options.tolerance_for(descent.iterate)
     for _ in range(options.steps):
         remaining = descent.step(tolerance)
-        remaining += descent.rescore(noise=False) if remaining < 100 or descent.stuck else 0
+        remaining += (
+            descent.rescore(estimate_noise=False) if remaining < 100 or descent.stuck else 0
+        )
         if remaining < 2 * tolerance or descent.stuck or descent.problem.budget.exhausted:
             break
     descent.expand()
@@ -50,12 +52,16 @@ def _converge_exact(descent: PathSearch, options: SolverOptions) -> Solution:
     )
 
 
-def by_scoring(problem: Problem, iterate: Iterate, noise: bool, options: SolverOptions) -> Solution:
-    """Returns the solution by Fisher scoring, which estimates the model noise too if `noise`."""
-    scoring = Scoring(problem, iterate, noise)
+def by_scoring(
+    problem: Problem, iterate: Iterate, estimate_noise: bool, options: SolverOptions
+) -> Solution:
+    """Returns the solution by Fisher scoring, of the errors and perhaps of the model noise too."""
+    scoring = Scoring(problem, iterate, estimate_noise)
     tolerance = max(options.tolerance_for(iterate), 5e-3)
     converged = scoring.run(tolerance, options.steps) < max(UNCONVERGED, 2 * tolerance)
-    return Solution(problem, scoring.linear, scoring.quadratic, scoring.cost, converged, noise)
+    return Solution(
+        problem, scoring.linear, scoring.quadratic, scoring.cost, converged, estimate_noise
+    )
 
 
 def refine(
@@ -94,7 +100,7 @@ def _stage(descent: PathSearch, noise: Floats, steps: int) -> bool:
     converged = descent.converge(loose_tolerance(problem), steps)
     # What the noise no longer explains, the errors may have to.
     errors = descent.iterate.errors
-    descent.rescore(noise=False)
+    descent.rescore(estimate_noise=False)
     if (descent.iterate.errors != errors).any():
         descent.linear = problem.with_errors(
             descent.linear, np.maximum(errors, descent.iterate.errors)

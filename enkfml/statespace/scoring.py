@@ -32,12 +32,12 @@ UNSURE = 1.5
 
 
 class Scoring(TrustRegion):
-    """Searches over the parameters and the errors, and over the model noise too if `noise`."""
+    """Searches over the parameters and the errors, and perhaps over the model noise too."""
 
-    def __init__(self, problem: Problem, iterate: Iterate, noise: bool) -> None:
+    def __init__(self, problem: Problem, iterate: Iterate, estimate_noise: bool) -> None:
         super().__init__(np.inf)
         self.problem, self.iterate = problem, iterate
-        self.unknowns = variances.Variances.of(problem, iterate, noise)
+        self.unknowns = variances.Variances.of(problem, iterate, estimate_noise)
         self._smooth()
         roots = self.linear.here(FILTER).roots
         self._anchored = (np.linalg.norm(roots, axis=2) > UNSURE * problem.spread).any(axis=1)

@@ -23,6 +23,8 @@ from enkfml.statespace.trajectory import PathSearch, quadratic_of
 #: The work that may be spent on further starts and checks, once there is a solution.
 SPARE_WORK = 1.5 * SECOND
 MOST_STARTS = 8
+#: Two starts agree if their scores are this close.
+SAME = 0.5
 
 
 def _cost_if_exact(problem: Problem, linear: Linearisation) -> float:
@@ -32,9 +34,8 @@ def _cost_if_exact(problem: Problem, linear: Linearisation) -> float:
     """
     iterate = linear.iterate
     try:
-        linear = (
-            linear if linear.shift.shape[2] > len(iterate.u) else problem.linearise(iterate, True)
-        )
+        if not linear.has_derivatives_by_u:
+            linear = problem.linearise(iterate, True)
         linear = linear.with_noise(0 * iterate.noise)
         triangle, target = quadratic_of(linear)[0].with_prior()
     except NotFiniteError:
@@ -63,7 +64,7 @@ def _estimate_noise(descent: PathSearch) -> tuple[Linearisation, float]:
     """Updates the noise and the path in turn, and returns the best linearisation and its cost."""
     loose, best, lowest = loose_tolerance(descent.problem), descent.linear, np.inf
     for _ in range(MOST_STAGES):
-        descent.rescore(noise=True)
+        descent.rescore(estimate_noise=True)
         descent.converge(10 * loose, 3)
         gain = lowest - (cost := descent.cost())
         if gain > 0:
@@ -74,13 +75,13 @@ def _estimate_noise(descent: PathSearch) -> tuple[Linearisation, float]:
 
 
 def _with_noise(
-    problem: Problem, iterates: Sequence[Iterate], options: SolverOptions, hope: float
+    problem: Problem, iterates: Sequence[Iterate], options: SolverOptions, good_enough: float
 ) -> Solution | None:
     """Returns the best fit with model noise from these iterates, or None if all fail.
 
     A fit of the path may overreach where there is much noise, so the next iterate is tried unless
-    the search converges or its cost is under `hope`. A fit of the path also tends to take the noise
-    off hidden variables, so with those the second iterate is tried anyway, if that is cheap.
+    the search converges or its cost is under `good_enough`. A fit of the path also tends to take
+    the noise off hidden variables, so with those the second is tried anyway, if that is cheap.
     """
     found, seen = [], problem.measurement.operator.columns
     for iterate in iterates:
@@ -89,7 +90,7 @@ def _with_noise(
             again = len(found) == 1 and seen < problem.model.n_state
             if again and problem.budget.spent < SPARE_WORK / 2:
                 continue
-            if found[-1].converged or found[-1].cost < hope or problem.budget.exhausted:
+            if found[-1].converged or found[-1].cost < good_enough or problem.budget.exhausted:
                 break
     return min(found, key=lambda solution: solution.score, default=None)
 
@@ -106,7 +107,7 @@ def _without_noise(
 
 
 def path_only(start: Start) -> Solution:
-    """Returns the fit after steps 1 and 2 of `solve`: cheap, but biased if there is much noise."""
+    """Returns the fit with a rough estimate of the noise: cheap, but biased if there is much."""
     linear, cost = _estimate_noise(_first_descent(start.problem, start.iterate))
     return Solution(
         start.problem, linear, quadratic_of(linear)[0], cost, converged=False, noisy=True
@@ -116,13 +117,8 @@ def path_only(start: Start) -> Solution:
 def solve(start: Start, noise: Floats | None, options: SolverOptions) -> Solution:
     """Returns the optimum from one start, with this model noise, or estimating it if that is None.
 
-    1. Fit the path and the parameters at the start's large noise. If the noise is given, anneal to
-       it and stop.
-    2. Estimate the noise roughly, along with the path.
-    3. If the linearisation predicts that exact equations do as well, fit them. Stop if they do.
-    4. Fit with noise, by Fisher scoring.
-    5. If there is no exact fit yet, try one if it looks promising, is cheap, or step 4 failed.
-    6. Return the fit with the lower score.
+    The noise is first estimated roughly. Then the likelier kind of fit is made, exact or with
+    noise, and the other too if it might score better. The lower score wins.
 
     Raises:
         NotFiniteError: If neither kind of fit succeeds.
@@ -134,22 +130,23 @@ def solve(start: Start, noise: Floats | None, options: SolverOptions) -> Solutio
     descent = _first_descent(problem, iterate)
     if noise is not None:
         return anneal(descent, noise, options)
-    warm, penalty, exact = descent.linear, noise_penalty(problem), None
+    loose, penalty, exact = descent.linear, noise_penalty(problem), None
     linear, cost = _estimate_noise(descent)
     if _cost_if_exact(problem, linear) < cost + penalty:
         exact = _without_noise(problem, linear, options, cost)
+        # The rough cost may yet fall, so the exact fit must beat it with half the penalty to spare.
         if exact and exact.converged and exact.cost < cost + penalty / 2:
             return exact
-    noisy = _with_noise(
-        problem, [linear.iterate, warm.iterate, iterate], options, cost + 4 * penalty
-    )
+    iterates = [linear.iterate, loose.iterate, iterate]
+    noisy = _with_noise(problem, iterates, options, good_enough=cost + 4 * penalty)
+    # An exact fit is still tried if that one failed, if it looks promising, or if it is cheap.
     if noisy is None:
-        exact = exact or _without_noise(problem, warm, options, np.inf)
+        exact = exact or _without_noise(problem, loose, options, np.inf)
     elif not exact and _cost_if_exact(problem, noisy.linear) < noisy.score + 2 * penalty:
         exact = _without_noise(problem, noisy.iterate, options, noisy.cost)
     if noisy and not exact and options.thorough and budget.spent < SPARE_WORK / 4:
         limit, budget.limit = budget.limit, SPARE_WORK / 2
-        exact, budget.limit = _without_noise(problem, warm, options, noisy.cost), limit
+        exact, budget.limit = _without_noise(problem, loose, options, noisy.cost), limit
     if exact and noisy and exact.score <= noisy.score:
         hinted = noisy.converged and noisy.cost + penalty < exact.cost
         return replace(exact, alternative=noisy if hinted else None)
@@ -186,25 +183,23 @@ def search(starts: Initialisation, noise: Floats | None, options: SolverOptions)
     It stops once the best passes a chi-square test, several starts agree, or the work is spent.
     """
     found: list[Solution] = []
-    work, needed = 0.0, 3 if starts.centred else 4
+    # Without a prior's centre every start is a lucky draw, so more of them are made and must agree.
+    work, (needed, most) = 0.0, (3, MOST_STARTS) if starts.centred else (4, 2 * MOST_STARTS)
     for tried, start in enumerate(starts, 1):
-        extended = (
-            None if noise is None else np.pad(noise, (0, len(start.iterate.noise) - len(noise)))
-        )
+        budget, size = start.problem.budget, len(start.iterate.noise)
+        extended = None if noise is None else np.pad(noise, (0, size - len(noise)))
         if found:  # a further start must not take much longer than the first
-            start.problem.budget.limit = max(SPARE_WORK, 2 * work / tried) * (
-                1 if found[0].converged else 4
-            )
+            budget.limit = max(SPARE_WORK, 2 * work / tried) * (1 if found[0].converged else 4)
         with suppress(NotFiniteError):
             found.append(solve(start, extended, options))
-        work, start.problem.budget.limit = work + start.problem.budget.spent, np.inf
+        work, budget.limit = work + budget.spent, np.inf
         if not found:
             continue
         found.sort(key=lambda solution: solution.score)
-        agreed = sum(other.score < found[0].score + 0.5 for other in found)
+        agreed = sum(other.score < found[0].score + SAME for other in found)
         if _passes_chi_square(found[0]) or (agreed >= needed and found[0].converged):
             break
         allowed = SPARE_WORK * (1 if found[0].converged and starts.centred else 8)
-        if tried >= MOST_STARTS * (2 - starts.centred) or work * (1 + 1 / tried) > allowed:
+        if tried >= most or work + work / tried > allowed:
             break
     return found

@@ -167,11 +167,11 @@ class PathSearch(TrustRegion):
     def is_exhausted(self) -> bool:
         return self.problem.budget.exhausted
 
-    def rescore(self, noise: bool) -> float:
+    def rescore(self, estimate_noise: bool) -> float:
         """Improves the sizes of the errors, and perhaps of the noise. Returns the gain."""
         problem, root = self.problem, None
         share = variances.unfitted_share(problem, self.quadratic.triangle)
-        self.linear, gain = variances.rescored(problem, self.linear, noise, share)
+        self.linear, gain = variances.rescored(problem, self.linear, estimate_noise, share)
         if problem.measurement.profiled.any():
             root = np.linalg.inv(self.quadratic.with_prior()[0]).astype(float)
         self.linear, further = variances.profiled(problem, self.linear, root)

@@ -41,11 +41,11 @@ class Variances:
     least: Floats
 
     @classmethod
-    def of(cls, problem: Problem, iterate: Iterate, noise: bool) -> Variances:
-        """Returns the unknowns: the normal errors not given, and if `noise` each field's noise."""
+    def of(cls, problem: Problem, iterate: Iterate, estimate_noise: bool) -> Variances:
+        """Returns the unknowns: the normal errors not given, and perhaps each field's noise."""
         measurement, fields = problem.measurement, np.full(problem.variables, -1)
         fields[: len(problem.fields)] = problem.fields
-        kinds = np.unique(fields[(iterate.noise > 0) & noise])
+        kinds = np.unique(fields[(iterate.noise > 0) & estimate_noise])
         groups = np.flatnonzero(measurement.scored)
         table = np.zeros((len(kinds) + len(groups), problem.variables + measurement.groups))
         table[: len(kinds), : len(fields)] = kinds[:, None] == fields
@@ -118,13 +118,16 @@ def unfitted_share(problem: Problem, triangle: Floats) -> float:
 
 
 def rescored(
-    problem: Problem, linear: Linearisation, noise: bool, share: float
+    problem: Problem, linear: Linearisation, estimate_noise: bool, share: float
 ) -> tuple[Linearisation, float]:
     """Returns the linearisation after a step of Fisher scoring on the variances, and its gain.
 
-    `noise` says whether the model noise is among them, and `share` is from `unfitted_share`.
+    `share` is from `unfitted_share`.
     """
-    unknowns, observations = Variances.of(problem, linear.iterate, noise), linear.seen.observations
+    unknowns, observations = (
+        Variances.of(problem, linear.iterate, estimate_noise),
+        linear.seen.observations,
+    )
     if not len(unknowns):
         return linear, 0.0
     local_shift = np.ascontiguousarray(linear.shift[..., :1])

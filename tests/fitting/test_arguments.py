@@ -113,3 +113,21 @@ def test_an_input_that_ends_too_early_is_pointed_out(method):
     record = ek.Observations(times, np.exp(-times), 0.01, inputs=inputs)
     with pytest.warns(ek.FilterWarning, match="'u'"):
         ek.fit(ek.Equations("x' = u - k*x", inputs=["u"]), record, method=method)
+
+
+def test_a_log_uniform_prior_with_model_noise_goes_to_the_likelihood():
+    model, record, name = case("likelihood")
+    prior = {name: ek.LogUniform(1e-3, 100)}
+    assert ek.fit(model, record, parameters=prior).method == "shooting"
+    found = ek.fit(model, record, parameters=prior, model_noise=0.01)
+    assert found.method == "likelihood"
+    assert_allclose(found.parameter_mean[found.parameter_names.index(name)], 0.3, atol=0.01)
+    with pytest.raises(ValueError, match="give method='likelihood'"):
+        ek.fit(model, record, model_noise=0.01, method="shooting")
+
+
+def test_correlated_noise_goes_to_a_filter_and_is_refused_by_the_others():
+    model, record, _ = case("filter")
+    assert ek.fit(model, record, model_noise="correlated").method == "filter"
+    with pytest.raises(ValueError, match=r"takes no model_noise=.correlated.*method='filter'"):
+        ek.fit(model, record, model_noise="correlated", method="likelihood")

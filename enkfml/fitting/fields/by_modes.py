@@ -124,7 +124,7 @@ def fit_modes(model: Modes, observations: Observations, prior: PriorTable, selec
     centre, edge = model.traits().default_parameters(
         Scales(ones, ones, ones, ones, observations.times), normals
     )
-    free = np.isinf(prior.table[2])
+    free = np.isinf(prior.bounds).all(axis=0)
     moments = np.where(prior.default | ~free, [centre, edge - centre], prior.moments())
     # A centre that is not exactly zero keeps a bounded term from being dropped.
     moments[0, ~free] += 1e-300
