@@ -9,13 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from enkfml._native.core import count_steps
 from enkfml._types import Floats, Mask
 from enkfml.data.checked_batch import CheckedBatch
 from enkfml.data.error_kinds import MEAN
 
-#: The points of the Gauss-Legendre rule, and the most pieces of an interval that it is used on.
-POINTS, MOST_PIECES = 5, 64
-_PLACES, _WEIGHTS = np.polynomial.legendre.leggauss(POINTS)
+FEWEST_NODES, MOST_NODES = 8, 512
 
 
 @dataclass(frozen=True)
@@ -26,16 +25,20 @@ class Pace:
     discrete: bool
 
     def quadrature(self, start: float, end: float) -> tuple[Floats, Floats]:
-        """Returns the times and weights that give the mean over an interval, one for each step."""
+        """Returns the times and weights that give the mean over an interval.
+
+        It is Simpson's rule on each of the model's steps, since an input may jump between two.
+        """
         if self.discrete and not self.step:
             raise ValueError("window needs to know when the model's values change; give it a step")
         if self.discrete:
-            count = max(1, round((end - start) / self.step))
+            count = max(1, count_steps(start, end, self.step))
             return np.linspace(start, end, count + 1)[1:], np.full(count, 1 / count)
-        pieces = math.ceil((end - start) / (POINTS * self.step)) if self.step else 2
-        pieces = min(pieces, MOST_PIECES)
-        places = (np.arange(pieces)[:, None] + (1 + _PLACES) / 2).ravel() / pieces
-        return start + (end - start) * places, np.tile(_WEIGHTS, pieces) / (2 * pieces)
+        halves = math.ceil((end - start) / self.step) if self.step else 0
+        count = min(max(2 * halves, FEWEST_NODES), MOST_NODES)
+        simpson = np.append(np.resize([2.0, 4.0], count), 1)
+        simpson[0] = 1
+        return np.linspace(start, end, count + 1), simpson / (3 * count)
 
 
 def is_within_reach(batch: CheckedBatch, start: float) -> Mask:

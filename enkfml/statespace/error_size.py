@@ -52,6 +52,9 @@ def likeliest(
             move, height = _peak(ladder, scores(best * np.exp(ladder)))
             if height < poisson + needed / 4:  # no finer rung will do
                 break
+    best *= np.exp(move)
+    if counts and best > MOST_DISPERSION:
+        best, height = MOST_DISPERSION, scores(np.array([MOST_DISPERSION]))[0]
     if height < poisson + needed:
         return 0.0, abs(poisson - before)
-    return min(best * np.exp(move), MOST_DISPERSION if counts else np.inf), abs(height - before)
+    return best, abs(height - before)

@@ -117,7 +117,7 @@ def anneal(
     noise remains, which `Iterate.slack` marks.
 
     Raises:
-        NotFiniteError: If the model is not finite, or a stage's cost is above `hopeless`.
+        NotFiniteError: If the model is not finite, or a stage finds no cost under `hopeless`.
     """
     problem, exact = descent.problem, not target.any()
     descent.linear = replace(descent.linear, iterate=replace(descent.iterate, slack=exact))
@@ -133,7 +133,9 @@ def anneal(
             return replace(_converge_exact(descent, options), converged=False)
         if not effect < SLIGHT:
             _stage(descent, np.maximum(noise / ANNEALING_FACTOR, target), 8)
-            if hopeless < np.inf and descent.cost() > hopeless:
+            # The cost may rise on the way, and still be lower at the target than at the start.
+            stages = descent.linear, descent.linear.with_noise(target)
+            if hopeless < np.inf and all(one.cost_here() > hopeless for one in stages):
                 raise NotFiniteError
             continue
         with suppress(NotFiniteError):

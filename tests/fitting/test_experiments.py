@@ -223,3 +223,28 @@ def test_a_forecast_keeps_positive_what_was_measured_so(rng):
     record = ek.Observations(np.arange(60), walk, 0.05, errors="lognormal")
     found = ek.fit(ek.Equations("x' = a - b*x"), record, model_noise=5)
     assert found.filter(seed=0).forecast([61, 62]).min() > 0
+
+
+@pytest.mark.parametrize("interval", [2.4, 3])
+def test_a_window_of_a_map_covers_the_steps_that_it_takes(interval, rng):
+    """The map takes three steps in either interval, for a fit and for a filter."""
+    means = (5 * 0.95 ** np.arange(1, 61)).reshape(20, 3).mean(axis=1) + rng.normal(0, 0.005, 20)
+    model = ek.Map(lambda x, p, t0, t1: x * p, ["x"], ["a"], step=1)
+    record = ek.Observations(interval * np.arange(1, 21), means, 0.005, window="mean")
+    given = {"time": 0, "state": ek.Normal(5, 0), "parameters": ek.Normal(0.9, 0.1)}
+    fitted = ek.fit(model, record, model_noise=0, **given).parameter_mean
+    filtered = ek.ETKF(model, seed=0, **given).run(record).parameter_mean[-1]
+    assert_allclose([fitted, filtered], 0.95, atol=5e-4)
+
+
+@pytest.mark.long
+def test_counts_that_scatter_wildly_about_a_constant_need_no_model_noise():
+    """Their dispersion is past the greatest that is estimated."""
+    for rng in map(np.random.default_rng, range(3)):
+        counts = rng.poisson(20 * rng.gamma(0.08, 12, 80))
+        found = ek.fit(
+            ek.Equations("x' = -k*x"), ek.Observations(range(80), counts, errors="counts")
+        )
+        assert found.converged
+        assert not found.model_noise.any()
+        assert abs(found.parameter_mean[0]) < 3 * found.parameter_std[0]
