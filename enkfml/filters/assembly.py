@@ -80,7 +80,7 @@ class Parts:
         if settings.variant.local or settings.has_given_noise or not (suits and small):
             return None
         adapting = self.inflation, forgetting, self.errors
-        in_python = traits.program is None or any(t.function for t in traits.program().terms)
+        in_python = not traits.is_compiled()
         return Refit(self.forecast, unknown, rows, lambda: self.start_time, adapting, in_python)
 
     def by_name(self, scores: Scores | None) -> dict[str, Part]:

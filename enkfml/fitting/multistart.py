@@ -202,8 +202,7 @@ def search(
         starts: How many to make. By default they go on until they agree or the work is spent.
     """
     found: list[Optimum] = []
-    program = make().model.traits().program
-    compiled = program and not any(term.function for term in program().terms)
+    compiled = make().model.traits().is_compiled()
     with ThreadPoolExecutor(min(BATCH, os.cpu_count() or 1) if compiled else 1) as pool:
         while len(found) < starts if starts else work > 0:
             numbers = range(len(found), min(len(found) + BATCH, starts or 2**31))

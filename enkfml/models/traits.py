@@ -67,6 +67,10 @@ class Traits:
     #: Whether it reads an input at an earlier time.
     delayed: bool = False
 
+    def is_compiled(self) -> bool:
+        """Returns whether the model has a tendency that runs without calling Python."""
+        return self.program is not None and not any(term.function for term in self.program().terms)
+
     @property
     def started(self) -> Indices:
         """The variables whose first values the model gives."""

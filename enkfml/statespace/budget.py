@@ -26,12 +26,8 @@ class Budget:
     @classmethod
     def of(cls, model: Model) -> Budget:
         """Returns an unlimited budget, with the costs of this model's steps."""
-        program = model.traits().program
-        terms = program and (made := program()) and made.terms
-        compiled = terms and all(term.kind != "python" for term in terms)
-        return cls(
-            STEP if compiled else PYTHON_STEP, 30 + 2 * model.n_parameters + 10 * model.n_state
-        )
+        step = STEP if model.traits().is_compiled() else PYTHON_STEP
+        return cls(step, 30 + 2 * model.n_parameters + 10 * model.n_state)
 
     def count(self, nodes: int, steps: int, lanes: int, variables: int) -> None:
         """Adds the work of one pass along a series, in which the integrator took so many steps."""
