@@ -11,7 +11,7 @@ from enkfml.data.likelihood import OVERDISPERSED, log_likelihood
 #: Ladders of trial sizes, as logarithms of their ratio to the best so far.
 COARSE, MEDIUM, FINE = np.linspace(-3, 3, 7), np.linspace(-0.5, 0.5, 5), np.linspace(-0.1, 0.1, 3)
 #: The dispersion from which Poisson counts are searched, and the greatest.
-FIRST_DISPERSION, MOST_DISPERSION = 0.1, 3.0
+TRIAL_DISPERSION, MOST_DISPERSION = 0.1, 3.0
 
 
 def _peak(ladder: Floats, scores: Floats) -> tuple[float, float]:
@@ -39,7 +39,7 @@ def likeliest(
         each = log_likelihood(kinds, values, points, sizes[:, None, None])
         return np.asarray(each.sum(axis=2) @ weights)
 
-    counts, best = kinds.errors[0] == COUNTS, size or FIRST_DISPERSION
+    counts, best = kinds.errors[0] == COUNTS, size or TRIAL_DISPERSION
     poisson = before = scores(np.zeros(1))[0] if counts else -np.inf
     # It takes less to stay overdispersed than to become so, or a search could go to and fro.
     move, needed = 0.0, OVERDISPERSED / (2 if size else 1)

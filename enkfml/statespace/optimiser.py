@@ -1,6 +1,6 @@
 """Trust-region Gauss-Newton (Moré 1978), with bounds by an active set (Stark and Parker 1995).
 
-It takes every step of a fit to a model's dynamics. Each objective is a subclass of `TrustRegion`:
+It drives each search for a model's parameters. Each objective is a subclass of `TrustRegion`:
 `trajectory.PathSearch`, `scoring.Scoring`, `fitting.multistart.ShootingSearch` and
 `adaptation.free_run.FreeRunSearch`.
 """
