@@ -7,6 +7,9 @@ from scaling import peak_megabytes
 import enkfml as ek
 
 CYCLES, STRETCH = 1_000_000, 10_000
+#: In MB. The allocator's peak steps up by as much as 3 now and then, and stays there. A leak of one
+#: number in each cycle would add 7.
+MOST_GROWTH = 5.0
 
 if __name__ == "__main__":
     kf, state, peaks = ek.ETKF(ek.Monomial(8), members=32, seed=0), None, []
@@ -17,4 +20,4 @@ if __name__ == "__main__":
         peaks.append(peak_megabytes())
     print(f"RMSE {result.rmse(twin.truth[:-1]):.3f} after {CYCLES:,} cycles")
     print(f"peak memory: {peaks[9]:.1f} MB after a tenth of them, {peaks[-1]:.1f} MB at the end")
-    sys.exit(peaks[-1] > 1.02 * peaks[9])
+    sys.exit(peaks[-1] > peaks[9] + MOST_GROWTH)
