@@ -19,6 +19,7 @@ from enkfml.data.error_kinds import COUNTS, LOGNORMAL, NORMAL, Kinds
 from enkfml.errors import DivergenceError
 from enkfml.statespace.error_size import likeliest
 from enkfml.statespace.optimiser import Subproblem, TrustRegion
+from enkfml.statespace.quadratic import overflows
 
 FD_STEP = 1e-6
 #: It stops after so many steps, or at the gain of a step of 0.1 posterior standard deviations.
@@ -189,7 +190,7 @@ class FreeRunSearch(TrustRegion):
         problem, width = self.problem, self.problem.width
         self.run, self.scale = run, problem.estimated_scale(run, self.scale)
         self.cost, columns = problem.cost(run, self.scale), problem.residuals(run, self.scale)
-        if not np.vdot(columns, columns) < 1e200:
+        if overflows(columns):
             raise DivergenceError
         self._near = Subproblem.of(columns, run.w / width, width, width)
 

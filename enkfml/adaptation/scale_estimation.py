@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -93,7 +94,12 @@ class ScaleEstimator:
 
     def __init__(self, model: Model, traits: Traits, state: PriorTable, rejects: bool) -> None:
         self._model, self._traits, self._state, self._rejects = model, traits, state, rejects
-        self._groups, self._prior = members_of(traits.fields), state.moments()
+        self._groups = members_of(traits.fields)
+
+    @cached_property
+    def _prior(self) -> tuple[Floats, Floats]:
+        """The moments of the state's prior. A filter that never measures has no need of them."""
+        return self._state.moments()
 
     def measure(
         self, batches: Sequence[CheckedBatch], rng: Callable[[], np.random.Generator]

@@ -13,6 +13,11 @@ from enkfml._types import Floats
 AFFORDABLE = 4e6
 
 
+def overflows(rows: Floats) -> bool:
+    """Returns whether the rows are not finite, or are too large to be factored."""
+    return not np.vdot(rows, rows) < 1e200
+
+
 def factor(rows: Floats) -> Floats:
     """Returns the triangle of a QR decomposition."""
     return np.asarray(np.linalg.qr(rows, mode="r"))

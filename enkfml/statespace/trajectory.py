@@ -16,7 +16,7 @@ from enkfml._types import Floats
 from enkfml.statespace import variances
 from enkfml.statespace.optimiser import Subproblem, TrustRegion
 from enkfml.statespace.problem import COST, SMOOTH, Iterate, Linearisation, NotFiniteError, Problem
-from enkfml.statespace.quadratic import Quadratic
+from enkfml.statespace.quadratic import Quadratic, overflows
 
 #: The most passes of the smoother for a path, and retreats from an overflow.
 MOST_SWEEPS, MOST_RETREATS = 8, 5
@@ -93,7 +93,7 @@ def optimise_path(
 def quadratic_of(linear: Linearisation) -> tuple[Quadratic, float]:
     """Returns the quadratic in u, and the misfit at the iterate."""
     columns = linear.solve(COST).innovations
-    if not np.vdot(columns, columns) < 1e200:
+    if overflows(columns):
         raise NotFiniteError
     return Quadratic.from_residuals(linear.iterate.u, columns), linear.misfit(columns[:, 0])
 
@@ -130,17 +130,15 @@ class PathSearch(TrustRegion):
     def expand(self) -> Subproblem:
         if self._expanded is not self.linear:
             self.quadratic, self._misfit = quadratic_of(self.linear)
-            self._expanded = self.linear
-        u = self.iterate.u
-        return Subproblem(*self.quadratic.with_prior(), self.problem.prior.sizes(u)[0])
+            unit = self.problem.prior.sizes(self.iterate.u)[0]
+            self._expanded, self._near = self.linear, Subproblem(*self.quadratic.with_prior(), unit)
+        return self._near
 
     def attempt(self, change: Floats, tolerance: float) -> float:
         problem, path, slack = self.problem, self.iterate.path, tolerance / 2
         moved = problem.moved(path, self._departure(change))
-        iterate, ceiling = (
-            replace(self.iterate, u=self.iterate.u + change, path=moved),
-            self._misfit + slack,
-        )
+        iterate = replace(self.iterate, u=self.iterate.u + change, path=moved)
+        ceiling = self._misfit + slack
         with suppress(NotFiniteError):
             linear, found = optimise_path(problem, iterate, path, slack, ceiling=ceiling)
             if found < ceiling:

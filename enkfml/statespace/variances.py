@@ -20,7 +20,7 @@ from enkfml.statespace.problem import (
     NotFiniteError,
     Problem,
 )
-from enkfml.statespace.quadratic import factor, triangle_of
+from enkfml.statespace.quadratic import factor, overflows, triangle_of
 
 #: The relative change of a variance from which a derivative is taken.
 FD_STEP = 1e-4
@@ -88,7 +88,7 @@ class Variances:
                     [np.sqrt(2) * widening, (here**2 - share) / np.sqrt(2)],
                 ]
             )
-        if not np.vdot(rows, rows) < 1e200:
+        if overflows(rows):
             raise NotFiniteError
         # An error at its floor is left out, unless the data would raise it.
         own = rows[:, len(steps) - len(self) : -1]
